@@ -1,0 +1,1 @@
+"""Bayesian model comparison for shrinkage regression."""

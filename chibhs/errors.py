@@ -1,0 +1,40 @@
+"""The exceptions that chibhs raises."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class ChibhsError(Exception):
+    """Base of every error that chibhs raises on purpose."""
+
+
+class DataError(ChibhsError, ValueError):
+    """A file, table or formula cannot be used as given."""
+
+
+class ModelError(ChibhsError, ValueError):
+    """A model or option is invalid, has no finite evidence, or cannot be compared with another."""
+
+
+class LimitError(ChibhsError, ValueError):
+    """A job is past a stated limit of size."""
+
+
+class NumericalError(ChibhsError, ArithmeticError):
+    """A computation left the range of floating point, so there is no result to give."""
+
+
+class MissingExtraError(ChibhsError, ImportError):
+    """A feature needs an optional extra that is not installed."""
+
+
+def nearest_hint(name: str, valid: Iterable[str]) -> str:
+    """A sentence that offers the valid name nearest to a misspelt one, or else lists some valid names."""
+    names = list(valid)
+    by_folded = {candidate.casefold(): candidate for candidate in names}
+    close = difflib.get_close_matches(name.casefold(), list(by_folded), n=1, cutoff=0.5)
+    if close:
+        return f"Did you mean {by_folded[close[0]]!r}?"
+    if not names:
+        return "There are none to choose from."
+    return f"Choose from {', '.join(map(repr, names[:12]))}{', ...' if len(names) > 12 else '.'}"

@@ -1,0 +1,1 @@
+"""Many models at once: tables, subset search and averaging."""
