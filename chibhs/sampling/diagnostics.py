@@ -1,0 +1,119 @@
+"""Convergence diagnostics, for arrays of shape (draws, chains, ...).
+
+Each series along the trailing axes is treated alone. The definitions follow Vehtari, Gelman, Simpson,
+Carpenter and Buerkner (2021).
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+
+from chibhs.arrays import Floats
+from chibhs.errors import NumericalError
+
+_BLOCK_VALUES = 1 << 19
+_MIN_DRAWS = 4
+
+
+def effective_sample_size(x: ArrayLike) -> Floats:
+    """The number of independent draws whose mean would be as precise as that of all N = draws * chains.
+
+    The autocorrelations include the variance between chains, and are summed by Geyer's initial monotone
+    sequence. The result is at most N max(1, log10 N). A constant series gives N; any other with under
+    four draws a chain gives the number of chains.
+    """
+    return _for_each_series(_effective_sample_size, x)
+
+
+def split_rhat(x: ArrayLike) -> Floats:
+    """sqrt(pooled variance / variance within chains), with each chain cut into halves.
+
+    A constant series gives 1. Chains stuck at different values give infinity, and so do chains of under
+    four draws, which cannot show that they have converged.
+    """
+    return _for_each_series(_split_rhat, x)
+
+
+def rank_normalize(x: ArrayLike) -> Floats:
+    """Normal scores Phi^-1((rank - 3/8) / (N + 1/4)) over all N = draws * chains; ties are averaged."""
+    return _for_each_series(_normal_scores, x, keeps_draws=True)
+
+
+def _for_each_series(
+    statistic: Callable[[Floats], Floats], x: ArrayLike, keeps_draws: bool = False
+) -> Floats:
+    """Applies `statistic` to blocks of shape (series, chains, draws), so that work space stays bounded."""
+    array = np.asarray(x)
+    draws, chains = array.shape[:2]
+    if not draws * chains:
+        raise NumericalError("There are no draws to diagnose.")
+    columns = array.reshape(draws, chains, -1)
+    leading = (draws, chains) if keeps_draws else ()
+    result = np.empty((*leading, columns.shape[2]))
+    width = max(1, _BLOCK_VALUES // (draws * chains))
+    for start in range(0, columns.shape[2], width):
+        block = np.ascontiguousarray(columns[:, :, start : start + width].T, dtype=np.float64)
+        if not np.isfinite(block).all():
+            raise NumericalError("The draws to diagnose are not all finite.")
+        result[..., start : start + width] = statistic(block).T
+    return result.reshape(leading + array.shape[2:])
+
+
+def _rescaled(block: Floats) -> Floats:
+    """Each series moved into [-1, 1], so that squares stay in range and a constant is exactly zero."""
+    shifted = block / 2 - block[:, :1, :1] / 2
+    spread = np.abs(shifted).max(axis=(1, 2), keepdims=True)
+    return shifted / np.where(spread > 0, spread, 1.0)
+
+
+def _effective_sample_size(block: Floats) -> Floats:
+    _, chains, draws = block.shape
+    total = chains * draws
+    block = _rescaled(block)
+    varies = block.any(axis=(1, 2))
+    if draws < _MIN_DRAWS:
+        return np.where(varies, float(chains), float(total))
+    means = block.mean(axis=2)
+    length = min(m << (-(-2 * draws // m) - 1).bit_length() for m in (1, 3, 5))  # Quick for the FFT.
+    spectrum = np.fft.rfft(block - means[:, :, None], length)
+    power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1)
+    autocovariance = np.fft.irfft(power, length)[:, : draws - draws % 2] / draws
+    variance = autocovariance[:, :1]
+    pooled = variance + (means.var(axis=1, ddof=1, keepdims=True) if chains > 1 else 0.0)
+    correlation = 1 - (variance * draws / (draws - 1) - autocovariance) / np.where(pooled > 0, pooled, 1.0)
+    correlation[:, 0] = 1
+    pairs = np.minimum.accumulate(correlation[:, ::2] + correlation[:, 1::2], axis=1)
+    time = 2 * np.maximum(pairs, 0).sum(axis=1) - 1
+    return np.where(varies, total / np.maximum(time, 1 / max(1.0, np.log10(total))), float(total))
+
+
+def _split_rhat(block: Floats) -> Floats:
+    block = _rescaled(block)
+    undefined = np.where(block.any(axis=(1, 2)), np.inf, 1.0)
+    if block.shape[2] < _MIN_DRAWS:
+        return undefined
+    half = block.shape[2] // 2
+    halves = np.concatenate([block[:, :, :half], block[:, :, -half:]], axis=1)
+    within = (halves - halves[:, :, :1]).var(axis=2, ddof=1).mean(axis=1)
+    between = halves.mean(axis=2).var(axis=1, ddof=1)
+    moves = within > 0
+    return np.where(moves, np.sqrt((half - 1) / half + between / np.where(moves, within, 1.0)), undefined)
+
+
+def _normal_scores(block: Floats) -> Floats:
+    values = block.reshape(len(block), -1)
+    total = values.shape[1]
+    order = values.argsort(axis=1)
+    ordered = np.take_along_axis(values, order, axis=1)
+    starts_tie = np.ones(values.shape, dtype=bool)
+    starts_tie[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
+    starts = np.flatnonzero(starts_tie)
+    lengths = np.diff(starts, append=values.size)
+    # Mean ranks are multiples of one half, so one table of scores serves every series.
+    table = ndtri((np.arange(2, 2 * total + 1) / 2 - 0.375) / (total + 0.25))
+    sorted_scores = np.repeat(table[2 * (starts % total) + lengths - 1], lengths)
+    scores = np.empty_like(values)
+    np.put_along_axis(scores, order, sorted_scores.reshape(values.shape), axis=1)
+    return scores.reshape(block.shape)

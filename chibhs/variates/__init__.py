@@ -1,0 +1,1 @@
+"""Vectorised random variates that NumPy lacks, or gets wrong far out."""
