@@ -1,0 +1,101 @@
+"""What a single cell is: blank, missing, a word, or a number with one decimal mark or the other."""
+
+import re
+from typing import Any, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+Strings: TypeAlias = Any  # an Arrow array of large_string; Arrow ships no types
+
+# Bit flags, so that one OR down a column tells all that it holds.
+BLANK, MISSING, WORD, INTEGER, UNMARKED, INFINITE = 1, 2, 4, 8, 16, 32
+POINT, COMMA = 64, 128  # numbers that make sense with only that decimal mark
+MAYBE_POINT, MAYBE_COMMA = 256, 512  # 1.234 and 1,234: the mark may also group thousands
+ABSENT = BLANK | MISSING
+FINITE = INTEGER | UNMARKED | POINT | COMMA | MAYBE_POINT | MAYBE_COMMA
+NUMBER = FINITE | INFINITE
+
+PADDING = " \t\r\n\0\xa0\u2007\u2009\u202f\u200b\u3000\ufeff"
+USUAL_MISSING = frozenset({"na", "n/a", "nan", ".", "#n/a"})
+
+_GAP = "[ '\xa0\u2009\u202f\u2019]"
+_EXPONENT = "(?:[eE][+-]?[0-9]+)"
+_LEAD = "[1-9][0-9]{0,2}"
+_BARE_POINT = rf"(?:[0-9]+\.[0-9]*|\.[0-9]+){_EXPONENT}?"
+_INDIAN = "[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}"
+_MISSING = re.compile(r"(?i:na|n/a|[+-]?nan|\.|#n/a|#na|<na>|n\.a\.|null|none|nat|\\N)")
+
+# (kind, pattern after the sign, what groups thousands, decimal mark); the first match decides.
+_SPELLINGS = [
+    (INTEGER, "[0-9]+", "", "."),
+    (MAYBE_POINT, rf"{_LEAD}\.[0-9]{{3}}", "", "."),
+    (POINT, _BARE_POINT, "", "."),
+    (MAYBE_COMMA, f"{_LEAD},[0-9]{{3}}", "", ","),
+    (COMMA, f"[0-9]*,[0-9]+{_EXPONENT}?", "", ","),
+    (UNMARKED, f"[0-9]+{_EXPONENT}", "", "."),
+    (INFINITE, "(?i:inf|infinity)", "", "."),
+    (INTEGER, f"{_LEAD}(?:{_GAP}[0-9]{{3}})+", _GAP, "."),
+    (POINT, rf"(?:{_LEAD}(?:,[0-9]{{3}})+|{_INDIAN})(?:\.[0-9]*)?", ",", "."),
+    (POINT, rf"{_LEAD}(?:{_GAP}[0-9]{{3}})+\.[0-9]*", _GAP, "."),
+    (COMMA, rf"{_LEAD}(?:\.[0-9]{{3}})+(?:,[0-9]+)?", r"\.", ","),
+    (COMMA, f"{_LEAD}(?:{_GAP}[0-9]{{3}})+,[0-9]+", _GAP, ","),
+]
+_ANY_NUMBER = re.compile(f"[+\u2212-]?(?:{'|'.join(pattern for _, pattern, _, _ in _SPELLINGS)})")
+_BLOCK = 2**19
+
+
+def is_number(cell: str) -> bool:
+    """Whether a trimmed cell is a number under either decimal mark."""
+    return _ANY_NUMBER.fullmatch(cell) is not None
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a trimmed cell would mean "missing" in a number column."""
+    return not cell or _MISSING.fullmatch(cell) is not None
+
+
+def to_strings(cells: list[str]) -> Strings:
+    """The cells, trimmed, in one buffer."""
+    return pc.utf8_trim(pa.array(cells, pa.large_string()), PADDING)
+
+
+def scan(cells: Strings) -> tuple[NDArray[np.uint16], NDArray[np.float64]]:
+    """Each cell's kind and its correctly rounded value. An ambiguous mark is taken as the decimal mark."""
+    kinds = np.full(len(cells), WORD, np.uint16)
+    values = np.full(len(cells), np.nan)
+    for start in range(0, len(cells), _BLOCK):
+        block = slice(start, start + _BLOCK)
+        _scan_block(cells[block], kinds[block], values[block])
+    return kinds, values
+
+
+def _scan_block(cells: Strings, kinds: NDArray[np.uint16], values: NDArray[np.float64]) -> None:
+    places = np.arange(len(cells))
+
+    def claim(kind: int, pattern: str) -> tuple[NDArray[np.intp], Strings]:
+        nonlocal cells, places
+        matched = pc.match_substring_regex(cells, f"^(?:{pattern})$")
+        mask = matched.to_numpy(zero_copy_only=False)
+        claimed = places[mask], cells.filter(matched)
+        cells, places = cells.filter(pc.invert(matched)), places[~mask]
+        kinds[claimed[0]] = kind
+        return claimed
+
+    claim(BLANK, "")
+    for rank, (kind, pattern, grouping, mark) in enumerate(_SPELLINGS):
+        if rank == 3 and len(cells):  # the plain spellings are done, and most of the rest are words
+            claim(MISSING, _MISSING.pattern)
+            claim(WORD, "(?s:[A-HJ-Za-hj-z].*)")
+        if not len(cells):
+            return
+        where, found = claim(kind, f"[+\u2212-]?{pattern}")
+        if len(found):
+            if grouping:
+                found = pc.replace_substring_regex(found, grouping, "")
+            if mark == ",":
+                found = pc.replace_substring(found, ",", ".")
+            found = pc.ascii_ltrim(pc.replace_substring(found, "\u2212", "-"), "+")
+            values[where] = found.cast(pa.float64()).to_numpy()

@@ -1,0 +1,108 @@
+"""From a grid of text to typed columns."""
+
+import re
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chibhs.data.files import numbers
+from chibhs.data.files.cells import BLANK, FINITE, MAYBE_COMMA, MAYBE_POINT, WORD, is_missing, scan
+from chibhs.data.files.dates import Dates, find_dates
+from chibhs.data.files.grid import ROW_NAMES, Column, Grid, column_names
+from chibhs.data.files.labels import blank_out_missing, merge_spellings
+from chibhs.data.files.options import Options, quoted
+
+_SUMMARY = re.compile(r"(?i)(?:grand |column )?(?:totals?|totaal|totale|sum|summe|gesamt|mean|average|all):?")
+_TRUTH = {"true": True, "false": False}
+
+
+def type_columns(grid: Grid, options: Options, notes: list[str]) -> dict[str, NDArray[Any]]:
+    """Each column as numbers, dates, booleans or labels."""
+    kinds, values = (array.reshape(-1, len(grid.names)) for array in scan(grid.cells))
+    if grid.unit != "data row" and _ends_in_summary(grid, kinds, values, notes):
+        kinds, values = kinds[:-1], values[:-1]
+    columns = _columns(grid, kinds, values, notes)
+    typed: dict[str, NDArray[Any]] = {}
+    numeric: list[Column] = []
+    dated: list[Dates] = []
+    for column in columns:
+        if column.name in options.text_columns or (column.name == ROW_NAMES and column.holds & WORD):
+            typed[column.name] = _objects(*column.distinct())
+            continue
+        if column.holds & WORD:
+            column = numbers.undress(column, notes)
+        if not column.holds & WORD:
+            numeric.append(column)
+        elif isinstance(dates := find_dates(column, options.date_order), Dates):
+            dated.append(dates)
+        else:
+            typed[column.name] = _labels(column, notes) if dates is None else dates
+    mark = numbers.decimal_mark(numeric, options.decimal, notes)
+    typed.update((column.name, numbers.to_numbers(column, mark, notes)) for column in numeric)
+    orders = {order for dates in dated for order in dates.orders_shown()}
+    typed.update((dates.column.name, dates.resolve(options.date_order, orders, notes)) for dates in dated)
+    return {column.name: typed[column.name] for column in columns}
+
+
+def _columns(
+    grid: Grid, kinds: NDArray[np.uint16], values: NDArray[np.float64], notes: list[str]
+) -> list[Column]:
+    holds = np.bitwise_or.reduce(kinds, axis=0).tolist()
+    kept = [place for place, name in enumerate(grid.names) if name or holds[place] != BLANK]
+    names = column_names([grid.names[place] for place in kept])
+    columns = [
+        Column(name, grid, place, kinds[:, place], values[:, place], holds[place])
+        for name, place in zip(names, kept, strict=True)
+    ]
+    for column in columns[1:]:
+        if not grid.names[column.index]:
+            notes.append(f"A column with no name was kept: it has {column.cite(~column.has(BLANK))}.")
+    return columns
+
+
+def _ends_in_summary(
+    grid: Grid, kinds: NDArray[np.uint16], values: NDArray[np.float64], notes: list[str]
+) -> bool:
+    """Whether the last row is labelled as a total or mean, and is one."""
+    width = len(grid.names)
+    worded = np.flatnonzero(kinds[-1] == WORD)
+    if len(kinds) < 3 or not len(worded):
+        return False
+    label = grid.cells[len(grid.cells) - width + int(worded[0])].as_py()
+    if not _SUMMARY.fullmatch(label):
+        return False
+    where = f"{grid.unit} {grid.lines[-1]}, labelled {quoted(label)}"
+    stated = np.flatnonzero(np.isfinite(values[-1]))
+    agrees = np.zeros(len(stated), bool)
+    for grouped in (MAYBE_COMMA, MAYBE_POINT):  # the decimal mark is not settled yet
+        read = np.where(kinds[:, stated] == grouped, 1000.0, 1.0) * values[:, stated]
+        finite = np.isfinite(read[:-1])
+        total = read[:-1].sum(axis=0, where=finite)
+        mean = total / np.maximum(finite.sum(axis=0), 1)
+        agrees |= np.isclose(read[-1], mean if label.lower().startswith(("mean", "av")) else total, rtol=5e-3)
+    if 2 * agrees.sum() >= len(stated) > 0:
+        notes.append(f"Left out {where}, which sums up the rows above it.")
+        return True
+    if grid.cells[int(worded[0]) :: width].to_pylist().count(label) == 1:
+        notes.append(
+            f"Kept {where}, as data: its numbers do not sum up the rows above. Remove it if it is not."
+        )
+    return False
+
+
+def _labels(column: Column, notes: list[str]) -> NDArray[Any]:
+    if column.holds & FINITE:
+        numbers.check_stray_words(column, notes)
+    spellings, codes = column.distinct()
+    if all(label.lower() in _TRUTH or is_missing(label) for label in spellings):
+        truths = [_TRUTH.get(label.lower(), np.nan) for label in spellings]
+        if any(label.lower() == "none" for label in spellings):
+            notes.append(f"In column {quoted(column.name)}, 'None' was read as missing.")
+        return np.array(truths, bool if column.holds == WORD else object)[codes]
+    spellings = blank_out_missing(column.name, spellings, column.grid.bare_na_is_missing, notes)
+    return _objects(merge_spellings(column.name, spellings, np.bincount(codes), notes), codes)
+
+
+def _objects(labels: list[str], codes: NDArray[np.intp]) -> NDArray[np.object_]:
+    return np.array([label or np.nan for label in labels], object)[codes]

@@ -1,0 +1,164 @@
+"""Delimited text: finding the separator, and splitting lines into fields."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from chibhs.data.files.cells import PADDING, is_number
+from chibhs.data.files.grid import Grid, Record
+from chibhs.data.files.header import is_blank
+from chibhs.data.files.layout import lay_out, take_head
+from chibhs.data.files.options import Options, check_cells, quoted
+from chibhs.errors import DataError
+
+_SEPARATORS = "\t;|,"  # on a tie, the one that is rarer inside values wins
+_NO_SEPARATOR = "\x1f"
+_SNIFFED_BYTES = 2**20
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How lines split into fields."""
+
+    sep: str
+    aligned: bool = False  # any run of spaces and tabs is one separator
+    backslash: bool = False  # \" inside quotes, as R's write.table has it
+
+
+def read_delimited(data: bytes, options: Options, notes: list[str]) -> Grid:
+    """The grid of UTF-8 text."""
+    if declared := re.match(rb'"?sep=([^\r\n"])"?[,;\t ]*(?=[\r\n])', data):  # Excel's own first line
+        data = data[declared.end() :]
+        options = replace(options, sep=options.sep or declared[1].decode())
+    dialect, width = _sniff(data, options)
+    check_cells(max(data.count(b"\n"), data.count(b"\r")) - 1, width)
+    grid = lay_out(_records(data, dialect, checked=True), options, notes, dialect.sep)
+    named = [name for name in grid.names[:50] if name]
+    top = data[:_SNIFFED_BYTES].decode(errors="ignore")
+    quotes_text = all(f'"{name}"' in top for name in named)
+    if len(named) == len(grid.names[:50]) - 1 and dialect.sep == "," and not quotes_text:
+        _refuse_split_decimals(grid, top)
+    # R quotes every name and label, and so its bare NA is never a label.
+    return replace(grid, bare_na_is_missing=quotes_text and b'"NA"' not in data)
+
+
+def _refuse_split_decimals(grid: Grid, top: str) -> None:
+    """Unquoted `1,2,5` under `x,y` may be a row name and two numbers, or 1 and 2.5."""
+    first_row = grid.cells[: len(grid.names)].to_pylist()
+    short_header = not grid.names[0] and not re.search(r"(?m)^\s*(?:\"\")?,", top.replace("\r", "\n"))
+    if short_header and first_row[0].isdigit() and not re.search(r"[0-9]\.[0-9]", top):
+        raise DataError(
+            f"Line {grid.lines[0]} has one field more than the header: {quoted(','.join(first_row))}. "
+            "Quote numbers that hold a comma, or, if the first column holds row names, give it a name."
+        )
+
+
+def _lines(data: bytes, dialect: Dialect) -> Iterator[str]:
+    lines = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline=None)
+    if dialect.aligned:
+        return (line.replace("\t", " ").strip(" \n") + "\n" for line in lines)
+    return lines
+
+
+def _records(data: bytes, dialect: Dialect, checked: bool) -> Iterator[Record]:
+    current: list[str] = []
+
+    def remembered() -> Iterator[str]:
+        for text in _lines(data, dialect):
+            current.append(text)
+            yield text
+        current.append("")  # is part of a record only if a quote is still open
+
+    has_quotes = checked and b'"' in data
+    reader = csv.reader(
+        remembered() if has_quotes else _lines(data, dialect),
+        delimiter=dialect.sep,
+        skipinitialspace=dialect.sep != " " or dialect.aligned,
+        escapechar="\\" if dialect.backslash else None,
+    )
+    line = 1
+    try:
+        for fields in reader:
+            if has_quotes:
+                if len(current) > 1:
+                    _check_line_breaks(current, line, dialect)
+                current.clear()
+            yield line, fields
+            line = reader.line_num + 1
+    except csv.Error as error:
+        if checked:
+            raise DataError(
+                f"Line {line} starts a cell of more than {csv.field_size_limit():,} characters. "
+                'Look for a quote (") that is never closed.'
+            ) from error
+
+
+def _check_line_breaks(lines: list[str], line: int, dialect: Dialect) -> None:
+    """A record may span lines, but a stray quote must not swallow the rows below it."""
+    sep = re.escape(dialect.sep)
+    inside = r'(?:[^"\\]|\\.|"")*+' if dialect.backslash else '(?:[^"]|"")*+'
+    field = f'(?: *"{inside}" *|(?! *")[^{sep}\n]*+)'
+    well_quoted = re.fullmatch(f"{field}(?:{sep}{field})*\n?", "".join(lines), re.DOTALL)
+    shapes = {tuple(is_number(cell.strip(PADDING)) for cell in text.split(dialect.sep)) for text in lines}
+    each_is_a_row = len(shapes) == 1 and any(shapes.pop())
+    if not well_quoted or each_is_a_row:
+        raise DataError(
+            f'Line {line} opens a quote (") that is not closed on that line, and would swallow the rows '
+            f"below: {quoted(lines[0].strip())}. Close or remove the quote."
+        )
+
+
+def _candidates(top: bytes, sep: str | None) -> list[Dialect]:
+    spaces = [Dialect(" ", aligned=True), Dialect(" ")]
+    if sep is not None:
+        return spaces if sep == " " else [Dialect(sep)]
+    marked = [Dialect(mark) for mark in _SEPARATORS if mark.encode() in top]
+    return [*marked, *(spaces if b" " in top or b"\t" in top else []), Dialect(_NO_SEPARATOR)]
+
+
+def _sniff(data: bytes, options: Options) -> tuple[Dialect, int]:
+    """The dialect under which the first rows look most like a table, and that table's width."""
+    top = data[:_SNIFFED_BYTES]
+    # \" in mid-field; a Windows path may end a quoted field with the same two characters.
+    backslash = b'\\"' in data and re.search(rb'"[^"\n\r]*\\"[^"\s,;|]', data) is not None
+    ranked = []
+    for dialect in _candidates(top, options.sep):
+        if dialect.sep not in _SEPARATORS and any(rank[0] for rank, _, _ in ranked):
+            break
+        dialect = replace(dialect, backslash=backslash)
+        rank, width = _rank(data, dialect, options)
+        ranked.append((rank, dialect, width))
+    _, dialect, width = max(ranked, key=lambda entry: entry[0])
+    return dialect, width
+
+
+def _rank(data: bytes, dialect: Dialect, options: Options) -> tuple[tuple[float, ...], int]:
+    """A key that is larger for a better dialect. Its first entry marks a clean table."""
+    head = take_head(_records(data, dialect, checked=False), options)
+    index = head.find_header(options.header_line)
+    if index is None:
+        return (False, False), 0
+    header = head.rows[index][1]
+    body = [fields for _, fields in head.rows[index + 1 :]]
+    if dialect.sep == _NO_SEPARATOR:
+        possible = not any(mark in header[0] for mark in _SEPARATORS) or _is_quoted(header[0], data)
+    else:
+        # A file whose rows all lack a field still shows its separator in the header.
+        possible = head.width > 1 or (len(header) > 1 and dialect.sep != " ")
+    width = len(header)
+    fitting = sum(
+        len(fields) == width or (len(fields) > width and is_blank(fields[width:])) for fields in body
+    )
+    exact = fitting >= 0.9 * len(body) or (head.width < width and is_blank(header[head.width :]))
+    regular = exact or (head.width == width + 1 and sum(len(row) == head.width for row in body) == len(body))
+    named = head.can_name_columns(header) or options.header_line is not None
+    clean = possible and named and exact and dialect.sep in _SEPARATORS
+    share = round(head.number_share, 1) if width + 1 >= head.width else 0
+    tidy = fitting == len(body)
+    return (clean, possible, share, named, regular, exact, tidy, -index), head.width
+
+
+def _is_quoted(name: str, data: bytes) -> bool:
+    return f'"{name}"'.encode() in data[:_SNIFFED_BYTES]

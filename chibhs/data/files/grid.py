@@ -1,0 +1,96 @@
+"""A table of text cells that remembers where each came from."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from chibhs.data.files.cells import Strings, to_strings
+from chibhs.data.files.labels import tidy
+from chibhs.data.files.options import check_cells, quoted
+from chibhs.errors import DataError
+
+Record: TypeAlias = tuple[int, list[str]]  # the line that a row starts on, and its fields
+
+ROW_NAMES = "Unnamed: 0"
+_BLOCK = 2**17
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Trimmed cells in row-major order, under their column names."""
+
+    names: list[str]
+    cells: Strings
+    lines: NDArray[np.int64]
+    unit: str  # what `lines` counts: "line" or "row"
+    sep: str | None = None
+    bare_na_is_missing: bool = False
+
+
+@dataclass(frozen=True)
+class Column:
+    """One column of a grid, with the kind and value of each cell."""
+
+    name: str
+    grid: Grid
+    index: int
+    kinds: NDArray[np.uint16]
+    values: NDArray[np.float64]
+    holds: int  # the union of `kinds`
+
+    @cached_property
+    def cells(self) -> Strings:
+        return self.grid.cells.take(np.arange(len(self.kinds)) * len(self.grid.names) + self.index)
+
+    def distinct(self) -> tuple[list[str], NDArray[np.intp]]:
+        """The spellings in order of first appearance, and each row's place among them."""
+        encoded = self.cells.dictionary_encode()
+        return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+
+    def has(self, kind: int) -> NDArray[np.bool_]:
+        """Which cells are of one of these kinds."""
+        return (self.kinds & kind) != 0
+
+    def cite(self, rows: NDArray[np.bool_]) -> str:
+        """The first of the marked cells and its place, for a message."""
+        row = int(rows.argmax())
+        place = f"{self.grid.unit} {self.grid.lines[row]} (data row {row + 1})"
+        if self.grid.unit == "data row":
+            place = f"row {row + 1}"
+        return f"{quoted(self.cells[row].as_py())} on {place} of column {quoted(self.name)}"
+
+
+def gather(records: Iterable[Record], width: int) -> tuple[Strings, NDArray[np.int64]]:
+    """Pack rows of `width` fields a block at a time, so that few Python strings are alive at once."""
+    blocks, lines = [], []
+    pending: list[str] = []
+    for line, fields in records:
+        pending += fields
+        lines.append(line)
+        if len(pending) >= _BLOCK:
+            check_cells(len(lines), width)
+            blocks.append(to_strings(pending))
+            pending = []
+    blocks.append(to_strings(pending))
+    return pa.concat_arrays(blocks), np.array(lines, np.int64)
+
+
+def column_names(header: Sequence[str]) -> list[str]:
+    """Tidy names, with "Unnamed: j" for an empty one. Repeated names are refused."""
+    names = [tidy(name) or f"Unnamed: {place}" for place, name in enumerate(header)]
+    if len(set(names)) < len(names):
+        places = defaultdict(list)
+        for place, name in enumerate(names, 1):
+            places[name].append(place)
+        name, (first, second, *_) = next(item for item in places.items() if len(item[1]) > 1)
+        raise DataError(
+            f"The column name {quoted(name)} is repeated, in columns {first} and {second}. "
+            "Give each column its own name."
+        )
+    return names
