@@ -1,0 +1,119 @@
+"""Expands the operators of a formula, once its variables are symbols, into a list of terms."""
+
+import math
+from collections.abc import Iterable, Sequence
+from itertools import combinations
+from typing import Any, TypeAlias
+
+from chibhs.data.limits import check_term_count
+from chibhs.errors import DataError
+
+DOT = "dot"
+# Terms in order of appearance, keyed so that a:b and b:a are one. The intercept is the empty term.
+_Terms: TypeAlias = dict[frozenset[str], tuple[str, ...]]
+
+
+def expand(skeleton: Sequence[str], dot: Sequence[str], text: str, rows: int) -> list[tuple[str, ...]]:
+    """The terms of the formula `text`, given its symbols and operators, and the symbols that `.` means."""
+    expander = _Expander(dot, text, rows)
+    operands, operators = skeleton[::2], skeleton[1::2]
+    if len(skeleton) % 2 and set(operators) <= {"+"} and all(map(str.isalnum, operands)):
+        # A plain sum is expanded already, which saves importing the parser.
+        terms = _collect(term for symbol in operands for term in expander.leaf(symbol).values())
+    else:
+        terms = expander.evaluate(_parse(skeleton, text))
+    return [term for term in terms.values() if term]
+
+
+def _parse(skeleton: Sequence[str], text: str) -> Any:
+    from formulaic.errors import FormulaicError
+    from formulaic.parser import DefaultFormulaParser
+
+    if "0" in skeleton:
+        raise _no_intercept(text)
+    try:
+        tree = DefaultFormulaParser(include_intercept=False).get_ast(" ".join(skeleton))
+    except FormulaicError as error:
+        raise _malformed(text) from error
+    if tree is None:
+        raise _malformed(text)
+    return tree
+
+
+def _malformed(text: str) -> DataError:
+    return DataError(
+        f"Cannot read {text!r}: an operator lacks a term beside it, or a bracket lacks its pair."
+    )
+
+
+def _no_intercept(text: str) -> DataError:
+    return DataError(f"The intercept is always present, so remove '- 1' or '0' from {text!r}.")
+
+
+def _collect(terms: Iterable[tuple[str, ...]]) -> _Terms:
+    collected: _Terms = {}
+    for term in terms:
+        collected.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
+    return collected
+
+
+class _Expander:
+    """Evaluates formulaic's syntax tree. Its own evaluation cannot stop before a product grows too large."""
+
+    def __init__(self, dot: Sequence[str], text: str, rows: int) -> None:
+        self.dot, self.text, self.rows = dot, text, rows
+
+    def leaf(self, symbol: str) -> _Terms:
+        if symbol == "0":
+            raise _no_intercept(self.text)
+        if symbol == DOT:
+            return _collect((member,) for member in self.dot)
+        if symbol.isdecimal() and symbol != "1":
+            raise _malformed(self.text)
+        return _collect([() if symbol == "1" else (symbol,)])
+
+    def evaluate(self, node: Any) -> _Terms:
+        # A long sum nests to the left, too deeply for recursion.
+        pending = []
+        while len(getattr(node, "args", ())) == 2:
+            pending.append(node)
+            node = node.args[0]
+        if hasattr(node, "args"):
+            terms = self._apply(node.operator.symbol, {}, node.args[0])
+        else:
+            terms = self.leaf(node.token)
+        for step in reversed(pending):
+            terms = self._apply(step.operator.symbol, terms, step.args[1])
+        return terms
+
+    def _apply(self, operator: str, left: _Terms, operand: Any) -> _Terms:
+        if operator in ("^", "**"):
+            return self._power(left, getattr(operand, "token", ""))
+        right = self.evaluate(operand)
+        if operator == "-":
+            if frozenset() in right:
+                raise _no_intercept(self.text)
+            return {key: term for key, term in left.items() if key not in right}
+        if operator == ":":
+            return self._product(left, right)
+        if operator == "in":
+            return self._product(left, _collect([sum(right.values(), ())]))
+        if operator == "/":
+            right = self._product(_collect([sum(left.values(), ())]), right)
+        elif operator == "*":
+            right = _collect([*right.values(), *self._product(left, right).values()])
+        for key, term in right.items():
+            left.setdefault(key, term)
+        return left
+
+    def _product(self, left: _Terms, right: _Terms) -> _Terms:
+        check_term_count(self.rows, len(left) * len(right))
+        return _collect(first + second for first in left.values() for second in right.values())
+
+    def _power(self, base: _Terms, exponent: str) -> _Terms:
+        """Every product of up to `exponent` of the terms, the lowest orders first."""
+        if not exponent.isdecimal() or int(exponent) < 1:
+            raise DataError(f"In {self.text!r}, a power must be a whole number. For arithmetic use I().")
+        orders = range(1, min(int(exponent), len(base), 64) + 1)
+        check_term_count(self.rows, sum(math.comb(len(base), order) for order in orders))
+        return _collect(sum(group, ()) for order in orders for group in combinations(base.values(), order))

@@ -1,0 +1,152 @@
+"""What one column of a DataFrame holds: numbers, dates or labels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from chibhs.arrays import Floats
+from chibhs.data.design import row_name
+from chibhs.data.recipes import Kind
+
+MISSING_MARKS = frozenset({"", ".", "na", "n/a", "nan", "#n/a", "<na>", "null", "none"})
+# More distinct numbers than this are measurements, and fewer may be the codes of groups.
+FEW_CODES = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """Numbers, or else codes into the sorted `levels`; NaN marks a missing cell.
+
+    `note` says how the column was read, and `fault` why it can serve only inside C().
+    """
+
+    kind: Kind
+    values: Floats
+    levels: tuple[object, ...] = ()
+    note: str | None = None
+    fault: str | None = None
+
+    @property
+    def has_levels(self) -> bool:
+        return self.kind in ("text", "category")
+
+    def as_factor(self) -> "Column":
+        """The same cells as labels, with the unused levels dropped. No cell may be missing."""
+        distinct, codes = np.unique(self.values, return_inverse=True)
+        levels: list[object]
+        if self.has_levels:
+            levels = [self.levels[int(code)] for code in distinct]
+        elif self.kind == "date":
+            levels = [
+                str(pd.Timestamp(day, unit="D").round("ms")).removesuffix(" 00:00:00") for day in distinct
+            ]
+        else:
+            levels = distinct.astype(bool if self.kind == "boolean" else float).tolist()
+        return Column(self.kind if self.has_levels else "category", codes.astype(float), tuple(levels))
+
+    def cells(self) -> "pd.Series[Any]":
+        """The cells as a transform sees them. No cell may be missing."""
+        if self.has_levels:
+            return pd.Series(self.levels).take(self.values.astype(np.intp)).reset_index(drop=True)
+        return pd.Series(self.values.astype(bool if self.kind == "boolean" else float))
+
+
+def label_of(cell: object) -> str:
+    """A cell as a label. The number 2 has one label, whether it is stored as an integer or not."""
+    if isinstance(cell, float | np.floating) and float(cell).is_integer() and abs(float(cell)) < 1e16:
+        return str(int(cell))
+    return str(cell).strip()
+
+
+def number_of(cell: object) -> float | None:
+    """The number that a cell spells, if it spells one."""
+    text = str(cell)
+    try:
+        number = float(cell if isinstance(cell, Real) else text)
+    except (ValueError, OverflowError):
+        return None
+    return None if "_" in text or number != number else number
+
+
+def read_column(name: str, series: "pd.Series[Any]") -> Column:
+    """Decide what a column holds, whatever its dtype."""
+    dtype = series.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind in "iuf":
+        return Column("number", np.asarray(series.to_numpy(), dtype=np.float64))
+    if isinstance(dtype, pd.CategoricalDtype):
+        return _labelled(series.cat.codes.to_numpy(), list(dtype.categories))
+    held = pd.api.types.infer_dtype(series, skipna=True)
+    if held == "boolean":
+        return Column("boolean", series.astype("boolean").to_numpy(dtype=float, na_value=np.nan))
+    if pd.api.types.is_numeric_dtype(dtype) and held != "complex":
+        return Column("number", series.to_numpy(dtype=float, na_value=np.nan))
+    if held in ("datetime64", "datetime", "date", "period"):
+        return read_dates(name, series.dt.to_timestamp() if isinstance(dtype, pd.PeriodDtype) else series)
+    if held in ("timedelta64", "timedelta"):
+        days = (pd.to_timedelta(series) / pd.Timedelta(days=1)).to_numpy(dtype=float, na_value=np.nan)
+        return Column("number", days, note=f"The durations in {name!r} are counted in days.")
+    try:
+        codes, distinct = pd.factorize(series)
+    except TypeError:
+        held = "nested"
+    if held in ("complex", "nested"):
+        fault = f"Column {name!r} holds {held} values, which are neither real numbers nor labels."
+        return replace(_labelled(*pd.factorize(series.astype(str))), fault=fault)
+    return _read_text(name, codes, list(distinct))
+
+
+def read_dates(name: str, series: "pd.Series[Any]") -> Column:
+    """Dates as days since 1970; NaN where a cell is missing, or is text that is not an ISO date."""
+    moments = pd.to_datetime(series, utc=True, format="ISO8601", errors="coerce").dt.tz_localize(None)
+    days = (moments.to_numpy() - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
+    return Column("date", days, note=f"The dates in {name!r} are counted in days since 1970-01-01.")
+
+
+def _labelled(codes: Any, distinct: Sequence[object] | Any) -> Column:
+    """A factor from codes into `distinct`, where -1 and blank labels are missing."""
+    labels = [label_of(cell) for cell in distinct]
+    cells: dict[str, Any] = {
+        label: label if isinstance(cell, str) else cell
+        for label, cell in zip(labels, distinct, strict=True)
+        if label
+    }
+    try:
+        order = sorted(cells, key=cells.__getitem__)
+    except TypeError:
+        order = sorted(cells)
+    rank = {label: float(position) for position, label in enumerate(order)}
+    values = np.array([*(rank.get(label, np.nan) for label in labels), np.nan])[codes]
+    levels = tuple(cells[label] for label in order)
+    return Column("text" if all(isinstance(level, str) for level in levels) else "category", values, levels)
+
+
+def _read_text(name: str, codes: Any, distinct: list[object]) -> Column:
+    """A column of text or mixed cells, given as codes into its distinct cells."""
+    parsed = [number_of(cell) for cell in distinct]
+    numbers = np.array([*parsed, None], dtype=np.float64)
+    is_number = ~np.isnan(numbers)
+    if distinct and not is_number.any():
+        return _labelled(codes, distinct)
+    is_word = ~is_number & [*(label_of(cell).casefold() not in MISSING_MARKS for cell in distinct), False]
+    number_cells, word_cells = int(is_number[codes].sum()), int(is_word[codes].sum())
+    measured = is_number.sum() > min(FEW_CODES, number_cells / 2)
+    if word_cells:
+        few_words = word_cells <= max(1, 0.05 * number_cells)
+        stray = number_cells > word_cells and (measured or few_words)
+        if not stray and not (is_number.sum() > FEW_CODES and is_word.sum() <= 3):
+            return _labelled(codes, distinct)
+        row = int(np.argmax(is_word[codes]))
+        fault = (
+            f"Column {name!r} holds numbers, but {row_name(row)} has {label_of(distinct[codes[row]])!r}. "
+            "Correct or empty that cell, or put the column inside C() if its values are labels."
+        )
+        return replace(_labelled(codes, distinct), fault=fault)
+    if not all(isinstance(cell, str) for cell in distinct) or not distinct:
+        return Column("number", numbers[codes])
+    if measured or (numbers[is_number] != np.round(numbers[is_number])).any():
+        return Column("number", numbers[codes], note=f"The text in {name!r} is read as numbers.")
+    return Column("digits", numbers[codes])

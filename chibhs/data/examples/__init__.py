@@ -1,0 +1,22 @@
+"""Small real data sets that ship with the package. CREDITS.md gives their sources and licences."""
+
+from importlib.resources import files
+
+import pandas as pd
+
+from chibhs.errors import DataError, nearest_hint
+
+EXAMPLE_NAMES = ("diabetes", "election", "doctor_visits")
+
+
+def example(name: str) -> pd.DataFrame:
+    """A fresh copy of an example data set.
+
+    - `diabetes`: 442 patients; the continuous response `y` is the disease's progress after a year.
+    - `election`: 944 voters in the 1996 US election; the binary response `vote` is Clinton or Dole.
+    - `doctor_visits`: 505 person-years of a health insurance experiment; the response `visits` is a count.
+    """
+    if name not in EXAMPLE_NAMES:
+        raise DataError(f"There is no example {name!r}. {nearest_hint(str(name), EXAMPLE_NAMES)}")
+    with (files(__name__) / f"{name}.csv").open("rb") as file:
+        return pd.read_csv(file)

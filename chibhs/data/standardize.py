@@ -1,0 +1,86 @@
+"""From a term's variables to its standardised columns."""
+
+import math
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+
+from chibhs.arrays import Bools, Floats
+from chibhs.data.design import Term
+from chibhs.data.recipes import Centre, Variable
+from chibhs.errors import DataError
+
+RANK_TOLERANCE = 1e-8
+# A column whose spread is below this share of its size varies only by rounding.
+ROUNDING = 8 * np.finfo(np.float64).eps
+
+
+def interact(blocks: Sequence[Floats], centres: Sequence[Centre | None]) -> Floats:
+    """The row-wise product of the variables' columns, each less its centre if it has one."""
+    first, *others = (c.remove(block) if c else block for block, c in zip(blocks, centres, strict=True))
+    for block in others:
+        first = (first[:, :, None] * block[:, None, :]).reshape(len(first), -1)
+    return first
+
+
+def fit_term(parts: Sequence[Variable], blocks: Sequence[Floats], method: str) -> tuple[Term, Floats] | None:
+    """A term and its standardised columns, from its variables' coded columns; None if it is constant."""
+    name = ":".join(part.expression.name for part in parts)
+    centred_first = len(parts) > 1 and method != "none"
+    if centred_first and not all(_varies(block).any() for block in blocks):
+        return None
+    part_centres = tuple(
+        Centre.of(block) if centred_first and part.levels is None else None
+        for part, block in zip(parts, blocks, strict=True)
+    )
+    coded = interact(blocks, part_centres)
+    centre = Centre.of(coded)
+    if not np.isfinite(centre.fine).all():
+        raise DataError(f"The values of {name!r} are too large to calculate with. Use larger units.")
+    varies = _varies(coded)
+    if not varies.any():
+        return None
+
+    count = coded.shape[1]
+    if method == "none":
+        centre, basis, columns = Centre(np.zeros(count), np.zeros(count)), np.eye(count), coded
+    elif method == "center":
+        basis, columns = np.eye(count), centre.remove(coded)
+    else:
+        columns, basis = _orthonormal(centre.remove(coded) * varies, same_units=len(parts) > 1)
+        if method == "sd":
+            columns, basis = columns * math.sqrt(len(coded) - 1), basis * math.sqrt(len(coded) - 1)
+        if not np.isfinite(basis).all():
+            raise DataError(f"The values of {name!r} are too small to calculate with. Use smaller units.")
+    term = Term(
+        name=name,
+        width=columns.shape[1],
+        variables=frozenset(part.expression.name for part in parts),
+        has_factor=any(part.levels is not None for part in parts),
+        coefficient_names=tuple(map(":".join, product(*(part.column_names for part in parts)))),
+        parts=tuple(parts),
+        part_centres=part_centres,
+        centre=centre,
+        basis=basis,
+    )
+    return term, columns
+
+
+def _varies(columns: Floats) -> Bools:
+    high, low = columns.max(axis=0), columns.min(axis=0)
+    return np.greater(high - low, ROUNDING * np.abs(high))
+
+
+def _orthonormal(centred: Floats, *, same_units: bool) -> tuple[Floats, Floats]:
+    """An orthonormal basis U of the columns' span, and the matrix B with centred @ B = U."""
+    # Dividing by the size first keeps squares in range, and gives x and x^2 an equal say in the rank.
+    size = np.abs(centred).max(axis=0)
+    if centred.shape[1] == 1:
+        unit = centred / size
+        length = math.sqrt(float(np.vdot(unit, unit)))
+        return unit / length, (1 / size / length)[:, None]
+    size = np.where(same_units | (size == 0), size.max(), size)
+    left, singular, right = np.linalg.svd(centred / size, full_matrices=False)
+    keep = singular >= RANK_TOLERANCE * singular[0]
+    return left[:, keep], right[keep].T / singular[keep] / size[:, None]

@@ -1,0 +1,93 @@
+"""The value of one variable of a formula, on the fitted rows or on new ones."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from chibhs.arrays import Floats, Ints
+from chibhs.data.columns import Column, label_of, read_column
+from chibhs.data.design import row_name
+from chibhs.data.recipes import Expression, Variable
+from chibhs.data.transforms import calculate
+from chibhs.errors import DataError
+
+
+def refuse_infinity(name: str, column: Column) -> None:
+    infinite = np.isinf(column.values)
+    if infinite.any():
+        where = row_name(int(np.argmax(infinite)))
+        raise DataError(f"Column {name!r} is infinite in {where}. Correct or empty that cell.")
+
+
+def evaluate(
+    expression: Expression, inputs: Sequence[Column], rows: Ints, state: dict[int, Any], *, fitting: bool
+) -> Column:
+    """An expression's value, given its columns on these `rows`. It is 2-D where it has several columns."""
+    if expression.is_column:
+        return inputs[0]
+    result = calculate(expression, [column.cells() for column in inputs], state, fitting=fitting)
+    column = _as_column(expression, result, len(rows))
+    bad = ~np.isfinite(column.values.reshape(len(rows), -1)).all(axis=1)
+    if bad.any():
+        i = int(np.argmax(bad))
+        cells = [
+            f"{name!r} is {label_of(source.cells().iloc[i])}"
+            for name, source in zip(expression.columns, inputs, strict=True)
+        ]
+        raise DataError(
+            f"{expression.name} is {'undefined' if np.isnan(column.values[i]).any() else 'infinite'} in "
+            f"{row_name(int(rows[i]))}{', where ' if cells else ''}{' and '.join(cells)}. "
+            "Correct or remove that row, or change the calculation."
+        )
+    return column
+
+
+def fit_variable(
+    expression: Expression, inputs: Sequence[Column], rows: Ints, *, predictor: bool
+) -> tuple[Variable, Column]:
+    """Learn a variable's levels and state from the fitted rows, and give its value there."""
+    state: dict[int, Any] = {}
+    column = evaluate(expression, inputs, rows, state, fitting=True)
+    kinds = tuple(source.kind for source in inputs)
+    if column.values.ndim == 2:
+        if expression.as_factor or not predictor:
+            raise DataError(f"{expression.name} has several columns, where only one is allowed.")
+        return Variable(expression, kinds, state, None, column.values.shape[1]), column
+    if expression.as_factor or column.has_levels or (predictor and column.kind == "digits"):
+        column = column.as_factor()
+        levels = tuple(map(label_of, column.levels))
+        return Variable(expression, kinds, state, levels, len(levels) - 1), column
+    return Variable(expression, kinds, state, None, 1), column
+
+
+def coded_columns(variable: Variable, values: Floats) -> Floats:
+    """A variable as a matrix. A factor's column j is 1 at level j, -1 at the last level, and else 0."""
+    if variable.levels is None:
+        return values.reshape(len(values), -1)
+    codes = values[:, None]
+    return np.subtract(codes == np.arange(variable.width), codes == variable.width, dtype=np.float64)
+
+
+def _as_column(expression: Expression, result: Any, n: int) -> Column:
+    result = getattr(result, "__wrapped__", result)
+    if isinstance(result, Mapping):
+        result = np.column_stack([cells for key, cells in result.items() if not str(key).startswith("__")])
+    if np.isscalar(result):
+        result = np.full(n, result)
+    shape = getattr(result, "shape", ())
+    if len(shape) not in (1, 2) or shape[0] != n or 0 in shape:
+        raise DataError(f"{expression.name} must give one value for each of the {n:,} rows.")
+    if len(shape) == 2:
+        result = np.asarray(result)
+        if result.dtype.kind not in "biuf":
+            raise DataError(f"{expression.name} has several columns, so they must hold real numbers.")
+        return Column("number", result.astype(np.float64)[:, 0 if shape[1] == 1 else slice(None)])
+    series = pd.Series(result)
+    if series.dtype.kind == "c":
+        raise DataError(f"{expression.name} gives complex numbers.")
+    # Labels that a calculation makes are meant as labels, whatever they spell.
+    is_text = pd.api.types.infer_dtype(series) == "string"
+    return replace(read_column(expression.name, series.astype("category") if is_text else series), note=None)
