@@ -1,6 +1,7 @@
 """Expands the operators of a formula, once its variables are symbols, into a list of terms."""
 
 import math
+import re
 from collections.abc import Iterable, Sequence
 from itertools import combinations
 from typing import Any, TypeAlias
@@ -9,6 +10,8 @@ from chibhs.data.limits import check_term_count
 from chibhs.errors import DataError
 
 DOT = "dot"
+_PIECE = rf"(?:1|{DOT}|[ov]\d+(?::[ov]\d+)*)"
+_EXPANDED = re.compile(rf"{_PIECE}(?:\+{_PIECE})*")
 # Terms in order of appearance, keyed so that a:b and b:a are one. The intercept is the empty term.
 _Terms: TypeAlias = dict[frozenset[str], tuple[str, ...]]
 
@@ -16,10 +19,13 @@ _Terms: TypeAlias = dict[frozenset[str], tuple[str, ...]]
 def expand(skeleton: Sequence[str], dot: Sequence[str], text: str, rows: int) -> list[tuple[str, ...]]:
     """The terms of the formula `text`, given its symbols and operators, and the symbols that `.` means."""
     expander = _Expander(dot, text, rows)
-    operands, operators = skeleton[::2], skeleton[1::2]
-    if len(skeleton) % 2 and set(operators) <= {"+"} and all(map(str.isalnum, operands)):
-        # A plain sum is expanded already, which saves importing the parser.
-        terms = _collect(term for symbol in operands for term in expander.leaf(symbol).values())
+    if _EXPANDED.fullmatch(joined := "".join(skeleton)):
+        # There is nothing to expand, which saves importing the parser.
+        terms = _collect(
+            term
+            for piece in joined.split("+")
+            for term in ([tuple(piece.split(":"))] if ":" in piece else expander.leaf(piece).values())
+        )
     else:
         terms = expander.evaluate(_parse(skeleton, text))
     return [term for term in terms.values() if term]

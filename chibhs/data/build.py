@@ -160,7 +160,8 @@ class _Builder:
         notes += dict.fromkeys(note for term in terms for part in term.parts if (note := _factor_note(part)))
         if constant:
             notes.append(f"Dropped as constant over the rows used: {listed(constant)}.")
-        needed = set(_columns_of([*_expressions(formula)[1:], *options[: bool(offset)]]))
+        predictors = [part for term in formula.terms for part in term]
+        needed = set(_columns_of([*predictors, *(variable.expression for variable, _ in offsets)]))
         sources = Sources(
             offsets=tuple(variable for variable, _ in offsets),
             trials=trials_variable,

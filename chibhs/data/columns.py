@@ -41,9 +41,7 @@ class Column:
         if self.has_levels:
             levels = [self.levels[int(code)] for code in distinct]
         elif self.kind == "date":
-            levels = [
-                str(pd.Timestamp(day, unit="D").round("ms")).removesuffix(" 00:00:00") for day in distinct
-            ]
+            levels = list(pd.to_datetime(distinct, unit="D").round("ms"))
         else:
             levels = distinct.astype(bool if self.kind == "boolean" else float).tolist()
         return Column(self.kind if self.has_levels else "category", codes.astype(float), tuple(levels))
@@ -59,7 +57,7 @@ def label_of(cell: object) -> str:
     """A cell as a label. The number 2 has one label, whether it is stored as an integer or not."""
     if isinstance(cell, float | np.floating) and float(cell).is_integer() and abs(float(cell)) < 1e16:
         return str(int(cell))
-    return str(cell).strip()
+    return str(cell).removesuffix(" 00:00:00") if isinstance(cell, pd.Timestamp) else str(cell).strip()
 
 
 def number_of(cell: object) -> float | None:
@@ -96,7 +94,7 @@ def read_column(name: str, series: "pd.Series[Any]") -> Column:
     if held in ("complex", "nested"):
         fault = f"Column {name!r} holds {held} values, which are neither real numbers nor labels."
         return replace(_labelled(*pd.factorize(series.astype(str))), fault=fault)
-    return _read_text(name, codes, list(distinct))
+    return _read_text(name, codes, distinct.tolist())
 
 
 def read_dates(name: str, series: "pd.Series[Any]") -> Column:

@@ -26,8 +26,10 @@ def standardize_new_rows(design: Design, data: Any, offset: Any, trials: Any) ->
     check_size(table.n, design.p)
     offsets = sources.offsets if offset is None else ()
     parts = list(dict.fromkeys(part for term in design.terms for part in term.parts))
-    if absent := _absent(table, [*parts, *offsets]):
+    if absent := _absent(table, parts):
         raise DataError(f"The new data lack {listed(absent)}, which the model needs.")
+    if absent := _absent(table, list(offsets)):
+        raise DataError(f"The new data lack {listed(absent)}, which the model's offset needs.")
 
     values = {part: _values(part, table) for part in parts}
     matrix = np.empty((table.n, design.p), order="F")

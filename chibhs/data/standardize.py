@@ -38,7 +38,7 @@ def fit_term(parts: Sequence[Variable], blocks: Sequence[Floats], method: str) -
     centre = Centre.of(coded)
     if not np.isfinite(centre.fine).all():
         raise DataError(f"The values of {name!r} are too large to calculate with. Use larger units.")
-    varies = _varies(coded)
+    varies = _varies(coded, _product_noise(blocks, part_centres) if centred_first else 0.0)
     if not varies.any():
         return None
 
@@ -67,9 +67,17 @@ def fit_term(parts: Sequence[Variable], blocks: Sequence[Floats], method: str) -
     return term, columns
 
 
-def _varies(columns: Floats) -> Bools:
+def _product_noise(blocks: Sequence[Floats], centres: Sequence[Centre | None]) -> float:
+    """The rounding error in a product of centred variables, which is all there is where it should be 0."""
+    sizes = [float(np.abs(block).max()) for block in blocks]
+    spreads = [float(np.abs(interact([b], [c])).max()) for b, c in zip(blocks, centres, strict=True)]
+    shares = sum(size / spread for size, spread in zip(sizes, spreads, strict=True))
+    return float(ROUNDING * shares * math.prod(spreads))
+
+
+def _varies(columns: Floats, noise: float = 0.0) -> Bools:
     high, low = columns.max(axis=0), columns.min(axis=0)
-    return np.greater(high - low, ROUNDING * np.abs(high))
+    return np.greater(high - low, ROUNDING * np.abs(high) + noise)
 
 
 def _orthonormal(centred: Floats, *, same_units: bool) -> tuple[Floats, Floats]:

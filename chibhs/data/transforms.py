@@ -13,8 +13,8 @@ from chibhs.errors import DataError
 
 _NUMPY = "abs ceil cos exp expm1 floor log log10 log1p log2 max mean median min round sign sin sqrt tan tanh"
 _FUNCTIONS: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name in _NUMPY.split()} | {
-    "I": lambda x: x,
-    "C": lambda x: pd.Series(x).astype("category"),
+    "I": lambda x, /: x,
+    "C": lambda x, /: pd.Series(x).astype("category"),
     "sd": lambda x: np.std(x, ddof=1),
 }
 # These come from formulaic, which is slow to import, and they remember what they learn from the fitted rows.
@@ -25,8 +25,13 @@ FACTOR_FUNCTIONS = frozenset({"C", "factor", "as.factor"})
 CONSTANTS = {"TRUE": True, "FALSE": False, "pi": np.pi}
 
 
-class _NumberCalls(ast.NodeTransformer):
-    """Rewrites each f(x) as _call(k, f, x), where k identifies the call."""
+def _as_number(value: Any) -> Any:
+    """True and False as 1 and 0: NumPy would take True + True for True, and exp(True) in half precision."""
+    return value.astype(float) if getattr(value, "dtype", None) == np.dtype(bool) else value
+
+
+class _Rewriter(ast.NodeTransformer):
+    """Rewrites f(x) as _call(k, f, x), where k identifies the call, and makes arithmetic numeric."""
 
     def __init__(self) -> None:
         self.count = 0
@@ -36,6 +41,12 @@ class _NumberCalls(ast.NodeTransformer):
         self.count += 1
         arguments = [ast.Constant(self.count), node.func, *node.args]
         return ast.Call(ast.Name("_call", ast.Load()), arguments, node.keywords)
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.BinOp:
+        self.generic_visit(node)
+        if not isinstance(node.op, ast.BitAnd | ast.BitOr):
+            node.left = ast.Call(ast.Name("_as_number", ast.Load()), [node.left], [])
+        return node
 
 
 def calculate(
@@ -55,13 +66,16 @@ def calculate(
             return function(*args, _state=memory, **options)
         if not fitting and key in state:
             return state[key]
+        if isinstance(function, np.ufunc) and not function.__name__.startswith(("bitwise", "invert")):
+            args = tuple(map(_as_number, args))
         result = function(*args, **options)
         if fitting and np.shape(result)[:1] != ((len(inputs[0]),) if inputs else None):
             state[key] = result
         return result
 
-    tree = ast.fix_missing_locations(_NumberCalls().visit(ast.parse(expression.code, mode="eval")))
-    names: dict[str, Any] = {"__builtins__": {}, "_call": call, "np": np, **_FUNCTIONS, **CONSTANTS}
+    tree = ast.fix_missing_locations(_Rewriter().visit(ast.parse(expression.code, mode="eval")))
+    names: dict[str, Any] = {"__builtins__": {}, "_call": call, "_as_number": _as_number, "np": np}
+    names |= _FUNCTIONS | CONSTANTS
     names |= {f"_{position}": cells for position, cells in enumerate(inputs)}
     if stateful := _STATEFUL & {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}:
         from formulaic.transforms import TRANSFORMS

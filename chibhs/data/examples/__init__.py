@@ -14,7 +14,7 @@ def example(name: str) -> pd.DataFrame:
 
     - `diabetes`: 442 patients; the continuous response `y` is the disease's progress after a year.
     - `election`: 944 voters in the 1996 US election; the binary response `vote` is Clinton or Dole.
-    - `doctor_visits`: 505 person-years of a health insurance experiment; the response `visits` is a count.
+    - `doctor_visits`: 505 records of a health insurance experiment; the response `visits` is a count.
     """
     if name not in EXAMPLE_NAMES:
         raise DataError(f"There is no example {name!r}. {nearest_hint(str(name), EXAMPLE_NAMES)}")
