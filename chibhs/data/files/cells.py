@@ -14,8 +14,10 @@ Strings: TypeAlias = Any  # an Arrow array of large_string; Arrow ships no types
 BLANK, MISSING, WORD, INTEGER, UNMARKED, INFINITE = 1, 2, 4, 8, 16, 32
 POINT, COMMA = 64, 128  # numbers that make sense with only that decimal mark
 MAYBE_POINT, MAYBE_COMMA = 256, 512  # 1.234 and 1,234: the mark may also group thousands
+BY_COMMAS, BY_POINTS = 1024, 2048  # 1,234,567 and 1.234.567: whole, and they rule out that decimal mark
+WHOLE = INTEGER | BY_COMMAS | BY_POINTS
 ABSENT = BLANK | MISSING
-FINITE = INTEGER | UNMARKED | POINT | COMMA | MAYBE_POINT | MAYBE_COMMA
+FINITE = WHOLE | UNMARKED | POINT | COMMA | MAYBE_POINT | MAYBE_COMMA
 NUMBER = FINITE | INFINITE
 
 PADDING = " \t\r\n\0\xa0\u2007\u2009\u202f\u200b\u3000\ufeff"
@@ -25,7 +27,8 @@ _GAP = "[ '\xa0\u2009\u202f\u2019]"
 _EXPONENT = "(?:[eE][+-]?[0-9]+)"
 _LEAD = "[1-9][0-9]{0,2}"
 _BARE_POINT = rf"(?:[0-9]+\.[0-9]*|\.[0-9]+){_EXPONENT}?"
-_INDIAN = "[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}"
+_COMMA_GROUPS = f"(?:{_LEAD}(?:,[0-9]{{3}})+|[1-9][0-9]?(?:,[0-9]{{2}})+,[0-9]{{3}})"  # or in lakhs
+_POINT_GROUPS = rf"{_LEAD}(?:\.[0-9]{{3}})+"
 _MISSING = re.compile(r"(?i:na|n/a|[+-]?nan|\.|#n/a|#na|<na>|n\.a\.|null|none|nat|\\N)")
 
 # (kind, pattern after the sign, what groups thousands, decimal mark); the first match decides.
@@ -38,11 +41,14 @@ _SPELLINGS = [
     (UNMARKED, f"[0-9]+{_EXPONENT}", "", "."),
     (INFINITE, "(?i:inf|infinity)", "", "."),
     (INTEGER, f"{_LEAD}(?:{_GAP}[0-9]{{3}})+", _GAP, "."),
-    (POINT, rf"(?:{_LEAD}(?:,[0-9]{{3}})+|{_INDIAN})(?:\.[0-9]*)?", ",", "."),
+    (BY_COMMAS, _COMMA_GROUPS, ",", "."),
+    (BY_POINTS, _POINT_GROUPS, r"\.", "."),
+    (POINT, rf"{_COMMA_GROUPS}\.[0-9]*", ",", "."),
     (POINT, rf"{_LEAD}(?:{_GAP}[0-9]{{3}})+\.[0-9]*", _GAP, "."),
-    (COMMA, rf"{_LEAD}(?:\.[0-9]{{3}})+(?:,[0-9]+)?", r"\.", ","),
+    (COMMA, f"{_POINT_GROUPS},[0-9]+", r"\.", ","),
     (COMMA, f"{_LEAD}(?:{_GAP}[0-9]{{3}})+,[0-9]+", _GAP, ","),
 ]
+_PLAIN_SPELLINGS = 3
 _ANY_NUMBER = re.compile(f"[+\u2212-]?(?:{'|'.join(pattern for _, pattern, _, _ in _SPELLINGS)})")
 _BLOCK = 2**19
 
@@ -86,7 +92,7 @@ def _scan_block(cells: Strings, kinds: NDArray[np.uint16], values: NDArray[np.fl
 
     claim(BLANK, "")
     for rank, (kind, pattern, grouping, mark) in enumerate(_SPELLINGS):
-        if rank == 3 and len(cells):  # the plain spellings are done, and most of the rest are words
+        if rank == _PLAIN_SPELLINGS and len(cells):  # most of the rest are words, and need no more passes
             claim(MISSING, _MISSING.pattern)
             claim(WORD, "(?s:[A-HJ-Za-hj-z].*)")
         if not len(cells):

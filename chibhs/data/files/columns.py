@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chibhs.data.files import numbers
-from chibhs.data.files.cells import BLANK, FINITE, MAYBE_COMMA, MAYBE_POINT, WORD, is_missing, scan
-from chibhs.data.files.dates import Dates, find_dates
+from chibhs.data.files.cells import BLANK, FINITE, MAYBE_COMMA, MAYBE_POINT, POINT, WORD, is_missing, scan
+from chibhs.data.files.dates import Dates, find_dates, note_serial_dates
 from chibhs.data.files.grid import ROW_NAMES, Column, Grid, column_names
 from chibhs.data.files.labels import blank_out_missing, merge_spellings
 from chibhs.data.files.options import Options, quoted
@@ -19,7 +19,8 @@ _TRUTH = {"true": True, "false": False}
 
 def type_columns(grid: Grid, options: Options, notes: list[str]) -> dict[str, NDArray[Any]]:
     """Each column as numbers, dates, booleans or labels."""
-    kinds, values = (array.reshape(-1, len(grid.names)) for array in scan(grid.cells))
+    kinds, values = scan(grid.cells)
+    kinds, values = kinds.reshape(-1, len(grid.names)), values.reshape(-1, len(grid.names))
     if grid.unit != "data row" and _ends_in_summary(grid, kinds, values, notes):
         kinds, values = kinds[:-1], values[:-1]
     columns = _columns(grid, kinds, values, notes)
@@ -27,7 +28,7 @@ def type_columns(grid: Grid, options: Options, notes: list[str]) -> dict[str, ND
     numeric: list[Column] = []
     dated: list[Dates] = []
     for column in columns:
-        if column.name in options.text_columns or (column.name == ROW_NAMES and column.holds & WORD):
+        if column.name in options.text_columns or _holds_row_labels(column):
             typed[column.name] = _objects(*column.distinct())
             continue
         if column.holds & WORD:
@@ -40,9 +41,17 @@ def type_columns(grid: Grid, options: Options, notes: list[str]) -> dict[str, ND
             typed[column.name] = _labels(column, notes) if dates is None else dates
     mark = numbers.decimal_mark(numeric, options.decimal, notes)
     typed.update((column.name, numbers.to_numbers(column, mark, notes)) for column in numeric)
+    for column in numeric:
+        note_serial_dates(column, typed[column.name], notes)
     orders = {order for dates in dated for order in dates.orders_shown()}
     typed.update((dates.column.name, dates.resolve(options.date_order, orders, notes)) for dates in dated)
     return {column.name: typed[column.name] for column in columns}
+
+
+def _holds_row_labels(column: Column) -> bool:
+    """R names a repeated row 1.1, even in a file with decimal commas."""
+    not_numbers = WORD | POINT if column.grid.sep == ";" else WORD
+    return column.name == ROW_NAMES and bool(column.holds & not_numbers)
 
 
 def _columns(

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -38,6 +38,7 @@ _SPELLINGS = [
         ("coded", r"(?P<a>\d\d)(?P<mark>[-.])(?P<b>\d\d)(?P=mark)(?P<c>\d\d)"),
     ]
 ]
+_DATE_NAME = re.compile(r"(?i)(?<![a-z])(?:date|datum|fecha|dob)(?![a-z])")
 _GLANCED_ROWS = 8
 _CENTURY_PIVOT = 69  # as POSIX has it
 
@@ -128,6 +129,17 @@ def find_dates(column: Column, order: str | None) -> Dates | NDArray[np.datetime
             f"the cell empty. To read the column as labels, give {option('text_columns', column.name)}."
         )
     return Dates(column, written, codes)
+
+
+def note_serial_dates(column: Column, numbers: NDArray[Any], notes: list[str]) -> None:
+    """A spreadsheet's day counts look like any numbers, but the column's name may give them away."""
+    if _DATE_NAME.search(column.name):
+        present = numbers[~column.has(ABSENT)]
+        if len(present) and 10_000 < present.min() <= present.max() < 60_000:
+            notes.append(
+                f"Column {quoted(column.name)} was read as numbers, but may be a spreadsheet's day counts. "
+                "To read dates, format the cells as dates before saving."
+            )
 
 
 def _split(cell: str, given: str | None) -> _Written | None:

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -32,6 +33,8 @@ def read_delimited(data: bytes, options: Options, notes: list[str]) -> Grid:
     if declared := re.match(rb'"?sep=([^\r\n"])"?[,;\t ]*(?=[\r\n])', data):  # Excel's own first line
         data = data[declared.end() :]
         options = replace(options, sep=options.sep or declared[1].decode())
+    if not re.search(rb"[^\s,;|]", data):
+        data = b""
     dialect, width = _sniff(data, options)
     check_cells(max(data.count(b"\n"), data.count(b"\r")) - 1, width)
     grid = lay_out(_records(data, dialect, checked=True), options, notes, dialect.sep)
@@ -123,7 +126,7 @@ def _sniff(data: bytes, options: Options) -> tuple[Dialect, int]:
     top = data[:_SNIFFED_BYTES]
     # \" in mid-field; a Windows path may end a quoted field with the same two characters.
     backslash = b'\\"' in data and re.search(rb'"[^"\n\r]*\\"[^"\s,;|]', data) is not None
-    ranked = []
+    ranked: list[tuple[tuple[float, ...], Dialect, int]] = []
     for dialect in _candidates(top, options.sep):
         if dialect.sep not in _SEPARATORS and any(rank[0] for rank, _, _ in ranked):
             break
@@ -154,10 +157,33 @@ def _rank(data: bytes, dialect: Dialect, options: Options) -> tuple[tuple[float,
     exact = fitting >= 0.9 * len(body) or (head.width < width and is_blank(header[head.width :]))
     regular = exact or (head.width == width + 1 and sum(len(row) == head.width for row in body) == len(body))
     named = head.can_name_columns(header) or options.header_line is not None
-    clean = possible and named and exact and dialect.sep in _SEPARATORS
-    share = round(head.number_share, 1) if width + 1 >= head.width else 0
+    # Under a wrong separator, the real header passes for a title, and the first row of data for the header.
+    usurped = index > 0 and head.is_like_a_row(header)
+    if dialect.sep == ",":
+        fits = exact and (head.number_share >= 0.5 or not _splits_only_digits(body))
+    else:
+        fits = regular
+    fits = fits and (index == 0 or head.number_share > 0)
+    clean = possible and named and fits and not usurped and dialect.sep in _SEPARATORS
+    share = math.ceil(10 * head.number_share) if width + 1 >= head.width and not usurped else 0
     tidy = fitting == len(body)
-    return (clean, possible, share, named, regular, exact, tidy, -index), head.width
+    return (
+        clean,
+        possible,
+        share > 0,
+        regular,
+        share,
+        named and not usurped,
+        exact,
+        tidy,
+        -index,
+    ), head.width
+
+
+def _splits_only_digits(rows: list[list[str]]) -> bool:
+    """Whether every comma stands between digits, in rows with spaces that could be the real separator."""
+    lines = [",".join(fields) for fields in rows[len(rows) // 2 :][:20]]
+    return bool(lines) and all(" " in line and not re.search(r"(?<!\d),|,(?!\d)", line) for line in lines)
 
 
 def _is_quoted(name: str, data: bytes) -> bool:

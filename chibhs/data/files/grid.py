@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import count
 from typing import TypeAlias
 
 import numpy as np
@@ -55,7 +56,7 @@ class Column:
 
     def has(self, kind: int) -> NDArray[np.bool_]:
         """Which cells are of one of these kinds."""
-        return (self.kinds & kind) != 0
+        return (self.kinds & kind).astype(np.bool_)
 
     def cite(self, rows: NDArray[np.bool_]) -> str:
         """The first of the marked cells and its place, for a message."""
@@ -77,13 +78,20 @@ def gather(records: Iterable[Record], width: int) -> tuple[Strings, NDArray[np.i
             check_cells(len(lines), width)
             blocks.append(to_strings(pending))
             pending = []
+    check_cells(len(lines), width)
     blocks.append(to_strings(pending))
     return pa.concat_arrays(blocks), np.array(lines, np.int64)
 
 
 def column_names(header: Sequence[str]) -> list[str]:
     """Tidy names, with "Unnamed: j" for an empty one. Repeated names are refused."""
-    names = [tidy(name) or f"Unnamed: {place}" for place, name in enumerate(header)]
+    names = [tidy(name) for name in header]
+    if all(len(name) > 2 and name[0] == name[-1] == "'" for name in names if name):
+        names = [name[1:-1] for name in names]
+    taken = set(names)  # a table that pandas saved twice already has an "Unnamed: 0"
+    for place in [place for place, name in enumerate(names) if not name]:
+        spellings = (f"Unnamed: {place}" + (f".{copy}" if copy else "") for copy in count())
+        names[place] = next(name for name in spellings if name not in taken)
     if len(set(names)) < len(names):
         places = defaultdict(list)
         for place, name in enumerate(names, 1):

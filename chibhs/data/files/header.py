@@ -30,9 +30,11 @@ class Head:
     @classmethod
     def of(cls, records: list[Record]) -> "Head":
         rows = [(line, fields) for line, fields in records if not is_blank(fields)]
-        tail = [fields for _, fields in rows[len(rows) // 2 :][-_JUDGED_ROWS:]]
+        plain = [row for row in rows if not row[1][0].startswith("#")]
+        judged = plain if len(plain) > 2 else rows
+        tail = [fields for _, fields in judged[len(judged) // 2 :][-_JUDGED_ROWS:]]
         counts = Counter(map(len, tail))
-        width = max(counts, key=lambda count: (counts[count], count), default=0)
+        width = max(counts, key=lambda count: (counts[count] * min(count, 3), count), default=0)
         body = [_judged(fields) for fields in tail if len(fields) == width]
         used, numeric, numbers, filled = [], [], 0, 0
         for place, column in enumerate(zip(*body, strict=True)):
@@ -101,6 +103,12 @@ class Head:
         cells = [cell for cell in self._over_numbers(fields) if not is_missing(cell)]
         return bool(cells) and all(map(is_number, cells))
 
+    def is_like_a_row(self, fields: list[str]) -> bool:
+        """Whether the fields look like data in part: numbers among them, or digits in every one."""
+        cells = [cell for cell in _judged(fields) if cell]
+        digits = all(re.search(r"(?<!\w)\d", cell) for cell in cells)
+        return not self.is_data(fields) and (digits or any(map(is_number, cells)))
+
     def can_name_columns(self, fields: list[str]) -> bool:
         """False for a row of data. Numbers can be names if they run like years or wavelengths."""
         if not self.is_data(fields):
@@ -118,10 +126,11 @@ class Head:
         """Whether the row under the header gives units, or is a rule drawn with dashes."""
         cells = [cell for cell in _judged(fields) if cell]
         units = sum(bool(_UNIT.fullmatch(cell)) and not is_missing(cell) for cell in cells)
-        if not self._is_wordy(fields) or any(cell in ("-", "--") for cell in self._over_numbers(fields)):
+        if not self._is_wordy(fields):
             return False
-        # A lone word over the only number column may as well be a stray one.
-        return 2 * units >= len(cells) and (units > 1 or cells[0][0] in "([")
+        # A lone word may as well be a stray one, and dashes beside a label a row of missing values.
+        share = 1 if "-" in cells else 0.5
+        return units >= share * len(cells) and (units > 1 or cells[0][0] in "([")
 
 
 def is_blank(fields: list[str]) -> bool:

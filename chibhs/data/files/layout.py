@@ -41,6 +41,8 @@ def lay_out(records: Iterator[Record], options: Options, notes: list[str], sep: 
     if sep is not None and _lacks_row_name_field(header, below, head.width):
         notes.append("The header is one field short, so the first column was taken as row names.")
         header = ["", *header]
+    if sep == " " and header[0] == "#" and len(header) == head.width + 1:  # as numpy.savetxt writes it
+        header = header[1:]
     header = [name.strip(PADDING) for name in header]
     rows = _without_footnotes(chain(below, records), head, unit, notes)
     cells, lines = gather(_fitted(rows, header, line, sep), len(header))

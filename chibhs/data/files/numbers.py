@@ -29,7 +29,8 @@ def undress(column: Column, notes: list[str]) -> Column:
         return column
     spellings, codes = column.distinct()
     bare, symbols = zip(*map(_undressed, spellings), strict=True)
-    kinds, values = (array[codes] for array in cells.scan(cells.to_strings(list(bare))))
+    kinds, values = cells.scan(cells.to_strings(list(bare)))
+    kinds, values = kinds[codes], values[codes]
     holds = int(np.bitwise_or.reduce(kinds))
     symbol = np.array(symbols)[codes]
     has_symbol = symbol != ""
@@ -93,7 +94,8 @@ def check_stray_words(column: Column, notes: list[str]) -> None:
 def decimal_mark(columns: list[Column], given: str | None, notes: list[str]) -> str:
     """The one decimal mark of a file's number columns."""
     point, comma, maybe_point, maybe_comma = (
-        _first_of(columns, kind) for kind in (POINT, COMMA, MAYBE_POINT, MAYBE_COMMA)
+        _first_of(columns, kind)
+        for kind in (POINT | cells.BY_COMMAS, COMMA | cells.BY_POINTS, MAYBE_POINT, MAYBE_COMMA)
     )
     if given is not None:
         if wrong := (comma if given == "." else point):
@@ -113,12 +115,16 @@ def decimal_mark(columns: list[Column], given: str | None, notes: list[str]) -> 
     if sep == ",":
         if maybe_comma:
             notes.append(f"The comma in {maybe_comma} was taken to group thousands; see --decimal.")
+        elif any(map(_points_group_thousands, columns)):
+            notes.append(f"The point in {maybe_point} was taken as the decimal mark; see --decimal.")
         return "."
     if maybe_comma or (maybe_point and (sep == ";" or any(map(_points_group_thousands, columns)))):
         raise DataError(
             f"{maybe_comma or maybe_point} is ambiguous: its mark may start the decimals or group thousands. "
             f"Give {option('decimal', '.')} or {option('decimal', ',')}."
         )
+    if maybe_point and sep is not None:
+        notes.append(f"The point in {maybe_point} was taken as the decimal mark; see --decimal.")
     return "."
 
 
@@ -143,7 +149,7 @@ def to_numbers(column: Column, mark: str, notes: list[str]) -> NDArray[Any]:
         values = np.where(column.has(grouped), np.rint(values * 1000), values)
     if column.holds & cells.MISSING:
         _note_unusual_missing(column, notes)
-    if column.holds & ~(INTEGER | grouped):
+    if column.holds & ~(cells.WHOLE | grouped):
         return values
     if np.abs(values).max() < _EXACT_INTEGERS:
         return values.astype(np.int64)

@@ -56,6 +56,8 @@ def load(source: Source) -> tuple[bytes, bool]:
         return _load_path(os.fspath(source)), False
     if not hasattr(source, "read"):
         raise DataError(f"Expected a path or an open file, not {type(source).__name__}.")
+    if getattr(source, "closed", False):
+        raise DataError("The file object is closed. Pass an open one, or the file's path.")
     return _drain(source)
 
 

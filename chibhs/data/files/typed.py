@@ -137,7 +137,7 @@ def _tidied(columns: dict[str, "pd.Series[Any]"], options: Options, notes: list[
     return {name: tidied[name] for name in columns}
 
 
-def _tidy_factor(name: str, column: "pd.Series[Any]", notes: list[str]) -> pd.Categorical:
+def _tidy_factor(name: str, column: "pd.Series[Any]", notes: list[str]) -> Any:
     """A declared factor keeps its levels in their order."""
     codes = column.cat.codes.to_numpy()
     levels = [str(level) for level in column.cat.categories]

@@ -7,13 +7,14 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import closing
-from itertools import chain
+from itertools import islice
 from typing import Any
 
 import openpyxl
 
+from chibhs.data.files.cells import is_number
 from chibhs.data.files.grid import Grid, Record
-from chibhs.data.files.header import is_blank
+from chibhs.data.files.header import HEAD_ROWS, is_blank
 from chibhs.data.files.layout import lay_out
 from chibhs.data.files.options import Options, check_bytes, quoted
 from chibhs.errors import ChibhsError, DataError, nearest_hint
@@ -85,11 +86,8 @@ def _choose_sheet(book: Any, wanted: str | int | None, notes: list[str]) -> Any:
     titles = list(sheets)
     listed = ", ".join(map(quoted, titles[:12]))
     if wanted is None:
-        visible = (sheet for sheet in sheets.values() if sheet.sheet_state == "visible")
-        filled = (
-            sheet for sheet in visible if any(v is not None for v in chain.from_iterable(_values(sheet)))
-        )
-        chosen = next(filled, book.worksheets[0])
+        visible = [sheet for sheet in sheets.values() if sheet.sheet_state == "visible"] or book.worksheets
+        chosen = visible[0] if len(visible) == 1 else max(visible, key=_likeness_to_table)
     elif isinstance(wanted, str) and wanted in sheets:
         return sheets[wanted]
     elif str(wanted).isdecimal() and 1 <= int(wanted) <= len(titles):
@@ -103,6 +101,14 @@ def _choose_sheet(book: Any, wanted: str | int | None, notes: list[str]) -> Any:
     if len(titles) > 1:
         notes.append(f"Read sheet {quoted(chosen.title)}, of {listed}. Choose another with sheet (--sheet).")
     return chosen
+
+
+def _likeness_to_table(sheet: Any) -> tuple[bool, bool, bool]:
+    """Larger for a sheet of data than for a cover sheet, and for that than for an empty one."""
+    rows = [[value for value in row if value is not None] for row in islice(_values(sheet), HEAD_ROWS)]
+    wide = [row for row in rows if len(row) > 1]
+    numeric = sum(any(is_number(str(value)) for value in row) for row in wide)
+    return numeric > 1 and 2 * numeric >= len(wide), len(wide) > 1, any(rows)
 
 
 def _records(rows: Iterator[tuple[object, ...]], decimal: str) -> Iterator[Record]:

@@ -1,0 +1,116 @@
+"""Time and memory of `read_table` against the size of the file.
+
+Usage: python studies/reading.py [--quick] [--out DIR]
+
+Each file is read in a new process, and the table is checked against the one that was saved.
+"""
+
+import argparse
+import json
+import platform
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow
+
+from chibhs.data.files import read_table
+
+WRITERS: dict[str, Callable[[pd.DataFrame, Path], object]] = {
+    "CSV": lambda frame, path: frame.to_csv(path, index=False),
+    "CSV, semicolons and decimal commas": lambda frame, path: frame.to_csv(
+        path, index=False, sep=";", decimal=",", date_format="%d.%m.%Y"
+    ),
+    "CSV, gzip": lambda frame, path: frame.to_csv(
+        path, index=False, compression={"method": "gzip", "compresslevel": 1}
+    ),
+    "Parquet": lambda frame, path: frame.to_parquet(path),
+    "Stata": lambda frame, path: frame.to_stata(path, write_index=False),
+    "xlsx": lambda frame, path: frame.to_excel(path, index=False, engine="openpyxl"),
+}
+
+
+def table(rows: int, columns: int) -> pd.DataFrame:
+    """Numbers with four decimals, a count, a label and a date."""
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame(rng.normal(size=(rows, columns - 3)).round(4)).add_prefix("x")
+    days = np.datetime64("2020-01-01") + rng.integers(1500, size=rows)
+    others = {
+        "visits": rng.poisson(4, rows),
+        "arm": rng.choice(["low", "high", "placebo"], rows),
+        "day": days.astype("datetime64[us]"),
+    }
+    return pd.concat([frame, pd.DataFrame(others)], axis=1)
+
+
+def peak_megabytes() -> float:
+    status = Path("/proc/self/status")
+    if status.exists():  # on Linux, getrusage would include the parent's peak
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def measure(path: str, rows: int, columns: int) -> None:
+    """Print the processor seconds and the growth in peak memory of one read."""
+    before, start = peak_megabytes(), time.process_time()
+    frame = read_table(path)
+    result = [time.process_time() - start, peak_megabytes() - before]
+    saved = table(rows, columns)
+    if not frame.equals(saved):
+        raise SystemExit(f"{path} was not read back as it was saved")
+    print(json.dumps(result))
+
+
+def run(kind: str, rows: int, columns: int, folder: Path) -> str:
+    path = folder / "table.xlsx"  # pandas wants this ending for a workbook; read_table ignores it
+    WRITERS[kind](table(rows, columns), path)
+    command = [sys.executable, __file__, "--measure", str(path), str(rows), str(columns)]
+    seconds, megabytes = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+    return (
+        f"| {kind} | {rows:,} | {columns:,} | {path.stat().st_size / 1e6:.1f} | {seconds:.2f} "
+        f"| {1e6 * seconds / (rows * columns):.2f} | {megabytes:.0f} |"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Time and memory of read_table.")
+    parser.add_argument("--quick", action="store_true", help="small files, to check that the study runs")
+    parser.add_argument("--out", type=Path, default=Path(__file__).parents[1] / "reports", metavar="DIR")
+    parser.add_argument("--measure", nargs=3, help=argparse.SUPPRESS)
+    args = parser.parse_args()
+    if args.measure:
+        measure(args.measure[0], *map(int, args.measure[1:]))
+        return
+    if args.quick:
+        cases = [*((kind, 1000, 10) for kind in WRITERS), ("CSV", 20, 2000)]
+    else:
+        cases = [(kind, rows, 10) for kind in WRITERS if kind != "xlsx" for rows in (100_000, 1_000_000)]
+        cases += [("xlsx", 10_000, 10), ("xlsx", 100_000, 10), ("CSV", 200, 20_000), ("Parquet", 200, 20_000)]
+    with tempfile.TemporaryDirectory() as folder:
+        lines = [run(*case, Path(folder)) for case in cases]
+    report = [
+        "# Reading files: time and memory",
+        "",
+        f"From `python studies/reading.py{' --quick' * args.quick}` on {platform.system()} "
+        f"{platform.machine()}, with Python {platform.python_version()}, pandas {pd.__version__} and "
+        f"PyArrow {pyarrow.__version__}.",
+        "Each file is read once, in a new process, and checked against the table that was saved. Time is",
+        "processor time, and memory is the growth of the process's peak.",
+        "",
+        "| format | rows | columns | file, MB | seconds | µs a cell | memory, MB |",
+        "| --- | ---: | ---: | ---: | ---: | ---: | ---: |",
+        *lines,
+    ]
+    args.out.mkdir(parents=True, exist_ok=True)
+    (args.out / "reading.md").write_text("\n".join(report) + "\n", encoding="utf-8")
+    print("\n".join(report))
+
+
+if __name__ == "__main__":
+    main()
