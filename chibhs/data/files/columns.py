@@ -29,7 +29,7 @@ def type_columns(grid: Grid, options: Options, notes: list[str]) -> dict[str, ND
     dated: list[Dates] = []
     for column in columns:
         if column.name in options.text_columns or _holds_row_labels(column):
-            typed[column.name] = _objects(*column.distinct())
+            typed[column.name] = _objects(*column.distinct)
             continue
         if column.holds & WORD:
             column = numbers.undress(column, notes)
@@ -103,7 +103,7 @@ def _ends_in_summary(
 def _labels(column: Column, notes: list[str]) -> NDArray[Any]:
     if column.holds & FINITE:
         numbers.check_stray_words(column, notes)
-    spellings, codes = column.distinct()
+    spellings, codes = column.distinct
     if all(label.lower() in _TRUTH or is_missing(label) for label in spellings):
         truths = [_TRUTH.get(label.lower(), np.nan) for label in spellings]
         if any(label.lower() == "none" for label in spellings):

@@ -39,7 +39,7 @@ _SPELLINGS = [
     ]
 ]
 _DATE_NAME = re.compile(r"(?i)(?<![a-z])(?:date|datum|fecha|dob)(?![a-z])")
-_GLANCED_ROWS = 8
+_GLANCED_SPELLINGS = 8
 _CENTURY_PIVOT = 69  # as POSIX has it
 
 
@@ -109,16 +109,15 @@ class Dates:
 
 def find_dates(column: Column, order: str | None) -> Dates | NDArray[np.datetime64] | None:
     """The column's dates, finished if they are plain ISO 8601; None if it is not a column of dates."""
-    absent = column.has(ABSENT)
-    glanced = [column.cells[int(row)].as_py() for row in np.flatnonzero(~absent)[:_GLANCED_ROWS]]
-    if not any(_split(cell, order) for cell in glanced):
+    spellings, codes = column.distinct
+    if not any(_split(cell, order) for cell in spellings[:_GLANCED_SPELLINGS]):
         return None
+    absent = column.has(ABSENT)
     try:
         present = pc.if_else(absent, pa.scalar(None, pa.large_string()), column.cells)
         return np.array(present.cast(pa.timestamp("us")).to_numpy(zero_copy_only=False))
     except pa.ArrowInvalid:
         pass
-    spellings, codes = column.distinct()
     written = [_split(cell, order) for cell in spellings]
     stray = np.array([not (date or is_missing(cell)) for date, cell in zip(written, spellings, strict=True)])
     if 2 * stray[codes].sum() >= (~absent).sum():

@@ -163,7 +163,7 @@ def _rank(data: bytes, dialect: Dialect, options: Options) -> tuple[tuple[float,
         fits = exact and (head.number_share >= 0.5 or not _splits_only_digits(body))
     else:
         fits = regular
-    fits = fits and (index == 0 or head.number_share > 0)
+    fits = fits and (head.number_share > 0 or index == 0 or len(body) > index)
     clean = possible and named and fits and not usurped and dialect.sep in _SEPARATORS
     share = math.ceil(10 * head.number_share) if width + 1 >= head.width and not usurped else 0
     tidy = fitting == len(body)

@@ -49,6 +49,7 @@ class Column:
     def cells(self) -> Strings:
         return self.grid.cells.take(np.arange(len(self.kinds)) * len(self.grid.names) + self.index)
 
+    @cached_property
     def distinct(self) -> tuple[list[str], NDArray[np.intp]]:
         """The spellings in order of first appearance, and each row's place among them."""
         encoded = self.cells.dictionary_encode()

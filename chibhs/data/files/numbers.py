@@ -27,7 +27,7 @@ def undress(column: Column, notes: list[str]) -> Column:
     is_word = column.has(WORD)
     if not cells.is_number(_undressed(column.cells[int(is_word.argmax())].as_py())[0]):
         return column
-    spellings, codes = column.distinct()
+    spellings, codes = column.distinct
     bare, symbols = zip(*map(_undressed, spellings), strict=True)
     kinds, values = cells.scan(cells.to_strings(list(bare)))
     kinds, values = kinds[codes], values[codes]
@@ -64,7 +64,7 @@ def check_stray_words(column: Column, notes: list[str]) -> None:
     """Refuse numbers with words among them, unless the column is plainly labels, such as 0, 1, 2, 3+."""
     is_word, is_number = column.has(WORD), column.has(FINITE)
     words, numbers = int(is_word.sum()), int(is_number.sum())
-    spellings, codes = column.distinct()
+    spellings, codes = column.distinct
     distinct_words = [spellings[code] for code in np.unique(codes[is_word])]
     distinct_numbers = len(np.unique(codes[is_number]))
     whole = not column.holds & FINITE & ~INTEGER
