@@ -32,8 +32,8 @@ def expand(skeleton: Sequence[str], dot: Sequence[str], text: str, rows: int) ->
 
 
 def _parse(skeleton: Sequence[str], text: str) -> Any:
-    from formulaic.errors import FormulaicError
-    from formulaic.parser import DefaultFormulaParser
+    from formulaic.errors import FormulaicError  # type: ignore[import-untyped, unused-ignore]
+    from formulaic.parser import DefaultFormulaParser  # type: ignore[import-untyped, unused-ignore]
 
     if "0" in skeleton:
         raise _no_intercept(text)

@@ -70,22 +70,26 @@ def number_of(cell: object) -> float | None:
     return None if "_" in text or number != number else number
 
 
+def is_plain_number(dtype: object) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "iuf"
+
+
 def read_column(name: str, series: "pd.Series[Any]") -> Column:
     """Decide what a column holds, whatever its dtype."""
     dtype = series.dtype
-    if isinstance(dtype, np.dtype) and dtype.kind in "iuf":
+    if is_plain_number(dtype):
         return Column("number", np.asarray(series.to_numpy(), dtype=np.float64))
     if isinstance(dtype, pd.CategoricalDtype):
         return _labelled(series.cat.codes.to_numpy(), list(dtype.categories))
     held = pd.api.types.infer_dtype(series, skipna=True)
     if held == "boolean":
-        return Column("boolean", series.astype("boolean").to_numpy(dtype=float, na_value=np.nan))
+        return Column("boolean", _floats(series.astype("boolean")))
     if pd.api.types.is_numeric_dtype(dtype) and held != "complex":
-        return Column("number", series.to_numpy(dtype=float, na_value=np.nan))
+        return Column("number", _floats(series))
     if held in ("datetime64", "datetime", "date", "period"):
         return read_dates(name, series.dt.to_timestamp() if isinstance(dtype, pd.PeriodDtype) else series)
     if held in ("timedelta64", "timedelta"):
-        days = (pd.to_timedelta(series) / pd.Timedelta(days=1)).to_numpy(dtype=float, na_value=np.nan)
+        days = _floats(pd.to_timedelta(series) / pd.Timedelta(days=1))
         return Column("number", days, note=f"The durations in {name!r} are counted in days.")
     try:
         codes, distinct = pd.factorize(series)
@@ -102,6 +106,10 @@ def read_dates(name: str, series: "pd.Series[Any]") -> Column:
     moments = pd.to_datetime(series, utc=True, format="ISO8601", errors="coerce").dt.tz_localize(None)
     days = (moments.to_numpy() - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
     return Column("date", days, note=f"The dates in {name!r} are counted in days since 1970-01-01.")
+
+
+def _floats(series: "pd.Series[Any]") -> Floats:
+    return np.asarray(series.to_numpy(dtype=float, na_value=np.nan), dtype=np.float64)
 
 
 def _labelled(codes: Any, distinct: Sequence[object] | Any) -> Column:

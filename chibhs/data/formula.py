@@ -14,6 +14,7 @@ from chibhs.data.expressions import (
     tokenize,
     unknown_column,
 )
+from chibhs.data.limits import check_size
 from chibhs.data.recipes import Expression
 from chibhs.data.table import Table, listed
 from chibhs.errors import DataError
@@ -47,6 +48,8 @@ def parse_formula(text: str, table: Table, reserved: Sequence[str] = ()) -> Form
     dot: list[str] = []
     left_out: dict[str, str] = {}
     if DOT in skeleton:
+        check_size(table.n, len(table.names) - len(response.columns))
+        table.read_all_numbers()
         taken = {*reserved, *response.columns, *(c for offset in reader.offsets for c in offset.columns)}
         for name in table.names:
             if name not in taken:
@@ -63,6 +66,8 @@ def parse_formula(text: str, table: Table, reserved: Sequence[str] = ()) -> Form
             offsets.append(reader.offsets[int(symbols[0][1:])])
         else:
             raise DataError(f"In {text!r}, offset() must be a term of its own, not part of an interaction.")
+    if len(offsets) < len(reader.offsets):
+        raise DataError(f"In {text!r}, an offset is subtracted. Put the sign inside it, as in offset(-x).")
     for variable in [*(variable for term in terms for variable in term), *offsets]:
         refuse_response(response, variable)
     return Formula(text, response, tuple(terms), tuple(offsets), _notes(left_out, reader.named))

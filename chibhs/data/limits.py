@@ -11,8 +11,8 @@ def check_size(rows: int, columns: int, workspace: int = 0) -> None:
     size = 8 * (rows * columns + workspace)
     if size > MAX_BYTES:
         raise LimitError(
-            f"The design would have {rows:,} rows and {columns:,} columns and need about {size / 1e9:,.1f} GB; "
-            f"the limit is {MAX_BYTES / 1e9:g} GB. Use fewer terms, fewer levels or fewer rows."
+            f"The design would have {rows:,} rows and {columns:,} columns and need about "
+            f"{size / 1e9:,.1f} GB; the limit is {MAX_BYTES / 1e9:g} GB. Use fewer terms, levels or rows."
         )
 
 

@@ -80,8 +80,8 @@ def _values(variable: Variable, table: Table) -> Floats:
     if np.isnan(codes).any():
         i = int(np.argmax(np.isnan(codes)))
         raise DataError(
-            f"{expression.name!r} has the level {labels[int(column.values[i])]!r} in {row_name(i)} of the new "
-            f"data, which was not seen in fitting. The fitted levels are {listed(variable.levels)}."
+            f"{expression.name!r} has the level {labels[int(column.values[i])]!r} in {row_name(i)} of the "
+            f"new data, which was not seen in fitting. The fitted levels are {listed(variable.levels)}."
         )
     return codes
 

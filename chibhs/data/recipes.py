@@ -33,7 +33,7 @@ class Expression:
 
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """An expression as fitted: its columns' kinds, its transforms' state, and its levels if it is a factor."""
+    """An expression as fitted: its columns' kinds, its transforms' state, and a factor's levels."""
 
     expression: Expression
     kinds: tuple[Kind, ...]

@@ -77,7 +77,8 @@ def _product_noise(blocks: Sequence[Floats], centres: Sequence[Centre | None]) -
 
 def _varies(columns: Floats, noise: float = 0.0) -> Bools:
     high, low = columns.max(axis=0), columns.min(axis=0)
-    return np.greater(high - low, ROUNDING * np.abs(high) + noise)
+    varies: Bools = high - low > ROUNDING * np.abs(high) + noise
+    return varies
 
 
 def _orthonormal(centred: Floats, *, same_units: bool) -> tuple[Floats, Floats]:

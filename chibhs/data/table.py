@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from chibhs.data.columns import Column, read_column
+from chibhs.data.columns import Column, is_plain_number, read_column
 from chibhs.errors import DataError
 
 ROW_NAME_COLUMNS = frozenset({"", "Unnamed: 0", "rownames", "row.names"})
@@ -74,7 +74,7 @@ class Table:
 
     def __getitem__(self, name: str) -> Column:
         if name not in self._columns:
-            self._columns[name] = read_column(name, self.series(name))
+            self._columns[name] = read_column(name, self._frame.iloc[:, self._positions[name]])
         return self._columns[name]
 
     def add(self, name: str, series: "pd.Series[Any]") -> None:
@@ -83,8 +83,16 @@ class Table:
         self.names.append(name)
         self._columns[name] = read_column(name, series)
 
-    def series(self, name: str) -> "pd.Series[Any]":
-        return self._frame.iloc[:, self._positions[name]]
+    def read_all_numbers(self) -> None:
+        """Read the plain numeric columns at once, which is much quicker where there are thousands."""
+        positions = [
+            position
+            for position, dtype in enumerate(self._frame.dtypes)
+            if is_plain_number(dtype) and self.names[position] not in self._columns
+        ]
+        block = self._frame.iloc[:, positions].to_numpy(dtype=np.float64)
+        for position, values in zip(positions, np.ascontiguousarray(block.T), strict=True):
+            self._columns[self.names[position]] = Column("number", values)
 
     def why_no_predictor(self, name: str) -> str | None:
         """Why `.` leaves this column out, if it does."""

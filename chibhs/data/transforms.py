@@ -78,7 +78,7 @@ def calculate(
     names |= _FUNCTIONS | CONSTANTS
     names |= {f"_{position}": cells for position, cells in enumerate(inputs)}
     if stateful := _STATEFUL & {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}:
-        from formulaic.transforms import TRANSFORMS
+        from formulaic.transforms import TRANSFORMS  # type: ignore[import-untyped, unused-ignore]
 
         names |= {name: TRANSFORMS[name] for name in stateful}
     try:

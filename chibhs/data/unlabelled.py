@@ -68,7 +68,7 @@ def frame_for_new_rows(data: Any, names: Sequence[str]) -> pd.DataFrame:
         grid = grid.T.infer_objects()
     if grid.shape[1] != len(names):
         raise DataError(
-            f"The new rows have {grid.shape[1]:,} columns, but the model needs {len(names):,}: {listed(names)}."
+            f"The new rows have {grid.shape[1]:,} columns; the model needs {len(names):,}: {listed(names)}."
         )
     return grid.set_axis(list(names), axis=1)
 

@@ -68,7 +68,9 @@ def coded_columns(variable: Variable, values: Floats) -> Floats:
     if variable.levels is None:
         return values.reshape(len(values), -1)
     codes = values[:, None]
-    return np.subtract(codes == np.arange(variable.width), codes == variable.width, dtype=np.float64)
+    coded: Floats = (codes == np.arange(variable.width)).astype(np.float64)
+    coded[values == variable.width] = -1
+    return coded
 
 
 def _as_column(expression: Expression, result: Any, n: int) -> Column:
@@ -77,7 +79,7 @@ def _as_column(expression: Expression, result: Any, n: int) -> Column:
         result = np.column_stack([cells for key, cells in result.items() if not str(key).startswith("__")])
     if np.isscalar(result):
         result = np.full(n, result)
-    shape = getattr(result, "shape", ())
+    shape: tuple[int, ...] = getattr(result, "shape", ())
     if len(shape) not in (1, 2) or shape[0] != n or 0 in shape:
         raise DataError(f"{expression.name} must give one value for each of the {n:,} rows.")
     if len(shape) == 2:
