@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -69,8 +70,10 @@ def _option(role: str, value: Any, table: Table) -> Expression | None:
         return None
     if isinstance(value, str):
         return parse_expression(value, table)
-    if np.isscalar(value):
-        return Expression(str(value), str(value), (), repr(np.asarray(value).item()))
+    if isinstance(value, Real):
+        if not math.isfinite(value):
+            raise DataError(f"The {role} must be finite, not {value}.")
+        return Expression(str(value), str(value), (), repr(float(value)))
     return column_expression(attach(table, role, value))
 
 

@@ -99,6 +99,8 @@ def calculate(
 
 def _check_degree(x: Any, degree: int = 1, raw: bool = False) -> None:
     """Past this degree the orthogonal polynomials are rounding noise, scaled up to unit length."""
+    if not isinstance(degree, int):
+        raise ValueError("poly takes one variable and a whole-number degree, as in poly(x, 2)")
     distinct = len(np.unique(x))
     if not 1 <= degree < distinct:
         raise ValueError(

@@ -155,6 +155,7 @@ def test_a_change_score_may_be_regressed_on_its_baseline():
         ("y ~ C(f, 'a')", "sum-to-zero"),
         ("y ~ log(f)", "'f' holds labels"),
         ("y ~ poly(1 * (z > 0), 2)", "distinct values"),
+        ("y ~ poly(x, z, 2)", "one variable"),
         ("poly(y, 2) ~ x", "several columns"),
         ("y ~ np.diff(x)", "one value for each"),
     ],
@@ -176,6 +177,11 @@ def test_any_right_side_builds_or_is_refused(pieces):
 def test_a_name_typed_without_its_backticks_is_pointed_out():
     with pytest.raises(DataError, match="Write `blood pressure`"):
         design("y ~ blood pressure", table().rename(columns={"x": "blood pressure"}))
+
+
+def test_a_constant_offset_must_be_finite():
+    with pytest.raises(DataError, match="offset must be finite"):
+        design("y ~ x", offset=np.nan)
 
 
 def test_a_misspelt_standardisation():
