@@ -1,0 +1,123 @@
+"""Designs of mutually orthogonal pairs of columns, whose Gaussian evidence is within reach at any p.
+
+Given sigma and tau, the evidence is a product of one 2-D integral a pair.
+"""
+
+import numpy as np
+
+from tests.oracles.priors import LOG_2PI, log_half_cauchy, log_local_scale
+from tests.oracles.quadrature import Axis
+
+# The lasso's double-exponential tail needs the finer grid.
+_STEPS = {"horseshoe": 0.3, "horseshoe+": 0.3, "lasso": 0.15}
+# Below exp(-9), a scale tau * lambda acts as zero on a column of unit length.
+_LOWEST_LOG_SCALE = -9.0
+
+
+def paired_design(n, p, seed, correlation=0.8, signals=None):
+    """(X, y): centred unit-length columns in shuffled order, correlated only within pairs.
+
+    p is even and at most n - 1; with `correlation` 1 each column is repeated, and p may reach 2 (n - 1).
+    y = 3 + X beta + N(0, 1) noise. `signals` lists the non-zero slopes, which go to random columns, or
+    counts them (default max(3, p // 20)), and then they are 4 to 9 in size and of either sign.
+    """
+    rng = np.random.default_rng(seed)
+    pairs = p // 2
+    rank = pairs if abs(correlation) == 1 else p
+    if p % 2 or rank > n - 1:
+        raise ValueError(f"There is no paired design of {n} x {p} with correlation {correlation}.")
+    noise = rng.standard_normal((n, rank))
+    basis = np.linalg.qr(noise - noise.mean(axis=0))[0]
+    first = basis[:, :pairs]
+    second = correlation * first + np.sqrt(1 - correlation**2) * basis[:, -pairs:]
+    X = np.column_stack([first, second])[:, rng.permutation(p)]
+    if signals is None:
+        signals = min(p, max(3, p // 20))
+    if np.ndim(signals) == 0:
+        signals = rng.uniform(4, 9, signals) * rng.choice([-1, 1], signals)
+    chosen = rng.choice(p, len(signals), replace=False)
+    return X, 3 + X[:, chosen] @ np.asarray(signals, dtype=float) + rng.standard_normal(n)
+
+
+def paired_log_evidence(X, y, prior="horseshoe", *, scale=1.0, tau=None):
+    """The log evidence under "horseshoe", "horseshoe+" or "lasso", a flat intercept and Jeffreys noise.
+
+    The columns of X have unit length once centred, and each is correlated with at most one other, which
+    is found from X. tau ~ C+(`scale`) unless `tau` fixes it.
+    """
+    n, step = len(y), _STEPS[prior]
+    pairs, residual = _split_into_pairs(X - X.mean(axis=0), y - np.mean(y))
+    largest = np.abs(pairs[2:]).max()
+    tau_axis = Axis(1e-4)
+
+    def given_sigma(log_sigma):
+        u = np.arange(_LOWEST_LOG_SCALE, max(np.log(largest) - log_sigma, np.log(tau or 1), 0) + 8, step)
+        likelihood, log_peaks = _pair_likelihoods(pairs, u, log_sigma)
+        constant = np.log(2) - 0.5 * np.log(n) - (n - 1) * (LOG_2PI / 2 + log_sigma)
+        constant += log_peaks - 0.5 * residual * np.exp(-2 * log_sigma)
+
+        def given_tau(t):
+            weights = _scale_weights(u, t, step, prior)
+            inner = (likelihood.reshape(-1, u.size) @ weights).reshape(-1, u.size, t.size)
+            return constant + np.log(np.einsum("jut,ut->jt", inner, weights)).sum(axis=0)
+
+        if tau is not None:
+            return given_tau(np.log([tau]))[0]
+        nodes = np.arange(min(np.log(scale), 0) - 7, u[-1] - 4, 1.5)[None]
+        return tau_axis.integrate(lambda _, t: given_tau(t) + log_half_cauchy(t - np.log(scale)), nodes)[0]
+
+    # The largest sigma comes first: it is the nearest to the bulk, which spares effort on the rest.
+    def given_sigmas(_, log_sigmas):
+        return np.array([given_sigma(u) for u in log_sigmas[::-1]])[::-1]
+
+    nodes = np.log(np.std(y)) + np.array([-10, -6, -3, -1.5, -0.7, -0.3, 0, 0.3, 1])
+    return float(Axis().integrate(given_sigmas, nodes[None])[0])
+
+
+def _split_into_pairs(X, y):
+    """Rows (cos, sin, z1, z2), one column a pair, and the sum of squares that no pair explains.
+
+    In a pair's own plane its columns are (1, 0) and (cos, sin), and y is (z1, z2). A column with no
+    partner has cos = sin = 0.
+    """
+    gram = X.T @ X
+    linked = np.abs(gram - np.diag(np.diag(gram))) > 1e-5
+    if linked.sum(axis=1).max() > 1 or not np.allclose(np.diag(gram), 1, atol=1e-5):
+        raise ValueError("The columns are not of unit length in orthogonal pairs.")
+    pairs, residual = [], y.copy()
+    for j, column in enumerate(X.T):
+        if linked[j, :j].any():
+            continue
+        partner = X[:, linked[j]].sum(axis=1)
+        cos = column @ partner / gram[j, j]
+        across = partner - cos * column
+        sin = np.linalg.norm(across)
+        sin, across = (sin, across / sin) if sin > 1e-5 else (0.0, np.zeros_like(across))
+        pairs.append((cos, sin, column @ y, across @ y))
+        residual -= column * (column @ y) + across * (across @ y)
+    return np.array(pairs).T, residual @ residual
+
+
+def _pair_likelihoods(pairs, u, log_sigma):
+    """Each pair's likelihood on the grid of its two log scales over its peak, and the sum of log peaks."""
+    first, second = np.exp(2 * u)[:, None], np.exp(2 * u)
+    likelihood, log_peaks = np.empty((pairs.shape[1], u.size, u.size)), 0.0
+    geometry = None
+    for j, (cos, sin, z1, z2) in enumerate(pairs.T):
+        if geometry != (round(cos**2, 9), round(sin**2, 9)):  # Most pairs share their angle.
+            geometry = round(cos**2, 9), round(sin**2, 9)
+            determinant = 1 + first + second * (cos**2 + sin**2) + first * second * sin**2
+            log_root, factor = 0.5 * np.log(determinant), -0.5 * np.exp(-2 * log_sigma) / determinant
+        values = (z1**2 + z2**2 + first * z2**2 + second * (sin * z1 - cos * z2) ** 2) * factor - log_root
+        peak = values.max()
+        likelihood[j] = np.exp(np.maximum(values - peak, -230))
+        log_peaks += peak
+    return likelihood, log_peaks
+
+
+def _scale_weights(u, log_tau, step, prior):
+    """Trapezoid weights of log(tau lambda), one column for each tau; the lowest node takes all below it."""
+    below = np.arange(u[0] - step, min(u[0], log_tau.min()) - 25, -step)
+    weights = step * np.exp(np.maximum(log_local_scale(u[:, None] - log_tau, prior), -230))
+    weights[0] += step * np.exp(log_local_scale(below[:, None] - log_tau, prior)).sum(axis=0)
+    return weights
