@@ -126,6 +126,10 @@ def test_row_names_from_r(text):
         ("Results\n\ng,h\na b,c\nd e,f\n", {"g": ["a b", "d e"], "h": ["c", "f"]}),
         ("'x'\t'y'\n1\t2\n", {"x": [1], "y": [2]}),
         (",Unnamed: 0,y\n0,0,5\n", {"Unnamed: 0.1": [0], "Unnamed: 0": [0], "y": [5]}),
+        ("Results\nx,y\n1,2\n3,4\n\nProvisional\n", {"x": [1, 3], "y": [2, 4]}),
+        ('name\n"Ray, Bob"\n"Lee, Ann"\n', {"name": ["Ray, Bob", "Lee, Ann"]}),
+        ("w, kg;g;h\n2,5;a;b\n3,5;c;d\n", {"w, kg": [2.5, 3.5], "g": ["a", "c"], "h": ["b", "d"]}),
+        ("id,picks\n1,2;3\n2,4;5\n", {"id": [1, 2], "picks": ["2;3", "4;5"]}),
         ("x,y\n1,2\n", {"x": [1], "y": [2]}),
     ],
 )
@@ -152,6 +156,7 @@ def test_odd_names_and_labels_stay_as_written():
         (TEXT + "30", "Line 6 has 1 field,"),
         (HEADER + "30,1,5,Bern\n" + BODY, "Line 2 has 4 fields"),
         ("a b c\n1 2 3\n4 5\n6 7 8\n", "Line 3 has 2 fields"),
+        ("Results\ng,h\na,b\nc\nd,e\nf,g\n", "Line 4 has 1 field"),
         ("x,y\n1,2,5\n2,3,5\n", "Line 2 has one field more"),
         (HEADER + '30,1.5,"Bern\n' + BODY, "Line 2 opens a quote"),
         (HEADER + BODY + '30,1.5,"Bern', "Line 6 opens a quote"),

@@ -2,20 +2,17 @@
 
 import csv
 import io
-import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from chibhs.data.files.cells import PADDING, is_number
 from chibhs.data.files.grid import Grid, Record
-from chibhs.data.files.header import is_blank
 from chibhs.data.files.layout import lay_out, take_head
 from chibhs.data.files.options import Options, check_cells, quoted
+from chibhs.data.files.separator import NO_SEPARATOR, SEPARATORS, rank
 from chibhs.errors import DataError
 
-_SEPARATORS = "\t;|,"  # on a tie, the one that is rarer inside values wins
-_NO_SEPARATOR = "\x1f"
 _SNIFFED_BYTES = 2**20
 
 
@@ -117,8 +114,8 @@ def _candidates(top: bytes, sep: str | None) -> list[Dialect]:
     spaces = [Dialect(" ", aligned=True), Dialect(" ")]
     if sep is not None:
         return spaces if sep == " " else [Dialect(sep)]
-    marked = [Dialect(mark) for mark in _SEPARATORS if mark.encode() in top]
-    return [*marked, *(spaces if b" " in top or b"\t" in top else []), Dialect(_NO_SEPARATOR)]
+    marked = [Dialect(mark) for mark in SEPARATORS if mark.encode() in top]
+    return [*marked, *(spaces if b" " in top or b"\t" in top else []), Dialect(NO_SEPARATOR)]
 
 
 def _sniff(data: bytes, options: Options) -> tuple[Dialect, int]:
@@ -126,65 +123,13 @@ def _sniff(data: bytes, options: Options) -> tuple[Dialect, int]:
     top = data[:_SNIFFED_BYTES]
     # \" in mid-field; a Windows path may end a quoted field with the same two characters.
     backslash = b'\\"' in data and re.search(rb'"[^"\n\r]*\\"[^"\s,;|]', data) is not None
-    ranked: list[tuple[tuple[float, ...], Dialect, int]] = []
+    ranked: list[tuple[tuple[int, ...], Dialect, int]] = []
     for dialect in _candidates(top, options.sep):
-        if dialect.sep not in _SEPARATORS and any(rank[0] for rank, _, _ in ranked):
+        is_fallback = dialect.sep == NO_SEPARATOR or (dialect.sep == " " and b"\t" in top)
+        if is_fallback and any(key[0] for key, _, _ in ranked):
             break
         dialect = replace(dialect, backslash=backslash)
-        rank, width = _rank(data, dialect, options)
-        ranked.append((rank, dialect, width))
+        head = take_head(_records(data, dialect, checked=False), options)
+        ranked.append((rank(dialect.sep, head, options.header_line, top), dialect, head.width))
     _, dialect, width = max(ranked, key=lambda entry: entry[0])
     return dialect, width
-
-
-def _rank(data: bytes, dialect: Dialect, options: Options) -> tuple[tuple[float, ...], int]:
-    """A key that is larger for a better dialect. Its first entry marks a clean table."""
-    head = take_head(_records(data, dialect, checked=False), options)
-    index = head.find_header(options.header_line)
-    if index is None:
-        return (False, False), 0
-    header = head.rows[index][1]
-    body = [fields for _, fields in head.rows[index + 1 :]]
-    if dialect.sep == _NO_SEPARATOR:
-        possible = not any(mark in header[0] for mark in _SEPARATORS) or _is_quoted(header[0], data)
-    else:
-        # A file whose rows all lack a field still shows its separator in the header.
-        possible = head.width > 1 or (len(header) > 1 and dialect.sep != " ")
-    width = len(header)
-    fitting = sum(
-        len(fields) == width or (len(fields) > width and is_blank(fields[width:])) for fields in body
-    )
-    exact = fitting >= 0.9 * len(body) or (head.width < width and is_blank(header[head.width :]))
-    regular = exact or (head.width == width + 1 and sum(len(row) == head.width for row in body) == len(body))
-    named = head.can_name_columns(header) or options.header_line is not None
-    # Under a wrong separator, the real header passes for a title, and the first row of data for the header.
-    usurped = index > 0 and head.is_like_a_row(header)
-    if dialect.sep == ",":
-        fits = exact and (head.number_share >= 0.5 or not _splits_only_digits(body))
-    else:
-        fits = regular
-    fits = fits and (head.number_share > 0 or index == 0 or len(body) > index)
-    clean = possible and named and fits and not usurped and dialect.sep in _SEPARATORS
-    share = math.ceil(10 * head.number_share) if width + 1 >= head.width and not usurped else 0
-    tidy = fitting == len(body)
-    return (
-        clean,
-        possible,
-        share > 0,
-        regular,
-        share,
-        named and not usurped,
-        exact,
-        tidy,
-        -index,
-    ), head.width
-
-
-def _splits_only_digits(rows: list[list[str]]) -> bool:
-    """Whether every comma stands between digits, in rows with spaces that could be the real separator."""
-    lines = [",".join(fields) for fields in rows[len(rows) // 2 :][:20]]
-    return bool(lines) and all(" " in line and not re.search(r"(?<!\d),|,(?!\d)", line) for line in lines)
-
-
-def _is_quoted(name: str, data: bytes) -> bool:
-    return f'"{name}"'.encode() in data[:_SNIFFED_BYTES]

@@ -110,7 +110,14 @@ def unpack(data: bytes) -> bytes:
             "It is too large, or was cut short in copying."
         )
     try:
-        return _drain(gzip.GzipFile(fileobj=io.BytesIO(data)))[0]
+        stream = gzip.GzipFile(fileobj=io.BytesIO(data))
+        if _DEFLATE_BEST_RATIO * len(data) > options.MAX_BYTES:  # measure first, and keep nothing
+            size = 0
+            while block := stream.read(2**18):
+                size += len(block)
+                options.check_bytes(size)
+            stream.rewind()
+        return _drain(stream)[0]
     except (OSError, EOFError, zlib.error) as error:
         raise DataError(f"The gzip file is damaged or cut short ({error}). Copy it again.") from error
 
