@@ -1,0 +1,49 @@
+"""The work that one estimate may do."""
+
+import math
+import time
+from collections.abc import Callable
+
+# Nominal seconds, counted from sizes and never from the clock, so that a seed reproduces.
+WORK_CAP = 240.0
+
+Progress = Callable[[float], None]
+
+
+class Budget:
+    """Counts work against the cap and the clock against `max_seconds`, and reports the fraction done."""
+
+    def __init__(self, max_seconds: float | None = None, progress: Progress | None = None) -> None:
+        self.spent = 0.0
+        self._started = time.monotonic()
+        self._max_seconds = math.inf if max_seconds is None else max_seconds
+        self._progress = progress
+        self._expected = WORK_CAP / 10
+
+    @property
+    def _elapsed(self) -> float:
+        return time.monotonic() - self._started
+
+    @property
+    def fraction_used(self) -> float:
+        return max(self.spent / WORK_CAP, self._elapsed / self._max_seconds)
+
+    @property
+    def remaining(self) -> float:
+        """Work left, in nominal seconds, at the pace so far."""
+        used = self.fraction_used
+        return self.spent * (1 - used) / used if used > 0 else WORK_CAP
+
+    @property
+    def stopped_by_clock(self) -> bool:
+        return self._elapsed / self._max_seconds > self.spent / WORK_CAP
+
+    def expect(self, further_work: float) -> None:
+        self._expected = self.spent + min(further_work, self.remaining)
+
+    def spend(self, work: float) -> float:
+        """Count some work, and give the fraction of the budget now used."""
+        self.spent += work
+        if self._progress is not None:
+            self._progress(min(self.spent / self._expected, 0.99) if self._expected > 0 else 0.99)
+        return self.fraction_used

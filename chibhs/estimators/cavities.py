@@ -1,0 +1,55 @@
+"""What the data say of each term's scale in one draw, with every coefficient integrated out."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from chibhs.arrays import Floats, Ints
+from chibhs.sampling.gaussian import condition
+from chibhs.sampling.problem import Problem, State
+from chibhs.sampling.quadratic import Quadratic
+
+_BATCH_VALUES = 4_000_000
+# A column's cavity does not depend on its own prior, which is kept this close to the data's precision so
+# that subtracting it leaves some digits.
+_PRIOR_RANGE = 1e7
+
+
+class Cavities(NamedTuple):
+    """Given the other scales, a column's likelihood for its prior variance g^2 is
+
+        (1 + P g^2)^(-1/2) exp(E g^2 / (2 (1 + P g^2))),
+
+    where P is `precision` and E is `pull`. Both are (draws, columns).
+    """
+
+    precision: Floats
+    pull: Floats
+
+    def log_likelihood(self, widths: Ints, terms: slice, log_scales: Floats) -> Floats:
+        """(draws, terms, points) for `log_scales` of (terms, points), treating a term's columns as orthogonal."""
+        start, chosen = widths[: terms.start].sum(), widths[terms]
+        columns = slice(start, start + chosen.sum())
+        variance = np.repeat(np.exp(2 * log_scales), chosen, axis=0)
+        spread = 1 + self.precision[:, columns, None] * variance
+        by_column: Floats = 0.5 * (self.pull[:, columns, None] * variance / spread - np.log(spread))
+        if len(variance) == len(chosen):
+            return by_column
+        return np.add.reduceat(by_column, np.cumsum(chosen) - chosen, axis=1)
+
+
+def cavities(problem: Problem, quadratic: Quadratic, draws: State) -> Cavities:
+    alone = (quadratic.columns.matrix[:, :-1] ** 2).sum(axis=0)
+    batch = max(1, _BATCH_VALUES // quadratic.columns.matrix.size)
+    found = Cavities(*np.empty((2, len(draws.dispersion), problem.p)))
+    for start in range(0, len(draws.dispersion), batch):
+        chains = slice(start, start + batch)
+        state = draws.select(chains)
+        prior = problem.precision(state)
+        prior[:, :-1] = np.clip(prior[:, :-1], alone / _PRIOR_RANGE, alone * _PRIOR_RANGE)
+        conditional = condition(quadratic, prior)
+        variance = conditional.variances()[:, :-1]
+        mean = conditional.draw(None, state.dispersion, np.zeros(0))[:, :-1]
+        found.precision[chains] = np.clip(1 / variance - prior[:, :-1], alone / _PRIOR_RANGE**2, alone)
+        found.pull[chains] = (mean / variance) ** 2 / problem.noise_variance(state)[:, None]
+    return found

@@ -1,0 +1,40 @@
+"""The first run of every estimator: chains that have forgotten their starts, and draws to plan with."""
+
+import numpy as np
+
+from chibhs.estimators.budget import Budget
+from chibhs.estimators.runs import MarkovRun
+from chibhs.sampling.cost import chain_count, require_memory, sweep_seconds
+from chibhs.sampling.problem import Problem, State
+from chibhs.sampling.sweep import Sweep
+from chibhs.sampling.warm_up import warm_up
+
+_PILOT_DRAWS = 384
+_PILOT_SHARE = 0.15
+# The pilot only chooses an anchor or a proposal, so it need not mix as well as the runs that follow.
+_TOLERATED_EXCESS = 3.0
+
+
+def pilot_sweeps(chains: int) -> int:
+    return max(_PILOT_DRAWS // chains, 12)
+
+
+def explore(rng: np.random.Generator, problem: Problem, budget: Budget, rough: bool = False) -> MarkovRun:
+    chains = chain_count(problem)
+    require_memory(problem.model, chains, kept_bytes=64.0 * _PILOT_DRAWS * problem.p)
+
+    def proceed(sweep: Sweep) -> bool:
+        return budget.spend(sweep_seconds(sweep, chains)) < _PILOT_SHARE
+
+    sweeps = 6 if rough else pilot_sweeps(chains)
+    state, tuning = warm_up(rng, problem, chains, sweeps, proceed=proceed)
+    run = MarkovRun(rng, Sweep(problem, tuning), state, snapshots=pilot_sweeps(chains))
+    run.advance(sweeps, budget, until_used=2 * _PILOT_SHARE)
+    while not rough and budget.fraction_used < _PILOT_SHARE and run.mixing().excess > _TOLERATED_EXCESS:
+        run.advance(run.length, budget, until_used=2 * _PILOT_SHARE)
+    return run
+
+
+def pool(states: list[State]) -> State:
+    """The draws of several sweeps, as the chains of one state."""
+    return State(*(np.concatenate(arrays) for arrays in zip(*states, strict=True)))

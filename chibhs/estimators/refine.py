@@ -1,0 +1,180 @@
+"""Lengthen a sequence of runs until the sum of their log ratios is as precise as was asked, and judge it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from chibhs.arrays import Floats
+from chibhs.estimators import ratio
+from chibhs.estimators.budget import Budget
+from chibhs.estimators.options import RunOptions
+from chibhs.estimators.ratio import Ratio
+from chibhs.estimators.result import Diagnostics
+from chibhs.estimators.runs import RHAT_LIMIT, Mixing, Run
+
+# A ratio's error estimate levels off near 1 however wrong it is, so only a small one can be believed.
+LARGEST_TRUSTED_SE = 0.25
+_LEAST_ESS = 150
+_LEAST_SUPPORT = 50
+_LEAST_ONE_SIDED_OVERLAP = 0.3
+_MARGIN = 0.9
+_MOST_GROWTH = 8.0
+_LARGEST_REPORTED_RHAT = 1e6
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """The runs so far. Ratio k links run k to run k + 1, or rests on run k alone if it is one-sided."""
+
+    runs: Sequence[Run]
+    ratios: list[Ratio]
+    variances: Floats
+    mixing: list[Mixing]
+
+    @property
+    def log_value(self) -> float:
+        return sum(link.log_value for link in self.ratios)
+
+    @property
+    def se(self) -> float:
+        return float(np.sqrt(self.variances.sum()))
+
+    @property
+    def ess(self) -> Floats:
+        return np.array([run.draws / run.autocorrelation_time for run in self.runs])
+
+    def ratio_se(self, index: int) -> float:
+        link = self.ratios[index]
+        sides = [link.lower] if link.upper is None else [link.lower, link.upper]
+        runs = self.runs[index : index + len(sides)]
+        return float(
+            np.sqrt(sum(run.variance_of_mean(side)[0] for run, side in zip(runs, sides, strict=True)))
+        )
+
+    @property
+    def thin_ratios(self) -> list[int]:
+        """The ratios that rest on too few draws for their error to be believed."""
+        return [
+            index
+            for index, link in enumerate(self.ratios)
+            if link.support < _LEAST_SUPPORT
+            or (self.se > LARGEST_TRUSTED_SE and self.ratio_se(index) > LARGEST_TRUSTED_SE)
+        ]
+
+    @property
+    def is_hopeless(self) -> bool:
+        """A one-sided weight this skewed has a variance that no affordable run would reveal."""
+        return any(link.upper is None and link.overlap < _LEAST_ONE_SIDED_OVERLAP for link in self.ratios)
+
+    @property
+    def growth_needed(self) -> Floats:
+        """By what factor each run must grow before its error can be believed; 1 if it already can."""
+        excess = np.array([mixing.excess for mixing in self.mixing])
+        shortfall = np.maximum(excess, _LEAST_ESS / self.ess)
+        for index in self.thin_ratios:
+            shortfall[index : index + 2] = np.maximum(shortfall[index : index + 2], 1.5)
+        return np.where(shortfall > 1, np.minimum(1.4 * shortfall, 4.0), 1.0)
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        return Diagnostics(
+            draws=sum(run.draws for run in self.runs),
+            rhat=min(max(mixing.rhat for mixing in self.mixing), _LARGEST_REPORTED_RHAT),
+            ess=float(self.ess.min()),
+            overlap=min(link.overlap for link in self.ratios),
+        )
+
+
+def assess(runs: Sequence[Run], two_sided: bool = True) -> Assessment:
+    if two_sided:
+        sizes = [run.draws / run.autocorrelation_time for run in runs]
+        ratios = [
+            ratio.two_sided(runs[k].forward, runs[k + 1].backward, sizes[k + 1] / sizes[k])
+            for k in range(len(runs) - 1)
+        ]
+    else:
+        ratios = [ratio.one_sided(run.forward) for run in runs]
+    variances, mixing = [], []
+    for index, run in enumerate(runs):
+        # A run serves two ratios. Summing its two influences, draw by draw, covers their correlation.
+        sides = [link.lower for link in ratios[index : index + 1]]
+        if index and (upper := ratios[index - 1].upper) is not None:
+            sides.append(upper)
+        influence = np.sum(sides, axis=0)
+        variance, run.autocorrelation_time = run.variance_of_mean(influence)
+        variances.append(variance)
+        mixing.append(run.mixing(influence))
+    return Assessment(runs, ratios, np.array(variances), mixing)
+
+
+def planned_growth(found: Assessment, target_se: float) -> Floats:
+    """By what factor each run should grow: the cheapest split of work that reaches the target."""
+    work = np.array([run.length * run.seconds_per_sweep for run in found.runs])
+    goal = (_MARGIN * min(target_se, LARGEST_TRUSTED_SE)) ** 2
+    growth = found.growth_needed
+    # A run that is already longer than its share leaves more of the error to the others.
+    settled = np.zeros(len(work), dtype=bool)
+    for _ in work:
+        left = goal - np.sum(found.variances[settled] / growth[settled])
+        share = np.sqrt(found.variances / work) * np.sqrt(found.variances * work)[~settled].sum() / left
+        if np.array_equal(settled, settled | (share <= growth)):
+            break
+        settled |= share <= growth
+    return np.where(settled, growth, share)
+
+
+def refine(runs: Sequence[Run], options: RunOptions, budget: Budget, two_sided: bool = True) -> Assessment:
+    """Each round is sized in advance, and the pilot never ends the work: stopping at the first dip below the
+    target would favour runs whose error happens to look small."""
+    found, rounds = assess(runs, two_sided), 0
+    while not (options.rough or found.is_hopeless or budget.fraction_used > 0.97):
+        if rounds and found.se <= options.target_se and (found.growth_needed == 1).all():
+            break
+        lengths = np.array([run.length for run in runs])
+        seconds = np.array([run.seconds_per_sweep for run in runs])
+        growth = np.maximum(planned_growth(found, options.target_se), 1.0 if rounds else 1.25)
+        budget.expect(float((growth - 1) * lengths @ seconds))
+        # A long way off, the pilot's variances are too rough to plan the whole way.
+        growth = np.where(growth > _MOST_GROWTH, np.minimum(growth / 2, _MOST_GROWTH), growth)
+        sweeps = (growth - 1) * lengths
+        sweeps *= min(1.0, budget.remaining / max(float(sweeps @ seconds), 1e-12))
+        for run, count in zip(runs, np.ceil(sweeps).astype(int), strict=True):
+            run.advance(count, budget)
+        found, rounds = assess(runs, two_sided), rounds + 1
+    return found
+
+
+def judge(
+    found: Assessment, options: RunOptions, budget: Budget, advice: str
+) -> tuple[bool, tuple[str, ...]]:
+    """Whether the error can be believed, and the warnings. `advice` is the method's remedy for poor overlap."""
+    faults = []
+    worst = max(found.mixing, key=lambda mixing: mixing.excess)
+    if worst.excess > 1:
+        faults.append(
+            f"The chains disagree about {worst.subject} (R-hat {worst.rhat:.3g}; it should be below "
+            f"{RHAT_LIMIT}). The posterior may have several modes: try a prior whose scale suits the data, "
+            "or fewer nearly identical predictors."
+        )
+    elif found.ess.min() < _LEAST_ESS:
+        faults.append(
+            f"A run holds only {found.ess.min():.0f} effective draws, too few to estimate the error. "
+            "Allow more time, or try the other method."
+        )
+    if found.is_hopeless or found.thin_ratios:
+        faults.append(
+            f"Two runs overlap poorly ({found.diagnostics.overlap:.2g}), so the estimate may be much further "
+            f"out than its error says. {advice}"
+        )
+    if options.rough:
+        return False, (
+            "This is a rough first pass. Estimate this model alone for a value that can be trusted.",
+        )
+    stopped = []
+    if (faults or found.se > options.target_se) and not found.is_hopeless:
+        limit = "max_seconds; raise it" if budget.stopped_by_clock else "the cap on work; raise target_se"
+        stopped.append(
+            f"Sampling stopped with an error of {found.se:.2g} (the target is {options.target_se:g}) at {limit}."
+        )
+    return not faults, (*faults, *stopped)

@@ -1,0 +1,54 @@
+"""Many one-dimensional densities whose logs are piecewise linear, with exponential tails."""
+
+import numpy as np
+from scipy.special import exprel
+
+from chibhs.arrays import Floats, Ints
+
+_TAIL_LENGTH = 40.0
+_SLOWEST_TAIL = 0.5
+_DEEPEST_NATS = 30.0
+
+
+class TabulatedDensities:
+    """`log_values` is (variants, terms, knots), on each term's evenly spaced row of `grid`, up to constants."""
+
+    def __init__(self, grid: Floats, log_values: Floats) -> None:
+        self._lower, self._spacing = grid[:, 0], grid[:, 1] - grid[:, 0]
+        self._terms, self._segments = len(grid), grid.shape[1] + 1
+        values = np.maximum(log_values - log_values.max(axis=-1, keepdims=True), -_DEEPEST_NATS)
+        slopes = np.diff(values) / self._spacing[:, None]
+        tails = [np.minimum(slope, -_SLOWEST_TAIL) for slope in (-slopes[..., :1], slopes[..., -1:])]
+
+        # Each segment runs from its origin, for a signed length; the left tail runs leftwards.
+        self._origins = np.hstack([grid[:, :1], grid])
+        self._lengths = np.repeat(self._spacing[:, None], self._segments, axis=1)
+        self._lengths[:, 0], self._lengths[:, -1] = -_TAIL_LENGTH, _TAIL_LENGTH
+        slopes = np.concatenate([-tails[0], slopes, tails[1]], axis=-1)
+        heights = np.concatenate([values[..., :1], values], axis=-1)
+        cumulative = np.cumsum(
+            np.exp(heights) * np.abs(self._lengths) * exprel(slopes * self._lengths), axis=-1
+        )
+        total = cumulative[..., -1:]
+        self._slopes, self._heights = slopes.ravel(), (heights - np.log(total)).ravel()
+        # With its row number added, every table's distribution function is part of one sorted array.
+        rows = np.arange(total.size).reshape(total.shape)
+        self._cumulative = (cumulative / total + rows).ravel()
+
+    def draw(self, rng: np.random.Generator, variants: Ints, terms: Ints) -> Floats:
+        rows = variants * self._terms + terms
+        found = np.searchsorted(self._cumulative, rows + rng.random(rows.shape), side="right")
+        segments = np.minimum(found - rows * self._segments, self._segments - 1)
+        lengths = self._lengths[terms, segments]
+        rise = self._slopes[rows * self._segments + segments] * lengths
+        rise[rise == 0] = 1e-100
+        fraction = np.log1p(rng.random(rows.shape) * np.expm1(rise)) / rise
+        values: Floats = self._origins[terms, segments] + fraction * lengths
+        return values
+
+    def log_density(self, variants: Ints, values: Floats) -> Floats:
+        """`values` has a column for every term."""
+        terms = np.arange(self._terms)
+        segments = np.clip((values - self._lower) / self._spacing + 1, 0, self._segments - 1).astype(np.intp)
+        cells = (variants * self._terms + terms) * self._segments + segments
+        return self._heights[cells] + self._slopes[cells] * (values - self._origins[terms, segments])

@@ -1,0 +1,39 @@
+"""The logistic likelihood, by Polya-gamma augmentation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit, logit
+
+from chibhs.arrays import Floats
+from chibhs.model.likelihoods.base import Observed, Working, softplus
+from chibhs.model.likelihoods.binomial import Binomial
+from chibhs.variates.polya_gamma import polya_gamma, polya_gamma_mean
+
+
+@dataclass(frozen=True)
+class Logistic(Binomial):
+    """y ~ Binomial(trials, 1 / (1 + exp(-eta)))."""
+
+    name = "logistic"
+    seconds_per_row = 1.3e-7
+
+    def probability(self, eta: Floats) -> Floats:
+        return expit(eta)
+
+    def link(self, probability: Floats) -> Floats:
+        return logit(probability)
+
+    def log_density(self, data: Observed, eta: Floats, dispersion: Floats) -> Floats:
+        return data.log_choose + data.y * eta - data.trials * softplus(eta)
+
+    def score(self, data: Observed, eta: Floats, dispersion: Floats) -> Floats:
+        return data.y - self.mean(eta, data.trials)
+
+    def augment(self, rng: np.random.Generator, data: Observed, eta: Floats, dispersion: Floats) -> Working:
+        # A row with no trials has weight 0, whatever is drawn for it.
+        omega = polya_gamma(rng, 1.0 if data.is_binary else np.maximum(data.trials, 1), eta)
+        return Working((data.y - data.trials / 2) / omega, omega * (data.trials > 0))
+
+    def latent_information(self, data: Observed, eta: Floats, dispersion: Floats) -> Floats:
+        return data.trials * polya_gamma_mean(1.0, eta)

@@ -1,0 +1,37 @@
+"""The Student-t likelihood."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import betaln
+
+from chibhs.arrays import Floats
+from chibhs.model.likelihoods.continuous import Continuous
+
+
+@dataclass(frozen=True)
+class StudentT(Continuous):
+    """y = eta + sigma t, where t has `df` degrees of freedom."""
+
+    name = "student_t"
+    seconds_per_row = 4e-8
+
+    df: float = 5.0
+
+    @property
+    def tail_index(self) -> float:
+        return self.df
+
+    def error_log_density(self, error: Floats) -> Floats:
+        constant = -betaln(self.df / 2, 0.5) - 0.5 * np.log(self.df)
+        density: Floats = constant - (self.df + 1) / 2 * np.log1p(error**2 / self.df)
+        return density
+
+    def mean_weight(self, error: Floats) -> Floats:
+        return (self.df + 1) / (self.df + error**2)
+
+    def draw_weights(self, rng: np.random.Generator, error: Floats) -> Floats:
+        return 2 * rng.standard_gamma((self.df + 1) / 2, error.shape) / (self.df + error**2)
+
+    def draw_errors(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Floats:
+        return rng.standard_t(self.df, shape)

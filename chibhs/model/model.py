@@ -1,0 +1,52 @@
+"""A design joined with its likelihood and priors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from chibhs.data.design import Design
+from chibhs.model.catalogue import Intercept, Prior
+from chibhs.model.likelihoods.base import Likelihood, Observed
+from chibhs.model.likelihoods.gaussian import Gaussian
+from chibhs.model.priors.noise import Jeffreys, Noise
+from chibhs.model.priors.normal import Flat
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Everything that defines one evidence. `noise` is None unless the response is continuous."""
+
+    design: Design
+    observed: Observed
+    prior: Prior
+    likelihood: Likelihood
+    intercept: Intercept
+    noise: Noise | None
+
+    @property
+    def is_default_gaussian(self) -> bool:
+        """Whether the likelihood is Gaussian, with the flat intercept and Jeffreys noise priors."""
+        return (self.likelihood, self.intercept, self.noise) == (Gaussian(), Flat(), Jeffreys())
+
+    @property
+    def identity(self) -> str:
+        """Text that tells this model from any other on the same table, however its formula was written."""
+        design = self.design
+        terms = [term.name for term in design.terms]
+        options = (self.prior, self.likelihood, self.intercept, self.noise, design.standardize)
+        return repr((design.response.name, terms, design.offset_name, design.trials_name, *map(str, options)))
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the user should know of how the data were used."""
+        response = self.design.response
+        if self.likelihood.kind == "binomial" and response.is_text:
+            failure, success = response.labels
+            return (
+                *self.design.notes,
+                f"In {response.name!r}, {success!r} is the success and {failure!r} the failure.",
+            )
+        return self.design.notes
+
+    def subset(self, term_indices: Sequence[int]) -> "Model":
+        """The same model with only these terms."""
+        return replace(self, design=self.design.subset(term_indices))

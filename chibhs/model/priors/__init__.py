@@ -1,0 +1,1 @@
+"""Priors on the slopes, the intercept and the noise."""

@@ -1,0 +1,95 @@
+"""Immutable options that can also be spelt as text, such as ``horseshoe(scale=0.1)``."""
+
+import dataclasses
+import math
+import numbers
+import re
+from collections.abc import Sequence
+from typing import ClassVar, TypeVar
+
+from chibhs.errors import ModelError, nearest_hint
+
+_CALL = re.compile(r"\s*([^\s()]+)\s*(?:\((.*)\))?\s*", re.DOTALL)
+# Squares and reciprocals of a parameter must stay well inside floating point.
+_SMALLEST, _LARGEST = 1e-60, 1e60
+
+
+@dataclasses.dataclass(frozen=True)
+class Spelled:
+    """An option whose fields are numbers. ``str`` gives the spelling that `parse` reads back."""
+
+    name: ClassVar[str]
+    signed_fields: ClassVar[tuple[str, ...]] = ()
+    # The word that spells a field's default of None, as in g(g=n).
+    default_word: ClassVar[str | None] = None
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if value is None and field.default is None:
+                continue
+            if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+                raise ModelError(f"{field.name} in {self.name} must be a finite number, not {value!r}.")
+            if field.name not in self.signed_fields and not _SMALLEST <= float(value) <= _LARGEST:
+                raise ModelError(
+                    f"{field.name} in {self.name} must be positive "
+                    f"(from {_SMALLEST:g} to {_LARGEST:g}), not {value!r}."
+                )
+            object.__setattr__(self, field.name, float(value))
+
+    def __str__(self) -> str:
+        arguments = [
+            f"{field.name}={repr(value).removesuffix('.0')}"
+            for field in dataclasses.fields(self)
+            if (value := getattr(self, field.name)) != field.default
+        ]
+        return f"{self.name}({', '.join(arguments)})" if arguments else self.name
+
+
+Option = TypeVar("Option", bound=Spelled)
+
+
+def parse(given: object, choices: Sequence[type[Option]], role: str) -> Option:
+    """The option that `given` is or spells. The text is parsed, never evaluated."""
+    for choice in choices:
+        if isinstance(given, choice):
+            return given
+    by_name = {choice.name: choice for choice in choices}
+    match = _CALL.fullmatch(given) if isinstance(given, str) else None
+    if match is None:
+        raise ModelError(
+            f"Cannot read {given!r} as the {role}. Write name or name(argument=number), "
+            f"where the name is one of {', '.join(by_name)}."
+        )
+    name, arguments = match.groups()
+    if name.lower() not in by_name:
+        raise ModelError(f"Unknown {role} {name!r}. {nearest_hint(name, by_name)}")
+    choice = by_name[name.lower()]
+    return choice(**_parse_arguments(choice, arguments or ""))
+
+
+def _parse_arguments(choice: type[Spelled], text: str) -> dict[str, float | None]:
+    fields = dataclasses.fields(choice)
+    names = [field.name for field in fields]
+    values: dict[str, float | None] = {}
+    for position, argument in enumerate(filter(str.strip, text.split(","))):
+        key, equals, word = (part.strip() for part in argument.rpartition("="))
+        if not names:
+            raise ModelError(f"{choice.name} takes no arguments.")
+        if not equals:
+            if position >= len(names) or fields[position].kw_only:
+                raise ModelError(f"Name the argument {word!r} of {choice.name}: it takes {', '.join(names)}.")
+            key = names[position]
+        if key not in names:
+            raise ModelError(f"{choice.name} has no argument {key!r}. {nearest_hint(key, names)}")
+        if key in values:
+            raise ModelError(f"{key} is given twice in {choice.name}.")
+        try:
+            values[key] = None if word == choice.default_word else float(word)
+        except ValueError:
+            raise ModelError(f"{key} in {choice.name} must be a number, not {word!r}.") from None
+    missing = [f.name for f in fields if f.default is dataclasses.MISSING and f.name not in values]
+    if missing:
+        example = ", ".join(f"{name}=1" for name in missing)
+        raise ModelError(f"{choice.name} needs {' and '.join(missing)}, as in {choice.name}({example}).")
+    return values

@@ -1,0 +1,104 @@
+"""The exact update of the coefficients, given the scales and the likelihood's latent variables."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from chibhs.arrays import Bools, Floats
+from chibhs.sampling.dispersion import noise_prior_form, noise_without_slopes
+from chibhs.sampling.gaussian import condition
+from chibhs.sampling.problem import Problem, State
+from chibhs.sampling.quadratic import Columns, Quadratic
+from chibhs.sampling.run_plan import Pins, Step, Tuning
+
+
+class CoefficientUpdate:
+    """What the exact and the Metropolis updates share: a factor over the coefficients that are not set aside."""
+
+    def __init__(self, problem: Problem, tuning: Tuning, pins: Pins) -> None:
+        self.problem, self.tuning, self.pins = problem, tuning, pins
+        self.width = problem.p + 1 - len(pins.in_response)
+        self.moves_global = problem.has_global and tuning.extra_moves and not pins.global_scale
+
+    def factorise(self, quadratic: Quadratic, state: State) -> Step:
+        precision = self.problem.precision(state)[:, : self.width]
+        return Step(state, quadratic, precision, condition(quadratic, precision, self.pins.tail_size))
+
+    def propose_global(
+        self, rng: np.random.Generator, step: Step, log_fit: Callable[[Floats], Floats]
+    ) -> tuple[Step, Floats]:
+        """A step in log tau with the coefficients integrated out, and the log ratio of its marginal densities.
+
+        `log_fit` gives the part of that density that depends on the least sum of squares.
+        """
+        change = self.tuning.global_walk.propose(rng, len(step.precision))
+        state = step.state._replace(global_variance=step.state.global_variance * np.exp(2 * change))
+        moved = self.factorise(step.quadratic, state)
+        before, after = (
+            self.problem.log_prior_of_log_tau(s.state.global_variance)
+            + log_fit(s.conditional.squares)
+            - s.conditional.half_log_determinant
+            for s in (step, moved)
+        )
+        return moved, after - before - self.problem.p * change
+
+    def draw(self, rng: np.random.Generator | None, step: Step, last: Floats) -> Step:
+        leading = step.conditional.draw(rng, np.sqrt(self.problem.noise_variance(step.state)), last)
+        return step._replace(state=step.state._replace(coefficients=self.pins.complete(leading)))
+
+
+def merge(step: Step, moved: Step, accepted: Bools) -> Step:
+    """`moved` in the accepted chains. The conditional of `step` is overwritten."""
+    step.conditional.adopt(moved.conditional, accepted)
+    precision = np.where(accepted[:, None], moved.precision, step.precision)
+    return step._replace(state=moved.state.where(accepted, step.state), precision=precision)
+
+
+class ExactUpdate(CoefficientUpdate):
+    """Latent variables, then tau and sigma with the coefficients integrated out, then the coefficients."""
+
+    def __init__(self, problem: Problem, tuning: Tuning, pins: Pins) -> None:
+        super().__init__(problem, tuning, pins)
+        self.draws_noise = (
+            problem.model.noise is not None
+            and problem.slopes_scale_with_noise
+            and tuning.extra_moves
+            and not pins.dispersion
+        )
+        self._constant = (
+            problem.unweighted_squares.given_last(pins.in_response) if problem.is_gaussian else None
+        )
+        if self._constant is None:
+            leading, set_aside = np.hsplit(problem.columns.matrix, [self.width])
+            self._columns = Columns(leading) if set_aside.size else problem.columns
+            self._eta_set_aside = problem.eta_at_origin + set_aside @ pins.in_response
+
+    def quadratic(self, rng: np.random.Generator, state: State) -> Quadratic:
+        """The likelihood given freshly drawn latent variables."""
+        if self._constant is not None:
+            return self._constant
+        problem = self.problem
+        eta = problem.eta(state.coefficients)
+        response, weights = problem.likelihood.augment(rng, problem.observed, eta, state.dispersion[:, None])
+        return Quadratic(self._columns, np.atleast_2d(response - self._eta_set_aside), weights)
+
+    def __call__(self, rng: np.random.Generator, state: State) -> Step:
+        problem, last = self.problem, self.pins.in_factor
+        step = self.factorise(self.quadratic(rng, state), state)
+        prior = noise_prior_form(rng, problem, state) if self.draws_noise else (0.0, 0.0)
+
+        def log_fit(squares: Floats) -> Floats:
+            if self.draws_noise and problem.noise_factors_out:
+                return -(prior[0] + (problem.n - 1) / 2) * np.log(prior[1] + squares / 2)
+            return -squares / (2 * problem.noise_variance(state))
+
+        if self.moves_global:
+            moved, log_ratio = self.propose_global(rng, step, log_fit)
+            step = merge(step, moved, self.tuning.global_walk.accept(rng, log_ratio))
+        if self.draws_noise:
+            if not problem.has_flat_intercept:
+                step = self.draw(rng, step, last)
+                last = step.state.coefficients[:, -1:]
+            variance = noise_without_slopes(problem, step, prior).draw(rng)
+            step = step._replace(state=step.state._replace(dispersion=variance))
+        return self.draw(rng, step, last)

@@ -1,0 +1,69 @@
+"""Rough costs, in the seconds of a nominal core. They depend on sizes alone, so that a seed reproduces."""
+
+import numpy as np
+
+from chibhs.errors import LimitError
+from chibhs.model.model import Model
+from chibhs.sampling.problem import Problem
+from chibhs.sampling.sweep import Sweep
+
+_FLOPS = 3e10
+_SECONDS_PER_DENSITY = 3e-8
+_CALL_OVERHEAD = 1e-4
+MEMORY_LIMIT_BYTES = 8 * 2**30
+
+
+def factor_seconds(rows: int, width: int) -> float:
+    """One chain's Gaussian conditional, from a sum of squares in this many rows and columns."""
+    size = min(rows, width)
+    product = rows * width * (rows / _FLOPS + 2e-9) + 2e-5 if width > rows else 0.0
+    return 2e-6 + 1e-7 * width + 3e-9 * size**2 + size**3 / (3 * _FLOPS) + product
+
+
+def likelihood_seconds(problem: Problem) -> float:
+    """One chain's log likelihood."""
+    return problem.n * (_SECONDS_PER_DENSITY + problem.p * 5e-10)
+
+
+def _latent_seconds(problem: Problem, width: int) -> float:
+    if problem.is_gaussian:
+        return 0.0
+    gram = width * (width / _FLOPS + 1e-9) if width <= problem.n else 0.0
+    return problem.n * (problem.likelihood.seconds_per_row + gram)
+
+
+def sweep_seconds(sweep: Sweep, chains: int) -> float:
+    problem, pins = sweep.problem, sweep.pins
+    width = problem.p + 1 - len(pins.in_response)
+    factors = 2 if problem.has_global and not pins.global_scale else 1
+    factor = factors * factor_seconds(problem.n, width)
+    chain, overhead = 1e-7 * problem.p, _CALL_OVERHEAD * factors
+    if sweep.exact is not None:
+        chain += factor + _latent_seconds(problem, width)
+        overhead += _CALL_OVERHEAD
+    if sweep.metropolis is not None:
+        chain += factor + 6 * likelihood_seconds(problem)
+        overhead += 6 * _CALL_OVERHEAD
+    if problem.has_dispersion and problem.model.noise is None and not pins.dispersion:
+        chain += 2 * likelihood_seconds(problem)
+    return overhead + chains * chain
+
+
+def chain_count(problem: Problem) -> int:
+    """Enough chains to hide the cost of calling NumPy; no more, since each must be warmed up."""
+    width = problem.p + 1
+    chain = factor_seconds(problem.n, width) + _latent_seconds(problem, width)
+    return int(2 ** np.clip(np.round(np.log2(3e-4 / chain)), 2, 5))
+
+
+def require_memory(model: Model, chains: int, kept_bytes: float = 0.0) -> None:
+    """Refuse at once a job that is too large. `kept_bytes` is what the caller will store besides."""
+    n, width = model.design.n, model.design.p + 1
+    needed = kept_bytes + 8.0 * (
+        6 * n * width + 3 * (chains + 1) * min(n, width) ** 2 + 12 * chains * (n + width)
+    )
+    if needed > MEMORY_LIMIT_BYTES:
+        raise LimitError(
+            f"This job, with {n:,} rows and {width - 1:,} columns, needs about {needed / 2**30:,.1f} GB of "
+            f"memory; the limit is {MEMORY_LIMIT_BYTES // 2**30} GB. Use fewer columns, rows, chains or draws."
+        )

@@ -1,0 +1,222 @@
+"""The coefficients' Gaussian conditional, N(A^-1 X'Wy, sigma^2 A^-1) with A = X'WX + diag(precision).
+
+One object draws from it, gives the density of its last few coordinates with the others integrated out, and
+gives the determinant and sum of squares that remain when all are integrated out.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from chibhs.arrays import Bools, Floats
+from chibhs.sampling.quadratic import Quadratic
+from chibhs.sampling.triangular import cholesky_in_place, diagonals, solve_rows, solve_transposed_in_place
+
+
+class Marginal(NamedTuple):
+    """The law of the last few coefficients: L'b ~ N(`centre`, sigma^2 I), with L = `lower`."""
+
+    lower: Floats
+    centre: Floats
+
+    def residuals(self, values: Floats) -> Floats:
+        product: Floats = (values[..., None, :] @ self.lower)[..., 0, :]
+        return product - self.centre
+
+    def log_densities(self, values: Floats, noise_sd: Floats) -> Floats:
+        """Log density of each coefficient given those after it. Their sum is the block's log density."""
+        sd = noise_sd[:, None]
+        scale = diagonals(self.lower) / (np.sqrt(2 * np.pi) * sd)
+        densities: Floats = np.log(scale) - 0.5 * (self.residuals(values) / sd) ** 2
+        return densities
+
+    def draw(self, rng: np.random.Generator, noise_sd: Floats) -> Floats:
+        noise = noise_sd[:, None] * rng.standard_normal(self.centre.shape)
+        return solve_transposed_in_place(self.lower, self.centre + noise)
+
+
+class Conditional(ABC):
+    """The conditional of every chain."""
+
+    @property
+    @abstractmethod
+    def half_log_determinant(self) -> Floats:
+        """log |A| / 2."""
+
+    @property
+    @abstractmethod
+    def squares(self) -> Floats:
+        """The least value of the sum of squares plus b' diag(precision) b."""
+
+    @abstractmethod
+    def marginal(self, size: int) -> Marginal:
+        """The law of the last `size` coefficients."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator | None, noise_sd: Floats, last: Floats) -> Floats:
+        """All coefficients, given that the last ones equal `last`. Without `rng`, their mean."""
+
+    @abstractmethod
+    def variances(self) -> Floats:
+        """The diagonal of A^-1."""
+
+    @abstractmethod
+    def adopt(self, other: Self, chains: Bools) -> None:
+        """Take over another conditional's values in these chains."""
+
+
+@dataclass(eq=False)
+class CholeskyConditional(Conditional):
+    """Rue's (2001) form. Bordering A with X'Wy and y'Wy makes the factorisation do the forward solve too."""
+
+    factor: Floats
+
+    @classmethod
+    def build(cls, quadratic: Quadratic, precision: Floats) -> Self:
+        width = precision.shape[1]
+        matrices = np.empty((len(precision), width + 1, width + 1))
+        matrices[:] = quadratic.bordered_gram
+        diagonals(matrices)[:, :-1] += precision
+
+        def root(chain: int) -> Floats:
+            return _with_prior_rows(np.column_stack(quadratic.root(chain)), precision[chain])
+
+        return cls(cholesky_in_place(matrices, root))
+
+    @property
+    def half_log_determinant(self) -> Floats:
+        total: Floats = np.log(diagonals(self.factor)[:, :-1]).sum(axis=1)
+        return total
+
+    @property
+    def squares(self) -> Floats:
+        return self.factor[:, -1, -1] ** 2
+
+    def marginal(self, size: int) -> Marginal:
+        block = slice(-1 - size, -1)
+        return Marginal(np.tril(self.factor[:, block, block]), self.factor[:, -1, block].copy())
+
+    def draw(self, rng: np.random.Generator | None, noise_sd: Floats, last: Floats) -> Floats:
+        # Solving with the whole bordered factor needs no copy of it: its last unknown is -1, whose column
+        # supplies the mean, and the right-hand side of the given coefficients is set to reproduce them.
+        chains, size, _ = self.factor.shape
+        free = size - 1 - last.shape[-1]
+        vectors = np.zeros((chains, size))
+        if rng is not None:
+            vectors[:, :free] = noise_sd[:, None] * rng.standard_normal((chains, free))
+        if last.shape[-1]:
+            vectors[:, free:-1] = self.marginal(last.shape[-1]).residuals(last)
+        # An exact fit has a last pivot of 0, which must not be divided by.
+        pivot = self.factor[:, -1, -1].copy()
+        self.factor[:, -1, -1], vectors[:, -1] = 1.0, -1.0
+        coefficients = solve_transposed_in_place(self.factor, vectors)[:, :-1]
+        self.factor[:, -1, -1], coefficients[:, free:] = pivot, last
+        return coefficients
+
+    def variances(self) -> Floats:
+        lower = np.ascontiguousarray(self.factor[:, :-1, :-1])
+        inverse = solve_rows(lower, np.broadcast_to(np.eye(lower.shape[1]), lower.shape))
+        variances: Floats = np.vecdot(inverse, inverse)
+        return variances
+
+    def adopt(self, other: Self, chains: Bools) -> None:
+        self.factor[chains] = other.factor[chains]
+
+
+@dataclass(eq=False)
+class WideConditional(Conditional):
+    """Bhattacharya, Chakraborty and Mallick's (2016) form, whose cost is linear in the number of columns.
+
+    The leading coefficients, with columns Z and prior variances D, are integrated out through the factor of
+    I + Z D Z'. That whitens the last few columns, which may have flat priors, and they take the Cholesky form.
+    """
+
+    quadratic: Quadratic
+    prior_sd: Floats
+    factor: Floats
+    whitened: Floats
+    tail: CholeskyConditional
+
+    @classmethod
+    def build(cls, quadratic: Quadratic, precision: Floats, tail_size: int) -> Self:
+        chains, width = precision.shape
+        head, rows = width - tail_size, len(quadratic.columns.matrix)
+        prior_sd = 1 / np.sqrt(precision[:, :head])
+        matrices, whitened = np.empty((chains, rows, rows)), np.empty((chains, tail_size + 1, rows))
+        for chain in range(chains):
+            matrix, whitened[chain, -1] = quadratic.root(chain)
+            whitened[chain, :-1] = matrix[:, head:].T
+            scaled = matrix[:, :head] * prior_sd[chain]
+            np.matmul(scaled, scaled.T, out=matrices[chain])
+        diagonals(matrices)[:] += 1
+
+        def root(chain: int) -> Floats:
+            return np.vstack([(quadratic.root(chain)[0][:, :head] * prior_sd[chain]).T, np.eye(rows)])
+
+        factor = cholesky_in_place(matrices, root)
+        whitened = solve_rows(factor, whitened)
+        gram = whitened @ whitened.mT
+        diagonals(gram)[:, :-1] += precision[:, head:]
+        tail = cholesky_in_place(
+            gram, lambda chain: _with_prior_rows(whitened[chain].T, precision[chain, head:])
+        )
+        return cls(quadratic, prior_sd, factor, whitened, CholeskyConditional(tail))
+
+    @property
+    def half_log_determinant(self) -> Floats:
+        head: Floats = np.log(diagonals(self.factor)).sum(axis=1) - np.log(self.prior_sd).sum(axis=1)
+        return head + self.tail.half_log_determinant
+
+    @property
+    def squares(self) -> Floats:
+        return self.tail.squares
+
+    def marginal(self, size: int) -> Marginal:
+        return self.tail.marginal(size)
+
+    def draw(self, rng: np.random.Generator | None, noise_sd: Floats, last: Floats) -> Floats:
+        tail = self.tail.draw(rng, noise_sd, last)
+        matrix, weights = self.quadratic.columns.matrix[:, : self.prior_sd.shape[1]], self.quadratic.weights
+        row_scale = 1.0 if weights is None else np.sqrt(weights)
+        residual = self.whitened[:, -1] - (tail[:, None] @ self.whitened[:, :-1])[:, 0]
+        head = np.zeros_like(self.prior_sd)
+        if rng is not None:
+            head = noise_sd[:, None] * self.prior_sd * rng.standard_normal(head.shape)
+            simulated = row_scale * (head @ matrix.T) + noise_sd[:, None] * rng.standard_normal(
+                residual.shape
+            )
+            residual -= solve_rows(self.factor, simulated[:, None])[:, 0]
+        head += self.prior_sd**2 * ((row_scale * solve_transposed_in_place(self.factor, residual)) @ matrix)
+        return np.hstack([head, tail])
+
+    def variances(self) -> Floats:
+        head = np.empty_like(self.prior_sd)
+        for chain, prior_sd in enumerate(self.prior_sd):
+            one = slice(chain, chain + 1)
+            scaled = self.quadratic.root(chain)[0][:, : len(prior_sd)] * prior_sd
+            whitened = solve_rows(self.factor[one], scaled.T[None])
+            through_tail = solve_rows(self.tail.factor[one, :-1, :-1], whitened @ self.whitened[one, :-1].mT)
+            explained = np.vecdot(whitened, whitened) - np.vecdot(through_tail, through_tail)
+            head[chain] = prior_sd**2 * (1 - explained[0])
+        return np.hstack([head, self.tail.variances()])
+
+    def adopt(self, other: Self, chains: Bools) -> None:
+        self.prior_sd[chains] = other.prior_sd[chains]
+        self.factor[chains] = other.factor[chains]
+        self.whitened[chains] = other.whitened[chains]
+        self.tail.adopt(other.tail, chains)
+
+
+def _with_prior_rows(bordered_root: Floats, precision: Floats) -> Floats:
+    return np.vstack(
+        [bordered_root, np.eye(len(precision), len(precision) + 1) * np.sqrt(precision)[:, None]]
+    )
+
+
+def condition(quadratic: Quadratic, precision: Floats, tail_size: int = 1) -> Conditional:
+    """The cheaper form. Only the last `tail_size` coefficients may be flat, given, or asked for their law."""
+    if precision.shape[1] - tail_size > len(quadratic.columns.matrix):
+        return WideConditional.build(quadratic, precision, tail_size)
+    return CholeskyConditional.build(quadratic, precision)

@@ -1,0 +1,168 @@
+"""Draws from one model's posterior."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from chibhs.arrays import Floats
+from chibhs.errors import ModelError, nearest_hint
+from chibhs.model.model import Model
+from chibhs.model.priors.g_priors import GPrior
+from chibhs.sampling.cost import chain_count, require_memory
+from chibhs.sampling.environment import one_blas_thread, random_stream, require_whole
+from chibhs.sampling.g_draws import draw_g_posterior
+from chibhs.sampling.problem import Problem, State
+from chibhs.sampling.stand_in import information
+from chibhs.sampling.sweep import Sweep
+from chibhs.sampling.warm_up import require_noise_left, warm_up
+
+SAMPLERS = ("auto", "paper")
+_MOST_LOCAL_SCALES_KEPT = 10_000_000
+_SHORTEST_AUTOMATIC_CHAIN = 250
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """`draws` are kept over all chains, and `warmup` sweeps are dropped from each. None lets size decide."""
+
+    seed: int
+    draws: int = 4000
+    warmup: int | None = None
+    chains: int | None = None
+    thin: int = 1
+    sampler: str = "auto"
+
+    def __post_init__(self) -> None:
+        for name, least in (("seed", 0), ("draws", 1), ("thin", 1), ("warmup", 0), ("chains", 1)):
+            if getattr(self, name) is not None or name not in ("warmup", "chains"):
+                require_whole(name, getattr(self, name), least)
+        if self.sampler not in SAMPLERS:
+            raise ModelError(f"Unknown sampler {self.sampler!r}. {nearest_hint(str(self.sampler), SAMPLERS)}")
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """One row a draw, chain after chain. What the model lacks is None.
+
+    `coefficients` are the slopes of the standardised columns, then the intercept. `dispersion` is sigma^2, the
+    size h, or 1. `shrinkage` is each term's posterior mean of 1 / (1 + prior variance x information).
+    """
+
+    model: Model
+    chains: int
+    warmup: int
+    coefficients: Floats
+    dispersion: Floats
+    global_scale: Floats | None = None
+    local_scales: Floats | None = None
+    shrinkage: Floats | None = None
+    g: Floats | None = None
+
+
+def _chains(problem: Problem, options: FitOptions) -> int:
+    if options.chains is not None:
+        return options.chains
+    affordable = min(chain_count(problem), max(4, options.draws * options.thin // _SHORTEST_AUTOMATIC_CHAIN))
+    return next((count for count in range(affordable, 1, -1) if options.draws % count == 0), 1)
+
+
+def sample_posterior(
+    model: Model, options: FitOptions, progress: Callable[[float], None] | None = None
+) -> Draws:
+    rng = random_stream(options.seed, model.identity, "fit")
+    require_memory(model, options.chains or 4, kept_bytes=16.0 * options.draws * (model.design.p + 3))
+    problem = Problem(model)
+    chains = _chains(problem, options)
+    length = -(-options.draws // chains)
+    with one_blas_thread():
+        if isinstance(model.prior, GPrior) and problem.p:
+            coefficients, variance, g = draw_g_posterior(rng, model, chains * length)
+            shrinkage = np.full(len(problem.widths), np.mean(1 / (1 + g)))
+            return Draws(model, chains, 0, coefficients, variance, shrinkage=shrinkage, g=g)
+        return _run_chains(rng, problem, options, chains, length, progress)
+
+
+def _run_chains(
+    rng: np.random.Generator,
+    problem: Problem,
+    options: FitOptions,
+    chains: int,
+    length: int,
+    progress: Callable[[float], None] | None,
+) -> Draws:
+    extra_moves = options.sampler == "auto"
+    warmup = options.warmup
+    if warmup is None:
+        warmup = min(60 + 2 * problem.p, 400) if extra_moves else 500
+    total, done = warmup + length * options.thin, 0
+
+    def count_sweep(sweep: Sweep) -> bool:
+        nonlocal done
+        done += 1
+        if progress is not None:
+            progress(done / total)
+        return True
+
+    state, tuning = warm_up(rng, problem, chains, warmup, extra_moves, count_sweep)
+    sweep, store = Sweep(problem, tuning), _Store(problem, chains, length)
+    for index in range(length):
+        for _ in range(options.thin):
+            state = sweep(rng, state).state
+            count_sweep(sweep)
+        store.add(index, state)
+    require_noise_left(problem, state)
+    return store.finish(warmup)
+
+
+class _Store:
+    """Keeps the draws. With very many terms the local scales are only summarised."""
+
+    def __init__(self, problem: Problem, chains: int, length: int) -> None:
+        self.problem = problem
+        terms = len(problem.widths)
+        self.coefficients = np.empty((chains, length, problem.p + 1))
+        self.global_variance, self.dispersion = np.empty((2, chains, length))
+        keeps_local = problem.local_prior is not None and chains * length * terms <= _MOST_LOCAL_SCALES_KEPT
+        self.local_variance = np.empty((chains, length, terms)) if keeps_local else None
+        self._spaced: list[State] = []
+        self._stride = max(1, chains * length * terms // 2_000_000, chains * length // 2000)
+
+    def add(self, index: int, state: State) -> None:
+        self.coefficients[:, index] = state.coefficients
+        self.global_variance[:, index], self.dispersion[:, index] = state.global_variance, state.dispersion
+        if self.local_variance is not None:
+            self.local_variance[:, index] = state.local_variance
+        if index % self._stride == 0:
+            self._spaced.append(state)
+
+    def _shrinkage(self) -> Floats:
+        problem, last = self.problem, self._spaced[-1]
+        weights = np.ones(problem.n)
+        if problem.model.noise is None:
+            weights = information(problem, problem.eta(last.coefficients), last.dispersion[:, None]).mean(
+                axis=0
+            )
+        alone = np.einsum(
+            "i,ij,ij->j", np.maximum(weights, 0), problem.model.design.matrix, problem.model.design.matrix
+        )
+        factors = (1 / (1 + alone / problem.precision(state)[:, :-1]) for state in self._spaced)
+        mean = sum(factor.mean(axis=0) for factor in factors) / np.array(len(self._spaced))
+        shrinkage: Floats = problem.sum_by_term(mean[None])[0] / problem.widths
+        return shrinkage
+
+    def finish(self, warmup: int) -> Draws:
+        problem, (chains, length, _) = self.problem, self.coefficients.shape
+        self.coefficients += problem.origin
+        return Draws(
+            problem.model,
+            chains,
+            warmup,
+            self.coefficients.reshape(chains * length, -1),
+            self.dispersion.ravel(),
+            np.sqrt(self.global_variance.ravel()) if problem.shrinkage is not None else None,
+            None
+            if self.local_variance is None
+            else np.sqrt(self.local_variance.reshape(chains * length, -1)),
+            self._shrinkage(),
+        )

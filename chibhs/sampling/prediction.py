@@ -1,0 +1,66 @@
+"""Predictions for new rows, from one model's draws or a weighted mixture of several."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from chibhs.arrays import Floats
+from chibhs.data.design import Rows
+from chibhs.errors import DataError
+from chibhs.sampling.environment import random_stream
+from chibhs.sampling.posterior import Draws
+from chibhs.sampling.summary import interval_probabilities
+
+COLUMNS = ("mean", "lower", "upper", "predictive_lower", "predictive_upper")
+_CHUNK_VALUES = 2_000_000
+
+
+def predict(
+    parts: Sequence[tuple[Draws, float]],
+    new_data: Any,
+    *,
+    seed: int,
+    level: float = 0.95,
+    offset: Any = None,
+    trials: Any = None,
+) -> dict[str, Floats]:
+    """`COLUMNS` for each row: the response's mean with its credible interval, and a predictive interval.
+
+    `parts` pairs each model's draws with its weight. Without trials, a binomial row is one trial.
+    """
+    probabilities = interval_probabilities(level)
+    rng = random_stream(seed, "predict")
+    all_rows = [draws.model.design.new_rows(new_data, offset=offset, trials=trials) for draws, _ in parts]
+    weights = np.concatenate([np.full(len(d.dispersion), weight / len(d.dispersion)) for d, weight in parts])
+    weights /= weights.sum()
+    count, step = len(all_rows[0].matrix), max(1, _CHUNK_VALUES // len(weights))
+    result = np.empty((len(COLUMNS), count))
+    for chunk in (slice(start, start + step) for start in range(0, count, step)):
+        simulated = [
+            _simulate(rng, draws, rows, chunk) for (draws, _), rows in zip(parts, all_rows, strict=True)
+        ]
+        means, responses = (np.concatenate(arrays) for arrays in zip(*simulated, strict=True))
+        result[0, chunk] = weights @ means
+        result[1:3, chunk] = weighted_quantiles(means, weights, probabilities)
+        result[3:, chunk] = weighted_quantiles(responses, weights, probabilities)
+    return dict(zip(COLUMNS, result, strict=True))
+
+
+def _simulate(rng: np.random.Generator, draws: Draws, rows: Rows, chunk: slice) -> tuple[Floats, Floats]:
+    eta = draws.coefficients[:, :-1] @ rows.matrix[chunk].T + draws.coefficients[:, -1:] + rows.offset[chunk]
+    trials = np.ones(eta.shape[1]) if rows.trials is None else rows.trials[chunk]
+    if (bad := (trials < 0) | (trials != np.round(trials))).any():
+        raise DataError(
+            f"Trials must be whole numbers, 0 or more, but new row {chunk.start + bad.argmax() + 1} has not."
+        )
+    likelihood = draws.model.likelihood
+    return likelihood.mean(eta, trials), likelihood.draw(rng, eta, draws.dispersion[:, None], trials)
+
+
+def weighted_quantiles(values: Floats, weights: Floats, probabilities: Sequence[float]) -> Floats:
+    """Of each column. They are values that occur, so an interval for counts ends on whole numbers."""
+    order = np.argsort(values, axis=0)
+    cumulative, columns = np.cumsum(weights[order], axis=0), np.arange(values.shape[1])
+    places = [(cumulative >= probability * cumulative[-1]).argmax(axis=0) for probability in probabilities]
+    return np.array([values[order[place, columns], columns] for place in places])

@@ -1,0 +1,91 @@
+"""Weighted sums of squares: the form that every likelihood takes once its latent variables are given."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from chibhs.arrays import Floats
+
+_LARGEST_PAIR_TABLE = 2_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """A fixed (rows, width) matrix, with the products that each sweep would otherwise form again."""
+
+    matrix: Floats
+
+    @cached_property
+    def transposed(self) -> Floats:
+        return np.ascontiguousarray(self.matrix.T)
+
+    @cached_property
+    def gram(self) -> Floats:
+        return self.matrix.T @ self.matrix
+
+    @cached_property
+    def _pairs(self) -> Floats:
+        return (self.matrix[:, :, None] * self.matrix[:, None, :]).reshape(len(self.matrix), -1)
+
+    def weighted_gram(self, weights: Floats) -> Floats:
+        """X' W X for each chain's weights."""
+        rows, width = self.matrix.shape
+        if width <= 16 and rows * width**2 <= _LARGEST_PAIR_TABLE:
+            return (weights @ self._pairs).reshape(len(weights), width, width)
+        return np.stack([(scaled := self.transposed * root) @ scaled.T for root in np.sqrt(weights)])
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """sum_i weights_i (response_i - x_i'b)^2 as a function of b.
+
+    `response` is (chains, rows), or (1, rows) if the chains share it. `weights` is (chains, rows) or None.
+    """
+
+    columns: Columns
+    response: Floats
+    weights: Floats | None = None
+
+    @classmethod
+    def compressed(cls, matrix: Floats, response: Floats) -> "Quadratic":
+        """The same sum of squares in at most width + 1 rows, so that no later work depends on n.
+
+        The last column (the intercept) is rotated onto the first row alone. Centred columns are then null in
+        that row, rather than along a diagonal direction that a Cholesky factor would lose to rounding.
+        """
+        root = np.linalg.qr(np.column_stack([matrix[:, -1], matrix[:, :-1], response]), mode="r")
+        return cls(Columns(np.roll(root[:, :-1], -1, axis=1)), root[None, :, -1].copy())
+
+    def given_last(self, values: Floats) -> "Quadratic":
+        """The sum of squares in the leading coefficients, with the last ones fixed at `values`."""
+        if not len(values):
+            return self
+        leading, last = np.hsplit(self.columns.matrix, [-len(values)])
+        return Quadratic(Columns(np.ascontiguousarray(leading)), self.response - last @ values, self.weights)
+
+    @cached_property
+    def bordered_gram(self) -> Floats:
+        """[X y]' W [X y], with a leading axis as long as the weights' or the response's."""
+        weighted = self.response if self.weights is None else self.weights * self.response
+        width = self.columns.matrix.shape[1]
+        gram = np.empty((len(weighted), width + 1, width + 1))
+        gram[:, :-1, :-1] = (
+            self.columns.gram if self.weights is None else self.columns.weighted_gram(self.weights)
+        )
+        gram[:, -1, :-1] = gram[:, :-1, -1] = weighted @ self.columns.matrix
+        gram[:, -1, -1] = np.vecdot(weighted, self.response)
+        return gram
+
+    def root(self, chain: int) -> tuple[Floats, Floats]:
+        """One chain's W^(1/2) X and W^(1/2) y."""
+        response = self.response[chain % len(self.response)]
+        if self.weights is None:
+            return self.columns.matrix, response
+        scale = np.sqrt(self.weights[chain])
+        return scale[:, None] * self.columns.matrix, scale * response
+
+    def __call__(self, coefficients: Floats) -> Floats:
+        residual = self.response - coefficients @ self.columns.matrix.T
+        squares: Floats = np.vecdot(residual, residual if self.weights is None else self.weights * residual)
+        return squares

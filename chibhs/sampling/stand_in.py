@@ -1,0 +1,63 @@
+"""A Gaussian stand-in for a likelihood: exp(-Q(b) / (2 sigma^2)), fitted where the posterior lies.
+
+It only ever proposes. What it leaves out, the remainder, enters every acceptance ratio and every weight, so a
+poor stand-in costs time and never changes an answer.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from chibhs.arrays import Floats
+from chibhs.sampling.problem import Problem, State
+from chibhs.sampling.quadratic import Quadratic
+
+_DIFFERENCE = 1e-3
+
+
+def information(problem: Problem, eta: Floats, dispersion: Floats) -> Floats:
+    """Minus the second derivative of each row's log likelihood in eta."""
+    below, above = (
+        problem.likelihood.score(problem.observed, eta + shift, dispersion)
+        for shift in (-_DIFFERENCE, _DIFFERENCE)
+    )
+    return (below - above) / (2 * _DIFFERENCE)
+
+
+def expand_at(problem: Problem, eta: Floats, dispersion: float) -> Quadratic:
+    """The second-order expansion of a discrete likelihood at one eta."""
+    at = (eta[None], np.array([[dispersion]]))
+    return _from_rows(
+        problem, eta, problem.likelihood.score(problem.observed, *at)[0], information(problem, *at)[0]
+    )
+
+
+def fit_to_draws(problem: Problem, states: Iterable[State]) -> Quadratic:
+    """Regress each row's score on its eta over posterior draws. This needs no second derivative."""
+    sums, count, reference = np.zeros((4, problem.n)), 0, None
+    for state in states:
+        eta = problem.eta(state.coefficients)
+        score = problem.likelihood.score(problem.observed, eta, state.dispersion[:, None])
+        score *= problem.noise_variance(state)[:, None]
+        reference = eta[0].copy() if reference is None else reference
+        eta -= reference
+        sums += [eta.sum(axis=0), score.sum(axis=0), (eta * eta).sum(axis=0), (eta * score).sum(axis=0)]
+        count += len(eta)
+    assert reference is not None
+    mean_eta, mean_score, mean_square, mean_product = sums / count
+    variance = np.maximum(mean_square - mean_eta**2, np.finfo(float).tiny)
+    return _from_rows(
+        problem, reference + mean_eta, mean_score, (mean_eta * mean_score - mean_product) / variance
+    )
+
+
+def _from_rows(problem: Problem, eta: Floats, score: Floats, weights: Floats) -> Quadratic:
+    # A row with no curvature, or the wrong sign of it, still has a slope, which needs a weight to carry it.
+    root = np.sqrt(np.maximum(weights, 1e-5 * np.abs(weights).mean() + 1e-12))
+    response = root * (eta - problem.eta_at_origin) + score / root
+    return Quadratic.compressed(root[:, None] * problem.columns.matrix, response)
+
+
+def remainder(problem: Problem, stand_in: Quadratic, state: State) -> Floats:
+    """The log likelihood less the log of the stand-in."""
+    return problem.log_likelihood(state) + stand_in(state.coefficients) / (2 * problem.noise_variance(state))

@@ -1,0 +1,93 @@
+"""Posterior draws in the data's own units, and their summaries."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from chibhs.arrays import Floats
+from chibhs.errors import ModelError
+from chibhs.sampling.diagnostics import effective_sample_size, rank_normalize, split_rhat
+from chibhs.sampling.posterior import Draws
+
+INTERCEPT = "Intercept"
+_CHUNK_VALUES = 1_000_000
+_RHAT_LIMIT = 1.05
+_LEAST_ESS = 100
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """`lower` and `upper` bound a central interval. `ess` and `rhat` are of ranks, so heavy tails do no harm."""
+
+    name: str
+    mean: float
+    sd: float
+    lower: float
+    upper: float
+    ess: float
+    rhat: float
+
+
+def interval_probabilities(level: float) -> tuple[float, float]:
+    if not isinstance(level, int | float) or not 0 < level < 1:
+        raise ModelError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+    return (1 - level) / 2, (1 + level) / 2
+
+
+def named_draws(draws: Draws) -> dict[str, Floats]:
+    """`intercept` and `beta`; then, where they are parameters, `sigma`, `size`, `tau`, `g` and `lambda`."""
+    model = draws.model
+    intercept, beta = model.design.to_data_units(draws.coefficients[:, -1], draws.coefficients[:, :-1])
+    named = {"intercept": intercept, "beta": beta}
+    if model.noise is not None:
+        named["sigma"] = np.sqrt(draws.dispersion)
+    elif model.likelihood.fixed_dispersion is None:
+        named["size"] = draws.dispersion
+    optional = {"tau": draws.global_scale, "g": draws.g, "lambda": draws.local_scales}
+    return named | {name: values for name, values in optional.items() if values is not None}
+
+
+def summarise(names: Sequence[str], values: Floats, chains: int, level: float = 0.95) -> list[Parameter]:
+    """One summary for each column of `values`, whose rows are the chains one after another."""
+    parameters: list[Parameter] = []
+    step = max(1, _CHUNK_VALUES // len(values))
+    for start in range(0, len(names), step):
+        chunk = values[:, start : start + step]
+        scores = rank_normalize(chunk.reshape(chains, -1, chunk.shape[1]).swapaxes(0, 1))
+        columns = (
+            chunk.mean(axis=0),
+            chunk.std(axis=0, ddof=min(1, len(chunk) - 1)),
+            *np.quantile(chunk, interval_probabilities(level), axis=0),
+            effective_sample_size(scores),
+            np.minimum(split_rhat(scores), 1e6),
+        )
+        rows = np.column_stack(columns).tolist()
+        parameters += [
+            Parameter(name, *row) for name, row in zip(names[start : start + step], rows, strict=True)
+        ]
+    return parameters
+
+
+def summarise_fit(
+    named: dict[str, Floats], slope_names: Sequence[str], chains: int, level: float = 0.95
+) -> tuple[list[Parameter], list[Parameter]]:
+    """The coefficients, with the intercept first; and the scalar parameters that vary."""
+    intercept = INTERCEPT if INTERCEPT not in slope_names else f"({INTERCEPT})"
+    coefficients = summarise([intercept], named["intercept"][:, None], chains, level)
+    coefficients += summarise(slope_names, named["beta"], chains, level)
+    varying = [name for name in ("sigma", "size", "tau", "g") if name in named and np.ptp(named[name]) > 0]
+    return coefficients, [summarise([name], named[name][:, None], chains, level)[0] for name in varying]
+
+
+def convergence_warnings(parameters: Sequence[Parameter]) -> tuple[str, ...]:
+    """Empty if the draws can be trusted."""
+    worst, thinnest = max(parameters, key=lambda item: item.rhat), min(parameters, key=lambda item: item.ess)
+    if worst.rhat > _RHAT_LIMIT:
+        return (
+            f"The chains, which began far apart, disagree about {worst.name!r} (R-hat {worst.rhat:.3g}; it should "
+            f"be below {_RHAT_LIMIT}). Raise draws, thin or warmup.",
+        )
+    if thinnest.ess < _LEAST_ESS:
+        return (f"{thinnest.name!r} has only {thinnest.ess:.0f} effective draws. Raise draws or thin.",)
+    return ()

@@ -1,0 +1,67 @@
+"""Cholesky factors and triangular solves, one for each chain.
+
+LAPACK is called once a chain: at every size that is as fast as NumPy's batched routines, which copy more and
+have no triangular solve. It sees a C-ordered lower factor as a Fortran-ordered upper one.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg.blas import dtrsm, dtrsv
+from scipy.linalg.lapack import dpotrf
+
+from chibhs.arrays import Floats
+from chibhs.errors import NumericalError
+
+# A pivot this small, against its diagonal entry, has lost half of its sixteen digits.
+_SMALLEST_PIVOT = 1e-8
+
+
+def diagonals(matrices: Floats) -> Floats:
+    """A writable view of each matrix's diagonal."""
+    view: Floats = np.einsum("cii->ci", matrices)
+    return view
+
+
+def cholesky_in_place(matrices: Floats, root: Callable[[int], Floats]) -> Floats:
+    """Overwrite each lower triangle with its Cholesky factor. The upper triangles are left meaningless.
+
+    `root(chain)` gives R with R'R equal to that chain's matrix. Where rounding spoils the factorisation, the
+    same factor comes from the QR decomposition of R, which has twice the digits. No jitter is ever added.
+    """
+    original = diagonals(matrices).copy()
+    failures = [dpotrf(matrix.T, 0, 0, 1)[1] for matrix in matrices]
+    sound = diagonals(matrices) ** 2 > _SMALLEST_PIVOT * original
+    if any(failures) or not sound.all():
+        for chain in np.flatnonzero(np.array(failures, dtype=bool) | ~sound.all(axis=1)):
+            matrices[chain] = _factor_by_qr(root(int(chain)))
+    return matrices
+
+
+def _factor_by_qr(root: Floats) -> Floats:
+    size = root.shape[1]
+    # Householder's method is stable under wildly scaled rows if the large ones come first.
+    ordered = root[np.argsort(-np.abs(root).max(axis=1), kind="stable")]
+    upper = np.linalg.qr(np.vstack([ordered, np.zeros((max(0, size - len(root)), size))]), mode="r")
+    if not np.isfinite(upper).all():
+        raise NumericalError(
+            "The coefficients' conditional law left the range of floating point. "
+            "Standardise the predictors, or give the priors less extreme scales."
+        )
+    lower: Floats = upper.T * np.where(np.diag(upper) < 0, -1.0, 1.0)
+    return lower
+
+
+def solve_transposed_in_place(factors: Floats, vectors: Floats) -> Floats:
+    """Overwrite each contiguous vector b with the x that solves L'x = b."""
+    for factor, vector in zip(factors, vectors, strict=True):
+        dtrsv(factor.T, vector, 1, 0, 0, 0, 0, 1)
+    return vectors
+
+
+def solve_rows(factors: Floats, rows: Floats) -> Floats:
+    """L^-1 b for each row b of `rows`, which is (chains, count, size)."""
+    solved = np.array(rows, order="C")
+    for factor, block in zip(factors, solved, strict=True):
+        dtrsm(1.0, factor.T, block.T, 0, 0, 1, 0, 1)
+    return solved

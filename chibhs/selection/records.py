@@ -1,0 +1,186 @@
+"""What each job finds, as plain immutable values: all that its text, figures, report and saved file need."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from chibhs.estimators.result import Estimate
+from chibhs.model.model import Model
+from chibhs.sampling.summary import Parameter
+
+
+@dataclass(frozen=True)
+class ModelSummary:
+    """A model in the spellings that rebuild it. `p` counts its standardised columns."""
+
+    formula: str
+    prior: str
+    likelihood: str
+    intercept: str
+    noise: str | None
+    standardize: str
+    offset: str | None
+    trials: str | None
+    terms: tuple[str, ...]
+    n: int
+    p: int
+
+    @classmethod
+    def of(cls, model: Model) -> Self:
+        design = model.design
+        return cls(
+            formula=design.formula,
+            prior=str(model.prior),
+            likelihood=str(model.likelihood),
+            intercept=str(model.intercept),
+            noise=None if model.noise is None else str(model.noise),
+            standardize=design.standardize,
+            offset=design.offset_name,
+            trials=design.trials_name,
+            terms=tuple(term.name for term in design.terms),
+            n=design.n,
+            p=design.p,
+        )
+
+
+@dataclass(frozen=True)
+class EvidenceRecord:
+    model: ModelSummary
+    estimate: Estimate
+    seed: int
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Row:
+    """One model of a table. If it has no `estimate`, `failure` says why, and the figures after it are None.
+
+    `position` is its place in the order asked for. The Bayes factor is against the best model, so it is at
+    most 0; `tied` says that the Monte Carlo error cannot tell this model from the best one.
+    """
+
+    model: ModelSummary
+    position: int
+    prior_probability: float
+    estimate: Estimate | None
+    failure: str | None = None
+    log_bayes_factor: float | None = None
+    log_bayes_factor_se: float | None = None
+    probability: float | None = None
+    probability_se: float | None = None
+    tied: bool = False
+
+
+@dataclass(frozen=True)
+class TableRecord:
+    """Rows with the best first and failed ones last. `interrupted` means that Ctrl-C left some unfinished."""
+
+    rows: tuple[Row, ...]
+    seed: int
+    reliable: bool
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    interrupted: bool = False
+
+
+@dataclass(frozen=True)
+class Inclusion:
+    """A term's chance of being in the model. Its log Bayes factor is None if it is forced in or unbounded."""
+
+    term: str
+    probability: float
+    se: float
+    prior_probability: float
+    log_bayes_factor: float | None
+    forced: bool = False
+
+
+@dataclass(frozen=True)
+class Averaged:
+    """A coefficient in the data's units, averaged over models; it is 0 in those that leave it out."""
+
+    name: str
+    mean: float
+    sd: float
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True)
+class FamilyShare:
+    """The total probability of the models with one prior and likelihood."""
+
+    prior: str
+    likelihood: str
+    probability: float
+    se: float
+
+
+@dataclass(frozen=True)
+class SearchRecord:
+    """`table` holds the best models, with probabilities out of the whole space, and the search's verdict.
+
+    `strategy` is "enumeration" or "chain". Entry k of `size_probabilities` is for models of k terms.
+    """
+
+    formula: str
+    model_prior: str
+    strategy: str
+    log10_space_size: float
+    models_visited: int
+    table: TableRecord
+    inclusion: tuple[Inclusion, ...]
+    size_probabilities: tuple[float, ...]
+    size_prior_probabilities: tuple[float, ...]
+    median_model: str
+    coefficients: tuple[Averaged, ...]
+    families: tuple[FamilyShare, ...]
+
+
+@dataclass(frozen=True)
+class FitRecord:
+    """`shrinkage` has one entry for each of the model's terms: 0 is left alone, and 1 is shrunk away."""
+
+    model: ModelSummary
+    coefficients: tuple[Parameter, ...]
+    scalars: tuple[Parameter, ...]
+    shrinkage: tuple[float, ...]
+    draws: int
+    chains: int
+    warmup: int
+    thin: int
+    sampler: str
+    seed: int
+    reliable: bool
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class SensitivityRecord:
+    """One table for each multiple of the slopes' prior scale. A model keeps its `position` in all of them.
+
+    `winners` holds the position of each table's best model. `winner_changes` is true only for a change that
+    the Monte Carlo error cannot explain, and `conclusion` says in words what was found.
+    """
+
+    multipliers: tuple[float, ...]
+    tables: tuple[TableRecord, ...]
+    winners: tuple[int, ...]
+    winner_changes: bool
+    conclusion: str
+    seed: int
+    reliable: bool
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """What reproduces a result. `command` is a shell command or a Python call, with the seed in it."""
+
+    command: str
+    versions: tuple[tuple[str, str], ...]
+    rows_given: int
+    rows_used: int
+    # Data rows, counted from 1, that were left out for a missing cell.
+    rows_dropped: tuple[int, ...] = ()
