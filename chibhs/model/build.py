@@ -19,8 +19,10 @@ def build_model(
     likelihood: Likelihood | str = "gaussian",
     intercept: Intercept | str | None = None,
     noise: Noise | str | None = None,
+    *,
+    check: bool = True,
 ) -> Model:
-    """The model, with defaults filled in. One that is invalid or has no finite evidence is refused."""
+    """The model, with defaults filled in. Without `check`, `check_terms` is left to the caller."""
     family = parse(likelihood, catalogue.LIKELIHOODS, "likelihood")
     model = Model(
         design=design,
@@ -35,8 +37,14 @@ def build_model(
         observed=family.observe(design),
     )
     _require_suitable_prior(model)
-    require_finite_evidence(model)
+    if check:
+        check_terms(model)
     return model
+
+
+def check_terms(model: Model) -> None:
+    """Refuse a model whose terms leave it with no finite evidence. Some of its subsets may still have one."""
+    require_finite_evidence(model)
 
 
 def _noise_prior(noise: Noise | str | None, likelihood: Likelihood) -> Noise | None:
