@@ -1,0 +1,55 @@
+"""Short names for the models of a table."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from chibhs.selection.records import ModelSummary
+
+_LONGEST_FORMULA = 60
+_OPTIONS = ("intercept", "noise", "standardize", "offset", "trials")
+
+
+def model_labels(summaries: Sequence[ModelSummary]) -> list[str]:
+    """One label a model, showing only what differs between them. No two are the same."""
+    fields = differing_fields(summaries) or ["formula"]
+    formulas = short_formulas([summary.formula for summary in summaries])
+    labels = [
+        ", ".join(formula if field == "formula" else _option_text(summary, field) for field in fields)
+        for summary, formula in zip(summaries, formulas, strict=True)
+    ]
+    totals, seen = Counter(labels), Counter[str]()
+    for index, label in enumerate(labels):
+        if totals[label] > 1:
+            seen[label] += 1
+            labels[index] = f"{label} ({seen[label]})"
+    return labels
+
+
+def differing_fields(summaries: Sequence[ModelSummary]) -> list[str]:
+    """The fields that tell these models apart, without those that only follow the likelihood."""
+
+    def values(*fields: str) -> int:
+        return len({tuple(getattr(summary, field) for field in fields) for summary in summaries})
+
+    main = [field for field in ("formula", "prior", "likelihood") if values(field) > 1]
+    return main + [field for field in _OPTIONS if values(*main, field) > values(*main)]
+
+
+def short_formulas(formulas: Sequence[str], longest: int = _LONGEST_FORMULA) -> list[str]:
+    """Long formulas lose their middle, unless two different ones would then look the same."""
+    short = {formula: shortened(formula, longest) for formula in formulas}
+    uses = Counter(short.values())
+    return [short[formula] if uses[short[formula]] == 1 else formula for formula in formulas]
+
+
+def shortened(text: str, longest: int) -> str:
+    text = " ".join(text.split())
+    if len(text) <= longest:
+        return text
+    head, tail = text[: longest * 2 // 3], text[-(longest // 3 - 5) :]
+    return f"{head.rpartition(' + ')[0] or head} ... {tail.partition(' + ')[2] or tail}"
+
+
+def _option_text(summary: ModelSummary, field: str) -> str:
+    value = getattr(summary, field)
+    return f"{field}={value or 'none'}" if field in _OPTIONS else str(value)

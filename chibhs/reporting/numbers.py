@@ -1,0 +1,78 @@
+"""Numbers as text, with no more digits than their Monte Carlo error supports."""
+
+import math
+
+_EXACT_DECIMALS = 4
+_MOST_DECIMALS = 6
+
+
+def _decimals(error: float) -> int:
+    """The place of an error's last telling digit: its first, or its second where the first is a 1."""
+    first = math.floor(math.log10(error))
+    return -first + (error < 1.95 * 10.0**first)
+
+
+def _fixed(value: float, decimals: int) -> str:
+    # Adding zero turns -0.0 into 0.0.
+    return f"{round(value, decimals) + 0.0:.{max(decimals, 0)}f}"
+
+
+def _places(se: float) -> int:
+    if not math.isfinite(se):
+        return 0
+    return _EXACT_DECIMALS if se <= 0 else min(max(_decimals(se), 0), _MOST_DECIMALS)
+
+
+def rounded(value: float, se: float) -> str:
+    """A value on the log scale, cut where its error begins. An exact one has four decimals."""
+    return _fixed(value, _places(se))
+
+
+def error_text(se: float) -> str:
+    """An error to the places of `rounded`. One that is not zero never prints as zero."""
+    return _fixed(max(se, 10.0**-_MOST_DECIMALS), _places(se)) if se else "0"
+
+
+def with_error(value: float, se: float) -> str:
+    """As in "-2409.12 ± 0.05". An exact value stands alone."""
+    return f"{rounded(value, se)} ± {error_text(se)}" if se else rounded(value, se)
+
+
+def probability_text(p: float, se: float = 0.0) -> str:
+    """Two or three decimals. A probability that would print as 0 or 1 is given as a bound, unless it is exact."""
+    if p in (0, 1) and se == 0:
+        return str(int(p))
+    decimals = 3 if se <= 0 else min(max(_decimals(se), 2), 3)
+    step = 10.0**-decimals
+    if p < step / 2:
+        return f"<{step:.{decimals}f}"
+    if p >= 1 - step / 2:
+        return f">{1 - step:.{decimals}f}"
+    return _fixed(p, decimals)
+
+
+def bayes_factor_text(log_value: float, se: float = 0.0) -> str:
+    """exp(`log_value`), as in "3.2", "1,200" or "4e1303". The error of the log is the relative error."""
+    if not math.isfinite(log_value):
+        return "0" if log_value < 0 else "infinite"
+    if log_value == 0 and se == 0:
+        return "1"
+    digits = 3 if se < 0.01 else 2 if se < 0.3 else 1
+    exponent, fraction = divmod(log_value / math.log(10), 1)
+    mantissa, power = round(10**fraction, digits - 1), int(exponent)
+    if mantissa >= 10:
+        mantissa, power = mantissa / 10, power + 1
+    if -3 <= power < 6:
+        return f"{mantissa * 10.0**power:,.{max(digits - 1 - power, 0)}f}"
+    return f"{mantissa:.{digits - 1}f}e{power}"
+
+
+def to_spread(value: float, sd: float) -> str:
+    """A value in the data's units, to the third digit of its posterior standard deviation."""
+    if value == 0 or not (math.isfinite(value) and 0 < sd < math.inf):
+        return f"{value:.4g}"
+    decimals = 2 - math.floor(math.log10(sd))
+    if -3 <= decimals <= 6 and abs(value) < 1e12:
+        return _fixed(value, decimals)
+    digits = math.floor(math.log10(abs(value))) + decimals
+    return f"{value:.{min(max(digits, 0), 15)}e}"
