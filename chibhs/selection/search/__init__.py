@@ -1,0 +1,1 @@
+"""Which terms belong in the model: a posterior over the subsets of one formula."""
