@@ -8,6 +8,7 @@ from chibhs.arrays import Floats, Ints
 from chibhs.sampling.gaussian import condition
 from chibhs.sampling.problem import Problem, State
 from chibhs.sampling.quadratic import Quadratic
+from chibhs.sampling.terms import sum_by_term
 
 _BATCH_VALUES = 4_000_000
 # A column's cavity does not depend on its own prior, which is kept this close to the data's precision so
@@ -33,9 +34,7 @@ class Cavities(NamedTuple):
         variance = np.repeat(np.exp(2 * log_scales), chosen, axis=0)
         spread = 1 + self.precision[:, columns, None] * variance
         by_column: Floats = 0.5 * (self.pull[:, columns, None] * variance / spread - np.log(spread))
-        if len(variance) == len(chosen):
-            return by_column
-        return np.add.reduceat(by_column, np.cumsum(chosen) - chosen, axis=1)
+        return sum_by_term(by_column, chosen)
 
 
 def cavities(problem: Problem, quadratic: Quadratic, draws: State) -> Cavities:

@@ -1,10 +1,12 @@
 """The exact update of the coefficients, given the scales and the likelihood's latent variables."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
 from chibhs.arrays import Bools, Floats
+from chibhs.sampling.blur import Blur, FixedBlur, WeightedBlur
 from chibhs.sampling.dispersion import noise_prior_form, noise_without_slopes
 from chibhs.sampling.gaussian import condition
 from chibhs.sampling.problem import Problem, State
@@ -73,6 +75,16 @@ class ExactUpdate(CoefficientUpdate):
             self._columns = Columns(leading) if set_aside.size else problem.columns
             self._eta_set_aside = problem.eta_at_origin + set_aside @ pins.in_response
 
+    @cached_property
+    def _blur(self) -> Blur | None:
+        problem = self.problem
+        free_terms = int(np.sum(np.cumsum(problem.widths) <= problem.p + 1 - len(self.pins.coefficients)))
+        if problem.local_prior is None or not (self.tuning.extra_moves and free_terms):
+            return None
+        if self._constant is not None:
+            return FixedBlur(problem, free_terms, self._constant)
+        return WeightedBlur(problem, free_terms) if self.width <= problem.n else None
+
     def quadratic(self, rng: np.random.Generator, state: State) -> Quadratic:
         """The likelihood given freshly drawn latent variables."""
         if self._constant is not None:
@@ -84,7 +96,10 @@ class ExactUpdate(CoefficientUpdate):
 
     def __call__(self, rng: np.random.Generator, state: State) -> Step:
         problem, last = self.problem, self.pins.in_factor
-        step = self.factorise(self.quadratic(rng, state), state)
+        quadratic = self.quadratic(rng, state)
+        if self._blur is not None:
+            state = self._blur(rng, quadratic, state)
+        step = self.factorise(quadratic, state)
         prior = noise_prior_form(rng, problem, state) if self.draws_noise else (0.0, 0.0)
 
         def log_fit(squares: Floats) -> Floats:

@@ -14,6 +14,8 @@ from chibhs.arrays import Bools, Floats
 from chibhs.sampling.quadratic import Quadratic
 from chibhs.sampling.triangular import cholesky_in_place, diagonals, solve_rows, solve_transposed_in_place
 
+_CACHE_VALUES = 50_000
+
 
 class Marginal(NamedTuple):
     """The law of the last few coefficients: L'b ~ N(`centre`, sigma^2 I), with L = `lower`."""
@@ -145,11 +147,16 @@ class WideConditional(Conditional):
         head, rows = width - tail_size, len(quadratic.columns.matrix)
         prior_sd = 1 / np.sqrt(precision[:, :head])
         matrices, whitened = np.empty((chains, rows, rows)), np.empty((chains, tail_size + 1, rows))
-        for chain in range(chains):
-            matrix, whitened[chain, -1] = quadratic.root(chain)
-            whitened[chain, :-1] = matrix[:, head:].T
-            scaled = matrix[:, :head] * prior_sd[chain]
-            np.matmul(scaled, scaled.T, out=matrices[chain])
+        columns = quadratic.columns.matrix
+        whitened[:, :-1], whitened[:, -1] = columns[:, head:].T, quadratic.response
+        batch = max(1, _CACHE_VALUES // columns.size)
+        for part in (slice(start, start + batch) for start in range(0, chains, batch)):
+            scaled = columns[:, :head] * prior_sd[part, None]
+            np.matmul(scaled, scaled.mT, out=matrices[part])
+        if quadratic.weights is not None:
+            row_scale = np.sqrt(quadratic.weights)[:, None]
+            matrices *= row_scale * row_scale.mT
+            whitened *= row_scale
         diagonals(matrices)[:] += 1
 
         def root(chain: int) -> Floats:

@@ -14,6 +14,7 @@ from chibhs.model.model import Model
 from chibhs.model.priors import half_cauchy
 from chibhs.model.priors.normal import Normal
 from chibhs.model.priors.shrinkage import LocalShrinkage, Shrinkage
+from chibhs.sampling import terms
 from chibhs.sampling.quadratic import Columns, Quadratic
 
 
@@ -82,13 +83,10 @@ class Problem:
         return np.ones_like(state.dispersion) if self.model.noise is None else state.dispersion
 
     def sum_by_term(self, by_column: Floats) -> Floats:
-        """Sum over each term's columns, which lie along axis 1."""
-        if len(self.widths) == self.p:
-            return by_column
-        return np.add.reduceat(by_column, np.cumsum(self.widths) - self.widths, axis=1)
+        return terms.sum_by_term(by_column, self.widths)
 
     def spread_to_columns(self, by_term: Floats) -> Floats:
-        return by_term if len(self.widths) == self.p else np.repeat(by_term, self.widths, axis=1)
+        return terms.spread_to_columns(by_term, self.widths)
 
     def energy(self, state: State) -> Floats:
         """|beta_j|^2 / sigma^2 for each term."""

@@ -1,0 +1,93 @@
+"""Move every local scale at once, with its coefficients integrated out.
+
+Given its coefficient, a small local scale can only creep, since each holds the other near zero. Here the
+coefficients are replaced by blurred copies z_j ~ N(beta_j, sigma^2 / d_j) that carry all the data's information
+and are independent given beta. Such copies exist whenever diag(d) - X'WX is positive semidefinite: they amount
+to completing the design with rows that make it orthogonal (Ghosh and Clyde, 2011).
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from chibhs.arrays import Floats
+from chibhs.sampling.problem import Problem, State
+from chibhs.sampling.quadratic import Quadratic
+from chibhs.sampling.steps import accept
+from chibhs.sampling.terms import spread_to_columns, sum_by_term
+from chibhs.sampling.triangular import diagonals
+
+_LOG_STEP = 2.0
+_SLACK = 1.001
+
+
+class Blur(ABC):
+    """Acts on the first `terms` terms. It leaves the coefficients stale: they must be drawn next."""
+
+    def __init__(self, problem: Problem, terms: int) -> None:
+        self.problem, self.terms = problem, terms
+        self.widths = problem.widths[:terms]
+        self.columns = int(self.widths.sum())
+
+    @abstractmethod
+    def _shift(self, quadratic: Quadratic, coefficients: Floats, noise: Floats) -> tuple[Floats, Floats]:
+        """d, and d (z - beta): the likelihood's gradient plus `noise` coloured by diag(d) - X'WX."""
+
+    def __call__(self, rng: np.random.Generator, quadratic: Quadratic, state: State) -> State:
+        prior = self.problem.local_prior
+        assert prior is not None
+        sd = np.sqrt(self.problem.noise_variance(state))[:, None]
+        coefficients = state.coefficients[:, : quadratic.columns.matrix.shape[1]]
+        precision, shift = self._shift(quadratic, coefficients, sd * rng.standard_normal((len(sd), self.columns)))
+        evidence = (precision * coefficients[:, : self.columns] + shift) ** 2 / (precision * sd**2)
+        gain = precision * state.global_variance[:, None]
+
+        def log_likelihood(variance: Floats) -> Floats:
+            spread = 1 + gain * spread_to_columns(variance, self.widths)
+            return sum_by_term(-0.5 * (np.log(spread) + evidence / spread), self.widths)
+
+        # A draw from the prior suits a term that the data say little about; a long step suits the others.
+        variance = state.local_variance[:, : self.terms]
+        fresh = prior.draw(rng, variance.shape)
+        here, there = log_likelihood(variance), log_likelihood(fresh)
+        accepted = accept(rng, there - here)
+        variance, here = np.where(accepted, fresh, variance), np.where(accepted, there, here)
+        log_scale = 0.5 * np.log(variance)
+        moved = log_scale + _LOG_STEP * rng.standard_normal(variance.shape)
+        stepped = np.exp(2 * moved)
+        accepted = accept(rng, log_likelihood(stepped) - here + prior.log_density(moved) - prior.log_density(log_scale))
+        local_variance = state.local_variance.copy()
+        local_variance[:, : self.terms] = np.where(accepted, stepped, variance)
+        return state._replace(local_variance=local_variance)
+
+
+class FixedBlur(Blur):
+    """For a sum of squares that never changes: the largest eigenvalue sets d, and no p x p matrix is formed."""
+
+    def __init__(self, problem: Problem, terms: int, quadratic: Quadratic) -> None:
+        super().__init__(problem, terms)
+        matrix = quadratic.columns.matrix[:, : self.columns]
+        self._lengths = np.linalg.norm(matrix, axis=0)
+        self._unit = matrix / self._lengths
+        eigenvalues, vectors = np.linalg.eigh(self._unit @ self._unit.T)
+        self._level = _SLACK * eigenvalues[-1]
+        # With unit columns U, sqrt(level) I - U' colour U is the square root of level I - U'U.
+        self._colour = vectors / (np.sqrt(self._level) + np.sqrt(self._level - eigenvalues)) @ vectors.T
+
+    def _shift(self, quadratic: Quadratic, coefficients: Floats, noise: Floats) -> tuple[Floats, Floats]:
+        residual = quadratic.response - coefficients @ quadratic.columns.matrix.T
+        shift = np.sqrt(self._level) * noise + (residual - noise @ self._unit.T @ self._colour) @ self._unit
+        return self._level * self._lengths**2, self._lengths * shift
+
+
+class WeightedBlur(Blur):
+    """For weights that change with every sweep: d makes diag(d) - X'WX diagonally dominant."""
+
+    def _shift(self, quadratic: Quadratic, coefficients: Floats, noise: Floats) -> tuple[Floats, Floats]:
+        rows = quadratic.bordered_gram[:, : self.columns]
+        gradient = rows[:, :, -1] - (rows[:, :, :-1] @ coefficients[:, :, None])[:, :, 0]
+        gap = -rows[:, :, : self.columns]
+        lengths = np.sqrt(-diagonals(gap))
+        precision = _SLACK * lengths * (np.abs(gap) @ (1 / lengths)[:, :, None])[:, :, 0]
+        diagonals(gap)[:] += precision
+        return precision, gradient + (np.linalg.cholesky(gap) @ noise[:, :, None])[:, :, 0]
