@@ -1,1 +1,135 @@
-"""Bayesian model comparison for shrinkage regression."""
+"""Bayesian model comparison for shrinkage regression.
+
+Only the names in `__all__` are public. Each is imported when it is first used, so that `chibhs --help`
+answers at once and a worker process loads no more than it needs.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+from chibhs.version import __version__
+
+if TYPE_CHECKING:
+    from chibhs.api.many_models import compare, search, sensitivity
+    from chibhs.api.one_model import evidence, fit
+    from chibhs.data.examples import example
+    from chibhs.data.files import read_table
+    from chibhs.errors import (
+        ChibhsError,
+        DataError,
+        LimitError,
+        MissingExtraError,
+        ModelError,
+        NumericalError,
+    )
+    from chibhs.model.likelihoods.gaussian import Gaussian
+    from chibhs.model.likelihoods.laplace import Laplace
+    from chibhs.model.likelihoods.logistic import Logistic
+    from chibhs.model.likelihoods.negative_binomial import NegativeBinomial
+    from chibhs.model.likelihoods.poisson import Poisson
+    from chibhs.model.likelihoods.probit import Probit
+    from chibhs.model.likelihoods.student_t import StudentT
+    from chibhs.model.priors.g_priors import G, HyperG, ZellnerSiow
+    from chibhs.model.priors.horseshoe import Horseshoe
+    from chibhs.model.priors.horseshoe_plus import HorseshoePlus
+    from chibhs.model.priors.lasso import Lasso
+    from chibhs.model.priors.noise import HalfCauchy, InverseGamma, Jeffreys
+    from chibhs.model.priors.normal import Flat, Normal
+    from chibhs.model.priors.ridge import Ridge
+    from chibhs.results.evidence import Evidence
+    from chibhs.results.fit import Fit
+    from chibhs.results.loading import load
+    from chibhs.results.search import Search
+    from chibhs.results.sensitivity import Sensitivity
+    from chibhs.results.table import BayesFactor, Comparison
+    from chibhs.selection.search.model_priors import Bernoulli, BetaBinomial, Uniform
+
+_EXPORTS = {
+    "api.many_models": ("compare", "search", "sensitivity"),
+    "api.one_model": ("evidence", "fit"),
+    "data.examples": ("example",),
+    "data.files": ("read_table",),
+    "errors": ("ChibhsError", "DataError", "LimitError", "MissingExtraError", "ModelError", "NumericalError"),
+    "model.likelihoods.gaussian": ("Gaussian",),
+    "model.likelihoods.laplace": ("Laplace",),
+    "model.likelihoods.logistic": ("Logistic",),
+    "model.likelihoods.negative_binomial": ("NegativeBinomial",),
+    "model.likelihoods.poisson": ("Poisson",),
+    "model.likelihoods.probit": ("Probit",),
+    "model.likelihoods.student_t": ("StudentT",),
+    "model.priors.g_priors": ("G", "HyperG", "ZellnerSiow"),
+    "model.priors.horseshoe": ("Horseshoe",),
+    "model.priors.horseshoe_plus": ("HorseshoePlus",),
+    "model.priors.lasso": ("Lasso",),
+    "model.priors.noise": ("HalfCauchy", "InverseGamma", "Jeffreys"),
+    "model.priors.normal": ("Flat", "Normal"),
+    "model.priors.ridge": ("Ridge",),
+    "results.evidence": ("Evidence",),
+    "results.fit": ("Fit",),
+    "results.loading": ("load",),
+    "results.search": ("Search",),
+    "results.sensitivity": ("Sensitivity",),
+    "results.table": ("BayesFactor", "Comparison"),
+    "selection.search.model_priors": ("Bernoulli", "BetaBinomial", "Uniform"),
+}
+
+__all__ = [
+    "BayesFactor",
+    "Bernoulli",
+    "BetaBinomial",
+    "ChibhsError",
+    "Comparison",
+    "DataError",
+    "Evidence",
+    "Fit",
+    "Flat",
+    "G",
+    "Gaussian",
+    "HalfCauchy",
+    "Horseshoe",
+    "HorseshoePlus",
+    "HyperG",
+    "InverseGamma",
+    "Jeffreys",
+    "Laplace",
+    "Lasso",
+    "LimitError",
+    "Logistic",
+    "MissingExtraError",
+    "ModelError",
+    "NegativeBinomial",
+    "Normal",
+    "NumericalError",
+    "Poisson",
+    "Probit",
+    "Ridge",
+    "Search",
+    "Sensitivity",
+    "StudentT",
+    "Uniform",
+    "ZellnerSiow",
+    "__version__",
+    "compare",
+    "evidence",
+    "example",
+    "fit",
+    "load",
+    "read_table",
+    "search",
+    "sensitivity",
+]
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+# Hidden from type checkers, which would otherwise accept any misspelt name.
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        for module, names in _EXPORTS.items():
+            if name in names:
+                globals()[name] = getattr(importlib.import_module(f"chibhs.{module}"), name)
+                return globals()[name]
+        raise AttributeError(f"module 'chibhs' has no attribute {name!r}")

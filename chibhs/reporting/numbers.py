@@ -39,7 +39,7 @@ def with_error(value: float, se: float) -> str:
 
 
 def probability_text(p: float, se: float = 0.0) -> str:
-    """Two or three decimals. A probability that would print as 0 or 1 is given as a bound, unless it is exact."""
+    """Two or three decimals. What would only round to 0 or 1 is given as a bound."""
     if p in (0, 1) and se == 0:
         return str(int(p))
     decimals = 3 if se <= 0 else min(max(_decimals(se), 2), 3)

@@ -1,0 +1,75 @@
+"""Runs a command: check the output paths, read the data, make the Python call, print and write."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import chibhs
+from chibhs.api.calls import with_command
+from chibhs.cli import flags
+from chibhs.cli.parser import COMMANDS, Request
+from chibhs.cli.streams import INTERRUPTED, tell
+from chibhs.errors import DataError
+from chibhs.reporting.destination import FORMATS, check_destination
+from chibhs.reporting.json_output import strict_json
+from chibhs.reporting.layout import remarks
+from chibhs.reporting.text import as_text, terminal_room
+from chibhs.results.base import Result
+
+
+def run(request: Request) -> int:
+    if request.command == "report":
+        return _report(*request.operands)
+    source, *formulas = request.operands
+    report, outs = request.options.get("report"), request.options.get("out", [])
+    destinations = [check_destination(out, FORMATS) for out in outs]
+    _require_distinct(source, destinations + ([] if report is None else [check_destination(report)]))
+
+    data = chibhs.read_table(source, **request.among(flags.READ))
+    groups = COMMANDS[request.command].groups
+    options = request.among(groups["model"] | groups["run"])
+    result = getattr(chibhs, request.command)(
+        formulas[0] if len(formulas) == 1 else formulas, data, **options
+    )
+    result = with_command(result, request.shell_command(result.seed))
+
+    # Neither a closed pipe nor a failed write may lose the other outputs of a long run.
+    try:
+        _print(result, request.options.get("json", False))
+    finally:
+        for out in outs:
+            result.save(out)
+        if report is not None:
+            result.report(report)
+    return INTERRUPTED if getattr(result, "interrupted", False) else 0
+
+
+def _report(saved: str, out: str) -> int:
+    destination = check_destination(out)
+    _require_distinct(saved, [destination])
+    result = chibhs.load(saved)
+    (result.save if destination.suffix.lower() in FORMATS else result.report)(out)
+    return 0
+
+
+def _print(result: Result[Any], as_json: bool) -> None:
+    if as_json:
+        print(strict_json(result.to_dict(), indent=2), flush=True)
+    else:
+        room = terminal_room()
+        print(as_text(result._layout(room), room.width, sys.stdout.encoding or "utf-8"), flush=True)
+    for line in remarks(result.notes, result.warnings):
+        tell(line)
+
+
+def _require_distinct(source: str, destinations: list[Path]) -> None:
+    try:
+        read = os.fstat(sys.stdin.fileno()) if source == "-" else os.stat(os.path.expanduser(source))
+    except (OSError, ValueError):
+        read = None  # An example, or a fault that reading will name.
+    for index, path in enumerate(destinations):
+        if read is not None and path.exists() and os.path.samestat(read, path.stat()):
+            raise DataError(f"Cannot write {str(path)!r}: it is the input. Choose another name.")
+        if path.resolve() in [earlier.resolve() for earlier in destinations[:index]]:
+            raise DataError(f"{str(path)!r} is named for two outputs. Give each its own file.")

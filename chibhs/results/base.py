@@ -1,0 +1,169 @@
+"""What every result can do: print itself, become a table, and be saved, exported or reported."""
+
+import os
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
+
+import pandas as pd
+
+from chibhs.arrays import Floats
+from chibhs.errors import ModelError
+from chibhs.reporting.destination import FORMATS, check_destination, write_file
+from chibhs.reporting.export import as_csv, as_html, as_latex, as_markdown
+from chibhs.reporting.layout import Layout, Room, remarks
+from chibhs.reporting.text import PRINTED_ROWS, as_text, terminal_room
+from chibhs.selection.records import (
+    EvidenceRecord,
+    FitRecord,
+    Provenance,
+    SearchRecord,
+    SensitivityRecord,
+    TableRecord,
+)
+
+if TYPE_CHECKING:
+    from chibhs.results.sensitivity import Sensitivity
+
+FilePath: TypeAlias = str | os.PathLike[str]
+RecordT = TypeVar(
+    "RecordT", bound=EvidenceRecord | TableRecord | SearchRecord | FitRecord | SensitivityRecord
+)
+OneModelT = TypeVar("OneModelT", bound=EvidenceRecord | FitRecord)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(ABC, Generic[RecordT]):
+    """Results are made by the package's calls and by `load`, never directly."""
+
+    _record: RecordT
+    _provenance: Provenance
+    _sensitivity: SensitivityRecord | None = field(default=None, kw_only=True)
+
+    @property
+    def _verdict(self) -> Any:
+        """The part of the record that has `reliable` and `warnings`."""
+        return self._run
+
+    @property
+    def _run(self) -> Any:
+        """The part of the record that has `seed` and `notes`."""
+        return self._record
+
+    @abstractmethod
+    def _layout(self, room: Room) -> Layout: ...
+
+    @abstractmethod
+    def to_frame(self) -> pd.DataFrame:
+        """The main table, with every digit."""
+
+    @abstractmethod
+    def to_dict(self) -> dict[str, Any]:
+        """What the command prints with `--json`."""
+
+    @property
+    def reliable(self) -> bool:
+        """False if the errors shown cannot be trusted. `warnings` then says why, and what to do."""
+        return bool(self._verdict.reliable)
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._verdict.warnings)
+
+    @property
+    def notes(self) -> list[str]:
+        """How the data were read and used."""
+        return list(self._run.notes)
+
+    @property
+    def seed(self) -> int:
+        """The seed given, or the fresh one that was drawn."""
+        return int(self._run.seed)
+
+    @property
+    def command(self) -> str:
+        """The Python call or shell command that gives this result again."""
+        return self._provenance.command
+
+    def report(self, path: FilePath, *, sensitivity: "Sensitivity | None" = None) -> Path:
+        """Write one self-contained HTML page. A result of `chibhs.sensitivity` adds a section to it."""
+        from chibhs.reporting.page import render_report
+
+        check_destination(path)
+        added = self._sensitivity if sensitivity is None else getattr(sensitivity, "_record", sensitivity)
+        if not isinstance(added, SensitivityRecord | None):
+            raise ModelError("sensitivity must be a result of chibhs.sensitivity(...).")
+        return write_file(path, render_report(self._record, self._provenance, added))
+
+    def save(self, path: FilePath) -> Path:
+        """Write the result as its extension says: .json, which `load` reads back, .csv, .md or .tex."""
+        extension = check_destination(path, FORMATS).suffix.lower()
+        if extension == ".json":
+            from chibhs.reporting.saved import Saved, dumps
+
+            saved = Saved(self._record, self._provenance, self._sensitivity, self._saved_draws())
+            return write_file(path, dumps(saved))
+        writers = {".csv": self.to_csv, ".md": self.to_markdown, ".tex": self.to_latex}
+        return write_file(path, writers[extension]())
+
+    export = save
+
+    def to_csv(self) -> str:
+        """`to_frame` as CSV that is safe to open in a spreadsheet."""
+        return as_csv(self.to_frame())
+
+    def to_markdown(self) -> str:
+        """What is printed, with every row."""
+        return as_markdown(self._with_remarks(Room()))
+
+    def to_latex(self) -> str:
+        """What is printed, with every row, as a fragment to input."""
+        return as_latex(self._with_remarks(Room()))
+
+    def __repr__(self) -> str:
+        room = terminal_room()
+        return as_text(self._with_remarks(room), room.width, getattr(sys.stdout, "encoding", None) or "utf-8")
+
+    def _repr_html_(self) -> str:
+        return as_html(self._with_remarks(Room(PRINTED_ROWS)))
+
+    def _with_remarks(self, room: Room) -> Layout:
+        return [*self._layout(room), *remarks(self.notes, self.warnings)]
+
+    def _saved_draws(self) -> Mapping[str, Floats] | None:
+        return None
+
+    def _needs_data(self, action: str) -> ModelError:
+        return ModelError(
+            f"A loaded result cannot {action}, because a saved file holds none of the data. "
+            f"Run it again with: {self.command}"
+        )
+
+
+class OneModel(Result[OneModelT]):
+    """A result about a single model."""
+
+    @property
+    def formula(self) -> str:
+        return self._record.model.formula
+
+    @property
+    def prior(self) -> str:
+        return self._record.model.prior
+
+    @property
+    def likelihood(self) -> str:
+        return self._record.model.likelihood
+
+    @property
+    def n(self) -> int:
+        """The rows used."""
+        return self._record.model.n
+
+    @property
+    def p(self) -> int:
+        """The standardised columns, without the intercept."""
+        return self._record.model.p

@@ -1,0 +1,59 @@
+"""The result of `evidence`."""
+
+from typing import Any
+
+import pandas as pd
+
+from chibhs.reporting import frames
+from chibhs.reporting.json_output import evidence_json
+from chibhs.reporting.layout import Layout, Room
+from chibhs.reporting.model_layouts import evidence_layout
+from chibhs.results.base import OneModel
+from chibhs.selection.records import EvidenceRecord
+
+
+class Evidence(OneModel[EvidenceRecord]):
+    """One model's log evidence, with its Monte Carlo error."""
+
+    @property
+    def log_evidence(self) -> float:
+        """The natural log of the marginal likelihood."""
+        return self._record.estimate.log_evidence
+
+    @property
+    def se(self) -> float:
+        """The Monte Carlo standard error of `log_evidence`; 0 for an exact value."""
+        return self._record.estimate.se
+
+    @property
+    def method(self) -> str:
+        return self._record.estimate.method
+
+    @property
+    def ordinates(self) -> pd.DataFrame:
+        """Each term of Chib's identity, with its error and draws. `contribution` sums to `log_evidence`."""
+        return frames.ordinates_frame(self._record.estimate)
+
+    @property
+    def verification(self) -> pd.DataFrame | None:
+        """After `verify=True`, the estimates of the two methods side by side."""
+        estimate = self._record.estimate
+        return (
+            None
+            if estimate.verification is None
+            else frames.verification_frame(estimate, estimate.verification)
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row."""
+        return frames.evidence_frame(self._record)
+
+    def to_dict(self) -> dict[str, Any]:
+        return evidence_json(self._record)
+
+    @property
+    def _verdict(self) -> Any:
+        return self._record.estimate
+
+    def _layout(self, room: Room) -> Layout:
+        return evidence_layout(self._record, room)

@@ -1,0 +1,109 @@
+"""The result of `fit`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any
+
+import pandas as pd
+
+from chibhs.arrays import Floats
+from chibhs.errors import ModelError
+from chibhs.reporting.frames import parameters_frame
+from chibhs.reporting.json_output import fit_json
+from chibhs.reporting.layout import Layout, Room
+from chibhs.reporting.model_layouts import fit_layout
+from chibhs.results.base import OneModel
+from chibhs.results.prediction import prediction_frame
+from chibhs.sampling.posterior import Draws
+from chibhs.sampling.summary import interval_probabilities, summarise_fit
+from chibhs.selection.records import FitRecord
+
+_RECORDED_LEVEL = 0.95
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(OneModel[FitRecord]):
+    """Draws from one model's posterior."""
+
+    _named: dict[str, Floats] | None = None
+    _live: Draws | None = None
+
+    def __post_init__(self) -> None:
+        for values in (self._named or {}).values():
+            values.setflags(write=False)
+
+    @property
+    def draws(self) -> Mapping[str, Floats]:
+        """Read-only arrays in the data's units, with one row a draw and the chains one after another.
+
+        `intercept` and `beta`; then, where the model has them, `sigma`, `size`, `tau`, `g` and `lambda`.
+        """
+        return MappingProxyType(self._all_draws())
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the columns of `draws["beta"]`."""
+        return [coefficient.name for coefficient in self._record.coefficients[1:]]
+
+    @property
+    def chains(self) -> int:
+        return self._record.chains
+
+    @property
+    def shrinkage(self) -> "pd.Series[float]":
+        """For each term, 0 if the prior leaves it alone and 1 if it is shrunk away."""
+        terms = pd.Index(self._record.model.terms, name="term")
+        return pd.Series(self._record.shrinkage, index=terms, name="shrinkage", dtype=float)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Mean, sd, central interval, effective sample size and R-hat of each coefficient and scale."""
+        interval_probabilities(level)
+        if level == _RECORDED_LEVEL:
+            return parameters_frame(self._record.coefficients, self._record.scalars)
+        return parameters_frame(*summarise_fit(self._all_draws(), self.names, self.chains, level))
+
+    def predict(
+        self,
+        new_data: Any,
+        level: float = 0.95,
+        *,
+        offset: Any = None,
+        trials: Any = None,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """For each new row, the response's mean with its credible interval, and a predictive interval."""
+        if self._live is None:
+            raise self._needs_data("predict")
+        seed = self.seed if seed is None else seed
+        return prediction_frame([(self._live, 1.0)], new_data, seed, level, offset, trials)
+
+    def to_arviz(self, *, log_likelihood: bool = True) -> Any:
+        """The draws for ArviZ, with the pointwise log likelihood that `arviz.loo` needs.
+
+        A loaded fit has no data, and so gives the posterior alone.
+        """
+        from chibhs.results.inference_data import to_arviz
+
+        return to_arviz(self._record, self._all_draws(), self._live, log_likelihood)
+
+    def to_frame(self) -> pd.DataFrame:
+        """`summary()`, with a column that says whether the fit is reliable."""
+        return self.summary().assign(reliable=self.reliable)
+
+    def to_dict(self) -> dict[str, Any]:
+        return fit_json(self._record)
+
+    def _all_draws(self) -> dict[str, Floats]:
+        if self._named is None:
+            raise ModelError(
+                "This fit was saved without its draws, which were too many for a file. "
+                f"Run it again with: {self.command}"
+            )
+        return self._named
+
+    def _saved_draws(self) -> Mapping[str, Floats] | None:
+        return self._named
+
+    def _layout(self, room: Room) -> Layout:
+        return fit_layout(self._record, room)
