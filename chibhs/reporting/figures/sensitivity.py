@@ -1,0 +1,108 @@
+"""Log Bayes factors as the scale of the slopes' prior moves."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.ticker import NullLocator
+
+from chibhs.arrays import Floats
+from chibhs.reporting.conclusion import LOG_BAYES_FACTOR_STEPS, MARGIN_IN_SE, baseline, log_ratio
+from chibhs.reporting.figures import canvas
+from chibhs.reporting.labels import model_labels
+from chibhs.selection.records import SensitivityRecord
+
+_STYLES = (
+    (canvas.BLUE, "o", "-"),
+    (canvas.ORANGE, "s", "--"),
+    (canvas.GREEN, "^", "-."),
+    (canvas.PURPLE, "v", ":"),
+    (canvas.SKY, "P", "--"),
+    (canvas.INK, "X", "-."),
+)
+_UNRELIABLE_RING: dict[str, Any] = {
+    "linestyle": "",
+    "marker": "D",
+    "markersize": 8,
+    "color": canvas.VERMILLION,
+    "mfc": "none",
+}
+
+
+def draw_sensitivity(record: SensitivityRecord, ax: Axes | None = None) -> Axes:
+    """Up to six rivals, against the model that wins at the scale as given. A lone model shows its log evidence."""
+    rows = record.tables[baseline(record)].rows
+    names = dict(zip((row.position for row in rows), model_labels([row.model for row in rows]), strict=True))
+    reference = rows[0].position
+    # Any model that wins somewhere comes before those that never do.
+    rivals = [
+        position
+        for position in dict.fromkeys((*record.winners, *names))
+        if position in names and position != reference
+    ]
+    shown = rivals[: len(_STYLES)]
+    ax = canvas.prepare(ax, 3.1 + 0.18 * len(shown))
+    curves = [_curve(record, position, reference if shown else None) for position in shown or [reference]]
+    handles = [_draw_curve(ax, record, curve, *style) for curve, style in zip(curves, _STYLES, strict=False)]
+    labels = [canvas.wrapped(names[position], 70, 1) for position in shown or [reference]]
+    if shown:
+        handles.insert(0, ax.axhline(0, color=canvas.GREY, linewidth=1.2))
+        labels.insert(0, f"{canvas.wrapped(names[reference], 56, 1)} (the reference)")
+        values, margins, _ = np.hstack(curves)
+        low, high = np.nanmin([-1, *(values - margins)]), np.nanmax([1, *(values + margins)])
+        stretched = canvas.scale_to_fit(ax, "y", low, high, LOG_BAYES_FACTOR_STEPS[-1])
+        quantity = "log Bayes factor against the reference" + "\n(log scale past 5)" * stretched
+    else:
+        ax.ticklabel_format(axis="y", useOffset=False)
+        quantity = "log evidence"
+    if any(curve[2].any() for curve in curves):
+        handles.append(Line2D([], [], **_UNRELIABLE_RING))
+        labels.append("unreliable")
+    _scale_multipliers(ax, record.multipliers)
+    ax.grid(color=canvas.WASH)
+    canvas.label_axes(ax, "multiple of the slopes' prior scale", quantity)
+    canvas.legend_below(ax, handles, labels, columns=1)
+    canvas.note(
+        ax,
+        f"{len(shown)} of {len(rivals):,} rivals" if len(rivals) > len(shown) else "",
+        "A gap is an estimate that failed" if any(np.isnan(curve[0]).any() for curve in curves) else "",
+        reliable=record.reliable,
+    )
+    return ax
+
+
+def _curve(record: SensitivityRecord, position: int, reference: int | None) -> Floats:
+    """Three rows: the values (NaN where one failed), their margins, and 1 where they are unreliable."""
+    points = []
+    for table in record.tables:
+        estimates = {row.position: row.estimate for row in table.rows}
+        own = estimates.get(position)
+        other = own if reference is None else estimates.get(reference)
+        if own is None or other is None:
+            points.append((math.nan, 0.0, False))
+            continue
+        value, se = (own.log_evidence, own.se) if reference is None else log_ratio(own, other)
+        points.append((value, MARGIN_IN_SE * se, not (own.reliable and other.reliable)))
+    return np.array(points, dtype=float).T
+
+
+def _draw_curve(
+    ax: Axes, record: SensitivityRecord, curve: Floats, colour: str, marker: str, dashes: str
+) -> Line2D:
+    order = np.argsort(record.multipliers)
+    x, (values, margins, unreliable) = np.array(record.multipliers)[order], curve[:, order]
+    (line,) = ax.plot(x, values, color=colour, marker=marker, markersize=4.5, linestyle=dashes, linewidth=1.3)
+    ax.vlines(x, values - margins, values + margins, color=colour, linewidth=1.3)
+    if unreliable.any():
+        ax.plot(x[unreliable > 0], values[unreliable > 0], **_UNRELIABLE_RING)
+    return line
+
+
+def _scale_multipliers(ax: Axes, multipliers: tuple[float, ...]) -> None:
+    ax.set_xscale("log")
+    ticks = sorted(multipliers)[:: math.ceil(len(multipliers) / 9)]
+    ax.set_xticks(ticks, [f"{tick:.3g}" if tick < 1000 else f"{tick:g}" for tick in ticks], **canvas.PLAIN)
+    ax.xaxis.set_minor_locator(NullLocator())
+    ax.set_xlim(min(multipliers) / 1.3, max(multipliers) * 1.3)
