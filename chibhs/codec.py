@@ -1,0 +1,118 @@
+"""Frozen dataclasses to strict JSON values and back, led by their type hints. Decoding runs no code."""
+
+import dataclasses
+import math
+import numbers
+import types
+import typing
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+
+from chibhs.errors import DataError
+
+Record = TypeVar("Record")
+
+# Strict JSON has no number for these, so they are written as text.
+_NOT_FINITE = ("nan", "inf", "-inf")
+_PLAIN = {bool: "true or false", int: "a whole number", str: "text"}
+
+
+def encode(record: object) -> Any:
+    """Dictionaries, lists and plain values, which `json.dumps(..., allow_nan=False)` accepts."""
+    if record is None or isinstance(record, str):
+        return record
+    if isinstance(record, bool | np.bool_):
+        return bool(record)
+    if isinstance(record, numbers.Integral):
+        return int(record)
+    if isinstance(record, numbers.Real):
+        value = float(record)
+        return value if math.isfinite(value) else repr(value)
+    if isinstance(record, tuple | list):
+        return [encode(item) for item in record]
+    if dataclasses.is_dataclass(record) and not isinstance(record, type):
+        return {field.name: encode(getattr(record, field.name)) for field in dataclasses.fields(record)}
+    raise TypeError(f"A {type(record).__name__} has no JSON form.")
+
+
+def decode(cls: type[Record], obj: object) -> Record:
+    """The `cls` that `encode` wrote as `obj`. A field that has a default may be absent."""
+    try:
+        return typing.cast(Record, _decode(cls, obj, cls.__name__))
+    except RecursionError:
+        raise DataError(f"{cls.__name__} is nested too deeply.") from None
+
+
+def _decode(hint: Any, value: object, place: str) -> Any:
+    if hint in _PLAIN:
+        if type(value) is not hint:
+            raise _mismatch(place, _PLAIN[hint], value)
+        return value
+    if hint is float:
+        return _decode_float(value, place)
+    origin, arguments = typing.get_origin(hint), typing.get_args(hint)
+    if origin in (types.UnionType, typing.Union):
+        return _decode_union(arguments, value, place)
+    if origin is tuple:
+        return _decode_tuple(arguments, value, place)
+    if isinstance(hint, type) and dataclasses.is_dataclass(hint):
+        return _decode_record(hint, value, place)
+    raise TypeError(f"{place} has the type {hint}, which has no JSON form.")
+
+
+def _decode_float(value: Any, place: str) -> float:
+    if type(value) in (int, float) or value in _NOT_FINITE:
+        try:
+            return float(value)
+        except OverflowError:
+            raise DataError(f"{place} is too large for a number.") from None
+    raise _mismatch(place, "a number", value)
+
+
+def _decode_union(choices: tuple[Any, ...], value: object, place: str) -> Any:
+    if value is None and types.NoneType in choices:
+        return None
+    *others, last = (choice for choice in choices if choice is not types.NoneType)
+    for choice in others:
+        try:
+            return _decode(choice, value, place)
+        except DataError:
+            continue
+    return _decode(last, value, place)
+
+
+def _decode_tuple(hints: tuple[Any, ...], value: object, place: str) -> tuple[Any, ...]:
+    if not isinstance(value, list):
+        raise _mismatch(place, "a list", value)
+    if hints[-1] is Ellipsis:
+        hints = hints[:1] * len(value)
+    if len(hints) != len(value):
+        raise DataError(f"{place} should have {len(hints)} entries, not {len(value)}.")
+    return tuple(_decode(hints[i], item, f"{place}[{i}]") for i, item in enumerate(value))
+
+
+def _decode_record(cls: type, value: object, place: str) -> Any:
+    if not isinstance(value, dict):
+        raise _mismatch(place, "an object", value)
+    hints, required = _layout(cls)
+    if missing := [name for name in required if name not in value]:
+        raise DataError(f"{place} lacks {missing[0]!r}.")
+    # Passing over a misspelt "reliable" would give it its default.
+    if unknown := [name for name in value if name not in hints]:
+        raise DataError(f"{place} has the unknown field {str(unknown[0])[:40]!r}.")
+    return cls(**{name: _decode(hints[name], item, f"{place}.{name}") for name, item in value.items()})
+
+
+@cache
+def _layout(cls: Any) -> tuple[dict[str, Any], list[str]]:
+    """Each field's type, and the names of those with no default."""
+    hints, fields = typing.get_type_hints(cls), dataclasses.fields(cls)
+    required = [f.name for f in fields if f.default is f.default_factory is dataclasses.MISSING]
+    return {field.name: hints[field.name] for field in fields}, required
+
+
+def _mismatch(place: str, expected: str, value: object) -> DataError:
+    found = {dict: "an object", list: "a list", types.NoneType: "null"}.get(type(value)) or repr(value)[:40]
+    return DataError(f"{place} should be {expected}, not {found}.")
