@@ -1,0 +1,67 @@
+"""Posterior draws from a weighted mixture of models."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from chibhs.arrays import Floats
+from chibhs.errors import ModelError
+from chibhs.model.model import Model
+from chibhs.sampling.environment import random_stream, require_whole
+from chibhs.sampling.posterior import Draws, FitOptions, sample_posterior
+
+# Each model needs a warm-up of its own, which fewer draws than this do not repay.
+_FEWEST_DRAWS = 20
+_NEGLIGIBLE = 1e-4
+# A number of draws that this divides can be shared between several chains.
+_CHAINS = 4
+
+
+def draw_mixture(
+    models_and_weights: Sequence[tuple[Model, float]], *, seed: int, draws: int = 4000
+) -> list[tuple[Draws, float]]:
+    """About `draws` draws, shared in proportion to weight, with weights that sum to 1; heaviest model first.
+
+    The result does not depend on the order of the models, and one listed twice is drawn once.
+    """
+    require_whole("draws", draws, 1)
+    models, weights = _merged(models_and_weights)
+    weights = thin_weights(random_stream(seed, "mixture"), weights, _FEWEST_DRAWS / draws)
+    return [
+        (sample_posterior(model, FitOptions(seed, _CHAINS * math.ceil(draws * weight / _CHAINS))), weight)
+        for model, weight in zip(models, weights.tolist(), strict=True)
+        if weight > 0
+    ]
+
+
+def thin_weights(rng: np.random.Generator, weights: Floats, least: float) -> Floats:
+    """Weights below `least` are replaced by a systematic sample of them, which keeps each one's expectation.
+
+    Dropping them instead would bias the average where many small models hold much of the probability.
+    """
+    small = np.flatnonzero(weights < least)
+    thinned, total = weights.copy(), float(weights[small].sum())
+    thinned[small] = 0.0
+    if total > _NEGLIGIBLE:
+        count = math.ceil(total / least)
+        points = (rng.random() + np.arange(count)) * total / count
+        picks = np.searchsorted(np.cumsum(weights[small]), points).clip(max=len(small) - 1)
+        np.add.at(thinned, small[picks], total / count)
+    thinned /= thinned.sum()
+    return thinned
+
+
+def _merged(models_and_weights: Sequence[tuple[Model, float]]) -> tuple[list[Model], Floats]:
+    models: dict[str, Model] = {}
+    totals: dict[str, float] = {}
+    for model, weight in models_and_weights:
+        if not 0 <= weight < math.inf:
+            raise ModelError(f"A model's weight must be a finite number, 0 or more, not {weight!r}.")
+        identity = model.identity
+        models[identity], totals[identity] = model, totals.get(identity, 0.0) + weight
+    if not any(totals.values()):
+        raise ModelError("No model has any probability, so there is nothing to average.")
+    order = sorted(totals, key=lambda identity: (-totals[identity], identity))
+    weights = np.array([totals[identity] for identity in order])
+    return [models[identity] for identity in order], weights / weights.sum()

@@ -1,0 +1,1 @@
+"""Running many models: on one core, several, or a cluster, with checkpoints."""

@@ -1,0 +1,169 @@
+"""A folder of finished estimates: one JSON file each, named by a hash of the data, model and settings."""
+
+import dataclasses
+import hashlib
+import json
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from chibhs.atomic import write_atomically
+from chibhs.codec import decode, encode
+from chibhs.errors import DataError
+from chibhs.estimators.options import RunOptions
+from chibhs.estimators.result import Estimate
+from chibhs.model.model import Model
+from chibhs.sampling.environment import resolve_seed
+from chibhs.selection.running.tasks import Task
+
+FORMAT = "chibhs-checkpoint"
+FORMAT_VERSION = 1
+SEED_FILE = "chibhs-checkpoint.json"
+_KEY_LENGTH = 40
+
+
+class _DamagedError(Exception):
+    """A file is not what was written."""
+
+
+def fingerprint(model: Model) -> str:
+    """A hash of the model and of every number that its evidence depends on."""
+    design = model.design
+    digest = hashlib.sha256(json.dumps([model.identity, design.n, design.widths.tolist()]).encode())
+    for values in (model.observed.y, model.observed.trials, design.offset, *design.matrix.T):
+        digest.update(np.ascontiguousarray(values, dtype="<f8").data)
+    return digest.hexdigest()
+
+
+def task_key(model_fingerprint: str, task: Task) -> str:
+    # Options at their defaults are left out, so that adding an option does not orphan older entries.
+    settings = {
+        field.name: encode(value)
+        for field in dataclasses.fields(task.options)
+        if (value := getattr(task.options, field.name)) != field.default or field.name == "target_se"
+    }
+    settings |= {name: float(settings[name]) for name in ("target_se", "max_seconds") if name in settings}
+    return _hash([model_fingerprint, encode(task.terms), settings])[:_KEY_LENGTH]
+
+
+def is_final(estimate: Estimate, options: RunOptions, seconds: float) -> bool:
+    """False if `max_seconds` may have cut the estimate short, so that another run could do better."""
+    parts = [estimate] if estimate.verification is None else [estimate, estimate.verification]
+    if options.max_seconds is None or seconds < 0.8 * options.max_seconds / len(parts):
+        return True
+    return all(part.reliable and part.se <= options.target_se for part in parts)
+
+
+def checkpoint_seed(directory: str | os.PathLike[str] | None, seed: int | None) -> int:
+    """The seed given; failing that the folder's first, so that a rerun with no seed resumes; or a new one."""
+    chosen = resolve_seed(seed)
+    if directory is None:
+        return chosen
+    folder = _prepare(directory)
+    stored = _first_seed([folder / SEED_FILE])
+    if stored is None:
+        stored = _first_seed(sorted(folder.glob("[0-9a-f]" * _KEY_LENGTH + ".json")))
+        stored = chosen if stored is None else stored
+        _write(folder / SEED_FILE, {"seed": stored}, sync=True)
+    return stored if seed is None else chosen
+
+
+class Checkpoint:
+    """Reads and writes entries. One that is damaged, or cannot be written, costs only its own time."""
+
+    def __init__(self, directory: str | os.PathLike[str]) -> None:
+        self.folder = _prepare(directory)
+        _first_seed([self.folder / SEED_FILE])  # Refuses a newer format before any work is done.
+        self._damaged: set[str] = set()
+        self._write_failure: str | None = None
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        notes = []
+        if count := len(self._damaged):
+            subject = "1 damaged entry" if count == 1 else f"{count} damaged entries"
+            notes.append(f"{subject} in the checkpoint {str(self.folder)!r} had to be estimated again.")
+        if self._write_failure:
+            notes.append(f"The checkpoint is incomplete. {self._write_failure}")
+        return tuple(notes)
+
+    def load(self, key: str) -> Estimate | None:
+        try:
+            content = _read(self.folder / f"{key}.json")
+            return None if content is None else _estimate_in(content, key)
+        except _DamagedError:
+            self._damaged.add(key)
+            return None
+
+    def store(self, key: str, seed: int, estimate: Estimate) -> None:
+        content = {"key": key, "seed": int(seed), "estimate": encode(estimate)}
+        try:
+            # The checksum finds what a power cut spoils, and a search writes too many files to sync each.
+            _write(self.folder / f"{key}.json", content, sync=False)
+        except DataError as error:
+            self._write_failure = self._write_failure or str(error)
+
+
+def _prepare(directory: str | os.PathLike[str]) -> Path:
+    if not isinstance(directory, str | os.PathLike) or not os.fspath(directory):
+        raise DataError(f"checkpoint must be the path of a folder, not {directory!r}.")
+    folder = Path(os.path.expanduser(directory))
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, ValueError) as error:
+        cause = "it is a file" if isinstance(error, FileExistsError) else getattr(error, "strerror", error)
+        raise DataError(f"Cannot use {os.fspath(directory)!r} as a checkpoint folder: {cause}.") from None
+    return folder
+
+
+def _first_seed(paths: Sequence[Path]) -> int | None:
+    for path in paths:
+        try:
+            seed = (_read(path) or {}).get("seed")
+        except _DamagedError:
+            continue
+        if type(seed) is int and seed >= 0:
+            return seed
+    return None
+
+
+def _estimate_in(content: dict[str, Any], key: str) -> Estimate:
+    if content.get("key") != key:
+        raise _DamagedError
+    try:
+        return decode(Estimate, content.get("estimate"))
+    except DataError:
+        raise _DamagedError from None
+
+
+def _hash(value: object) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True, allow_nan=False).encode()).hexdigest()
+
+
+def _write(path: Path, content: dict[str, Any], sync: bool) -> None:
+    envelope = {"format": FORMAT, "format_version": FORMAT_VERSION, "sha256": _hash(content)}
+    write_atomically(path, json.dumps(envelope | {"content": content}, allow_nan=False) + "\n", sync=sync)
+
+
+def _read(path: Path) -> dict[str, Any] | None:
+    """A file's content, or None if there is no file."""
+    try:
+        envelope = json.loads(path.read_bytes())
+        version, content = envelope["format_version"], envelope.get("content")
+        newer = type(version) is int and version > FORMAT_VERSION
+        whole = newer or (version == FORMAT_VERSION and envelope["sha256"] == _hash(content))
+    except FileNotFoundError:
+        return None
+    except (OSError, ValueError, KeyError, TypeError, RecursionError):
+        raise _DamagedError from None
+    if newer:
+        raise DataError(
+            f"The checkpoint file {str(path)!r} has format version {version}, and this release of chibhs reads "
+            f"up to version {FORMAT_VERSION}. Upgrade chibhs, or use another checkpoint folder."
+        )
+    if not whole or not isinstance(content, dict):
+        raise _DamagedError
+    return content

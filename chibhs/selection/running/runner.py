@@ -1,0 +1,99 @@
+"""Estimate many models. Where they run, and whether they resume, changes no number."""
+
+from collections.abc import Sequence
+from typing import Self
+
+from chibhs.model.model import Model
+from chibhs.selection.running.checkpoint import Checkpoint, fingerprint, is_final, task_key
+from chibhs.selection.running.cluster import ClusterPool
+from chibhs.selection.running.dispatch import Dispatch
+from chibhs.selection.running.execution import Execution
+from chibhs.selection.running.local import LocalPool
+from chibhs.selection.running.pool import Pool
+from chibhs.selection.running.tasks import UNFINISHED, Outcome, Task
+
+__all__ = ["UNFINISHED", "Execution", "Outcome", "Runner", "Task"]
+
+
+class Runner:
+    """A context manager. Its workers get the models once, and serve every call of `run`.
+
+    After Ctrl-C, `interrupted` is true and no more is estimated. `resumed` counts the estimates that came
+    from the checkpoint, and `notes` tells the user of any trouble with it or with the workers.
+    """
+
+    def __init__(self, models: Sequence[Model], execution: Execution) -> None:
+        self.models, self.interrupted, self.resumed = tuple(models), False, 0
+        self._progress = execution.progress
+        self._checkpoint = None if execution.checkpoint is None else Checkpoint(execution.checkpoint)
+        self._fingerprints = [fingerprint(model) for model in self.models]
+        self._pool: Pool = (
+            LocalPool(self.models, execution.jobs)
+            if execution.client is None
+            else ClusterPool(self.models, execution.client)
+        )
+        self._seconds = self._fraction = 0.0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._pool.close()
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return (*(self._checkpoint.notes if self._checkpoint else ()), *self._pool.notes)
+
+    def run(self, tasks: Sequence[Task], span: tuple[float, float] = (0.0, 1.0)) -> list[Outcome]:
+        """One outcome a task, in order; a task listed twice is done once. Progress moves across `span`."""
+        keys = [task_key(self._fingerprints[task.model], task) for task in tasks]
+        distinct = dict(zip(keys, tasks, strict=True))
+        outcomes: dict[str, Outcome] = {}
+        try:
+            self._resume(distinct, outcomes)
+            if not self.interrupted:
+                self._estimate(distinct, outcomes, span)
+                self._report(span[1])
+        except KeyboardInterrupt:
+            self.interrupted = True
+        return [outcomes.get(key, UNFINISHED) for key in keys]
+
+    def _resume(self, tasks: dict[str, Task], outcomes: dict[str, Outcome]) -> None:
+        if self._checkpoint is not None:
+            for key in tasks:
+                if (estimate := self._checkpoint.load(key)) is not None:
+                    outcomes[key] = Outcome(estimate)
+                    self.resumed += 1
+
+    def _estimate(
+        self, tasks: dict[str, Task], outcomes: dict[str, Outcome], span: tuple[float, float]
+    ) -> None:
+        keys = [key for key in tasks if key not in outcomes]
+        if not keys:
+            return
+        share_left = (span[1] - span[0]) * len(keys) / len(tasks)
+
+        def finished(index: int, outcome: Outcome, seconds: float) -> None:
+            key = keys[index]
+            outcomes[key], options = outcome, tasks[key].options
+            if self._checkpoint and outcome.estimate and is_final(outcome.estimate, options, seconds):
+                self._checkpoint.store(key, options.seed, outcome.estimate)
+
+        def progress(fraction: float) -> None:
+            self._report(span[1] - share_left * max(1 - fraction, 0.0))
+
+        dispatch = Dispatch(
+            self.models, [tasks[key] for key in keys], self._pool, finished, progress, self._seconds
+        )
+        try:
+            dispatch.run()
+        except KeyboardInterrupt:
+            dispatch.collect()
+            raise
+        self._seconds += dispatch.seconds
+
+    def _report(self, fraction: float) -> None:
+        # An estimate revises its own fraction as it learns, and a bar should not move back.
+        self._fraction = max(self._fraction, fraction)
+        if self._progress is not None:
+            self._progress(self._fraction)

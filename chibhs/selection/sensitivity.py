@@ -1,0 +1,160 @@
+"""How a comparison changes with the scale of the slopes' prior."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import groupby
+
+from chibhs.errors import ModelError
+from chibhs.estimators.options import RunOptions
+from chibhs.model.catalogue import Prior
+from chibhs.model.model import Model
+from chibhs.model.priors.g_priors import G
+from chibhs.model.priors.normal import Normal
+from chibhs.model.priors.shrinkage import Shrinkage
+from chibhs.selection.compare import as_numbers, prepare_comparison, raise_nothing_to_show
+from chibhs.selection.records import ModelSummary, Row, SensitivityRecord, TableRecord
+from chibhs.selection.running.runner import Execution, Runner, Task
+from chibhs.selection.table import build_table, describe, outranks
+
+MULTIPLIERS = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0)
+# Stricter than a tie in one table, since chance has a try at every multiplier.
+_CHANGE_IN_SE = 3.0
+
+
+def run_sensitivity(
+    models: Sequence[Model],
+    options: RunOptions,
+    execution: Execution,
+    multipliers: Sequence[float] | None = None,
+    prior_probabilities: Sequence[float] | None = None,
+) -> SensitivityRecord:
+    """One table for each multiplier of the prior scales. A single model is set against the intercept alone."""
+    steps = _checked_multipliers(multipliers)
+    if len(models) == 1:
+        if not models[0].design.p:
+            raise ModelError("The model has no slopes, so it has no prior scale to vary. Add a predictor.")
+        models = [models[0], models[0].subset(())]
+    priors, notes = prepare_comparison(models, prior_probabilities)
+    sloped = [model for model in models if model.design.p]
+    fixed = [model for model in sloped if not isinstance(model.prior, Shrinkage | Normal | G)]
+    notes += [f"The {m.prior.name} prior has no scale, so it is the same at every multiplier." for m in fixed]
+
+    scaled = [rescaled(model, step) for step in steps for model in models]
+    with Runner(scaled, execution) as runner:
+        outcomes = runner.run([Task(index, options) for index in range(len(scaled))])
+    summaries, tables = [ModelSummary.of(model) for model in scaled], {}
+    for index, step in enumerate(steps):
+        part = slice(index * len(models), (index + 1) * len(models))
+        table = build_table(
+            summaries[part], outcomes[part], priors, seed=options.seed, interrupted=runner.interrupted
+        )
+        if table.rows[1].estimate is not None:
+            tables[step] = table
+    if not tables:
+        raise_nothing_to_show(
+            outcomes, runner.interrupted, "No two models could be estimated at any one scale."
+        )
+
+    warnings = [f"At {step:g} times the scale: {text}" for step in tables for text in tables[step].warnings]
+    if missing := [f"{step:g}" for step in steps if step not in tables]:
+        cause = "Interrupted." if runner.interrupted else next(o.failure for o in outcomes if o.failure)
+        warnings.append(
+            f"Multipliers with fewer than two evidences are left out: {', '.join(missing)}. {cause}"
+        )
+    given = [ModelSummary.of(model) for model in models]
+    changes = winner_changes(list(tables.values()))
+    return SensitivityRecord(
+        multipliers=tuple(tables),
+        tables=tuple(tables.values()),
+        winners=tuple(table.rows[0].position for table in tables.values()),
+        winner_changes=changes,
+        conclusion=_conclusion(
+            tables, [describe(m, given) for m in given], changes, len(sloped) > len(fixed)
+        ),
+        seed=options.seed,
+        reliable=all(table.reliable for table in tables.values()),
+        warnings=tuple(warnings),
+        notes=tuple(dict.fromkeys((*notes, *runner.notes))),
+    )
+
+
+def rescaled(model: Model, multiplier: float) -> Model:
+    """The model with each slope's prior this many times as wide."""
+    if multiplier == 1 or not model.design.p:
+        return model
+    return replace(model, prior=_rescaled_prior(model.prior, multiplier, model.design.n))
+
+
+def winner_changes(tables: Sequence[TableRecord]) -> bool:
+    """Whether every model that wins somewhere, or might, is clearly beaten somewhere else."""
+    beaten, contenders = set(), set()
+    for table in tables:
+        rows = [row for row in table.rows if row.estimate is not None]
+        for row in rows:
+            if _clearly_beats(rows[0], row):
+                beaten.add(row.position)
+            else:
+                contenders.add(row.position)
+    return contenders <= beaten
+
+
+def _clearly_beats(first: Row, second: Row) -> bool:
+    trusted = all(row.estimate and row.estimate.reliable for row in (first, second))
+    return trusted and outranks(first, second, _CHANGE_IN_SE)
+
+
+def _rescaled_prior(prior: Prior, multiplier: float, n: int) -> Prior:
+    def times(value: float) -> float:
+        # Rounded, so that 0.1 times 0.1 is spelt 0.01.
+        return float(f"{value * multiplier:.12g}")
+
+    if isinstance(prior, Shrinkage):
+        if prior.tau is None:
+            return replace(prior, scale=times(prior.scale))
+        return replace(prior, tau=times(prior.tau))
+    if isinstance(prior, Normal):
+        return replace(prior, sd=times(prior.sd))
+    if isinstance(prior, G):
+        return replace(prior, g=times(multiplier * (n if prior.g is None else prior.g)))
+    return prior
+
+
+def _checked_multipliers(multipliers: Sequence[float] | None) -> list[float]:
+    steps = sorted(set(as_numbers("The multipliers", MULTIPLIERS if multipliers is None else multipliers)))
+    if not steps:
+        raise ModelError("There are no multipliers. Give some, such as 0.1, 1 and 10.")
+    if steps[0] <= 0:
+        raise ModelError(f"The multipliers must be positive, but one is {steps[0]:g}.")
+    return steps
+
+
+def _conclusion(tables: dict[float, TableRecord], names: Sequence[str], changes: bool, varies: bool) -> str:
+    steps = list(tables)
+    stretches = [
+        (names[winner], list(at)) for winner, at in groupby(steps, lambda s: tables[s].rows[0].position)
+    ]
+    leaders = "; ".join(f"{name} is best {_range(at)}" for name, at in stretches)
+    if not varies:
+        return f"No model has a prior scale to vary, so this says nothing of sensitivity. {stretches[0][0]} is best."
+    if len(steps) == 1:
+        text = f"Only one scale was tried: {leaders}."
+    elif changes:
+        text = f"The winner changes with the prior scale: {leaders}."
+    elif len(stretches) > 1:
+        text = (
+            f"The winner differs between scales, but Monte Carlo error or a gap could explain it: {leaders}."
+        )
+    else:
+        text = f"The winner does not change: {leaders}."
+    if tied := [f"{step:g}" for step, table in tables.items() if any(row.tied for row in table.rows)]:
+        text += f" The best model is tied with another, within error, at {', '.join(tied)} times the scale."
+    if any(row.estimate is None for table in tables.values() for row in table.rows):
+        text += " Some models have no evidence at some scales, and one of them could be better."
+    if not all(table.reliable for table in tables.values()):
+        text += " Some evidences are unreliable, so this may be wrong."
+    return text
+
+
+def _range(steps: Sequence[float]) -> str:
+    where = f"at {steps[0]:g}" if len(steps) == 1 else f"from {steps[0]:g} to {steps[-1]:g}"
+    return f"{where} times the scale given"
