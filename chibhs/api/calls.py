@@ -21,9 +21,9 @@ from chibhs.version import __version__
 Parameters = ParamSpec("Parameters")
 ResultT = TypeVar("ResultT", bound=Result[Any])
 
-_OTHER_NAMES = {"X": "formula", "y": "data", "formulas": "formula"}
+_OTHER_NAMES = {"X": "formula", "y": "data", "formulas": "formula", "scheduler": "client"}
 # These change how a result is computed or shown, and never what it is.
-_NO_EFFECT = ("jobs", "progress", "client", "scheduler", "checkpoint")
+_NO_EFFECT = ("jobs", "progress", "client", "checkpoint")
 _LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "polyagamma")
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from chibhs.api.added_sensitivity import with_sensitivity
 from chibhs.api.calls import one_design, provenance, public_call, require_switches
 from chibhs.api.progress import Report, progress_reports
 from chibhs.estimators.estimate import estimate
@@ -16,6 +17,7 @@ from chibhs.sampling.environment import resolve_seed
 from chibhs.sampling.posterior import FitOptions, sample_posterior
 from chibhs.sampling.summary import convergence_warnings, named_draws, summarise_fit
 from chibhs.selection.records import EvidenceRecord, FitRecord, ModelSummary
+from chibhs.selection.running.execution import Execution
 
 
 @public_call
@@ -36,6 +38,7 @@ def evidence(
     method: str = "auto",
     verify: bool = False,
     block_size: int | None = None,
+    sensitivity: bool = False,
     jobs: int | None = None,
     progress: bool | Report = True,
 ) -> Evidence:
@@ -57,17 +60,20 @@ def evidence(
         method: auto, chib, bridge, exact, or textbook for Chib's one-block form.
         verify: also run a second method, and hold the two against each other.
         block_size: the coefficients in each rung of Chib's ladder.
-        jobs: accepted as in `compare`; one model runs on one core.
+        sensitivity: also find the Bayes factor against the intercept alone as the prior's scale moves.
+        jobs: cores for the sensitivity study. One model runs on one core.
         progress: whether to show a bar on a terminal; or a function to call with the fraction done.
     """
-    require_switches(verify=verify)
+    require_switches(verify=verify, sensitivity=sensitivity)
+    execution = Execution(jobs)
     options = RunOptions(resolve_seed(seed), target_se, max_seconds, method, verify, block_size)
     design = one_design(formula, data, standardize, offset, trials)
     model = build_model(design, prior, likelihood, intercept, noise)
     with progress_reports(progress, "Evidence") as report:
         found = estimate(model, options, report)
     record = EvidenceRecord(ModelSummary.of(model), found, options.seed, model.notes)
-    return Evidence(record, provenance(design, data))
+    result = Evidence(record, provenance(design, data))
+    return with_sensitivity(result, [model], options, execution, progress) if sensitivity else result
 
 
 @public_call
@@ -88,6 +94,7 @@ def fit(
     chains: int | None = None,
     thin: int = 1,
     sampler: str = "auto",
+    sensitivity: bool = False,
     jobs: int | None = None,
     progress: bool | Report = True,
 ) -> Fit:
@@ -100,6 +107,8 @@ def fit(
         thin: keep every `thin`-th sweep.
         sampler: auto, or paper for Makalic and Schmidt's sweep with no extra moves.
     """
+    require_switches(sensitivity=sensitivity)
+    execution = Execution(jobs)
     options = FitOptions(resolve_seed(seed), draws, warmup, chains, thin, sampler)
     design = one_design(formula, data, standardize, offset, trials)
     model = build_model(design, prior, likelihood, intercept, noise)
@@ -123,4 +132,7 @@ def fit(
         warnings=warnings,
         notes=model.notes,
     )
-    return Fit(record, provenance(design, data), named, found)
+    result = Fit(record, provenance(design, data), named, found)
+    if sensitivity:
+        return with_sensitivity(result, [model], RunOptions(options.seed), execution, progress)
+    return result

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +29,7 @@ def run(request: Request) -> int:
 
     data = chibhs.read_table(source, **request.among(flags.READ))
     groups = COMMANDS[request.command].groups
-    options = request.among(groups["model"] | groups["run"])
+    options = request.among(groups["model"] | groups["run"] | flags.ADD_SENSITIVITY)
     result = getattr(chibhs, request.command)(
         formulas[0] if len(formulas) == 1 else formulas, data, **options
     )
@@ -38,10 +39,7 @@ def run(request: Request) -> int:
     try:
         _print(result, request.options.get("json", False))
     finally:
-        for out in outs:
-            result.save(out)
-        if report is not None:
-            result.report(report)
+        _write(result, outs, report)
     return INTERRUPTED if getattr(result, "interrupted", False) else 0
 
 
@@ -53,12 +51,22 @@ def _report(saved: str, out: str) -> int:
     return 0
 
 
+def _write(result: Result[Any], outs: list[str], report: str | None) -> None:
+    with warnings.catch_warnings(record=True) as caught:
+        for out in outs:
+            result.save(out)
+    for line in remarks([], [str(warning.message) for warning in caught]):
+        tell(line)
+    if report is not None:
+        result.report(report)
+
+
 def _print(result: Result[Any], as_json: bool) -> None:
     if as_json:
         print(strict_json(result.to_dict(), indent=2), flush=True)
     else:
         room = terminal_room()
-        print(as_text(result._layout(room), room.width, sys.stdout.encoding or "utf-8"), flush=True)
+        print(as_text(result._with_sensitivity(room), room.width, sys.stdout.encoding or "utf-8"), flush=True)
     for line in remarks(result.notes, result.warnings):
         tell(line)
 

@@ -74,10 +74,15 @@ SPACE: Flags = {
     "--max-terms": _flag("K", "the most terms that a model may have", type=integer),
     "--heredity": _switch("whether an interaction needs its main effects (default: it does)"),
     "--model-prior": _flag("PRIOR", "beta_binomial(a=1, b=1) (default), bernoulli(q) or uniform"),
+    "--strategy": _flag("NAME", "auto (default), enumeration or chain"),
+    "--top": _flag("K", "how many of the best models to keep (20)", type=integer),
+    "--target-inclusion-se": _flag(
+        "SE", "error of the inclusion probabilities to aim for (0.005)", type=number
+    ),
 }
 RUN: Flags = {
     "--seed": _flag("N", "default: a fresh one, which the result reports", type=integer),
-    "--jobs": _flag("N", "cores for many models; -1 for all", type=integer),
+    "--jobs": _flag("N", "the most cores to use for many models (default: all)", type=integer),
     "--progress": _switch("whether a terminal shows a progress bar (default: it does)"),
 }
 ESTIMATE: Flags = {
@@ -88,7 +93,7 @@ ESTIMATE: Flags = {
     "--block-size": _flag("K", "coefficients in each rung of Chib's ladder", type=integer),
 }
 CLUSTER: Flags = {
-    "--scheduler --client": _flag("ADDRESS", "run the models on this Dask cluster"),
+    "--client --scheduler": _flag("ADDRESS", "run the models on this Dask cluster"),
     "--checkpoint": _flag("DIR", "store each finished model there; a rerun resumes from it"),
 }
 SAMPLE: Flags = {

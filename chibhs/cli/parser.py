@@ -150,7 +150,7 @@ def _command_parser(name: str) -> _Parser:
     for title, group in command.groups.items():
         section = parser.add_argument_group(title)
         for spellings, flag in group.items():
-            once = {} if "action" in flag else {"action": _Once}
+            once: dict[str, Any] = {} if "action" in flag else {"action": _Once}
             section.add_argument(*spellings.split(), dest=option_name(spellings), **flag, **once)
     return parser
 

@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+from chibhs.atomic import write_atomically
 from chibhs.errors import DataError
 
 FORMATS = (".json", ".csv", ".md", ".tex")
@@ -37,11 +38,6 @@ def _obstacle(path: Path, extensions: Sequence[str]) -> str | None:
 
 
 def write_file(name: str | os.PathLike[str], text: str) -> Path:
-    from chibhs.atomic import write_atomically
-
     path = check_destination(name)
-    try:
-        write_atomically(path, text)
-    except OSError as error:
-        raise DataError(f"Cannot write {os.fspath(name)!r}: {error.strerror or error}.") from error
+    write_atomically(path, text)
     return path

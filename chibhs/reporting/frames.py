@@ -11,7 +11,6 @@ from chibhs.reporting.json_output import evidence_json, row_json
 from chibhs.sampling.summary import Parameter
 from chibhs.selection.records import (
     EvidenceRecord,
-    Row,
     SearchRecord,
     SensitivityRecord,
     TableRecord,
@@ -53,11 +52,10 @@ def verification_frame(estimate: Estimate, check: Estimate) -> pd.DataFrame:
 
 
 def table_frame(record: TableRecord) -> pd.DataFrame:
-    return _rows_frame(record.rows, record.seed).rename_axis("rank")
-
-
-def _rows_frame(rows: Sequence[Row], seed: int) -> pd.DataFrame:
-    return _model_frame([row_json(row, seed) for row in rows], _TABLE)
+    """`reliable` is of a row's evidence. Its probability uses every row, and `table_reliable` is of that."""
+    frame = _model_frame([row_json(row, record.seed) for row in record.rows], _TABLE)
+    frame.insert(len(_TABLE) - len(_VERDICT) + 2, "table_reliable", bool(record.reliable))
+    return frame.rename_axis("rank")
 
 
 def sensitivity_frame(record: SensitivityRecord) -> pd.DataFrame:
@@ -70,12 +68,7 @@ def sensitivity_frame(record: SensitivityRecord) -> pd.DataFrame:
 def inclusion_frame(record: SearchRecord) -> pd.DataFrame:
     columns = ("term", "probability", "se", "prior_probability", "log_bayes_factor", "forced")
     frame = _attribute_frame(record.inclusion, columns).astype({"log_bayes_factor": float})
-    return frame.assign(reliable=record.table.reliable).set_index("term")
-
-
-def size_frame(record: SearchRecord) -> pd.DataFrame:
-    columns = {"probability": record.size_probabilities, "prior_probability": record.size_prior_probabilities}
-    return pd.DataFrame(columns).rename_axis("terms")
+    return frame.set_index("term")
 
 
 def averaged_frame(record: SearchRecord) -> pd.DataFrame:

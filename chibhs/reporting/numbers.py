@@ -38,17 +38,27 @@ def with_error(value: float, se: float) -> str:
     return f"{rounded(value, se)} ± {error_text(se)}" if se else rounded(value, se)
 
 
+def _probability_places(se: float) -> int:
+    return min(max(_decimals(se), 2), 3) if 0 < se < math.inf else 3
+
+
 def probability_text(p: float, se: float = 0.0) -> str:
     """Two or three decimals. What would only round to 0 or 1 is given as a bound."""
     if p in (0, 1) and se == 0:
         return str(int(p))
-    decimals = 3 if se <= 0 else min(max(_decimals(se), 2), 3)
+    decimals = _probability_places(se)
     step = 10.0**-decimals
     if p < step / 2:
         return f"<{step:.{decimals}f}"
     if p >= 1 - step / 2:
         return f">{1 - step:.{decimals}f}"
     return _fixed(p, decimals)
+
+
+def probability_with_error(p: float, se: float) -> str:
+    """The error is left out where it is below the last digit shown. A certainty may be mere rounding."""
+    text = probability_text(min(max(p, 1e-9), 1 - 1e-9), se)
+    return f"{text} ± {_fixed(se, _probability_places(se))}" if se > 0.0005 else text
 
 
 def bayes_factor_text(log_value: float, se: float = 0.0) -> str:

@@ -33,7 +33,6 @@ def _paragraph(text: str, width: int) -> str:
 
 def _table(grid: Grid, width: int, encoding: str) -> str:
     from rich.box import Box
-    from rich.cells import cell_len
     from rich.console import Console
     from rich.table import Table
     from rich.text import Text
@@ -44,7 +43,7 @@ def _table(grid: Grid, width: int, encoding: str) -> str:
     table = Table(box=rule_under_header, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
     least_width = 0
     for index, header in enumerate(grid.headers):
-        widest = max([*(row[index].cell_len for row in rows), *map(cell_len, header.split()), 0])
+        widest = max([*(row[index].cell_len for row in rows), len(header)])
         if header in grid.words and widest > 10:
             table.add_column(Text(header), overflow="fold")
             widest = 10

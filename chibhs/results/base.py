@@ -3,19 +3,23 @@
 import os
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
 
 import pandas as pd
 
-from chibhs.arrays import Floats
 from chibhs.errors import ModelError
 from chibhs.reporting.destination import FORMATS, check_destination, write_file
 from chibhs.reporting.export import as_csv, as_html, as_latex, as_markdown
-from chibhs.reporting.layout import Layout, Room, remarks
+from chibhs.reporting.json_output import sensitivity_json
+from chibhs.reporting.layout import UNRELIABLE, Layout, Room, remarks
+from chibhs.reporting.saved import Saved, dumps
 from chibhs.reporting.text import PRINTED_ROWS, as_text, terminal_room
+from chibhs.sampling.environment import require_whole
+from chibhs.sampling.posterior import Draws
+from chibhs.sampling.prediction import predict
 from chibhs.selection.records import (
     EvidenceRecord,
     FitRecord,
@@ -26,6 +30,8 @@ from chibhs.selection.records import (
 )
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from chibhs.results.sensitivity import Sensitivity
 
 FilePath: TypeAlias = str | os.PathLike[str]
@@ -61,8 +67,7 @@ class Result(ABC, Generic[RecordT]):
         """The main table, with every digit."""
 
     @abstractmethod
-    def to_dict(self) -> dict[str, Any]:
-        """What the command prints with `--json`."""
+    def _json(self) -> dict[str, Any]: ...
 
     @property
     def reliable(self) -> bool:
@@ -88,6 +93,18 @@ class Result(ABC, Generic[RecordT]):
         """The Python call or shell command that gives this result again."""
         return self._provenance.command
 
+    @property
+    def sensitivity(self) -> "Sensitivity | None":
+        """What `sensitivity=True` found."""
+        from chibhs.results.sensitivity import Sensitivity
+
+        return None if self._sensitivity is None else Sensitivity(self._sensitivity, self._provenance)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What the command prints with `--json`."""
+        added = {} if self._sensitivity is None else {"sensitivity": sensitivity_json(self._sensitivity)}
+        return self._json() | added
+
     def report(self, path: FilePath, *, sensitivity: "Sensitivity | None" = None) -> Path:
         """Write one self-contained HTML page. A result of `chibhs.sensitivity` adds a section to it."""
         from chibhs.reporting.page import render_report
@@ -95,21 +112,19 @@ class Result(ABC, Generic[RecordT]):
         check_destination(path)
         added = self._sensitivity if sensitivity is None else getattr(sensitivity, "_record", sensitivity)
         if not isinstance(added, SensitivityRecord | None):
-            raise ModelError("sensitivity must be a result of chibhs.sensitivity(...).")
+            raise ModelError(
+                "sensitivity must be a result of chibhs.sensitivity. "
+                "To have one made, pass sensitivity=True to the call that gave this result."
+            )
         return write_file(path, render_report(self._record, self._provenance, added))
 
     def save(self, path: FilePath) -> Path:
         """Write the result as its extension says: .json, which `load` reads back, .csv, .md or .tex."""
         extension = check_destination(path, FORMATS).suffix.lower()
         if extension == ".json":
-            from chibhs.reporting.saved import Saved, dumps
-
-            saved = Saved(self._record, self._provenance, self._sensitivity, self._saved_draws())
-            return write_file(path, dumps(saved))
+            return write_file(path, dumps(self._saved(), self.to_dict()))
         writers = {".csv": self.to_csv, ".md": self.to_markdown, ".tex": self.to_latex}
         return write_file(path, writers[extension]())
-
-    export = save
 
     def to_csv(self) -> str:
         """`to_frame` as CSV that is safe to open in a spreadsheet."""
@@ -131,10 +146,34 @@ class Result(ABC, Generic[RecordT]):
         return as_html(self._with_remarks(Room(PRINTED_ROWS)))
 
     def _with_remarks(self, room: Room) -> Layout:
-        return [*self._layout(room), *remarks(self.notes, self.warnings)]
+        return [*self._with_sensitivity(room), *remarks(self.notes, self.warnings)]
 
-    def _saved_draws(self) -> Mapping[str, Floats] | None:
-        return None
+    def _with_sensitivity(self, room: Room) -> Layout:
+        added = [] if self._sensitivity is None else [f"Prior sensitivity: {self._sensitivity.conclusion}"]
+        return [*self._layout(room), *added]
+
+    def _flagged(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """A frame that has no column for the verdict shows it in its corner."""
+        return frame if self.reliable else frame.rename_axis(columns=UNRELIABLE)
+
+    def _draw(self, figure: str, ax: "Axes | None", record: object = None) -> "Axes":
+        from chibhs.reporting import figures
+
+        drawn: Axes = getattr(figures, f"draw_{figure}")(record or self._record, ax)
+        return drawn
+
+    def _predict(
+        self, parts: Sequence[tuple[Draws, float]], new_data: Any, seed: int | None, **options: Any
+    ) -> pd.DataFrame:
+        columns = predict(parts, new_data, seed=self._seed_or(seed), **options)
+        index = new_data.index if isinstance(new_data, pd.DataFrame) else None
+        return self._flagged(pd.DataFrame(columns, index=index))
+
+    def _seed_or(self, seed: int | None) -> int:
+        return self.seed if seed is None else require_whole("seed", seed, 0)
+
+    def _saved(self) -> Saved:
+        return Saved(self._record, self._provenance, self._sensitivity)
 
     def _needs_data(self, action: str) -> ModelError:
         return ModelError(

@@ -1,6 +1,6 @@
 """The result of `evidence`."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -10,6 +10,9 @@ from chibhs.reporting.layout import Layout, Room
 from chibhs.reporting.model_layouts import evidence_layout
 from chibhs.results.base import OneModel
 from chibhs.selection.records import EvidenceRecord
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Evidence(OneModel[EvidenceRecord]):
@@ -32,7 +35,7 @@ class Evidence(OneModel[EvidenceRecord]):
     @property
     def ordinates(self) -> pd.DataFrame:
         """Each term of Chib's identity, with its error and draws. `contribution` sums to `log_evidence`."""
-        return frames.ordinates_frame(self._record.estimate)
+        return self._flagged(frames.ordinates_frame(self._record.estimate))
 
     @property
     def verification(self) -> pd.DataFrame | None:
@@ -44,11 +47,15 @@ class Evidence(OneModel[EvidenceRecord]):
             else frames.verification_frame(estimate, estimate.verification)
         )
 
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """What each term of Chib's identity adds to the log evidence."""
+        return self._draw("ordinates", ax)
+
     def to_frame(self) -> pd.DataFrame:
         """One row."""
         return frames.evidence_frame(self._record)
 
-    def to_dict(self) -> dict[str, Any]:
+    def _json(self) -> dict[str, Any]:
         return evidence_json(self._record)
 
     @property

@@ -1,9 +1,10 @@
 """The result of `fit`."""
 
+import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import MappingProxyType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -13,11 +14,14 @@ from chibhs.reporting.frames import parameters_frame
 from chibhs.reporting.json_output import fit_json
 from chibhs.reporting.layout import Layout, Room
 from chibhs.reporting.model_layouts import fit_layout
+from chibhs.reporting.saved import MOST_SAVED_VALUES, Saved, can_keep
 from chibhs.results.base import OneModel
-from chibhs.results.prediction import prediction_frame
 from chibhs.sampling.posterior import Draws
 from chibhs.sampling.summary import interval_probabilities, summarise_fit
 from chibhs.selection.records import FitRecord
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _RECORDED_LEVEL = 0.95
 
@@ -60,8 +64,9 @@ class Fit(OneModel[FitRecord]):
         """Mean, sd, central interval, effective sample size and R-hat of each coefficient and scale."""
         interval_probabilities(level)
         if level == _RECORDED_LEVEL:
-            return parameters_frame(self._record.coefficients, self._record.scalars)
-        return parameters_frame(*summarise_fit(self._all_draws(), self.names, self.chains, level))
+            return self._flagged(parameters_frame(self._record.coefficients, self._record.scalars))
+        summaries = summarise_fit(self._all_draws(), self.names, self.chains, level)
+        return self._flagged(parameters_frame(*summaries))
 
     def predict(
         self,
@@ -75,8 +80,15 @@ class Fit(OneModel[FitRecord]):
         """For each new row, the response's mean with its credible interval, and a predictive interval."""
         if self._live is None:
             raise self._needs_data("predict")
-        seed = self.seed if seed is None else seed
-        return prediction_frame([(self._live, 1.0)], new_data, seed, level, offset, trials)
+        return self._predict([(self._live, 1.0)], new_data, seed, level=level, offset=offset, trials=trials)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The slopes' means and 95% intervals."""
+        return self._draw("coefficients", ax)
+
+    def plot_shrinkage(self, ax: "Axes | None" = None) -> "Axes":
+        """How far the prior pulls each term towards zero."""
+        return self._draw("shrinkage", ax)
 
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
         """The draws for ArviZ, with the pointwise log likelihood that `arviz.loo` needs.
@@ -89,9 +101,9 @@ class Fit(OneModel[FitRecord]):
 
     def to_frame(self) -> pd.DataFrame:
         """`summary()`, with a column that says whether the fit is reliable."""
-        return self.summary().assign(reliable=self.reliable)
+        return self.summary().rename_axis(columns=None).assign(reliable=self.reliable)
 
-    def to_dict(self) -> dict[str, Any]:
+    def _json(self) -> dict[str, Any]:
         return fit_json(self._record)
 
     def _all_draws(self) -> dict[str, Floats]:
@@ -102,8 +114,13 @@ class Fit(OneModel[FitRecord]):
             )
         return self._named
 
-    def _saved_draws(self) -> Mapping[str, Floats] | None:
-        return self._named
+    def _saved(self) -> Saved:
+        saved = super()._saved()
+        if self._named is None or can_keep(self._named):
+            return replace(saved, draws=self._named)
+        note = f"The saved file has no draws, since they are more than {MOST_SAVED_VALUES:,} numbers."
+        warnings.warn(note, stacklevel=3)
+        return replace(saved, record=replace(self._record, notes=(*self._record.notes, note)))
 
     def _layout(self, room: Room) -> Layout:
         return fit_layout(self._record, room)

@@ -1,0 +1,62 @@
+"""A fit's draws in ArviZ's container."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from chibhs.arrays import Floats
+from chibhs.errors import LimitError, MissingExtraError
+from chibhs.sampling.posterior import Draws
+from chibhs.selection.records import FitRecord
+
+MOST_LOG_LIKELIHOOD_VALUES = 500_000_000
+_CHUNK_VALUES = 1_000_000
+
+
+def to_arviz(record: FitRecord, named: Mapping[str, Floats], live: Draws | None, log_likelihood: bool) -> Any:
+    """An InferenceData under ArviZ 0.x, and a DataTree under 1.x."""
+    try:
+        import arviz
+    except ImportError as error:
+        raise MissingExtraError(
+            f'to_arviz needs ArviZ ({error}). In a clone of chibhs, run: pip install ".[arviz]"'
+        ) from error
+
+    def by_chain(values: Floats) -> Floats:
+        return values.reshape(record.chains, len(values) // record.chains, *values.shape[1:])
+
+    # A constant, such as a fixed tau, has no R-hat or effective sample size.
+    varying = {"intercept", "beta", "lambda", *(scalar.name for scalar in record.scalars)}
+    groups = {"posterior": {name: by_chain(v) for name, v in named.items() if name in varying and v.size}}
+    coords = {
+        "coefficient": [coefficient.name for coefficient in record.coefficients[1:]],
+        "term": list(record.model.terms),
+    }
+    labels: dict[str, Any] = {"coords": coords, "dims": {"beta": ["coefficient"], "lambda": ["term"]}}
+    if live is not None:
+        groups["observed_data"] = {"y": live.model.observed.y}
+        labels["coords"]["row"], labels["dims"]["y"] = live.model.design.rows, ["row"]
+        if log_likelihood:
+            groups["log_likelihood"] = {"y": by_chain(pointwise_log_likelihood(live))}
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(**groups, **labels)
+    return arviz.from_dict(groups, **labels)
+
+
+def pointwise_log_likelihood(draws: Draws) -> Floats:
+    """log f(y_i | draw), with one row a draw."""
+    model, count = draws.model, len(draws.dispersion)
+    design = model.design
+    if count * design.n > MOST_LOG_LIKELIHOOD_VALUES:
+        raise LimitError(
+            f"The log likelihood of {design.n:,} rows at {count:,} draws needs "
+            f"{8e-9 * count * design.n:,.1f} GB; the limit is {8e-9 * MOST_LOG_LIKELIHOOD_VALUES:g} GB. "
+            "Use fewer draws, or log_likelihood=False."
+        )
+    values, step = np.empty((count, design.n)), max(1, _CHUNK_VALUES // design.n)
+    for chunk in (slice(start, start + step) for start in range(0, count, step)):
+        coefficients = draws.coefficients[chunk]
+        eta = coefficients[:, :-1] @ design.matrix.T + coefficients[:, -1:] + design.offset
+        values[chunk] = model.likelihood.log_density(model.observed, eta, draws.dispersion[chunk, None])
+    return values

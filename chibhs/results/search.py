@@ -1,0 +1,117 @@
+"""The result of `search`."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from chibhs.errors import ModelError
+from chibhs.reporting import frames
+from chibhs.reporting.json_output import search_json
+from chibhs.reporting.layout import UNRELIABLE, Layout, Room
+from chibhs.reporting.table_layouts import search_layout
+from chibhs.results.table import Ranking
+from chibhs.selection.records import SearchRecord
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from chibhs.selection.search.run import Found
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Search(Ranking[SearchRecord]):
+    """The posterior over subsets of terms. Its table holds the best models, with probabilities out of all."""
+
+    _found: "Found | None" = None
+
+    @property
+    def terms(self) -> pd.DataFrame:
+        """For each term: its inclusion probability, error, prior probability and log Bayes factor."""
+        return self._flagged(frames.inclusion_frame(self._record))
+
+    @property
+    def inclusion(self) -> "pd.Series[float]":
+        """Each term's posterior probability of being in the model."""
+        return self._named(self.terms["probability"], "inclusion")
+
+    @property
+    def inclusion_se(self) -> "pd.Series[float]":
+        """The Monte Carlo standard errors of `inclusion`."""
+        return self._named(self.terms["se"], "inclusion_se")
+
+    @property
+    def inclusion_bayes_factors(self) -> "pd.Series[float]":
+        """Posterior over prior odds of inclusion. NaN where a term is forced in or they are unbounded."""
+        with np.errstate(over="ignore"):
+            return self._named(self.terms["log_bayes_factor"].apply(np.exp), "inclusion_bayes_factor")
+
+    @property
+    def median_model(self) -> str:
+        """The formula of the terms that are more likely in than out."""
+        return self._record.median_model
+
+    @property
+    def size(self) -> "pd.Series[float]":
+        """The posterior probability of each number of terms."""
+        sizes = pd.Series(self._record.size_probabilities, dtype=float).rename_axis("terms")
+        return self._named(sizes, "probability")
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """Mean, sd and 95% interval in the data's units, averaged over models. An absent term is 0."""
+        return self._flagged(frames.averaged_frame(self._record))
+
+    @property
+    def families(self) -> pd.DataFrame:
+        """The total probability of each prior and likelihood."""
+        return self._flagged(frames.families_frame(self._record))
+
+    @property
+    def strategy(self) -> str:
+        """Either "enumeration" or "chain"."""
+        return self._record.strategy
+
+    def predict(
+        self,
+        new_data: Any,
+        level: float = 0.95,
+        *,
+        offset: Any = None,
+        trials: Any = None,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """As `Fit.predict`, averaged over the whole posterior of models."""
+        if self._found is None:
+            raise self._needs_data("predict")
+        if not self._found.mixture:
+            raise ModelError(
+                "This search ended before it drew any coefficients. Run it to its end to predict."
+            )
+        return self._predict(self._found.mixture, new_data, seed, level=level, offset=offset, trials=trials)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The inclusion probabilities."""
+        return self._draw("inclusion", ax)
+
+    def plot_models(self, ax: "Axes | None" = None) -> "Axes":
+        """A map of the terms in each of the best models."""
+        return self._draw("model_map", ax)
+
+    def plot_size(self, ax: "Axes | None" = None) -> "Axes":
+        """The posterior and prior of the number of terms."""
+        return self._draw("model_size", ax)
+
+    def plot_coefficients(self, ax: "Axes | None" = None) -> "Axes":
+        """The averaged slopes and their 95% intervals."""
+        return self._draw("coefficients", ax)
+
+    def _named(self, values: "pd.Series[float]", name: str) -> "pd.Series[float]":
+        return values.rename(name if self.reliable else f"{name} ({UNRELIABLE})")
+
+    def _json(self) -> dict[str, Any]:
+        return search_json(self._record)
+
+    def _layout(self, room: Room) -> Layout:
+        return search_layout(self._record, room)

@@ -1,0 +1,130 @@
+"""The result of `compare`, and what it shares with that of `search`."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Self, TypeVar
+
+import pandas as pd
+
+from chibhs.model.model import Model
+from chibhs.reporting.frames import table_frame
+from chibhs.reporting.json_output import table_json
+from chibhs.reporting.layout import UNRELIABLE, Layout, Room
+from chibhs.reporting.numbers import bayes_factor_text, with_error
+from chibhs.reporting.table_layouts import table_layout
+from chibhs.results.base import Result
+from chibhs.sampling.summary import interval_probabilities
+from chibhs.selection import table
+from chibhs.selection.averaging import draw_mixture
+from chibhs.selection.records import SearchRecord, TableRecord
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+RankedT = TypeVar("RankedT", bound=TableRecord | SearchRecord)
+
+
+class BayesFactor(float):
+    """One model's evidence over another's. It is a number, which is infinite past the range of a float."""
+
+    _found: table.BayesFactor
+
+    def __new__(cls, found: table.BayesFactor) -> Self:
+        factor = super().__new__(cls, found.value)
+        factor._found = found
+        return factor
+
+    def __getnewargs__(self) -> tuple[Any]:
+        return (self._found,)
+
+    @property
+    def log(self) -> float:
+        """Its natural log, which is always finite."""
+        return self._found.log_value
+
+    @property
+    def log_se(self) -> float:
+        """The Monte Carlo standard error of `log`."""
+        return self._found.se
+
+    @property
+    def reliable(self) -> bool:
+        """False if either evidence is unreliable."""
+        return self._found.reliable
+
+    def __repr__(self) -> str:
+        verdict = "" if self.reliable else f", {UNRELIABLE}"
+        return (
+            f"{bayes_factor_text(self.log, self.log_se)} (log {with_error(self.log, self.log_se)}{verdict})"
+        )
+
+
+class Ranking(Result[RankedT]):
+    """Models with the most probable first."""
+
+    @property
+    def _run(self) -> TableRecord:
+        record: TableRecord | SearchRecord = self._record
+        return record.table if isinstance(record, SearchRecord) else record
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether Ctrl-C left some of the work unfinished."""
+        return self._run.interrupted
+
+    def __len__(self) -> int:
+        return len(self._run.rows)
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row a model, indexed by its rank from 0."""
+        return table_frame(self._run)
+
+    def bayes_factor(self, i: int, j: int) -> BayesFactor:
+        """The evidence of the model of rank `i` over that of rank `j`. As printed, 0 is the best."""
+        return BayesFactor(table.bayes_factor(self._run, i, j))
+
+    def plot_bayes_factors(self, ax: "Axes | None" = None) -> "Axes":
+        """Each model's log Bayes factor against the best, with error bars."""
+        return self._draw("bayes_factors", ax, self._run)
+
+    def plot_grid(self, ax: "Axes | None" = None) -> "Axes":
+        """The priors against the likelihoods."""
+        return self._draw("grid", ax, self._run)
+
+    def plot_pairwise(self, ax: "Axes | None" = None) -> "Axes":
+        """The log Bayes factor of each of the best models against each other."""
+        return self._draw("pairwise", ax, self._run)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Ranking[TableRecord]):
+    """A table of evidences, with Bayes factors and model probabilities."""
+
+    _models: tuple[Model, ...] | None = None
+
+    def predict(
+        self,
+        new_data: Any,
+        level: float = 0.95,
+        *,
+        offset: Any = None,
+        trials: Any = None,
+        seed: int | None = None,
+        draws: int = 4000,
+    ) -> pd.DataFrame:
+        """As `Fit.predict`, averaged over the models by their probabilities. Each call samples them anew."""
+        if self._models is None:
+            raise self._needs_data("predict")
+        interval_probabilities(level)
+        weighted = [(self._models[row.position], row.probability or 0.0) for row in self._record.rows]
+        parts = draw_mixture(weighted, seed=self._seed_or(seed), draws=draws)
+        return self._predict(parts, new_data, seed, level=level, offset=offset, trials=trials)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The same as `plot_bayes_factors`."""
+        return self.plot_bayes_factors(ax)
+
+    def _json(self) -> dict[str, Any]:
+        return table_json(self._record)
+
+    def _layout(self, room: Room) -> Layout:
+        return table_layout(self._record, room)
