@@ -1,8 +1,10 @@
 """Runs a command: check the output paths, read the data, make the Python call, print and write."""
 
 import os
+import re
 import sys
 import warnings
+from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +17,7 @@ from chibhs.errors import DataError
 from chibhs.reporting.destination import FORMATS, check_destination
 from chibhs.reporting.json_output import strict_json
 from chibhs.reporting.layout import remarks
-from chibhs.reporting.text import as_text, terminal_room
+from chibhs.reporting.text import as_text
 from chibhs.results.base import Result
 
 
@@ -30,6 +32,8 @@ def run(request: Request) -> int:
     data = chibhs.read_table(source, **request.among(flags.READ))
     groups = COMMANDS[request.command].groups
     options = request.among(groups["model"] | groups["run"] | flags.ADD_SENSITIVITY)
+    if "always" in options:
+        options["always"] = [term for text in options["always"] for term in _terms(text, data.columns)]
     result = getattr(chibhs, request.command)(
         formulas[0] if len(formulas) == 1 else formulas, data, **options
     )
@@ -41,6 +45,20 @@ def run(request: Request) -> int:
     finally:
         _write(result, outs, report)
     return INTERRUPTED if getattr(result, "interrupted", False) else 0
+
+
+def _terms(text: str, columns: Container[str]) -> list[str]:
+    """Split at commas, but not inside a column's name, backticks or brackets."""
+    if text in columns:
+        return [text]
+    terms, depth = [""], 0
+    for piece in re.findall(r"`[^`]*`|.", text, re.DOTALL):
+        depth += (piece in "([") - (piece in ")]")
+        if piece == "," and not depth:
+            terms.append("")
+        else:
+            terms[-1] += piece
+    return [term.strip() for term in terms]
 
 
 def _report(saved: str, out: str) -> int:
@@ -65,8 +83,7 @@ def _print(result: Result[Any], as_json: bool) -> None:
     if as_json:
         print(strict_json(result.to_dict(), indent=2), flush=True)
     else:
-        room = terminal_room()
-        print(as_text(result._with_sensitivity(room), room.width, sys.stdout.encoding or "utf-8"), flush=True)
+        print(as_text(result._with_sensitivity), flush=True)
     for line in remarks(result.notes, result.warnings):
         tell(line)
 

@@ -57,7 +57,6 @@ PRIOR_PROBABILITIES: Flags = {
         "one a model, in the order formulas x priors x likelihoods",
         type=numbers,
         action="extend",
-        nargs="+",
     ),
 }
 MULTIPLIERS: Flags = {
@@ -66,11 +65,10 @@ MULTIPLIERS: Flags = {
         "what the scale of the slopes' prior is multiplied by",
         type=numbers,
         action="extend",
-        nargs="+",
     ),
 }
 SPACE: Flags = {
-    "--always": _repeating(_flag("TERM", "a term that is in every model")),
+    "--always": _repeating(_flag("TERM", "terms that are in every model, with commas between")),
     "--max-terms": _flag("K", "the most terms that a model may have", type=integer),
     "--heredity": _switch("whether an interaction needs its main effects (default: it does)"),
     "--model-prior": _flag("PRIOR", "beta_binomial(a=1, b=1) (default), bernoulli(q) or uniform"),

@@ -1,6 +1,7 @@
 """The commands, their help, and the reading of their arguments."""
 
 import argparse
+import re
 import shlex
 import sys
 from dataclasses import dataclass
@@ -174,7 +175,7 @@ def parse(arguments: list[str]) -> Request:
         _main_parser().parse_known_args(["--help" if name == "help" else name])
         raise ModelError(f"Unknown command {name!r}. {nearest_hint(name, COMMANDS)}")
     parser, command = _command_parser(name), COMMANDS[name]
-    namespace, unknown = parser.parse_known_intermixed_args(arguments[1:])
+    namespace, unknown = parser.parse_known_intermixed_args(_with_lists_joined(arguments[1:]))
     if unknown:
         _refuse_flag(
             next((word for word in unknown if word.startswith("-")), unknown[0]).partition("=")[0], name
@@ -186,10 +187,19 @@ def parse(arguments: list[str]) -> Request:
         parser.error(
             f"{name} takes {command.operands}, but was given {shlex.join(operands) or 'nothing'}.{advice}"
         )
-    for listed in ("prior_probabilities", "multipliers"):
-        if listed in options:
-            options[listed] = [number for word in options[listed] for number in word]
     return Request(name, operands, options, arguments)
+
+
+def _with_lists_joined(arguments: list[str]) -> list[str]:
+    """Let spaces separate a list of numbers too. argparse's own lists would swallow a formula after them."""
+    joined: list[str] = []
+    for word in arguments:
+        in_list = len(joined) > 1 and joined[-2] in flags.PRIOR_PROBABILITIES | flags.MULTIPLIERS
+        if in_list and re.fullmatch(r"-?[\d.][\d.,e+-]*", word):
+            joined[-1] += f",{word}"
+        else:
+            joined.append(word)
+    return joined
 
 
 def _refuse_flag(flag: str, name: str) -> NoReturn:

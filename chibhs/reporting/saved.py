@@ -145,6 +145,8 @@ def _faults(record: object) -> Iterator[str]:
     elif isinstance(record, SensitivityRecord):
         if not 0 < len(record.tables) == len(record.multipliers) == len(record.winners):
             yield "the multipliers and their tables differ in number."
+        if not all(0 < multiplier < np.inf for multiplier in record.multipliers):
+            yield "a multiplier is out of range."
         if len({frozenset(row.position for row in table.rows) for table in record.tables}) > 1:
             yield "the tables hold different models."
         for table in record.tables:

@@ -1,27 +1,24 @@
 """What is shown of many models: a comparison, a search, or a study of prior sensitivity."""
 
 import math
-from collections.abc import Sequence
-from string import ascii_uppercase
 
-from chibhs.reporting.labels import differing_fields, model_labels
+from chibhs.reporting.labels import model_labels
 from chibhs.reporting.layout import SEE_ALL, UNRELIABLE, Grid, Layout, Room, counted, strongest
 from chibhs.reporting.model_layouts import formula_text, model_settings
-from chibhs.reporting.numbers import bayes_factor_text, probability_with_error, rounded, with_error
-from chibhs.selection.records import Inclusion, Row, SearchRecord, SensitivityRecord, TableRecord
+from chibhs.reporting.numbers import bayes_factor_text, probability_with_error, rounded
+from chibhs.reporting.ranking import evidence_cell, log_bayes_factor_cell, marks_cell, meanings, ranking
+from chibhs.selection.records import Inclusion, SearchRecord, SensitivityRecord, TableRecord
 
 _BEST_SUBSETS_PRINTED = 10
-_KEY = "BF is the Bayes factor against # 0; ± gives one Monte Carlo standard error."
-_MARKS = {
-    "=": "tied with the best, within the Monte Carlo error",
-    "!": f"{UNRELIABLE}, as is every Bayes factor and probability that uses it",
-    "x": "no estimate; the probabilities leave it out",
-}
 
 
 def table_layout(record: TableRecord, room: Room) -> Layout:
     heading = f"{counted(len(record.rows), 'model')}, best first{_verdict(record)}"
-    return [heading, *_shared_settings(record, room), *_ranking(record.rows, room)]
+    layout = [heading, *_shared_settings(record, room), *ranking(record.rows, room)]
+    if len({row.prior_probability for row in record.rows}) > 1:
+        priors = ", ".join(f"{row.prior_probability:.3g}" for row in record.rows[: room.rows])
+        layout.append(f"Prior probabilities, from # 0: {priors}.")
+    return layout
 
 
 def _verdict(record: TableRecord) -> str:
@@ -42,99 +39,6 @@ def _shared_settings(record: TableRecord, room: Room, with_formula: bool = True)
         f"With {model_settings(models[0], varying)}.",
         f"n = {models[0].n:,}, seed {record.seed}.",
     ]
-
-
-def _ranking(rows: Sequence[Row], room: Room, title: str = "") -> Layout:
-    shown = rows[: room.rows]
-    if not shown:
-        return []
-    fields = differing_fields([row.model for row in rows]) or ["formula"]
-    names = [[formula_text(str(getattr(row.model, field)), room) for field in fields] for row in shown]
-    numbers = {
-        "log evidence": [_evidence_cell(row) for row in shown],
-        "log BF": [_log_bayes_factor_cell(row) for row in shown],
-        "BF": [_bayes_factor_cell(row) for row in shown],
-        "probability": [_probability_cell(row) for row in shown],
-    }
-    if len({row.prior_probability for row in rows}) > 1 and not title:
-        numbers["prior prob."] = [f"{row.prior_probability:.2g}" for row in shown]
-    marks = [_marks(row, rank) for rank, row in enumerate(shown)]
-    if any(marks):
-        numbers[""] = marks
-    ranks = [str(rank) for rank in range(len(shown))]
-
-    def spare_width() -> float:
-        columns = [
-            ranks,
-            *zip(fields, *names, strict=True),
-            *([name, *cells] for name, cells in numbers.items()),
-        ]
-        return (room.width or math.inf) - sum(max(map(len, column)) + 2 for column in columns) + 2
-
-    legend: list[str] = []
-    if spare_width() < 0 and fields[0] == "formula" and len(fields) > 1:
-        legend = _replace_by_letters(names)
-        fields[0] = "formula" if spare_width() >= 0 else "f"
-    if spare_width() < 0 and (len(fields) > 1 or title):
-        del numbers["BF"]
-    if spare_width() < 0 and len(fields) > 1:
-        fields, names = ["model"], [[", ".join(name)] for name in names]
-    cells = [(rank, *name, *rest) for rank, name, *rest in zip(ranks, names, *numbers.values(), strict=True)]
-    grid = Grid(("#", *fields, *numbers), cells, (*fields, ""), title)
-    hidden = [f"These are the first {len(shown)} of {len(rows):,}. {SEE_ALL}"] * (len(shown) < len(rows))
-    return [grid, *legend, *hidden, _KEY, *_methods(shown), *_meanings("".join(marks))]
-
-
-def _replace_by_letters(names: list[list[str]]) -> list[str]:
-    """Put a letter in place of each formula, and give the lines that explain them."""
-    letters: dict[str, str] = {}
-    for name in names:
-        cycle, place = divmod(len(letters), len(ascii_uppercase))
-        name[0] = letters.setdefault(name[0], ascii_uppercase[place] * (cycle + 1))
-    return [f"{letter}: {formula}" for formula, letter in letters.items()]
-
-
-def _methods(rows: Sequence[Row]) -> list[str]:
-    """The commonest method, and then the rows that used another."""
-    ranks: dict[str, list[str]] = {}
-    for rank, row in enumerate(rows):
-        if row.estimate is not None:
-            ranks.setdefault(row.estimate.method, []).append(str(rank))
-    methods = sorted(ranks, key=lambda method: -len(ranks[method]))
-    others = [f"{method} for # {', '.join(ranks[method])}" for method in methods[1:]]
-    return [f"Method: {'; '.join([methods[0], *others])}."] if methods else []
-
-
-def _meanings(marks: str) -> list[str]:
-    return [f"({mark}) {meaning}." for mark, meaning in _MARKS.items() if mark in marks]
-
-
-def _marks(row: Row, rank: int) -> str:
-    if row.estimate is None:
-        return "x"
-    return "=" * (row.tied and rank > 0) + "!" * (not row.estimate.reliable)
-
-
-def _evidence_cell(row: Row) -> str:
-    return with_error(row.estimate.log_evidence, row.estimate.se) if row.estimate else ""
-
-
-def _log_bayes_factor_cell(row: Row) -> str:
-    value, se = row.log_bayes_factor, row.log_bayes_factor_se or 0.0
-    if value is None:
-        return ""
-    return with_error(value, se) if value or se else "0"
-
-
-def _bayes_factor_cell(row: Row) -> str:
-    value = row.log_bayes_factor
-    return "" if value is None else bayes_factor_text(value, row.log_bayes_factor_se or 0.0)
-
-
-def _probability_cell(row: Row) -> str:
-    return (
-        "" if row.probability is None else probability_with_error(row.probability, row.probability_se or 0.0)
-    )
 
 
 def search_layout(record: SearchRecord, room: Room) -> Layout:
@@ -161,7 +65,7 @@ def search_layout(record: SearchRecord, room: Room) -> Layout:
         words = ("prior", "likelihood")
         layout.append(Grid((*words, "probability"), shares, words, "Priors and likelihoods"))
     best = Room(room.rows and _BEST_SUBSETS_PRINTED, room.width)
-    return [*layout, *_ranking(record.table.rows, best, "Best models")]
+    return [*layout, *ranking(record.table.rows, best, "Best models")]
 
 
 def _inclusion_row(item: Inclusion) -> tuple[str, ...]:
@@ -177,26 +81,25 @@ def _inclusion_row(item: Inclusion) -> tuple[str, ...]:
 
 
 def sensitivity_layout(record: SensitivityRecord, room: Room) -> Layout:
-    """One line for each multiplier and model, where the models are few; else the leaders at each."""
-    first = sorted(record.tables[0].rows, key=lambda row: row.position)
-    labels = dict(
-        zip((row.position for row in first), model_labels([row.model for row in first]), strict=True)
+    # A model is named as it was given, which is how the table nearest to a multiplier of 1 has it.
+    nearest = min(
+        zip(record.multipliers, record.tables, strict=True), key=lambda pair: abs(math.log(pair[0]))
     )
-    most = room.rows and max(2, room.rows // len(record.tables))
+    given = sorted(nearest[1].rows, key=lambda row: row.position)
+    names = model_labels([row.model for row in given])
+    labels = {row.position: name for row, name in zip(given, names, strict=True)}
+    most = len(given) if room.rows is None else max(2, room.rows // len(record.tables))
     cells: list[tuple[str, ...]] = []
     for multiplier, table in zip(record.multipliers, record.tables, strict=True):
         for rank, row in enumerate(table.rows[:most]):
-            numbers = (_evidence_cell(row), _log_bayes_factor_cell(row), _marks(row, rank))
+            numbers = (evidence_cell(row), log_bayes_factor_cell(row), marks_cell(row))
             cells.append((f"{multiplier:g}" * (rank == 0), labels[row.position], *numbers))
-    marks = "".join(row[-1] for row in cells)
-    hidden = [f"These are the best {most} of {len(first):,} at each scale. {SEE_ALL}"] * (
-        0 < (most or 0) < len(first)
-    )
+    hidden = [f"These are the best {most} of {len(given):,} at each scale. {SEE_ALL}"] * (most < len(given))
     return [
         "Prior sensitivity" + f" ({UNRELIABLE})" * (not record.reliable),
         record.conclusion,
-        Grid(("scale times", "model", "log evidence", "log BF", ""), cells, ("model", "")),
+        Grid(("multiplier", "model", "log evidence", "log BF", ""), cells, ("model", "")),
         *hidden,
         f"BF is the Bayes factor against the best model at that scale. Seed {record.seed}.",
-        *_meanings(marks),
+        *meanings([row[-1] for row in cells]),
     ]

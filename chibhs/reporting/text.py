@@ -2,7 +2,9 @@
 
 import io
 import shutil
+import sys
 import textwrap
+from collections.abc import Callable
 from typing import Literal
 
 from chibhs.reporting.escaping import for_terminal
@@ -12,16 +14,16 @@ PRINTED_ROWS = 40
 _NARROWEST = 72
 
 
-def terminal_room() -> Room:
-    """The terminal's width, or 80 columns in a pipe."""
-    return Room(PRINTED_ROWS, max(shutil.get_terminal_size().columns, _NARROWEST))
-
-
-def as_text(layout: Layout, width: int | None, encoding: str = "utf-8") -> str:
+def as_text(make_layout: Callable[[Room], Layout]) -> str:
+    """For standard output: in its encoding, and as wide as its terminal, or 80 columns in a pipe."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    width = max(shutil.get_terminal_size().columns, _NARROWEST)
+    # Up to three columns hold a ±, which some encodings must spell out.
+    layout = make_layout(Room(PRINTED_ROWS, width - 3 * (len(for_terminal("±", encoding)) - 1)))
     blocks = [
-        f"\n{_table(part, width or 10_000, encoding)}\n"
+        f"\n{_table(part, width, encoding)}\n"
         if isinstance(part, Grid)
-        else _paragraph(for_terminal(part, encoding), width or 10_000)
+        else _paragraph(for_terminal(part, encoding), width)
         for part in layout
     ]
     return "\n".join(blocks).replace("\n\n\n", "\n\n").strip("\n")

@@ -1,7 +1,6 @@
 """What every result can do: print itself, become a table, and be saved, exported or reported."""
 
 import os
-import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -16,7 +15,7 @@ from chibhs.reporting.export import as_csv, as_html, as_latex, as_markdown
 from chibhs.reporting.json_output import sensitivity_json
 from chibhs.reporting.layout import UNRELIABLE, Layout, Room, remarks
 from chibhs.reporting.saved import Saved, dumps
-from chibhs.reporting.text import PRINTED_ROWS, as_text, terminal_room
+from chibhs.reporting.text import PRINTED_ROWS, as_text
 from chibhs.sampling.environment import require_whole
 from chibhs.sampling.posterior import Draws
 from chibhs.sampling.prediction import predict
@@ -139,8 +138,7 @@ class Result(ABC, Generic[RecordT]):
         return as_latex(self._with_remarks(Room()))
 
     def __repr__(self) -> str:
-        room = terminal_room()
-        return as_text(self._with_remarks(room), room.width, getattr(sys.stdout, "encoding", None) or "utf-8")
+        return as_text(self._with_remarks)
 
     def _repr_html_(self) -> str:
         return as_html(self._with_remarks(Room(PRINTED_ROWS)))
