@@ -10,6 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
+from chibhs.codec import decode, encode
 from chibhs.data.build import build_designs, design_from_arrays
 from chibhs.data.design import Design
 from chibhs.errors import DataError, ModelError, nearest_hint
@@ -39,11 +40,17 @@ def public_call(function: Callable[Parameters, ResultT]) -> Callable[Parameters,
             elif name not in signature.parameters:
                 hint = nearest_hint(name, signature.parameters)
                 raise ModelError(f"{function.__name__} has no option {name!r}. {hint}")
-        result = function(*args, **kwargs)
+        result = _with_plain_values(function(*args, **kwargs))
         given = signature.bind(*args, **kwargs).arguments | {"seed": result.seed}
         return with_command(result, _call_text(function.__name__, given))
 
     return checked
+
+
+def _with_plain_values(result: ResultT) -> ResultT:
+    """Python's numbers in place of NumPy's, so that a result is the same before and after it is saved."""
+    records = {name: getattr(result, name) for name in ("_record", "_sensitivity")}
+    return replace(result, **{name: r and decode(type(r), encode(r)) for name, r in records.items()})
 
 
 def with_command(result: ResultT, command: str) -> ResultT:

@@ -160,7 +160,7 @@ class _Once(argparse.Action):
     """A second value would silently replace the first."""
 
     def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
-        if getattr(namespace, self.dest, values) != values:
+        if hasattr(namespace, self.dest) and getattr(namespace, self.dest) != values:
             advice = " Use 'chibhs compare' for several" * (self.dest in ("prior", "likelihood"))
             parser.error(f"{option_string} is given twice, and takes one value.{advice}")
         setattr(namespace, self.dest, values)
