@@ -4,6 +4,7 @@ from chibhs.data.design import Design
 from chibhs.errors import ModelError
 from chibhs.model import catalogue
 from chibhs.model.catalogue import Intercept, Prior
+from chibhs.model.dependence import require_independent_columns
 from chibhs.model.finiteness import require_finite_evidence
 from chibhs.model.likelihoods.base import Likelihood
 from chibhs.model.model import Model
@@ -44,6 +45,7 @@ def build_model(
 
 def check_terms(model: Model) -> None:
     """Refuse a model whose terms leave it with no finite evidence. Some of its subsets may still have one."""
+    require_independent_columns(model)
     require_finite_evidence(model)
 
 

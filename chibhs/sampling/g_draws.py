@@ -1,11 +1,61 @@
-"""Independent draws from the posterior under a g-prior."""
+"""Independent draws from the posterior under a g-prior, for one model or for many subsets of it."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from chibhs.arrays import Floats
+from chibhs.arrays import Bools, Floats
 from chibhs.model.model import Model
+from chibhs.model.priors.g_priors import GPrior
+from chibhs.sampling.least_squares import LeastSquares
+
+
+class GDraws(NamedTuple):
+    """Coefficients are the standardised slopes, then the intercept. Each row is `mean` plus `deviation`."""
+
+    mean: Floats
+    deviation: Floats
+    noise_variance: Floats
+    g: Floats
 
 
 def draw_g_posterior(rng: np.random.Generator, model: Model, count: int) -> tuple[Floats, Floats, Floats]:
     """The coefficients (standardised slopes, then the intercept), sigma^2 and g."""
-    raise NotImplementedError
+    assert isinstance(model.prior, GPrior)
+    columns = np.ones((count, model.design.p), dtype=bool)
+    draws = draw_g_subsets(rng, model.prior, LeastSquares(model), columns)
+    return draws.mean + draws.deviation, draws.noise_variance, draws.g
+
+
+def draw_g_subsets(rng: np.random.Generator, prior: GPrior, squares: LeastSquares, columns: Bools) -> GDraws:
+    """One draw for each row of `columns`, which marks that draw's model. Equal rows should be neighbours.
+
+    With s = g / (1 + g): sigma^2 ~ IG((n - 1) / 2, TSS (1 - s R^2) / 2), beta ~ N(s b, s sigma^2 (X'X)^-1)
+    about the least-squares slopes b, and the intercept of the centred columns is N(mean y, sigma^2 / n).
+    """
+    count, n = len(columns), squares.n
+    starts = np.flatnonzero(np.append(True, (columns[1:] != columns[:-1]).any(axis=1)))
+    bounds = np.append(starts, count)
+    unexplained, fitted = np.ones(count), np.zeros(columns.shape)
+    noise = rng.standard_normal(columns.shape) * columns
+    for models, chosen, root in squares.factors(columns[starts]):
+        inverse = np.linalg.inv(root[:, :-1, :-1])
+        slopes = (inverse @ root[:, :-1, -1:])[..., 0]
+        for index, model in enumerate(models):
+            rows, held = slice(bounds[model], bounds[model + 1]), chosen[index]
+            unexplained[rows], fitted[rows, held] = root[index, -1, -1] ** 2, slopes[index]
+            noise[rows, held] = noise[rows, held] @ inverse[index].T
+
+    rank, g = columns.sum(axis=1), np.ones(count)
+    g[rank > 0] = prior.draw_g(rng, unexplained[rank > 0], rank[rank > 0], n)
+    share = (g / (1 + g))[:, None]
+    variance = squares.spread**2 * (1 + g * unexplained) / (1 + g) / rng.chisquare(n - 1, count)
+    mean = share * fitted * squares.spread / squares.lengths
+    deviation = np.sqrt(share * variance[:, None]) * noise / squares.lengths
+    level = np.sqrt(variance / n) * rng.standard_normal(count)
+    return GDraws(
+        np.column_stack([mean, squares.response_mean - mean @ squares.column_means]),
+        np.column_stack([deviation, level - deviation @ squares.column_means]),
+        variance,
+        g,
+    )

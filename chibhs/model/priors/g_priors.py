@@ -1,17 +1,43 @@
-"""Zellner's g-prior and its mixtures: beta ~ N(0, g sigma^2 (X'X)^-1), with X centred."""
+"""Zellner's g-prior and its mixtures: beta ~ N(0, g sigma^2 (X'X)^-1), with X centred.
 
+Throughout, `unexplained` is 1 - R^2 and `rank` is the number of columns.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
+import numpy as np
+
+from chibhs.arrays import Floats, Ints
+from chibhs.errors import ModelError
+from chibhs.model.priors.g_posterior import LogGPosterior, given_log_g
+from chibhs.model.priors.g_table import BayesFactorTable
 from chibhs.model.spelling import Spelled
+
+_FEWEST_WORTH_A_TABLE = 2000
 
 
 @dataclass(frozen=True)
-class GPrior(Spelled):
+class GPrior(Spelled, ABC):
     """A prior under which the evidence depends on the data through R^2 alone."""
 
     # Whether g is unbounded, so that an exact fit has infinite evidence.
     mixes_over_g: ClassVar[bool] = True
+
+    @abstractmethod
+    def log_bayes_factor(self, unexplained: Floats, rank: Ints, n: int) -> Floats:
+        """Against the intercept alone: the prior mean of (1 + g)^((n-1-rank)/2) (1 + g unexplained)^(-(n-1)/2)."""
+
+    @abstractmethod
+    def draw_g(self, rng: np.random.Generator, unexplained: Floats, rank: Ints, n: int) -> Floats:
+        """One posterior draw of g for each entry."""
+
+    def scorer(self, n: int) -> Callable[[Floats, Ints], Floats]:
+        """`log_bayes_factor` for a caller that will ask again and again."""
+        return partial(self.log_bayes_factor, n=n)
 
 
 @dataclass(frozen=True)
@@ -24,18 +50,68 @@ class G(GPrior):
 
     g: float | None = None
 
+    def log_bayes_factor(self, unexplained: Floats, rank: Ints, n: int) -> Floats:
+        return given_log_g(np.log(np.array(self.g or n)), unexplained, rank, n)
+
+    def draw_g(self, rng: np.random.Generator, unexplained: Floats, rank: Ints, n: int) -> Floats:
+        return np.full(unexplained.shape, float(self.g or n))
+
 
 @dataclass(frozen=True)
-class HyperG(GPrior):
+class GMixture(GPrior):
+    """A prior on g, which is integrated out by quadrature."""
+
+    @abstractmethod
+    def log_density(self, log_g: Floats, n: int) -> Floats:
+        """Log prior density of log g."""
+
+    def _posterior(self, unexplained: Floats, rank: Ints, n: int) -> LogGPosterior:
+        return LogGPosterior(partial(self.log_density, n=n), unexplained, rank, n)
+
+    def _integrate(self, unexplained: Floats, rank: Ints, n: int) -> Floats:
+        # With no columns, or as many as fit anything, the data say nothing about g.
+        factor, informative = np.zeros(len(rank)), (rank > 0) & (rank < n - 1)
+        factor[informative] = self._posterior(unexplained[informative], rank[informative], n).log_total()
+        return factor
+
+    def log_bayes_factor(self, unexplained: Floats, rank: Ints, n: int) -> Floats:
+        unexplained, rank = np.broadcast_arrays(unexplained, rank)
+        score = self.scorer(n) if rank.size >= _FEWEST_WORTH_A_TABLE else partial(self._integrate, n=n)
+        return score(unexplained.ravel(), rank.ravel()).reshape(rank.shape)
+
+    def draw_g(self, rng: np.random.Generator, unexplained: Floats, rank: Ints, n: int) -> Floats:
+        return np.exp(self._posterior(unexplained, rank, n).draw(rng))
+
+    def scorer(self, n: int) -> Callable[[Floats, Ints], Floats]:
+        return BayesFactorTable(partial(self._integrate, n=n), n)
+
+
+@dataclass(frozen=True)
+class HyperG(GMixture):
     """p(g) = (a - 2) / 2 (1 + g)^(-a/2)."""
 
     name = "hyper_g"
 
     a: float = 3.0
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.a <= 2:
+            raise ModelError(
+                f"a in hyper_g must be above 2, or the prior on g is improper; it is {self.a:g}."
+            )
+
+    def log_density(self, log_g: Floats, n: int) -> Floats:
+        density: Floats = np.log(self.a / 2 - 1) + log_g - self.a / 2 * np.log1p(np.exp(log_g))
+        return density
+
 
 @dataclass(frozen=True)
-class ZellnerSiow(GPrior):
+class ZellnerSiow(GMixture):
     """g ~ IG(1/2, n/2)."""
 
     name = "zellner_siow"
+
+    def log_density(self, log_g: Floats, n: int) -> Floats:
+        density: Floats = 0.5 * (np.log(n / (2 * np.pi)) - log_g) - n / 2 * np.exp(-log_g)
+        return density

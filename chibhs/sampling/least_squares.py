@@ -1,0 +1,73 @@
+"""Least-squares fits of many subsets of one design, none of whose work depends on the number of rows."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from chibhs.arrays import Bools, Floats, Ints
+from chibhs.model.dependence import DEPENDENCE_TOLERANCE, centred, unit_columns
+from chibhs.model.model import Model
+
+_CHUNK_VALUES = 2_000_000
+# The normal equations are trusted while rounding moves a log Bayes factor by less than this.
+_LARGEST_ERROR = 1e-7
+
+
+class LeastSquares:
+    """`root` is the triangular factor of the centred columns and then the response, each of unit length."""
+
+    def __init__(self, model: Model) -> None:
+        design = model.design
+        self.n, self.p = design.n, design.p
+        response = model.observed.y - design.offset
+        self.response_mean, self.column_means = float(response.mean()), design.matrix.mean(axis=0)
+        columns, self.lengths = unit_columns(design)
+        response = centred(response)
+        self.spread = float(np.linalg.norm(response))
+        self.root = np.linalg.qr(np.column_stack([columns, response / self.spread]), mode="r")
+
+    @cached_property
+    def _padded_gram(self) -> Floats:
+        """The cross products, followed by those of unit columns that are orthogonal to everything."""
+        gram = np.eye(2 * self.p + 1)
+        gram[: self.p + 1, : self.p + 1] = self.root.T @ self.root
+        return gram
+
+    def factors(self, columns: Bools) -> Iterator[tuple[Ints, Ints, Floats]]:
+        """Batches of the rows of `columns`: their places, their columns, and R of those and the response."""
+        ranks = columns.sum(axis=1)
+        for rank in np.unique(ranks[ranks > 0]):
+            alike = np.flatnonzero(ranks == rank)
+            step = max(1, _CHUNK_VALUES // (len(self.root) * (rank + 1)))
+            for places in (alike[start : start + step] for start in range(0, len(alike), step)):
+                chosen = np.nonzero(columns[places])[1].reshape(len(places), rank)
+                bordered = np.column_stack([chosen, np.full(len(places), self.p)])
+                yield places, chosen, np.linalg.qr(self.root.T[bordered].mT, mode="r")
+
+    def unexplained(self, columns: Bools) -> Floats:
+        """1 - R^2 for each row of `columns`; NaN where its columns are dependent."""
+        step = max(1, _CHUNK_VALUES // (int(columns.sum(axis=1).max(initial=0)) + 1) ** 2)
+        parts = [self._by_cholesky(columns[start : start + step]) for start in range(0, len(columns), step)]
+        unexplained = np.concatenate(parts)
+        doubtful = np.flatnonzero(np.isnan(unexplained))
+        unexplained[doubtful] = 1.0
+        for places, _, root in self.factors(columns[doubtful]) if len(doubtful) else ():
+            pivots = np.abs(np.diagonal(root, axis1=1, axis2=2))
+            independent = pivots[:, :-1].min(axis=1) >= DEPENDENCE_TOLERANCE
+            unexplained[doubtful[places]] = np.where(independent, pivots[:, -1] ** 2, np.nan)
+        return unexplained
+
+    def _by_cholesky(self, columns: Bools) -> Floats:
+        """NaN wherever the normal equations lose too many digits."""
+        ranks = columns.sum(axis=1)
+        width = int(ranks.max())
+        chosen = np.tile(np.append(np.arange(width) + self.p + 1, self.p), (len(columns), 1))
+        chosen[:, :-1][np.arange(width) < ranks[:, None]] = np.flatnonzero(columns) % max(self.p, 1)
+        gram = self._padded_gram.take(chosen[:, :, None] * len(self._padded_gram) + chosen[:, None, :])
+        try:
+            pivots = np.diagonal(np.linalg.cholesky(gram), axis1=1, axis2=2) ** 2
+        except np.linalg.LinAlgError:
+            return np.full(len(columns), np.nan)
+        headroom = pivots[:, :-1].min(axis=1, initial=1.0) * pivots[:, -1]
+        return np.where(headroom * _LARGEST_ERROR > self.n * np.finfo(float).eps, pivots[:, -1], np.nan)

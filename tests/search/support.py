@@ -1,0 +1,22 @@
+import numpy as np
+import pandas as pd
+
+from chibhs.data.build import build_designs
+from chibhs.model.build import build_model
+
+
+def simulate(n, slopes, kind="continuous", seed=0, correlation=0.5):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, len(slopes))) * np.sqrt(1 - correlation)
+    X += rng.normal(size=(n, 1)) * np.sqrt(correlation)
+    eta = X @ np.array(slopes, dtype=float)
+    if kind == "binary":
+        y = (rng.logistic(size=n) < eta).astype(int)
+    else:
+        y = rng.poisson(np.exp(eta + 0.5)) if kind == "count" else eta + rng.normal(size=n)
+    return pd.DataFrame(X, columns=[f"x{j}" for j in range(len(slopes))]).assign(y=y)
+
+
+def model_of(formula, data, prior="horseshoe", likelihood="gaussian", *, check=True, **options):
+    priors = {name: options.pop(name, None) for name in ("intercept", "noise")}
+    return build_model(build_designs([formula], data, **options)[0], prior, likelihood, check=check, **priors)
