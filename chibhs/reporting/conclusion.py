@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from chibhs.estimators.result import Estimate
 from chibhs.reporting.labels import model_labels, shortened
+from chibhs.reporting.layout import counted
 from chibhs.reporting.numbers import bayes_factor_text, error_text, probability_text, rounded, with_error
 from chibhs.selection.records import (
     EvidenceRecord,
@@ -45,10 +46,6 @@ def conclusion(record: Record) -> tuple[str, ...]:
 def grade(log_bayes_factor: float) -> str:
     """Kass and Raftery's word for a Bayes factor, whichever way it points."""
     return GRADES[bisect_right(LOG_BAYES_FACTOR_STEPS, abs(log_bayes_factor))]
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def has_equal_priors(table: TableRecord) -> bool:

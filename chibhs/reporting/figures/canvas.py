@@ -133,7 +133,7 @@ def legend_below(ax: Axes, handles: Sequence[Artist], labels: Sequence[str], col
 def scale_to_fit(ax: Axes, axis: str, low: float, high: float, linear: float) -> bool:
     """Set an axis to hold `low` to `high`. True if they reach so far past `linear` that it is logarithmic there."""
     target = ax.xaxis if axis == "x" else ax.yaxis
-    stretched = max(-low, high) > 4 * linear
+    stretched = bool(max(-low, high) > 4 * linear)
     if stretched:
         (ax.set_xscale if axis == "x" else ax.set_yscale)("symlog", linthresh=linear, linscale=1.5)
     scale = target.get_transform()

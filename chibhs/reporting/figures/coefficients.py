@@ -16,18 +16,16 @@ Coefficient = TypeVar("Coefficient", bound=Parameter | Averaged)
 _LARGEST_RATIO = 25.0
 
 
-def clearest(coefficients: Sequence[Coefficient], most: int) -> list[Coefficient]:
-    """The `most` coefficients that lie furthest from zero in standard deviations, in their own order."""
-    distances = [abs(item.mean) / item.sd if item.sd > 0 else 0.0 for item in coefficients]
-    ranked = sorted(range(len(coefficients)), key=lambda index: -distances[index])
-    return [coefficients[index] for index in sorted(ranked[:most])]
+def by_clarity(coefficients: Sequence[Coefficient]) -> list[Coefficient]:
+    """Those that lie the most standard deviations from zero come first."""
+    return sorted(coefficients, key=lambda item: -abs(item.mean) / item.sd if item.sd > 0 else 0.0)
 
 
 def draw_coefficients(record: FitRecord | SearchRecord, ax: Axes | None = None) -> Axes:
     """Means and 95% intervals of the 30 clearest slopes. Where their units differ widely, each is over its sd."""
     coefficients: Sequence[Parameter | Averaged] = record.coefficients
     slopes = coefficients[1:] or coefficients
-    shown = clearest(slopes, canvas.MOST_ROWS)
+    shown = slopes if len(slopes) <= canvas.MOST_ROWS else by_clarity(slopes)[: canvas.MOST_ROWS]
     ax = canvas.prepare_rows(ax, [canvas.wrapped(item.name, 24) for item in shown])
     if not shown:
         return canvas.write_instead(ax, "There are no coefficients.")
