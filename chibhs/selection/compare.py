@@ -47,7 +47,7 @@ def prepare_comparison(
     if prior_probabilities is None:
         return [1 / len(models)] * len(models), notes
     weights = _checked_weights(prior_probabilities, len(models))
-    total = math.fsum(weights)
+    total = sum(weights)
     if abs(total - 1) > 1e-6:
         notes.append(f"The prior probabilities summed to {total:g}, and were scaled to sum to 1.")
     return [weight / total for weight in weights], notes
@@ -67,7 +67,7 @@ def as_numbers(name: str, given: object) -> list[float]:
         raise ModelError(f"{name} must be a list of numbers, not {given!r}.")
     values = []
     for value in given:
-        if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(value) < 1e300:
+        if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
             raise ModelError(f"{name} must be finite numbers, but one is {value!r}.")
         values.append(float(value))
     return values
@@ -81,6 +81,6 @@ def _checked_weights(given: object, count: int) -> list[float]:
         )
     if min(weights) < 0:
         raise ModelError(f"The prior probabilities cannot be negative, but one is {min(weights):g}.")
-    if not any(weights):
-        raise ModelError("The prior probabilities are all 0. At least one must be positive.")
+    if not 0 < sum(weights) < math.inf:
+        raise ModelError(f"The prior probabilities sum to {sum(weights):g}. Give some that sum to 1.")
     return weights

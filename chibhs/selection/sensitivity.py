@@ -28,7 +28,7 @@ def run_sensitivity(
     multipliers: Sequence[float] | None = None,
     prior_probabilities: Sequence[float] | None = None,
 ) -> SensitivityRecord:
-    """One table for each multiplier of the prior scales. A single model is set against the intercept alone."""
+    """One table for each multiplier of the prior scales. A single model is set against the intercept."""
     steps = _checked_multipliers(multipliers)
     if len(models) == 1:
         if not models[0].design.p:
@@ -135,7 +135,7 @@ def _conclusion(tables: dict[float, TableRecord], names: Sequence[str], changes:
     ]
     leaders = "; ".join(f"{name} is best {_range(at)}" for name, at in stretches)
     if not varies:
-        return f"No model has a prior scale to vary, so this says nothing of sensitivity. {stretches[0][0]} is best."
+        return f"No model has a prior scale to vary, so nothing was tested. {stretches[0][0]} is best."
     if len(steps) == 1:
         text = f"Only one scale was tried: {leaders}."
     elif changes:

@@ -51,7 +51,7 @@ def build_table(
     """Rank the models by posterior probability; `prior_probabilities` of None makes them equally likely.
 
     The best model is the most probable one, and each Bayes factor is against it. A Bayes factor owes nothing
-    to the prior probabilities, so its log is positive for a model that the data favour and the prior does not.
+    to the prior probabilities, so its log is positive where the data favour a model and the prior does not.
     """
     priors = [1 / len(summaries) for _ in summaries] if prior_probabilities is None else prior_probabilities
     rows = [
@@ -155,7 +155,7 @@ def _probabilities(rows: Sequence[Row]) -> tuple[Floats, Floats]:
     first_row: dict[Hashable, int] = {}
     source = np.array([first_row.setdefault(_source(_estimate(row)), i) for i, row in enumerate(rows)])
     errors = np.array([_estimate(row).se for row in rows])
-    shares = np.bincount(source, probabilities, minlength=len(rows))
+    shares = np.bincount(source, probabilities, minlength=len(rows)).astype(float)
     variances = _sum_of_others(shares) ** 2 * errors**2 + _sum_of_others((shares * errors) ** 2)
     return probabilities, probabilities * np.sqrt(variances[source])
 
@@ -171,8 +171,8 @@ def _estimate_warnings(rows: Sequence[Row], models: Sequence[ModelSummary]) -> l
     warnings = []
     if count := sum(not _estimate(row).reliable for row in rows):
         warnings.append(
-            f"{count} of the {len(rows)} evidences {'is' if count == 1 else 'are'} unreliable, so the ranking "
-            "and the probabilities may be wrong by more than their errors say."
+            f"{count} of the {len(rows)} evidences {'is' if count == 1 else 'are'} unreliable, so the "
+            "ranking and the probabilities may be wrong by more than their errors say."
         )
     warned = sorted((row for row in rows if _estimate(row).warnings), key=lambda row: _estimate(row).reliable)
     return warnings + _by_model([(row, " ".join(_estimate(row).warnings)) for row in warned], models)

@@ -161,8 +161,8 @@ def _read(path: Path) -> dict[str, Any] | None:
         raise _DamagedError from None
     if newer:
         raise DataError(
-            f"The checkpoint file {str(path)!r} has format version {version}, and this release of chibhs reads "
-            f"up to version {FORMAT_VERSION}. Upgrade chibhs, or use another checkpoint folder."
+            f"The checkpoint file {str(path)!r} has format version {version}, and this release of chibhs "
+            f"reads up to version {FORMAT_VERSION}. Upgrade chibhs, or use another checkpoint folder."
         )
     if not whole or not isinstance(content, dict):
         raise _DamagedError

@@ -24,6 +24,8 @@ class ClusterPool:
     """`client` is a Dask Client, which is left open, or a scheduler's address."""
 
     shares_work = False
+    # Dask makes several tries of its own within each.
+    attempts = 2
     notes: tuple[str, ...] = ()
 
     def __init__(self, models: Sequence[Model], client: Any) -> None:
@@ -31,6 +33,10 @@ class ClusterPool:
         self._client = _connect(client) if self._owns_client else client
         if not self.can_work():
             raise ModelError("The Dask client is closed. Connect a new one, or leave out client.")
+        if self._client.asynchronous:
+            raise ModelError(
+                "The Dask client is asynchronous. Pass an ordinary one, or the scheduler's address."
+            )
         self._models = models
         self._executor = self._client.get_executor(pure=False)
         self._cargo: Any = None

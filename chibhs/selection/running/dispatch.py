@@ -5,7 +5,9 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
+from itertools import accumulate
 
+from chibhs.errors import ChibhsError
 from chibhs.estimators.budget import Progress
 from chibhs.model.model import Model
 from chibhs.selection.running.pool import Pool
@@ -17,7 +19,7 @@ _LARGEST_BATCH = 256
 _TRIAL_SECONDS = 0.25
 _TEND_SECONDS = 0.002
 _REPORT_SECONDS = 0.05
-_MOST_LOSSES = 3
+_QUICK_SHARE = 0.05
 
 
 class _Passing(BaseException):
@@ -25,7 +27,7 @@ class _Passing(BaseException):
 
 
 class Dispatch:
-    """Runs the longest tasks first, and gives each outcome to `finished` as it comes.
+    """Gives each task's outcome to `finished` as it comes.
 
     This process looks after the workers from its own estimate's progress calls, so it needs no thread, and
     loses no time while they start. `earlier_seconds` is the work that the same pool has seen before.
@@ -43,7 +45,8 @@ class Dispatch:
         self._models, self._tasks, self._pool = models, tasks, pool
         self._finished, self._progress, self._earlier_seconds = finished, progress, earlier_seconds
         self._guesses = [guess_seconds(models[task.model], task) for task in tasks]
-        self._waiting = deque(sorted(range(len(tasks)), key=lambda index: -self._guesses[index]))
+        self._quick, self._is_balanced = _quickest(self._guesses), False
+        self._waiting = deque(sorted(range(len(tasks)), key=lambda index: index not in self._quick))
         # Tasks whose worker was lost go out alone, and never run here: they may be what killed it.
         self._suspects: deque[int] = deque()
         self._losses: Counter[int] = Counter()
@@ -57,12 +60,10 @@ class Dispatch:
         while self._waiting or self._suspects or self._sent:
             if self._waiting and self._pool.shares_work:
                 self._perform_here(self._take())
+            elif not self._pool.can_work():
+                self._give_up()
             elif self._sent:
                 wait(self._sent, timeout=_REPORT_SECONDS, return_when=FIRST_COMPLETED)
-            elif not self._pool.can_work():
-                for index in (*self._suspects, *self._waiting):
-                    self._finish(index, Outcome(None, "The workers were lost before it finished."), 0.0)
-                return
             else:
                 time.sleep(_TEND_SECONDS)
             self._tend()
@@ -78,10 +79,17 @@ class Dispatch:
                 continue
             self._losses.update(batch)
             for index in batch:
-                if self._losses[index] < _MOST_LOSSES:
+                if self._losses[index] < self._pool.attempts:
                     self._suspects.append(index)
                 else:
                     self._finish(index, Outcome(None, _loss_reason(error)), 0.0)
+
+    def _give_up(self) -> None:
+        self.collect()
+        for indices in (self._suspects, self._waiting, *self._sent.values()):
+            while indices:
+                self._finish(indices.pop(), Outcome(None, "The workers were lost before it finished."), 0.0)
+        self._sent.clear()
 
     def _perform_here(self, index: int) -> None:
         started = time.monotonic()
@@ -105,6 +113,10 @@ class Dispatch:
     def _tend(self) -> None:
         self.collect()
         self._pool.offer(self._seconds_on_offer(), len(self._waiting) + len(self._suspects) + len(self._sent))
+        if self._pool.size and not self._is_balanced:
+            # With several cores, the long tasks must start early for all to end together.
+            order = sorted(self._waiting, key=lambda index: (index not in self._quick, -self._guesses[index]))
+            self._waiting, self._is_balanced = deque(order), True
         while (self._suspects or self._waiting) and self._pool.has_room():
             batch = [self._suspects.popleft()] if self._suspects else self._take_batch()
             self._sent[self._pool.submit([self._tasks[index] for index in batch])] = batch
@@ -149,5 +161,14 @@ class Dispatch:
         self._finished(index, outcome, seconds)
 
 
+def _quickest(guesses: Sequence[float]) -> set[int]:
+    """The tasks that together take next to no time. They go first, so that Ctrl-C has them to show."""
+    order, limit = sorted(range(len(guesses)), key=guesses.__getitem__), _QUICK_SHARE * sum(guesses)
+    totals = accumulate(guesses[index] for index in order)
+    return {index for index, total in zip(order, totals, strict=True) if total <= limit}
+
+
 def _loss_reason(error: BaseException) -> str:
-    return f"Its worker died or failed {_MOST_LOSSES} times, perhaps for lack of memory. {reason(error)}"
+    if isinstance(error, ChibhsError):
+        return str(error)
+    return f"Every worker that took it died or failed. {reason(error)}"

@@ -32,7 +32,7 @@ class _Process:
         self.executor = ProcessPoolExecutor(max_workers=1, env=_ONE_THREAD)
         with _ctrl_c_held_back():
             self.started: Future[Any] = self.executor.submit(worker.install, packed, __version__, os.getpid())
-        self.latest = self.started
+        self.latest: Future[list[Timed]] = self.started
 
     @property
     def is_idle(self) -> bool:
@@ -60,9 +60,10 @@ def _ctrl_c_held_back() -> Iterator[None]:
 
 
 class LocalPool:
-    """Starts workers when there is work to repay them, replaces those that die, and keeps them until closed."""
+    """Starts workers when there is work to repay them, replaces those that die, and keeps them to the end."""
 
     shares_work = True
+    attempts = 3
 
     def __init__(self, models: Sequence[Model], jobs: int | None) -> None:
         self._models, self._jobs = models, -1 if jobs is None else int(jobs)
@@ -83,7 +84,7 @@ class LocalPool:
 
     def offer(self, seconds: float, tasks: int) -> None:
         self._remove_lost()
-        wanted = min(int(seconds / SECONDS_PER_WORKER), tasks)
+        wanted = int(min(seconds / SECONDS_PER_WORKER, tasks))
         while self.size < wanted and len(self._failed_starts) < _MOST_FAILED_STARTS:
             try:
                 if self.size >= self._most_workers():

@@ -10,6 +10,8 @@ from chibhs.selection.running.tasks import Task, Timed
 class Pool(Protocol):
     # Whether the calling process estimates models too.
     shares_work: bool
+    # How many times a task is sent out before the loss of its worker is blamed on it.
+    attempts: int
 
     @property
     def size(self) -> int:

@@ -49,6 +49,7 @@ class Runner:
         keys = [task_key(self._fingerprints[task.model], task) for task in tasks]
         distinct = dict(zip(keys, tasks, strict=True))
         outcomes: dict[str, Outcome] = {}
+        self._fraction = span[0]
         try:
             self._resume(distinct, outcomes)
             if not self.interrupted:

@@ -24,7 +24,7 @@ class Cargo:
 
 
 def pack(models: Sequence[Model]) -> bytes:
-    """For sending to workers only; nothing pickled is ever stored. Models that share a design send it once."""
+    """For workers only; nothing pickled is ever stored. Models that share a design send it once."""
     return pickle.dumps(Cargo(tuple(models)), protocol=4)
 
 

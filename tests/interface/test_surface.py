@@ -1,0 +1,141 @@
+"""What is public stays so. Add to these lists; never remove from them or change them."""
+
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import chibhs
+from chibhs.cli.flags import option_name
+from chibhs.cli.parser import COMMANDS
+
+DOCS = Path(__file__).parents[2] / "docs"
+
+NAMES = """
+    __version__ evidence compare search fit sensitivity load read_table example
+    Evidence Comparison BayesFactor Search Fit Sensitivity
+    ChibhsError DataError ModelError LimitError NumericalError MissingExtraError
+    Horseshoe HorseshoePlus Lasso Ridge Normal G HyperG ZellnerSiow Flat Jeffreys InverseGamma HalfCauchy
+    Gaussian StudentT Laplace Logistic Probit NegativeBinomial Poisson Uniform Bernoulli BetaBinomial
+"""
+ALL = "intercept=None noise=None standardize=length offset=None trials=None seed=None jobs=None progress=True"
+ONE = f"{ALL} prior=horseshoe likelihood=gaussian sensitivity=False"
+RUN = "target_se=0.05 max_seconds=None method=auto verify=False block_size=None"
+MANY = f"{ALL} {RUN} priors=None likelihoods=None prior=None likelihood=None client=None checkpoint=None"
+OPTIONS = {
+    "evidence": f"{ONE} {RUN}",
+    "fit": f"{ONE} draws=4000 warmup=None chains=None thin=1 sampler=auto",
+    "compare": f"{MANY} prior_probabilities=None sensitivity=False",
+    "sensitivity": f"{MANY} prior_probabilities=None multipliers=None",
+    "search": f"""{MANY} always=() max_terms=None heredity=True model_prior=beta_binomial strategy=auto top=20
+        target_inclusion_se=0.005 sensitivity=False""",
+}
+READING = "sep decimal encoding sheet date_order header_line text_columns"
+
+RESULT = """reliable warnings notes seed command sensitivity to_frame() to_dict() to_csv() to_markdown()
+    to_latex() save(path) report(path,sensitivity) plot(ax)"""
+MODEL = "formula prior likelihood n p"
+RANKING = "bayes_factor(i,j) interrupted plot_bayes_factors(ax) plot_grid(ax) plot_pairwise(ax)"
+PREDICT = "predict(new_data,level,offset,trials,seed"
+MEMBERS = {
+    "Evidence": f"{MODEL} log_evidence se method ordinates verification",
+    "Comparison": f"{RANKING} {PREDICT},draws)",
+    "Search": f"""{RANKING} {PREDICT}) inclusion inclusion_se inclusion_bayes_factors terms median_model size
+        coefficients families strategy plot_models(ax) plot_size(ax) plot_coefficients(ax)""",
+    "Fit": f"""{MODEL} {PREDICT}) draws names chains shrinkage summary(level) to_arviz(log_likelihood)
+        plot_shrinkage(ax)""",
+    "Sensitivity": "multipliers winners winner_changes conclusion interrupted",
+}
+
+VERDICT = "reliable warnings notes seed"
+SETTINGS = f"{MODEL} intercept noise standardize offset trials terms"
+ESTIMATE = "log_evidence se method reliable warnings"
+STANDING = (
+    "log_bayes_factor log_bayes_factor_se probability probability_se prior_probability tied position seed"
+)
+KEYS = {
+    "evidence": f"{VERDICT} {SETTINGS} {ESTIMATE} verification ordinates",
+    "compare": f"{VERDICT} models interrupted",
+    "search": f"""{VERDICT} models interrupted inclusion inclusion_se inclusion_prior
+        inclusion_log_bayes_factor always median_model size size_prior coefficients families formula
+        model_prior strategy log10_space_size models_visited""",
+    "fit": f"{VERDICT} {SETTINGS} coefficients parameters shrinkage draws chains warmup thin sampler",
+    "sensitivity": f"{VERDICT} multipliers winners winner_changes conclusion tables",
+}
+COLUMNS = {
+    "evidence": f"{MODEL} {ESTIMATE} seed",
+    "compare": f"{MODEL} {ESTIMATE} {STANDING} table_reliable",
+    "search": f"{MODEL} {ESTIMATE} {STANDING} table_reliable",
+    "fit": "mean sd lower upper ess rhat reliable",
+    "sensitivity": f"{MODEL} {ESTIMATE} {STANDING} table_reliable multiplier rank",
+}
+
+
+def words(text):
+    return set(text.split())
+
+
+def test_names():
+    assert set(chibhs.__all__) == words(NAMES)
+    assert all(hasattr(chibhs, name) for name in chibhs.__all__)
+
+
+@pytest.mark.parametrize("call", OPTIONS)
+def test_options_and_defaults(call):
+    formula, data, *options = inspect.signature(getattr(chibhs, call)).parameters.values()
+    assert (formula.name, data.name) == ("formula", "data")
+    assert {f"{option.name}={option.default}" for option in options} == words(OPTIONS[call])
+
+
+@pytest.mark.parametrize("call", OPTIONS)
+def test_each_option_is_a_flag(call):
+    flags = {option_name(flag) for flag in " ".join(COMMANDS[call].flags).split()}
+    options = {option.partition("=")[0] for option in OPTIONS[call].split()}
+    assert flags == options | words(f"{READING} json report out" + " scheduler" * ("client" in options))
+    assert set(inspect.signature(chibhs.read_table).parameters) == words(f"source {READING}")
+
+
+@pytest.mark.parametrize("name", MEMBERS)
+def test_members_of_results(name):
+    def spelt(member, value):
+        return (
+            f"{member}({','.join(list(inspect.signature(value).parameters)[1:])})"
+            if callable(value)
+            else member
+        )
+
+    members = inspect.getmembers(getattr(chibhs, name))
+    assert {spelt(*member) for member in members if member[0][0] != "_"} == words(f"{RESULT} {MEMBERS[name]}")
+
+
+@pytest.mark.parametrize("kind", KEYS)
+def test_json_keys_and_columns(results, kind):
+    assert results[kind].to_dict().keys() == words(KEYS[kind])
+    assert set(results[kind].to_frame()) == words(COLUMNS[kind])
+
+
+def test_nested_json_keys(results):
+    evidence, search, fit = (results[kind].to_dict() for kind in ("evidence", "search", "fit"))
+    assert evidence["ordinates"][0].keys() == words("part block log_density contribution se draws overlap")
+    assert evidence["verification"].keys() == words(f"{ESTIMATE} verification")
+    assert search["models"][0].keys() == words(f"{SETTINGS} {ESTIMATE} {STANDING} verification failure")
+    assert search["coefficients"]["bmi"].keys() == words("mean sd lower upper")
+    assert search["families"][0].keys() == words("prior likelihood probability se")
+    assert (
+        fit["coefficients"]["bmi"].keys()
+        == fit["parameters"]["tau"].keys()
+        == words("mean sd lower upper ess rhat")
+    )
+
+
+@pytest.mark.parametrize(
+    ("page", "promised"),
+    [
+        ("python.md", [NAMES, RESULT, *OPTIONS.values(), *MEMBERS.values(), *COLUMNS.values()]),
+        ("commands.md", [*KEYS.values(), STANDING]),
+    ],
+)
+def test_the_manual_names_all_of_it(page, promised):
+    documented = set(re.findall(r"`(?:chibhs\.)?(\w+)", (DOCS / page).read_text("utf-8")))
+    assert {re.match(r"\w+", word)[0] for word in " ".join(promised).split()} <= documented

@@ -1,0 +1,141 @@
+import json
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from chibhs.data.build import build_designs
+from chibhs.errors import DataError
+from chibhs.estimators.options import RunOptions
+from chibhs.model.build import build_model
+from chibhs.selection.compare import compare_models
+from chibhs.selection.running.checkpoint import SEED_FILE, checkpoint_seed
+from chibhs.selection.running.runner import Execution, Runner, Task
+from tests.selection.support import QUICK, data, entries, models
+
+VERSION_1 = Path(__file__).parent / "checkpoint_v1"
+
+
+def run(folder, model, options=QUICK, terms=None):
+    with Runner([model], Execution(checkpoint=folder)) as runner:
+        (outcome,) = runner.run([Task(0, options, terms)])
+    return outcome, runner
+
+
+def version_1_model():
+    """Unstandardised whole numbers, so that the key is the same on every machine."""
+    frame = pd.DataFrame({"y": [1, 3, 2, 6, 5, 9], "a": [0, 1, 2, 3, 4, 5], "b": [1, 0, 0, 1, 0, 1]})
+    return build_model(build_designs(["y ~ a + b"], frame, standardize="none")[0])
+
+
+def test_a_version_1_checkpoint_resumes(tmp_path):
+    folder = shutil.copytree(VERSION_1, tmp_path / "copy")
+    options = RunOptions(checkpoint_seed(folder, None), verify=True)
+    stored = sorted(
+        json.loads(path.read_text())["content"]["estimate"]["log_evidence"] for path in entries(folder)
+    )
+    found = [run(folder, version_1_model(), options, terms) for terms in (None, (0,))]
+    assert [(runner.resumed, runner.notes) for _, runner in found] == [(1, ())] * 2
+    assert sorted(outcome.estimate.log_evidence for outcome, _ in found) == stored
+    assert all(o.estimate.ordinates and o.estimate.verification.diagnostics for o, _ in found)
+
+
+def test_a_resumed_estimate_is_the_same_in_every_field(tmp_path):
+    (model,) = models(["y ~ a + b"])
+    (first, _), (second, runner) = run(tmp_path, model), run(tmp_path, model)
+    assert runner.resumed == 1
+    assert second == first
+
+
+def test_any_change_of_data_model_or_settings_is_estimated_afresh(tmp_path):
+    (model,) = models(["y ~ a + b"], "ridge")
+    run(tmp_path, model)
+    edited = [data(), data()]
+    edited[0].loc[7, "y"] += 1e-9
+    edited[1].loc[7, "b"] += 1e-9
+    changed = [
+        *((models(["y ~ a + b"], "ridge", frame)[0], QUICK, None) for frame in edited),
+        (models(["y ~ a + b"], "ridge(scale=2)")[0], QUICK, None),
+        (model, QUICK, (0,)),
+        (model, QUICK, ()),
+        *(
+            (model, replace(QUICK, **change), None)
+            for change in (
+                {"seed": 2},
+                {"target_se": 0.1},
+                {"method": "exact"},
+                {"stream": "x"},
+                {"rough": True},
+            )
+        ),
+    ]
+    assert [run(tmp_path, *job)[1].resumed for job in changed] == [0] * len(changed)
+    assert run(tmp_path, models(["y~a+b"], "ridge")[0])[1].resumed == 1
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda text: text[:50],
+        lambda text: "",
+        lambda text: "[]",
+        lambda text: "\0" * len(text),
+        lambda text: text.replace('"log_evidence": -', '"log_evidence": -1'),
+        lambda text: text.replace('"se": 0.0', '"se": NaN'),
+        lambda text: entries(VERSION_1)[0].read_text(),
+    ],
+)
+def test_a_damaged_entry_is_estimated_again_with_a_note(tmp_path, damage):
+    listed, execution = models(["y ~ a", "y ~ b"], "g"), Execution(checkpoint=tmp_path)
+    whole = compare_models(listed, QUICK, execution)
+    path = entries(tmp_path)[0]
+    path.write_text(damage(path.read_text()))
+    mended = compare_models(listed, QUICK, execution)
+    assert mended.rows == whole.rows
+    assert "1 damaged entry" in mended.notes[0]
+    assert compare_models(listed, QUICK, execution) == whole
+
+
+@pytest.mark.parametrize("which", ["entry", "seed"])
+def test_a_newer_format_is_refused_and_left_alone(tmp_path, which):
+    (model,) = models(["y ~ a"], "g")
+    run(tmp_path, model)
+    path = entries(tmp_path)[0] if which == "entry" else tmp_path / SEED_FILE
+    path.write_text('{"format_version": 2}')
+    with pytest.raises(DataError, match=r"format version 2.*Upgrade"):
+        run(tmp_path, model)
+    assert path.read_text() == '{"format_version": 2}'
+
+
+def test_failures_and_estimates_cut_short_are_not_stored(tmp_path):
+    (model,) = models(["y ~ a + b"])
+    assert run(tmp_path, model, replace(QUICK, method="exact"))[0].failure
+    assert run(tmp_path, model, replace(QUICK, target_se=1e-5, max_seconds=0.02))[0].estimate.se > 1e-5
+    assert entries(tmp_path) == []
+    run(tmp_path, model, replace(QUICK, max_seconds=1000))
+    assert len(entries(tmp_path)) == 1
+
+
+def test_a_rerun_without_a_seed_gets_the_first_seed(tmp_path):
+    folder = tmp_path / "new" / "folder"
+    seed = checkpoint_seed(folder, None)
+    assert checkpoint_seed(folder, seed + 1) == seed + 1
+    assert checkpoint_seed(folder, None) == seed
+    run(folder, models(["y ~ a"], "g")[0], RunOptions(seed))
+    (folder / SEED_FILE).write_text("{")
+    assert checkpoint_seed(folder, None) == seed
+
+
+def test_a_file_is_not_a_checkpoint_folder(tmp_path):
+    (tmp_path / "file").write_text("mine")
+    with pytest.raises(DataError, match="it is a file"):
+        checkpoint_seed(tmp_path / "file", 1)
+
+
+def test_a_folder_that_vanishes_costs_no_result(tmp_path):
+    with Runner(models(["y ~ a"], "g"), Execution(checkpoint=tmp_path / "gone")) as runner:
+        (tmp_path / "gone").rmdir()
+        assert runner.run([Task(0, QUICK)])[0].estimate
+    assert "checkpoint is incomplete" in runner.notes[0]
