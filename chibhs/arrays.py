@@ -1,4 +1,4 @@
-"""Names for the array types used throughout."""
+"""Names for the array types used throughout, and careful centring."""
 
 from typing import TypeAlias
 
@@ -8,3 +8,10 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.intp]
 Bools: TypeAlias = NDArray[np.bool_]
+
+
+def centred(values: Floats) -> Floats:
+    """Each column less its mean: twice, since once leaves the rounding error of a large mean."""
+    once = values - values.mean(axis=0)
+    twice: Floats = once - once.mean(axis=0)
+    return twice

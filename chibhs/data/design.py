@@ -107,11 +107,13 @@ class Design:
         """The design of these terms alone, in the order given, on the same rows."""
         chosen = list(term_indices)
         terms = tuple(self.terms[j] for j in chosen)
-        starts, widths = self._starts, self.widths
-        columns = [column for j in chosen for column in range(starts[j], starts[j] + widths[j])]
         right = ([term.spelling for term in terms] or ["1"]) + list(self.sources.offset_spellings)
         formula = f"{self.sources.response_spelling} ~ {' + '.join(right)}"
-        return replace(self, formula=formula, terms=terms, matrix=self.matrix[:, columns])
+        return replace(self, formula=formula, terms=terms, matrix=self.matrix[:, self.columns_of(chosen)])
+
+    def columns_of(self, term_indices: Iterable[int]) -> list[int]:
+        starts, widths = self._starts, self.widths
+        return [column for j in term_indices for column in range(starts[j], starts[j] + widths[j])]
 
     def to_data_units(self, intercept: Floats, slopes: Floats) -> tuple[Floats, Floats]:
         """Map an intercept (...,) and slopes (..., p) to those of the coded columns.

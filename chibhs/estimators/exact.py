@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from chibhs.arrays import Floats
+from chibhs.arrays import Floats, centred
 from chibhs.errors import ModelError
 from chibhs.estimators.result import Estimate
 from chibhs.model.model import Model
@@ -17,21 +17,28 @@ def has_exact_form(model: Model) -> bool:
     return model.is_default_gaussian and (not model.design.p or isinstance(model.prior, Ridge | GPrior))
 
 
-def exact(model: Model) -> Estimate:
+def require_exact_form(model: Model) -> None:
     if not has_exact_form(model):
         raise ModelError(
             f"There is no exact evidence for the {model.prior} prior with the {model.likelihood} likelihood and "
             "these options. It needs the gaussian likelihood with its default intercept and noise priors, and "
             "either no slopes, the ridge prior or a g-prior. Use method='auto'."
         )
-    n, response = model.design.n, _centred(model.observed.y - model.design.offset)
+
+
+def exact(model: Model) -> Estimate:
+    require_exact_form(model)
+    n = model.design.n
+    # Shared products have the intercept's direction in their first row alone.
+    rows = centred(model.bordered_columns()) if model.products is None else model.products[1:]
+    matrix, response = rows[:, :-2], rows[:, -1]
     total = float(response @ response)
     null = (
         -(n - 1) / 2 * np.log(2 * np.pi) - 0.5 * np.log(n) + Jeffreys().log_marginal(n - 1, np.array(total))
     )
     if not model.design.p:
         return Estimate(float(null), 0.0, "exact")
-    left, singular, _ = np.linalg.svd(_centred(model.design.matrix), full_matrices=False)
+    left, singular, _ = np.linalg.svd(matrix, full_matrices=False)
     kept = singular > 1e-13 * singular[0] if isinstance(model.prior, Ridge) else slice(None)
     left, singular = left[:, kept][:, : n - 1], singular[kept][: n - 1]
     fitted = left.T @ response
@@ -43,12 +50,6 @@ def exact(model: Model) -> Estimate:
         assert isinstance(model.prior, GPrior)
         log_factor = float(model.prior.log_bayes_factor(np.array(unexplained), np.array(len(singular)), n))
     return Estimate(float(null) + log_factor, 0.0, "exact")
-
-
-def _centred(values: Floats) -> Floats:
-    once = values - values.mean(axis=0)
-    twice: Floats = once - once.mean(axis=0)
-    return twice
 
 
 def _ridge_log_bayes_factor(

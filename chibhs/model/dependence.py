@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from chibhs.arrays import Floats
+from chibhs.arrays import Floats, centred
 from chibhs.data.design import Design
 from chibhs.errors import ModelError
 from chibhs.model.model import Model
@@ -11,13 +11,6 @@ from chibhs.model.priors.g_priors import GPrior
 # A unit column that lies closer than this to the span of the others depends on them.
 DEPENDENCE_TOLERANCE = 1e-8
 _REMEDY = "or use a shrinkage prior such as ridge or horseshoe"
-
-
-def centred(values: Floats) -> Floats:
-    """Centred twice, since once leaves the rounding error of a large mean."""
-    once = values - values.mean(axis=0)
-    twice: Floats = once - once.mean(axis=0)
-    return twice
 
 
 def unit_columns(design: Design) -> tuple[Floats, Floats]:

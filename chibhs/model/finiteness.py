@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from chibhs.arrays import Floats
+from chibhs.arrays import Floats, centred
 from chibhs.errors import ModelError
 from chibhs.model.catalogue import Prior
 from chibhs.model.likelihoods.continuous import Continuous
@@ -48,8 +48,8 @@ def _require_residual_noise(model: Model, noise: Noise) -> None:
     name = repr(design.response.name) + (" less the offset" if design.offset.any() else "")
     target = model.observed.y - design.offset
     rounding = 4 * np.finfo(float).eps * (np.linalg.norm(model.observed.y) + np.linalg.norm(design.offset))
-    centred = _centre(target)
-    if np.linalg.norm(centred) <= rounding:
+    deviations = centred(target)
+    if np.linalg.norm(deviations) <= rounding:
         raise _infinite(f"{name} is constant, and {noise.name} noise lets sigma reach 0", NOISE_REMEDY)
 
     assert isinstance(model.likelihood, Continuous)
@@ -60,22 +60,16 @@ def _require_residual_noise(model: Model, noise: Noise) -> None:
         raise _infinite(cause, NOISE_REMEDY)
 
     if design.p and _lets_sigma_reach_zero(model.prior):
-        tolerance = float(1e-12 * np.linalg.norm(centred) + rounding)
-        if terms := _terms_that_fit_exactly(model, noise, centred, tolerance):
+        tolerance = float(1e-12 * np.linalg.norm(deviations) + rounding)
+        if terms := _terms_that_fit_exactly(model, noise, deviations, tolerance):
             shown = ", ".join(terms[:8]) + (", ..." if len(terms) > 8 else "")
             cause = f"{name} is fitted exactly by {shown}, and {noise.name} noise lets sigma reach 0"
             raise _infinite(cause, f"Leave out any copy of the response. Otherwise: {NOISE_REMEDY}")
 
 
-def _centre(values: Floats) -> Floats:
-    once = values - values.mean(axis=0)
-    twice: Floats = once - once.mean(axis=0)
-    return twice
-
-
 def _terms_that_fit_exactly(model: Model, noise: Noise, target: Floats, tolerance: float) -> list[str]:
     design = model.design
-    columns = _centre(design.matrix)
+    columns = centred(design.matrix)
     columns /= np.maximum(np.linalg.norm(columns, axis=0), np.finfo(float).tiny)
     term_of = np.repeat(np.arange(len(design.terms)), design.widths)
 
@@ -135,7 +129,7 @@ def _are_separated(matrix: Floats, success: np.ndarray) -> bool:
     """Whether some plane has every success on one side and every failure on the other."""
     from scipy.optimize import linprog
 
-    columns = _centre(matrix)
+    columns = centred(matrix)
     columns /= np.maximum(np.abs(columns).max(axis=0), np.finfo(float).tiny)
     signed = np.where(success, 1.0, -1.0)[:, None] * np.column_stack([columns, np.ones(len(columns))])
     # Overlap within some of the rows settles it, and the linear programme is then small.

@@ -1,8 +1,11 @@
 """A design joined with its likelihood and priors."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
+import numpy as np
+
+from chibhs.arrays import Floats, centred
 from chibhs.data.design import Design
 from chibhs.model.catalogue import Intercept, Prior
 from chibhs.model.likelihoods.base import Likelihood, Observed
@@ -13,7 +16,10 @@ from chibhs.model.priors.normal import Flat
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """Everything that defines one evidence. `noise` is None unless the response is continuous."""
+    """Everything that defines one evidence. `noise` is None unless the response is continuous.
+
+    `products`, if given, has the cross products of `bordered_columns` in few rows, and passes to subsets.
+    """
 
     design: Design
     observed: Observed
@@ -21,6 +27,7 @@ class Model:
     likelihood: Likelihood
     intercept: Intercept
     noise: Noise | None
+    products: Floats | None = field(default=None, repr=False)
 
     @property
     def is_default_gaussian(self) -> bool:
@@ -47,6 +54,22 @@ class Model:
             )
         return self.design.notes
 
+    def bordered_columns(self) -> Floats:
+        """The design, a column of ones, and the centred response less its offset."""
+        design = self.design
+        return np.column_stack([design.matrix, np.ones(design.n), centred(self.observed.y - design.offset)])
+
+    def sharing_products(self) -> "Model":
+        """The same model, whose subsets need not form X'X again. Only a Gaussian likelihood can use that."""
+        if not isinstance(self.likelihood, Gaussian):
+            return self
+        order = [self.design.p, *range(self.design.p), self.design.p + 1]
+        root = np.linalg.qr(self.bordered_columns()[:, order], mode="r")
+        return replace(self, products=root[:, np.argsort(order)])
+
     def subset(self, term_indices: Sequence[int]) -> "Model":
         """The same model with only these terms."""
-        return replace(self, design=self.design.subset(term_indices))
+        products = self.products
+        if products is not None:
+            products = products[:, [*self.design.columns_of(term_indices), -2, -1]]
+        return replace(self, design=self.design.subset(term_indices), products=products)

@@ -25,7 +25,7 @@ def likelihood_seconds(problem: Problem) -> float:
     return problem.n * (_SECONDS_PER_DENSITY + problem.p * 5e-10)
 
 
-def _latent_seconds(problem: Problem, width: int) -> float:
+def latent_seconds(problem: Problem, width: int) -> float:
     if problem.is_gaussian:
         return 0.0
     gram = width * (width / _FLOPS + 1e-9) if width <= problem.n else 0.0
@@ -39,7 +39,7 @@ def sweep_seconds(sweep: Sweep, chains: int) -> float:
     factor = factors * factor_seconds(problem.n, width)
     chain, overhead = 1e-7 * problem.p, _CALL_OVERHEAD * factors
     if sweep.exact is not None:
-        chain += factor + _latent_seconds(problem, width)
+        chain += factor + latent_seconds(problem, width)
         overhead += _CALL_OVERHEAD
     if sweep.metropolis is not None:
         chain += factor + 6 * likelihood_seconds(problem)
@@ -52,7 +52,7 @@ def sweep_seconds(sweep: Sweep, chains: int) -> float:
 def chain_count(problem: Problem) -> int:
     """Enough chains to hide the cost of calling NumPy; no more, since each must be warmed up."""
     width = problem.p + 1
-    chain = factor_seconds(problem.n, width) + _latent_seconds(problem, width)
+    chain = factor_seconds(problem.n, width) + latent_seconds(problem, width)
     return int(2 ** np.clip(np.round(np.log2(3e-4 / chain)), 2, 5))
 
 

@@ -101,21 +101,27 @@ class CholeskyConditional(Conditional):
         return Marginal(np.tril(self.factor[:, block, block]), self.factor[:, -1, block].copy())
 
     def draw(self, rng: np.random.Generator | None, noise_sd: Floats, last: Floats) -> Floats:
-        # Solving with the whole bordered factor needs no copy of it: its last unknown is -1, whose column
-        # supplies the mean, and the right-hand side of the given coefficients is set to reproduce them.
         chains, size, _ = self.factor.shape
         free = size - 1 - last.shape[-1]
-        vectors = np.zeros((chains, size))
+        noise = np.zeros((chains, size - 1))
         if rng is not None:
-            vectors[:, :free] = noise_sd[:, None] * rng.standard_normal((chains, free))
+            noise[:, :free] = noise_sd[:, None] * rng.standard_normal((chains, free))
         if last.shape[-1]:
-            vectors[:, free:-1] = self.marginal(last.shape[-1]).residuals(last)
-        # An exact fit has a last pivot of 0, which must not be divided by.
-        pivot = self.factor[:, -1, -1].copy()
-        self.factor[:, -1, -1], vectors[:, -1] = 1.0, -1.0
-        coefficients = solve_transposed_in_place(self.factor, vectors)[:, :-1]
-        self.factor[:, -1, -1], coefficients[:, free:] = pivot, last
+            # The noise that reproduces the given coefficients.
+            noise[:, free:] = self.marginal(last.shape[-1]).residuals(last)
+        coefficients = self.colour(noise)
+        coefficients[:, free:] = last
         return coefficients
+
+    def colour(self, noise: Floats) -> Floats:
+        """The mean plus L^-T `noise`."""
+        # Solving with the whole bordered factor needs no copy of it: its last unknown is -1, whose column
+        # supplies the mean. An exact fit has a last pivot of 0, which must not be divided by.
+        vectors, pivot = np.full(self.factor.shape[:2], -1.0), self.factor[:, -1, -1].copy()
+        self.factor[:, -1, -1], vectors[:, :-1] = 1.0, noise
+        solve_transposed_in_place(self.factor, vectors)
+        self.factor[:, -1, -1] = pivot
+        return vectors[:, :-1]
 
     def variances(self) -> Floats:
         lower = np.ascontiguousarray(self.factor[:, :-1, :-1])

@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from chibhs.arrays import Bools, Floats, Ints
-from chibhs.model.dependence import DEPENDENCE_TOLERANCE, centred, unit_columns
+from chibhs.arrays import Bools, Floats, Ints, centred
+from chibhs.model.dependence import DEPENDENCE_TOLERANCE, unit_columns
 from chibhs.model.model import Model
 
 _CHUNK_VALUES = 2_000_000
-# The normal equations are trusted while rounding moves a log Bayes factor by less than this.
-_LARGEST_ERROR = 1e-7
+# The normal equations are trusted while a bound on the rounding error of a log Bayes factor is below this.
+_LARGEST_ERROR = 1e-6
 
 
 class LeastSquares:
@@ -26,6 +26,14 @@ class LeastSquares:
         response = centred(response)
         self.spread = float(np.linalg.norm(response))
         self.root = np.linalg.qr(np.column_stack([columns, response / self.spread]), mode="r")
+
+    @cached_property
+    def is_well_conditioned(self) -> bool:
+        """Whether the normal equations can be trusted for every subset."""
+        if self.p >= self.n - 1:
+            return False
+        columns = np.linalg.svd(self.root[:-1, :-1], compute_uv=False)
+        return bool((columns[-1] * self.root[-1, -1]) ** 2 * _LARGEST_ERROR > self.n * np.finfo(float).eps)
 
     @cached_property
     def _padded_gram(self) -> Floats:

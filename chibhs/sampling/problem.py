@@ -64,7 +64,16 @@ class Problem:
     @cached_property
     def unweighted_squares(self) -> Quadratic:
         """A continuous response's residual sum of squares."""
-        return Quadratic.compressed(self.columns.matrix, self.observed.y - self.eta_at_origin)
+        products = self.model.products
+        if products is None:
+            return Quadratic.compressed(self.columns.matrix, self.observed.y - self.eta_at_origin)
+        shift = self.origin.copy()
+        shift[-1] -= np.mean(self.observed.y - self.model.design.offset)
+        return Quadratic.compressed(products[:, :-1], products[:, -1] - products[:, :-1] @ shift)
+
+    @cached_property
+    def response_variance(self) -> float:
+        return float(np.var(self.observed.y - self.eta_at_origin))
 
     @property
     def is_gaussian(self) -> bool:

@@ -61,7 +61,7 @@ def _spread_scales(
 
 def _start_continuous(rng: np.random.Generator, problem: Problem, chains: int) -> State:
     quadratic = problem.unweighted_squares
-    variance = float(np.var(problem.observed.y - problem.eta_at_origin)) or 1.0
+    variance = problem.response_variance or 1.0
     state = _spread_scales(rng, problem, quadratic, variance * np.exp(rng.uniform(-2, 0.5, chains)))
     conditional = condition(quadratic, problem.precision(state))
     return state._replace(coefficients=conditional.draw(rng, np.sqrt(state.dispersion), np.zeros(0)))

@@ -69,12 +69,15 @@ def summarise(names: Sequence[str], values: Floats, chains: int, level: float = 
     return parameters
 
 
+def intercept_name(slope_names: Sequence[str]) -> str:
+    return INTERCEPT if INTERCEPT not in slope_names else f"({INTERCEPT})"
+
+
 def summarise_fit(
     named: dict[str, Floats], slope_names: Sequence[str], chains: int, level: float = 0.95
 ) -> tuple[list[Parameter], list[Parameter]]:
     """The coefficients, with the intercept first; and the scalar parameters that vary."""
-    intercept = INTERCEPT if INTERCEPT not in slope_names else f"({INTERCEPT})"
-    coefficients = summarise([intercept], named["intercept"][:, None], chains, level)
+    coefficients = summarise([intercept_name(slope_names)], named["intercept"][:, None], chains, level)
     coefficients += summarise(slope_names, named["beta"], chains, level)
     varying = [name for name in ("sigma", "size", "tau", "g") if name in named and np.ptp(named[name]) > 0]
     return coefficients, [summarise([name], named[name][:, None], chains, level)[0] for name in varying]

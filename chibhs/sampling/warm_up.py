@@ -45,7 +45,7 @@ def require_noise_left(problem: Problem, state: State) -> None:
     if (
         noise is not None
         and noise.reaches_zero
-        and state.dispersion.min() < 1e-26 * np.var(problem.observed.y)
+        and state.dispersion.min() < 1e-26 * problem.response_variance
     ):
         raise ModelError(
             "The evidence is infinite: the predictors fit the response, or most of its rows, exactly, and "

@@ -54,7 +54,7 @@ class Runner:
             self._resume(distinct, outcomes)
             if not self.interrupted:
                 self._estimate(distinct, outcomes, span)
-                self._report(span[1])
+                self.report(span[1])
         except KeyboardInterrupt:
             self.interrupted = True
         return [outcomes.get(key, UNFINISHED) for key in keys]
@@ -81,7 +81,7 @@ class Runner:
                 self._checkpoint.store(key, options.seed, outcome.estimate)
 
         def progress(fraction: float) -> None:
-            self._report(span[1] - share_left * max(1 - fraction, 0.0))
+            self.report(span[1] - share_left * max(1 - fraction, 0.0))
 
         dispatch = Dispatch(
             self.models, [tasks[key] for key in keys], self._pool, finished, progress, self._seconds
@@ -93,7 +93,7 @@ class Runner:
             raise
         self._seconds += dispatch.seconds
 
-    def _report(self, fraction: float) -> None:
+    def report(self, fraction: float) -> None:
         # An estimate revises its own fraction as it learns, and a bar should not move back.
         self._fraction = max(self._fraction, fraction)
         if self._progress is not None:

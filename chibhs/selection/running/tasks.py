@@ -15,11 +15,15 @@ from chibhs.model.model import Model
 
 @dataclass(frozen=True)
 class Task:
-    """`model` is an index into the runner's models, and `terms` a subset of that model's terms."""
+    """`model` is an index into the runner's models, and `terms` a subset of that model's terms.
+
+    Without `check`, the subset is known to have a finite evidence.
+    """
 
     model: int
     options: RunOptions
     terms: tuple[int, ...] | None = None
+    check: bool = True
 
 
 @dataclass(frozen=True)
@@ -42,7 +46,8 @@ def perform(models: Sequence[Model], task: Task, progress: Progress | None = Non
     try:
         if task.terms is not None:
             model = model.subset(task.terms)
-            check_terms(model)
+            if task.check:
+                check_terms(model)
         outcome = Outcome(estimate(model, task.options, progress))
     except Exception as error:
         outcome = Outcome(None, reason(error))

@@ -1,21 +1,36 @@
 """A search, from the full models to its record."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, replace
 
+import numpy as np
+
+from chibhs.errors import LimitError, ModelError
+from chibhs.estimators.exact import require_exact_form
 from chibhs.estimators.options import RunOptions
+from chibhs.model.build import check_terms
+from chibhs.model.comparability import require_comparable
 from chibhs.model.model import Model
+from chibhs.model.priors.g_priors import GPrior
+from chibhs.sampling.environment import one_blas_thread
+from chibhs.sampling.least_squares import LeastSquares
 from chibhs.sampling.posterior import Draws
 from chibhs.selection.records import SearchRecord
+from chibhs.selection.running.runner import Execution, Runner
+from chibhs.selection.search.chain.run import search_by_chain
+from chibhs.selection.search.enumeration import enumerate_subsets
+from chibhs.selection.search.family import Family, indices
+from chibhs.selection.search.g_chunks import can_double
+from chibhs.selection.search.g_enumeration import enumerate_g
 from chibhs.selection.search.options import SearchOptions
+from chibhs.selection.search.space import Space
+from chibhs.selection.search.summary import Joint
 
-if TYPE_CHECKING:
-    from chibhs.selection.running.runner import Execution
-
-__all__ = ["Found", "SearchOptions", "run_search"]
+# The most models that `auto` enumerates, and the most that can be asked for.
+_G_BY_DOUBLING = (2**26, 2**34)
+_G_BY_LISTING = (2**21, 2**28)
+_GAUSSIAN = (2**10, 2**17)
+_OTHER_LIKELIHOODS = (2**7, 2**17)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,4 +44,77 @@ class Found:
 def run_search(
     full_models: Sequence[Model], search: SearchOptions, options: RunOptions, execution: Execution
 ) -> Found:
-    raise NotImplementedError
+    require_comparable(full_models)
+    if not full_models[0].design.terms:
+        raise ModelError("There are no terms to search over. Give a formula with some, such as 'y ~ .'.")
+    space = Space(full_models[0].design.terms, search)
+    with one_blas_thread():
+        models = [model.sharing_products() for model in {m.identity: m for m in full_models}.values()]
+        for model in models:
+            _require_finite_subsets(model, space)
+            if options.method == "exact":
+                require_exact_form(model)
+        enumerates = [_enumerates(model, space, search.strategy) for model in models]
+        families: list[Family] = []
+        with Runner(models, execution) as runner:
+            for index, is_enumerated in enumerate(enumerates):
+                try:
+                    families.append(_search_family(runner, index, is_enumerated, space, search, options))
+                except KeyboardInterrupt:
+                    if not families:
+                        raise
+                    runner.interrupted = True
+                if runner.interrupted or families[-1].interrupted:
+                    break
+            runner.report(1.0)
+
+        warnings = []
+        if unseen := [f"{model.prior} with {model.likelihood}" for model in models[len(families) :]]:
+            warnings.append(f"Ctrl-C came before {'; '.join(unseen)}, which the probabilities leave out.")
+            families[-1] = replace(families[-1], interrupted=True)
+        joint = Joint(families, space)
+        record = joint.record(search, options.seed, (*models[0].notes, *space.notes, *runner.notes), warnings)
+    mixture = [
+        (family.draws, float(w)) for family, w in zip(families, joint.weights, strict=True) if family.draws
+    ]
+    return Found(record, mixture if len(mixture) == len(families) else [])
+
+
+def _search_family(
+    runner: Runner, index: int, is_enumerated: bool, space: Space, search: SearchOptions, options: RunOptions
+) -> Family:
+    model, count = runner.models[index], len(runner.models)
+    if is_enumerated and isinstance(model.prior, GPrior):
+        return enumerate_g(
+            model, space, search.top, options.seed, lambda done: runner.report((index + done) / count)
+        )
+    strategy = enumerate_subsets if is_enumerated else search_by_chain
+    return strategy(runner, index, space, search, options, (index / count, (index + 1) / count))
+
+
+def _require_finite_subsets(model: Model, space: Space) -> None:
+    """One infinite evidence would take all the probability, so it stops the whole search."""
+    design = model.design
+    if design.p < design.n - 1 or space.most == len(design.terms):
+        check_terms(model)
+    if design.p < design.n - 1:
+        return
+    # So many columns fit anything. Try each term in its smallest model, and the widest model.
+    for term in space.free:
+        smallest = space.forced | space.needs[term] | (np.arange(len(design.terms)) == term)
+        if smallest.sum() <= space.most:
+            check_terms(model.subset(indices(smallest)))
+    check_terms(model.subset(indices(space.grown(design.widths.astype(float), space.most))))
+
+
+def _enumerates(model: Model, space: Space, strategy: str) -> bool:
+    if isinstance(model.prior, GPrior):
+        automatic, limit = _G_BY_DOUBLING if can_double(space, LeastSquares(model)) else _G_BY_LISTING
+    else:
+        automatic, limit = _GAUSSIAN if model.likelihood.name == "gaussian" else _OTHER_LIKELIHOODS
+    if strategy == "enumeration" and space.count > limit:
+        raise LimitError(
+            f"There are {space.count:.3g} models, and at most {limit:,} can be enumerated under {model.prior}. "
+            "Use strategy='chain', or narrow the space with max_terms or always."
+        )
+    return strategy == "enumeration" or (strategy == "auto" and space.count <= automatic)

@@ -1,0 +1,181 @@
+"""A search by the chain: inclusion probabilities from its draws, then an evidence for each of the best models."""
+
+import numpy as np
+
+from chibhs.arrays import Bools, Floats, Ints
+from chibhs.estimators.budget import Budget
+from chibhs.estimators.options import RunOptions
+from chibhs.model.model import Model
+from chibhs.model.priors.g_priors import GPrior
+from chibhs.quadrature import log_sum_exp
+from chibhs.sampling.cost import require_memory
+from chibhs.sampling.environment import random_stream
+from chibhs.sampling.least_squares import LeastSquares
+from chibhs.sampling.posterior import Draws
+from chibhs.selection.running.runner import Runner
+from chibhs.selection.search.chain.draws import as_draws, chain_count
+from chibhs.selection.search.chain.ordinate import log_probability
+from chibhs.selection.search.chain.sweep import make_sweep
+from chibhs.selection.search.chain.target import Setting
+from chibhs.selection.search.chain.trace import Trace, standard_error
+from chibhs.selection.search.evidences import Evidences
+from chibhs.selection.search.family import Family
+from chibhs.selection.search.g_enumeration import draw_over_subsets
+from chibhs.selection.search.options import SearchOptions
+from chibhs.selection.search.space import Space
+
+_WARM_UP = 45
+# A model with fewer visits may owe its place among the most visited to chance.
+_LEAST_COUNTED_VISITS = 100
+_NEARLY_CERTAIN = 0.9
+_CHAIN_SHARE = 0.7
+
+
+def search_by_chain(
+    runner: Runner,
+    index: int,
+    space: Space,
+    search: SearchOptions,
+    options: RunOptions,
+    span: tuple[float, float],
+) -> Family:
+    model, middle = runner.models[index], span[0] + _CHAIN_SHARE * (span[1] - span[0])
+    rng = random_stream(options.seed, model.identity, "search")
+    budget = Budget(options.max_seconds, lambda done: runner.report(span[0] + done * (middle - span[0])))
+    trace = _run_chains(rng, model, space, search.target_inclusion_se, budget)
+    runner.interrupted |= trace.interrupted
+    inclusion, se = trace.inclusion, trace.se
+    inclusion[space.forced] = 1.0
+    faults, warnings = _verdict(trace, search.target_inclusion_se, budget)
+
+    distinct, places = trace.visits()
+    visits = np.bincount(places.ravel())
+    popular = np.argsort(-visits, kind="stable")[: 2 * search.top]
+    popular = popular[visits[popular] > 1]
+    median = space.grown(inclusion, int(np.sum(inclusion > 0.5)))
+    models = _distinct(np.vstack([distinct[popular], median, *_nested(space, inclusion, search.top)]))
+    found = Evidences(runner, index, models, space.log_prior(models), options, (middle, span[1]))
+    found.first_pass()
+    found.settle_best(search.top)
+
+    # The evidence of the whole space is that of a few models over their share of the posterior.
+    counted = np.flatnonzero(visits[popular] >= _LEAST_COUNTED_VISITS)
+    counted = counted[np.isfinite(found.log_evidence[counted]) & ~found.is_rough[counted]]
+    notes: tuple[str, ...] = ()
+    if len(counted):
+        share = _counted_share(places, popular[counted])
+    else:
+        counted = np.flatnonzero((models == median).all(axis=1))
+        found.estimate(counted[found.is_rough[counted]])
+        share = _pulled_share(trace, median, runner, options.max_seconds)
+        notes = (
+            "The posterior is spread so thinly that no model was visited often. The models listed are the best "
+            "of those tried, and others may be as good: rely on the inclusion probabilities and averages.",
+        )
+    log_total, variance, influence = _total(found, counted, share)
+
+    draws, means = _coefficients(rng, model, trace)
+    return Family(
+        model,
+        "chain",
+        len(distinct),
+        log_total,
+        inclusion,
+        1 - inclusion,
+        np.bincount(trace.sizes.ravel(), minlength=space.most + 1) / trace.sizes.size,
+        found.listed(search.top, influence),
+        draws,
+        means,
+        log_total_variance=variance,
+        variance=se**2,
+        resolution=1 / places.size,
+        reliable=not faults,
+        interrupted=runner.interrupted,
+        warnings=(*faults, *warnings),
+        notes=notes,
+    )
+
+
+def _run_chains(
+    rng: np.random.Generator, model: Model, space: Space, target_se: float, budget: Budget
+) -> Trace:
+    chains, terms = chain_count(model), len(space.forced)
+    require_memory(model, chains, kept_bytes=40.0 * chains * (model.design.p + 2) ** 2)
+    # The chains begin far apart: from the smallest model to a large one, each with its own terms.
+    largest = min(
+        space.most, int(np.searchsorted(np.cumsum(np.sort(model.design.widths)[::-1]), model.design.n / 2))
+    )
+    starts = np.array(
+        [space.grown(rng.random(terms), size) for size in np.linspace(0, largest, chains).astype(int)]
+    )
+    sweep = make_sweep(rng, Setting(model, space), starts)
+    sweep.warm_up(_WARM_UP, lambda: budget.spend(sweep.seconds) < 0.3)
+    trace = Trace(sweep)
+    try:
+        trace.run(target_se, budget)
+    except KeyboardInterrupt:
+        if not len(trace):
+            raise
+        trace.interrupted = True
+    return trace
+
+
+def _verdict(trace: Trace, target_se: float, budget: Budget) -> tuple[list[str], list[str]]:
+    """Reasons to distrust the errors, and other warnings."""
+    faults, warnings = [], []
+    if subject := trace.disagreement(target_se):
+        faults.append(
+            f"The chains, which began far apart, disagree about {subject}, so the inclusion probabilities may be "
+            "further out than their errors say. Allow more time, or use fewer nearly identical predictors."
+        )
+    if faults or trace.se.max() > target_se:
+        limit = "max_seconds; raise it" if budget.stopped_by_clock else "the cap on work"
+        warnings.append(f"The chain stopped at {'Ctrl-C' if trace.interrupted else limit}.")
+    return faults, warnings
+
+
+def _nested(space: Space, inclusion: Floats, count: int) -> list[Bools]:
+    """Models of the likeliest terms, which are good guesses where visits are too few to show the best."""
+    sure = int(np.sum(inclusion > _NEARLY_CERTAIN))
+    return [space.grown(inclusion, size) for size in (*range(sure - 1, sure + count - 1), space.most)]
+
+
+def _distinct(models: Bools) -> Bools:
+    return models[np.sort(np.unique(models, axis=0, return_index=True)[1])]
+
+
+def _counted_share(places: Ints, chosen: Ints) -> tuple[float, float]:
+    is_there = np.isin(places, chosen).astype(float)
+    return float(np.log(is_there.mean())), float(standard_error(is_there) / is_there.mean())
+
+
+def _pulled_share(
+    trace: Trace, model: Bools, runner: Runner, max_seconds: float | None
+) -> tuple[float, float] | None:
+    try:
+        return None if runner.interrupted else log_probability(trace.sweep, model, Budget(max_seconds))
+    except KeyboardInterrupt:
+        runner.interrupted = True
+        return None
+
+
+def _total(
+    found: Evidences, counted: Ints, share: tuple[float, float] | None
+) -> tuple[float | None, float, Floats]:
+    """The log evidence of the whole space, its variance, and each model's influence on it."""
+    log_weights, influence = (found.log_evidence + found.log_prior)[counted], np.zeros(len(found.models))
+    if share is None or not np.isfinite(log_weights).all():
+        return None, 0.0, influence
+    log_counted = float(log_sum_exp(log_weights))
+    influence[counted] = np.exp(log_weights - log_counted)
+    # The models tried cannot hold more than all the probability.
+    log_total = max(log_counted - share[0], found.log_total)
+    return log_total, share[1] ** 2 + float(influence**2 @ found.se**2), influence
+
+
+def _coefficients(rng: np.random.Generator, model: Model, trace: Trace) -> tuple[Draws, Floats | None]:
+    if isinstance(model.prior, GPrior):
+        return draw_over_subsets(
+            rng, model, LeastSquares(model), np.vstack([point.terms for point in trace.points])
+        )
+    return as_draws(model, trace.sweep.setting, trace.points), None

@@ -1,0 +1,118 @@
+"""The evidences of some subsets of one model, each as precise as it has needed to be so far."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from chibhs.arrays import Bools, Floats, Ints
+from chibhs.estimators.exact import has_exact_form
+from chibhs.estimators.options import RunOptions
+from chibhs.quadrature import log_sum_exp
+from chibhs.selection.running.runner import UNFINISHED, Runner, Task
+from chibhs.selection.search.family import Listed, indices
+
+_CONTENDER_IN_SE = 3.0
+_MOST_LISTING_ROUNDS = 10
+
+
+class Evidences:
+    """Of the subsets `models` of the runner's model number `family`. `span` is its part of the progress bar."""
+
+    def __init__(
+        self,
+        runner: Runner,
+        family: int,
+        models: Bools,
+        log_prior: Floats,
+        options: RunOptions,
+        span: tuple[float, float],
+    ) -> None:
+        self.runner, self.family, self.models, self.log_prior = runner, family, models, log_prior
+        self.options, self._span = options, span
+        full = runner.models[family]
+        self._is_exact = has_exact_form(full) and options.method in ("auto", "exact")
+        # Below this size the full model has been checked, and that settles every subset.
+        self._check = full.design.p >= full.design.n - 1
+        self.outcomes = [UNFINISHED] * len(models)
+        self.log_evidence, self.se = np.full(len(models), -np.inf), np.zeros(len(models))
+        self.is_rough = np.zeros(len(models), dtype=bool)
+
+    @property
+    def log_total(self) -> float:
+        return float(log_sum_exp(self.log_evidence + self.log_prior))
+
+    @property
+    def probabilities(self) -> Floats:
+        return np.exp(self.log_evidence + self.log_prior - self.log_total)
+
+    def best(self, count: int) -> Ints:
+        log_weights = self.log_evidence + self.log_prior
+        return np.argsort(-log_weights, kind="stable")[: min(count, int(np.isfinite(log_weights).sum()))]
+
+    def first_pass(self) -> None:
+        quick = RunOptions(self.options.seed, method="exact")
+        if not self._is_exact:
+            quick = replace(quick, method="bridge", stream="rough", rough=True)
+        self._run(np.arange(len(self.models)), [quick] * len(self.models), 0.6)
+        self.is_rough = np.isfinite(self.log_evidence) & (not self._is_exact)
+
+    def estimate(self, rows: Ints, targets: Floats | None = None, stream: str = "") -> None:
+        """New estimates, from draws that have had no say in which rows these are."""
+        options = self.options
+        # For one error, the bridge takes a fraction of the ladder's time, and a search needs many.
+        if options.method == "auto" and options.block_size is None and not self._is_exact:
+            options = replace(options, method="bridge")
+        targets = np.full(len(rows), options.target_se) if targets is None else targets
+        self._run(rows, [replace(options, target_se=float(target), stream=stream) for target in targets], 0.5)
+
+    def settle_best(self, top: int) -> None:
+        """Give the best models full estimates, and any that may be the winner another from fresh draws."""
+        if self._is_exact:
+            if self.options.verify:
+                self.estimate(self.best(top))
+            return
+        self._complete(top)
+        if not len(best := self.best(top)):
+            return
+        gaps = (log_weights := self.log_evidence[best] + self.log_prior[best])[0] - log_weights
+        close = best[
+            (gaps <= _CONTENDER_IN_SE * np.hypot(self.se[best], self.se[best[0]])) & (self.se[best] > 0)
+        ]
+        self.estimate(close, np.minimum(1.5 * self.se[close], self.options.target_se), "winner")
+        self._complete(top)
+
+    def listed(self, top: int, influence: Floats) -> list[Listed]:
+        """The best models, then some of those that failed."""
+        failed = [
+            row for row, outcome in enumerate(self.outcomes) if not outcome.estimate and outcome != UNFINISHED
+        ]
+        return [
+            Listed(self.models[row], float(self.log_prior[row]), self.outcomes[row], float(influence[row]))
+            for row in (*self.best(top), *failed[:top])
+        ]
+
+    def _complete(self, top: int) -> None:
+        for round_number in range(_MOST_LISTING_ROUNDS):
+            best = self.best(top)
+            if self.runner.interrupted or not self.is_rough[best].any():
+                return
+            # Where near ties keep rising into the list, reach further down it.
+            wider = self.best(top + 2**round_number - 1)
+            self.estimate(wider[self.is_rough[wider]])
+
+    def _run(self, rows: Ints, options: list[RunOptions], share: float) -> None:
+        tasks = []
+        for row, chosen in zip(rows, options, strict=True):
+            terms = indices(self.models[row])
+            if not terms and self.runner.models[self.family].is_default_gaussian:
+                chosen = replace(chosen, method="exact", block_size=None)
+            tasks.append(Task(self.family, chosen, terms, self._check))
+        start, stop = self._span
+        self._span = (start + share * (stop - start), stop)
+        for row, outcome in zip(rows, self.runner.run(tasks, (start, self._span[0])), strict=True):
+            if outcome != UNFINISHED:
+                found = outcome.estimate
+                self.outcomes[row], self.is_rough[row] = outcome, False
+                self.log_evidence[row], self.se[row] = (
+                    (found.log_evidence, found.se) if found else (-np.inf, 0.0)
+                )

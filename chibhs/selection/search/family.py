@@ -1,0 +1,63 @@
+"""The posterior over subsets under one prior and likelihood, however it was found."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from chibhs.arrays import Bools, Floats, Ints
+from chibhs.model.model import Model
+from chibhs.sampling.posterior import Draws
+from chibhs.selection.running.tasks import Outcome
+
+# Draws of the coefficients, over all subsets, for averages and predictions.
+DRAWS = 4096
+
+
+class Listed(NamedTuple):
+    """`influence` is the derivative of the family's `log_total` in this model's log evidence."""
+
+    terms: Bools
+    log_prior: float
+    outcome: Outcome
+    influence: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """`log_total` is the log of the evidence averaged over subsets, and None if Ctrl-C came before it.
+
+    `inside` and `outside` are each term's probabilities of being in and out, kept apart for their digits.
+    `variance` and `covariance` are the Monte Carlo variance of `inside`, and its covariance with `log_total`.
+    A probability below `resolution` cannot be told from 0. `means` are the draws' conditional means, if known.
+    """
+
+    model: Model
+    strategy: str
+    visited: int
+    log_total: float | None
+    inside: Floats
+    outside: Floats
+    sizes: Floats
+    listed: list[Listed]
+    draws: Draws | None
+    means: Floats | None = None
+    log_total_variance: float = 0.0
+    variance: Floats | float = 0.0
+    covariance: Floats | float = 0.0
+    resolution: float = 0.0
+    reliable: bool = True
+    interrupted: bool = False
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+def indices(terms: Bools) -> tuple[int, ...]:
+    return tuple(np.flatnonzero(terms).tolist())
+
+
+def systematic_sample(rng: np.random.Generator, weights: Floats, count: int) -> Ints:
+    """Sorted indices, each about `count` times its share of the weight."""
+    cumulative = np.cumsum(weights)
+    points = (rng.random() + np.arange(count)) / max(count, 1) * cumulative[-1]
+    return np.searchsorted(cumulative, points, side="right").clip(max=len(weights) - 1)

@@ -1,0 +1,127 @@
+"""The exact posterior over every subset, under a g-prior."""
+
+import numpy as np
+
+from chibhs.arrays import Bools, Floats
+from chibhs.errors import ModelError
+from chibhs.estimators.budget import Progress
+from chibhs.estimators.exact import exact
+from chibhs.estimators.result import Estimate
+from chibhs.model.build import check_terms
+from chibhs.model.model import Model
+from chibhs.model.priors.g_priors import GPrior
+from chibhs.sampling.environment import random_stream
+from chibhs.sampling.g_draws import draw_g_subsets
+from chibhs.sampling.least_squares import LeastSquares
+from chibhs.sampling.posterior import Draws
+from chibhs.selection.running.tasks import Outcome
+from chibhs.selection.search.family import DRAWS, Family, Listed, indices, systematic_sample
+from chibhs.selection.search.g_chunks import Chunk, chunks
+from chibhs.selection.search.space import Space
+
+# A residual sum of squares below this share of the total may be an exact fit.
+_SUSPECT_FIT = 1e-20
+
+
+def enumerate_g(model: Model, space: Space, top: int, seed: int, progress: Progress) -> Family:
+    assert isinstance(model.prior, GPrior)
+    rng, squares = random_stream(seed, model.identity, "search"), LeastSquares(model)
+    score, tally = model.prior.scorer(squares.n), _Tally(rng, len(space.forced), top)
+    interrupted = False
+    try:
+        for chunk in chunks(space, squares, model.design.widths):
+            _require_finite(model, chunk)
+            tally = tally.plus(chunk, chunk.log_prior + score(chunk.unexplained, chunk.ranks))
+            progress(tally.visited / space.count)
+    except KeyboardInterrupt:
+        if not tally.visited:
+            raise
+        interrupted = True
+
+    null = exact(model.subset(())).log_evidence
+    listed = [
+        Listed(terms, log_prior, Outcome(Estimate(null + log_weight - log_prior, 0.0, "exact")))
+        for terms, log_prior, log_weight in zip(
+            tally.best, space.log_prior(tally.best), tally.best_weights, strict=True
+        )
+    ]
+    draws, means = draw_over_subsets(rng, model, squares, tally.sample)
+    total = tally.sizes.sum()
+    stopped = f"Ctrl-C came after {tally.visited:,} models, and the probabilities leave out the rest."
+    return Family(
+        model,
+        "enumeration",
+        tally.visited,
+        null + tally.shift + float(np.log(total)),
+        tally.inside / total,
+        tally.outside / total,
+        tally.sizes[: space.most + 1] / total,
+        listed,
+        draws,
+        means,
+        reliable=not interrupted,
+        interrupted=interrupted,
+        warnings=(stopped,) * interrupted,
+    )
+
+
+def draw_over_subsets(
+    rng: np.random.Generator, model: Model, squares: LeastSquares, subsets: Bools
+) -> tuple[Draws, Floats]:
+    """One draw of the coefficients in each subset, and their conditional means."""
+    assert isinstance(model.prior, GPrior)
+    grouped = subsets[np.lexsort(np.packbits(subsets, axis=1).T)] if subsets.size else subsets
+    found = draw_g_subsets(rng, model.prior, squares, np.repeat(grouped, model.design.widths, axis=1))
+    return Draws(model, 1, 0, found.mean + found.deviation, found.noise_variance, g=found.g), found.mean
+
+
+def _require_finite(model: Model, chunk: Chunk) -> None:
+    doubtful = np.flatnonzero(~(chunk.unexplained > _SUSPECT_FIT) & (chunk.ranks < model.design.n - 1))
+    doubtful = np.union1d(doubtful[:1], np.flatnonzero(np.isnan(chunk.unexplained))[:1])
+    for row, terms in zip(doubtful, chunk.models(doubtful), strict=True):
+        subset = model.subset(indices(terms))
+        check_terms(subset)
+        if np.isnan(chunk.unexplained[row]):
+            raise ModelError(
+                f"The columns of {subset.design.formula!r} are too nearly dependent for a g-prior."
+            )
+
+
+class _Tally:
+    """Sums over the chunks so far, in units of exp(`shift`); the best models; and a sample of all of them."""
+
+    def __init__(self, rng: np.random.Generator, terms: int, top: int) -> None:
+        self.rng, self.top = rng, top
+        self.visited, self.shift = 0, -np.inf
+        self.inside, self.outside, self.sizes = np.zeros(terms), np.zeros(terms), np.zeros(terms + 1)
+        self.best, self.best_weights = np.zeros((0, terms), dtype=bool), np.zeros(0)
+        self.sample = np.zeros((DRAWS, terms), dtype=bool)
+
+    def plus(self, chunk: Chunk, log_weights: Floats) -> "_Tally":
+        """A new tally, so that Ctrl-C cannot leave one half updated."""
+        if (peak := float(log_weights.max())) == -np.inf:
+            return self
+        new = _Tally(self.rng, len(self.inside), self.top)
+        new.visited, new.shift = self.visited + int(np.isfinite(log_weights).sum()), max(self.shift, peak)
+        earlier, weights = np.exp(self.shift - new.shift), np.exp(log_weights - new.shift)
+        mass = weights.sum()
+        inside, outside = mass * chunk.base, mass * ~chunk.base
+        inside[chunk.varying] = weights @ chunk.bits
+        outside[chunk.varying] -= inside[chunk.varying]
+        for place in np.flatnonzero(outside[chunk.varying] < 1e-6 * mass):  # Subtraction lost its digits.
+            outside[chunk.varying[place]] = weights @ (1 - chunk.bits[:, place])
+        new.inside, new.outside = earlier * self.inside + inside, earlier * self.outside + outside
+        new.sizes = earlier * self.sizes + np.bincount(chunk.sizes, weights, len(self.sizes))
+
+        bar = self.best_weights[-1] if len(self.best) == self.top else -np.inf
+        rows = np.flatnonzero(log_weights > bar)
+        rows = rows[np.argsort(-log_weights[rows], kind="stable")[: self.top]]
+        candidates = np.append(self.best_weights, log_weights[rows])
+        kept = np.argsort(-candidates, kind="stable")[: self.top]
+        new.best, new.best_weights = np.vstack([self.best, chunk.models(rows)])[kept], candidates[kept]
+
+        new.sample[:] = self.sample
+        if count := min(int(DRAWS * mass / new.sizes.sum() + self.rng.random()), DRAWS):
+            slots = self.rng.choice(DRAWS, count, replace=False)
+            new.sample[slots] = chunk.models(systematic_sample(self.rng, weights, count))
+        return new

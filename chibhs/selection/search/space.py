@@ -1,0 +1,119 @@
+"""The models that a search allows, and their prior. A model is a row of booleans, one for each term."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from chibhs.arrays import Bools, Floats, Ints
+from chibhs.data.design import Term
+from chibhs.errors import LimitError, ModelError, nearest_hint
+from chibhs.quadrature import log_sum_exp
+from chibhs.selection.search.counting import count_subsets
+from chibhs.selection.search.options import SearchOptions
+
+# The number of subsets must fit in floating point.
+MOST_TERMS = 1000
+_LISTING_VALUES = 4_000_000
+
+
+class Space:
+    """`needs[t, s]` says that term t may be held only with s. Arrays by size count the forced terms too."""
+
+    def __init__(self, terms: Sequence[Term], options: SearchOptions) -> None:
+        if len(terms) > MOST_TERMS:
+            raise LimitError(
+                f"A search takes at most {MOST_TERMS:,} terms, and this one has {len(terms):,}. "
+                "Screen them first: fit takes many more, and gives each term's shrinkage."
+            )
+        self.model_prior = options.parsed_model_prior
+        self.needs = _needs(terms) & options.heredity
+        asked = np.isin(np.arange(len(terms)), [_find(terms, name) for name in options.always])
+        self.forced: Bools = asked | self.needs[asked].any(axis=0)
+        self.free = np.flatnonzero(~self.forced)
+        added = [repr(terms[index].name) for index in np.flatnonzero(self.forced & ~asked)]
+        self.notes = (f"Heredity puts {', '.join(added)} in every model too.",) if added else ()
+
+        least = len(terms) - len(self.free)
+        self.most = len(terms) if options.max_terms is None else min(options.max_terms, len(terms))
+        if self.most < least:
+            raise ModelError(
+                f"max_terms is {self.most}, but {least} terms are in every model, and it counts those too."
+            )
+        # Every term comes after those that it needs.
+        self._order = self.free[np.argsort(self.needs[self.free].sum(axis=1), kind="stable")]
+        self._dependent = np.flatnonzero(self.needs.any(axis=1))
+        self._normalise(least)
+
+    def _normalise(self, least: int) -> None:
+        terms, sizes = len(self.forced), slice(least, self.most + 1)
+        counts = count_subsets(self.needs[self.free][:, self.free])[:, : self.most - least + 1]
+        log_weights = np.cumsum(np.append(0, self.model_prior.log_odds(len(self.free))))[: counts.shape[1]]
+        log_weights -= log_sum_exp(log_weights + np.log(counts[-1]))
+        self.count = float(np.round(counts[-1].sum()))
+        self.log_prior_by_size = np.full(terms + 2, -np.inf)
+        self.log_prior_by_size[sizes] = log_weights
+        self.size_prior = np.zeros(self.most + 1)
+        self.size_prior[sizes] = np.exp(log_weights + np.log(counts[-1]))
+        self.prior_inclusion = np.ones(terms)
+        self.prior_inclusion[self.free] = counts[:-1] / counts[-1] @ self.size_prior[sizes]
+
+    def log_prior(self, models: Bools) -> Floats:
+        """Minus infinity for a model that is not allowed."""
+        whole = ~(models & ~self.available(models)).any(axis=1) & models[:, self.forced].all(axis=1)
+        return np.where(whole, self.log_prior_by_size[models.sum(axis=1)], -np.inf)
+
+    def available(self, models: Bools) -> Bools:
+        """The terms whose needs each model meets."""
+        met = np.ones(models.shape, dtype=bool)
+        if len(self._dependent):
+            met[:, self._dependent] = (~models).astype(np.float32) @ self.needs[self._dependent].T == 0
+        return met
+
+    def grown(self, scores: Floats, size: int) -> Bools:
+        """The allowed model of up to `size` terms that takes them by score, each after those that it needs."""
+        lifted = np.maximum(scores, (self.needs * scores[:, None]).max(axis=0, initial=0))
+        ranked = self._order[np.argsort(-lifted[self._order], kind="stable")]
+        model = self.forced.copy()
+        model[ranked[: max(0, min(size, self.most) - int(model.sum()))]] = True
+        return model
+
+    def listing(self) -> Iterator[Bools]:
+        """Every allowed model once, in chunks of bounded size."""
+        return self._extensions(self.forced[None].copy(), np.array([-1]))
+
+    def _extensions(self, models: Bools, last: Ints) -> Iterator[Bools]:
+        yield models
+        if models[0].sum() >= self.most:
+            return
+        later = np.arange(len(self._order)) > last[:, None]
+        parents, places = np.nonzero(later & self.available(models)[:, self._order])
+        step = max(1, _LISTING_VALUES // (8 * len(self.forced)))
+        for part in (slice(start, start + step) for start in range(0, len(parents), step)):
+            larger = models[parents[part]]
+            larger[np.arange(len(larger)), self._order[places[part]]] = True
+            yield from self._extensions(larger, places[part])
+
+
+def _needs(terms: Sequence[Term]) -> Bools:
+    """An interaction needs every term of the formula that is made of only some of its variables."""
+    needs = np.zeros((len(terms), len(terms)), dtype=bool)
+    for index, term in enumerate(terms):
+        if len(term.variables) > 1:
+            needs[index] = [other.variables < term.variables for other in terms]
+    return needs
+
+
+def _find(terms: Sequence[Term], name: str) -> int:
+    def parts(text: str) -> list[str]:
+        return sorted(re.sub(r"[\s`]", "", text).split(":"))
+
+    names = [term.name for term in terms]
+    if name in names:
+        return names.index(name)
+    alike = [index for index, other in enumerate(names) if parts(other) == parts(name)]
+    if len(alike) != 1:
+        raise ModelError(
+            f"always names {name!r}, which is not a term of the formula. {nearest_hint(name, names)}"
+        )
+    return alike[0]

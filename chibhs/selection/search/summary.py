@@ -1,0 +1,184 @@
+"""The posteriors of the families, joined into one record. The families are equally likely a priori."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from chibhs.arrays import Floats
+from chibhs.quadrature import log_sum_exp
+from chibhs.sampling.prediction import weighted_quantiles
+from chibhs.sampling.summary import intercept_name
+from chibhs.selection.records import (
+    Averaged,
+    FamilyShare,
+    Inclusion,
+    ModelSummary,
+    Row,
+    SearchRecord,
+    TableRecord,
+)
+from chibhs.selection.search.family import Family, Listed, indices
+from chibhs.selection.search.options import SearchOptions
+from chibhs.selection.search.space import Space
+from chibhs.selection.table import build_table
+
+_UNKNOWN_TOTAL = (
+    "The search stopped before it had weighed the whole space. The models' probabilities are among those "
+    "listed alone, and so too high."
+)
+
+
+class Joint:
+    def __init__(self, families: Sequence[Family], space: Space) -> None:
+        self.families, self.space, self.design = families, space, families[0].model.design
+        self.log_totals = np.array([_log_total(family) for family in families])
+        self.log_total = float(log_sum_exp(self.log_totals))
+        self.weights = np.exp(self.log_totals - self.log_total) if len(families) > 1 else np.ones(1)
+        self.total_variances = self.weights**2 * [family.log_total_variance for family in families]
+        self.inside = np.minimum(self.weights @ [family.inside for family in families], 1.0)
+
+    def record(
+        self, search: SearchOptions, seed: int, notes: Sequence[str], warnings: Sequence[str]
+    ) -> SearchRecord:
+        inclusion = self._inclusion()
+        largest, target = max((item.se for item in inclusion), default=0.0), search.target_inclusion_se
+        if largest > 1.1 * target:
+            warnings = [
+                *warnings,
+                f"The inclusion probabilities have errors up to {largest:.2g}; the target is {target:g}.",
+            ]
+        is_likely = self.inside > 0.5
+        median = self.design.subset(indices(is_likely | self.space.needs[is_likely].any(axis=0)))
+        return SearchRecord(
+            formula=self.design.formula,
+            model_prior=str(search.parsed_model_prior),
+            strategy="chain"
+            if any(family.strategy == "chain" for family in self.families)
+            else "enumeration",
+            log10_space_size=math.log10(self.space.count) + math.log10(len(self.families)),
+            models_visited=sum(family.visited for family in self.families),
+            table=self._table(search.top, seed, notes, warnings),
+            inclusion=inclusion,
+            size_probabilities=tuple((self.weights @ [family.sizes for family in self.families]).tolist()),
+            size_prior_probabilities=tuple(self.space.size_prior.tolist()),
+            median_model=median.formula,
+            coefficients=self._coefficients(),
+            families=self._shares(),
+        )
+
+    def _inclusion(self) -> tuple[Inclusion, ...]:
+        variance = np.zeros(len(self.inside))
+        for family, weight in zip(self.families, self.weights, strict=True):
+            gap = family.inside - self.inside
+            variance += weight**2 * (
+                family.variance + 2 * gap * family.covariance + gap**2 * family.log_total_variance
+            )
+        outside = self.weights @ [family.outside for family in self.families]
+        resolution = float(self.weights @ [family.resolution for family in self.families])
+        found = []
+        for index, term in enumerate(self.design.terms):
+            inside, prior, se = (
+                self.inside[index],
+                self.space.prior_inclusion[index],
+                math.sqrt(max(variance[index], 0)),
+            )
+            if self.space.forced[index]:
+                found.append(Inclusion(term.name, 1.0, 0.0, 1.0, None, forced=True))
+                continue
+            log_factor = None
+            if min(inside, outside[index]) > max(2 * se, resolution) and 0 < prior < 1:
+                log_factor = math.log(inside) - math.log(outside[index]) - math.log(prior / (1 - prior))
+            found.append(Inclusion(term.name, float(inside), se, float(prior), log_factor))
+        return tuple(found)
+
+    def _shares(self) -> tuple[FamilyShare, ...]:
+        shares = []
+        for index, (family, weight) in enumerate(zip(self.families, self.weights, strict=True)):
+            others = np.delete(self.total_variances, index).sum()
+            se = weight * math.sqrt(
+                others + np.delete(self.weights, index).sum() ** 2 * family.log_total_variance
+            )
+            shares.append(
+                FamilyShare(str(family.model.prior), str(family.model.likelihood), float(weight), se)
+            )
+        return tuple(shares)
+
+    def _table(self, top: int, seed: int, notes: Sequence[str], warnings: Sequence[str]) -> TableRecord:
+        entries = [(index, item) for index, family in enumerate(self.families) for item in family.listed]
+        entries.sort(key=lambda entry: -_log_weight(entry[1]))
+        failed = [entry for entry in entries if entry[1].outcome.estimate is None]
+        entries = entries[: min(top, len(entries) - len(failed))] + failed[:top]
+        table = build_table(
+            [
+                ModelSummary.of(self.families[index].model.subset(indices(item.terms)))
+                for index, item in entries
+            ],
+            [item.outcome for _, item in entries],
+            [math.exp(item.log_prior) / len(self.families) for _, item in entries],
+            seed=seed,
+            notes=[*notes, *(note for family in self.families for note in family.notes)],
+            interrupted=any(family.interrupted for family in self.families),
+        )
+        is_weighed = all(family.log_total is not None for family in self.families)
+        own = [*warnings, *self._family_warnings(), *[_UNKNOWN_TOTAL] * (not is_weighed)]
+        return replace(
+            table,
+            rows=tuple(self._out_of_all(row, *entries[row.position]) for row in table.rows),
+            reliable=table.reliable and is_weighed and all(family.reliable for family in self.families),
+            warnings=(*own, *table.warnings),
+        )
+
+    def _family_warnings(self) -> list[str]:
+        return [
+            f"With {family.model.prior} and {family.model.likelihood}: {text}"
+            if len(self.families) > 1
+            else text
+            for family in self.families
+            for text in family.warnings
+        ]
+
+    def _out_of_all(self, row: Row, family: int, item: Listed) -> Row:
+        if row.estimate is None:
+            return row
+        probability = min(math.exp(_log_weight(item) - self.log_total), 1.0)
+        variance = self.total_variances.sum() + row.estimate.se**2 * (
+            1 - 2 * self.weights[family] * item.influence
+        )
+        return replace(
+            row, probability=probability, probability_se=probability * math.sqrt(max(variance, 0.0))
+        )
+
+    def _coefficients(self) -> tuple[Averaged, ...]:
+        drawn, means, weights = [], [], []
+        for family, weight in zip(self.families, self.weights, strict=True):
+            if family.draws is None:
+                return ()
+            values = self._in_data_units(family.draws.coefficients)
+            drawn.append(values)
+            means.append((values if family.means is None else self._in_data_units(family.means)).mean(axis=0))
+            weights.append(np.full(len(values), weight / len(values)))
+        values, weight, mean = np.vstack(drawn), np.concatenate(weights), self.weights @ means
+        columns = (
+            mean,
+            np.sqrt(weight @ (values - mean) ** 2),
+            *weighted_quantiles(values, weight, (0.025, 0.975)),
+        )
+        names = (intercept_name(self.design.coefficient_names), *self.design.coefficient_names)
+        return tuple(
+            Averaged(name, *row) for name, row in zip(names, np.column_stack(columns).tolist(), strict=True)
+        )
+
+    def _in_data_units(self, coefficients: Floats) -> Floats:
+        return np.column_stack(self.design.to_data_units(coefficients[:, -1], coefficients[:, :-1]))
+
+
+def _log_weight(item: Listed) -> float:
+    return -math.inf if item.outcome.estimate is None else item.outcome.estimate.log_evidence + item.log_prior
+
+
+def _log_total(family: Family) -> float:
+    if family.log_total is not None:
+        return family.log_total
+    return float(log_sum_exp(np.array([-np.inf, *map(_log_weight, family.listed)])))
