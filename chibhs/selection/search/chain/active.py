@@ -1,5 +1,7 @@
 """The Gaussian conditional of the coefficients, where each chain has its own subset of the columns."""
 
+from functools import cached_property
+
 import numpy as np
 
 from chibhs.arrays import Bools, Floats, Ints
@@ -7,57 +9,82 @@ from chibhs.sampling.gaussian import CholeskyConditional
 from chibhs.sampling.quadratic import Quadratic
 from chibhs.sampling.triangular import cholesky_in_place, diagonals, solve_rows
 
+# Up to this size a factor costs less than the calls around it, and all the chains are taken together.
+_SMALL = 24
+_GROUPS = 4
+
 
 class Active:
     """`held` and `precision` have an entry for every coefficient, and `mean` is their prior mean.
 
-    Each chain's columns are gathered at the end of a matrix of one size, behind padding that is the identity.
+    Each chain's columns are gathered at the end of a matrix, behind padding that is the identity. Chains of a
+    similar size are factorised together, so that little of the work goes to padding.
     """
 
     def __init__(self, quadratic: Quadratic, held: Bools, precision: Floats, mean: Floats) -> None:
-        self.gram, self.held, self.precision, self.mean = quadratic.bordered_gram, held, precision, mean
-        chains, width = held.shape
-        self.order = np.argsort(held, axis=1, kind="stable")[:, width - held.sum(axis=1).max() :]
+        self.quadratic, self.held, self.precision, self.mean = quadratic, held, precision, mean
+        sizes = held.sum(axis=1)
+        self.order = np.argsort(held, axis=1, kind="stable")[:, -sizes.max() :]
         self.is_real = self._gather(held)
-        own_precision = np.where(self.is_real, self._gather(precision), 1.0)
-        own_mean = mean[self.order] * self.is_real
+        self._own_precision = np.where(self.is_real, self._gather(precision), 1.0)
+        groups = np.array_split(np.argsort(sizes), 1 if sizes.max() <= _SMALL else min(_GROUPS, len(sizes)))
+        self._parts = [(chains, self._factorise(chains, sizes[chains[-1]])) for chains in groups]
+        self.squares, self.half_log_determinant = np.empty((2, len(held)))
+        for chains, part in self._parts:
+            self.squares[chains], self.half_log_determinant[chains] = part.squares, part.half_log_determinant
 
-        bordered = np.column_stack([self.order, np.full(chains, width)])
-        kept = np.column_stack([self.is_real, np.ones(chains, dtype=bool)])
-        matrices = self._cross_products(bordered, bordered) * (kept[:, :, None] & kept[:, None, :])
-        diagonals(matrices)[:, :-1] += own_precision
-        if mean.any():
-            matrices[:, -1, :-1] += own_precision * own_mean
-            matrices[:, -1, -1] += np.vecdot(own_precision, own_mean**2)
+    def _factorise(self, chains: Ints, size: int) -> CholeskyConditional:
+        order, precision = self.order[chains, -size:], self._own_precision[chains, -size:]
+        bordered = np.full((len(chains), size + 1), self.held.shape[1])
+        kept = np.ones(bordered.shape, dtype=bool)
+        bordered[:, :-1], kept[:, :-1] = order, self.is_real[chains, -size:]
+        matrices = self._cross_products(chains, bordered, bordered)
+        matrices[~kept], matrices.mT[~kept] = 0.0, 0.0
+        diagonals(matrices)[:, :-1] += precision
+        mean = self.mean[order] * kept[:, :-1]
+        matrices[:, -1, :-1] += precision * mean
+        matrices[:, -1, -1] += np.vecdot(precision, mean**2)
 
-        def root(chain: int) -> Floats:
-            data = np.column_stack(quadratic.root(chain))[:, bordered[chain]] * kept[chain]
-            prior = np.column_stack([np.eye(len(own_mean[chain])), own_mean[chain]])
-            return np.vstack([data, prior * np.sqrt(own_precision[chain])[:, None]])
+        def root(place: int) -> Floats:
+            data = np.column_stack(self.quadratic.root(chains[place]))[:, bordered[place]] * kept[place]
+            prior = np.column_stack([np.eye(size), mean[place]]) * np.sqrt(precision[place])[:, None]
+            return np.vstack([data, prior])
 
-        self.conditional = CholeskyConditional(cholesky_in_place(matrices, root))
+        return CholeskyConditional(cholesky_in_place(matrices, root))
 
     def _gather(self, values: np.ndarray) -> np.ndarray:
-        return np.take_along_axis(values, self.order, axis=1)
+        return values[np.arange(len(values))[:, None], self.order]
 
-    def _cross_products(self, rows: Ints, columns: Ints) -> Floats:
-        size = self.gram.shape[1]
-        starts = np.arange(len(self.held))[:, None] % len(self.gram) * size + rows
-        return self.gram.take(starts[:, :, None] * size + columns[..., None, :])
+    def _cross_products(self, chains: Ints, rows: Ints, columns: Ints) -> Floats:
+        gram = self.quadratic.bordered_gram
+        sources, size = chains % len(gram), gram.shape[1]
+        if rows.shape[1] * columns.shape[1] <= 2 * _SMALL**2:
+            return gram.take((sources[:, None] * size + rows)[:, :, None] * size + columns[:, None, :])
+        products = np.empty((len(chains), rows.shape[1], columns.shape[1]))
+        for source, some, others, out in zip(sources, rows, columns, products, strict=True):
+            gram[source].take(some, axis=0).take(others, axis=1, out=out, mode="clip")
+        return products
 
     def coefficients(self, noise: Floats) -> Floats:
         """The conditional mean, plus `noise` coloured by the covariance. Absent coefficients are 0."""
         coefficients = np.zeros(self.held.shape)
-        own = self.conditional.colour(self._gather(noise))
-        np.put_along_axis(coefficients, self.order, own * self.is_real, axis=1)
-        return coefficients
+        for (_, part), places in zip(self._parts, self._places, strict=True):
+            coefficients[places] = part.colour(noise[places])
+        return coefficients * self.held
 
     def whiten(self, coefficients: Floats, spare: Floats) -> Floats:
         """The inverse of `coefficients`, with `spare` for the noise of those that are absent."""
         noise = np.empty(self.held.shape)
-        own = self.conditional.marginal(self.order.shape[1]).residuals(self._gather(coefficients))
-        np.put_along_axis(noise, self.order, own, axis=1)
+        for (_, part), places in zip(self._parts, self._places, strict=True):
+            noise[places] = part.marginal(places[1].shape[1]).residuals(coefficients[places])
         return np.where(self.held, noise, spare)
+
+    @cached_property
+    def _places(self) -> list[tuple[Ints, Ints]]:
+        """For each group, where its factors' coefficients lie among all of them."""
+        return [
+            (chains[:, None], self.order[chains, 1 - part.factor.shape[1] :]) for chains, part in self._parts
+        ]
 
     def swept(self, columns: Ints) -> Floats:
         """These rows of the cross products plus the prior precision, once swept on every held column.
@@ -65,19 +92,17 @@ class Active:
         Their entries are for the same columns and then the response. The diagonal holds a pivot: for an absent
         column its conditional precision if it were taken in, and for a held one minus its conditional variance.
         """
-        factor, absent = self.conditional.factor, ~self.held[:, columns]
-        sides = np.zeros((len(factor), len(columns), factor.shape[1]))
-        sides[..., :-1] = np.where(
-            absent[:, :, None],
-            self._cross_products(columns[None], self.order) * self.is_real[:, None],
-            -1.0 * (self.order[:, None] == columns[:, None]),
-        )
-        whitened = solve_rows(factor, sides)[..., :-1]
+        gram, absent = self.quadratic.bordered_gram, ~self.held[:, columns]
+        rows = np.empty((len(absent), len(columns), len(columns) + 1))
+        rows[:] = gram[:, columns[:, None], np.append(columns, -1)]
+        diagonals(rows[..., :-1])[:] += self.precision[:, columns]
+        rows[..., -1] += (self.precision * self.mean)[:, columns]
+        rows[~absent], rows[..., :-1].mT[~absent] = 0.0, 0.0
 
-        rows = np.empty((len(factor), len(columns), len(columns) + 1))
-        rows[..., :-1] = self.gram[:, columns[:, None], columns] * (absent[:, :, None] & absent[:, None])
-        diagonals(rows[..., :-1])[:] += self.precision[:, columns] * absent
-        rows[..., -1] = (self.gram[:, -1, columns] + (self.precision * self.mean)[:, columns]) * absent
-        rows[..., :-1] -= whitened @ whitened.mT
-        rows[..., -1] -= np.vecdot(whitened, factor[:, -1:, :-1])
+        for (chains, part), (_, order) in zip(self._parts, self._places, strict=True):
+            sides = self._cross_products(chains, np.tile(columns, (len(chains), 1)), order)
+            sides[~absent[chains]], sides.mT[~self.is_real[chains, -order.shape[1] :]] = 0.0, 0.0
+            sides[(order[:, None] == columns[:, None]) & ~absent[chains, :, None]] = -1.0
+            whitened = solve_rows(np.ascontiguousarray(part.factor[:, :-1, :-1]), sides)
+            rows[chains] -= whitened @ np.concatenate([whitened, part.factor[:, -1:, :-1]], axis=1).mT
         return rows

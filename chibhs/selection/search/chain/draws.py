@@ -12,14 +12,14 @@ from chibhs.selection.search.chain.target import Point, Setting
 from chibhs.selection.search.family import DRAWS, systematic_sample
 from chibhs.selection.search.space import Space
 
-_WARM_UP = 45
+WARM_UP = 30
 
 
 def chain_count(model: Model) -> int:
     """Many chains hide the cost of calling NumPy for each term. Each must be warmed up, and fit in memory."""
     design = model.design
     work = design.p**2 + (0 if model.is_default_gaussian else 30 * design.n)
-    return 128 if work < 2_000 else 64 if work < 20_000 else 32 if work < 100_000 else 16
+    return 128 if work < 500 else 64 if work < 5_000 else 32 if work < 50_000 else 16
 
 
 def as_draws(model: Model, setting: Setting, points: list[Point]) -> Draws:
@@ -35,7 +35,7 @@ def draw_from_subsets(model: Model, space: Space, subsets: Bools, probabilities:
         chain_count(model),
     )
     sweep = make_sweep(rng, setting, subsets[systematic_sample(rng, probabilities, chains)])
-    sweep.warm_up(_WARM_UP, lambda: True)
+    sweep.warm_up(WARM_UP, lambda: True)
     points = []
     for _ in range(DRAWS // chains):
         sweep()

@@ -12,8 +12,9 @@ from chibhs.selection.search.chain.target import Point, Setting, Target
 from chibhs.selection.search.model_priors import Bernoulli, BetaBinomial
 
 _LOG_STEPS = (np.log(0.1), np.log(2.5))
-# Powers of the inclusion rate that tau may follow: -1 keeps the horseshoe's tails, and -1/2 the total variance.
-_COMPENSATIONS = (0.0, 0.5, 1.0, 1.0)
+# tau follows a power of 1 / q in this range: 1 keeps the horseshoe's tails, and 1/2 the total variance.
+_COMPENSATIONS = (0.5, 1.2)
+_RATE_STEP = 1.4
 
 
 def _steps(rng: np.random.Generator, chains: int) -> Floats:
@@ -90,7 +91,7 @@ class Resize:
         # The logs of gamma draws, which would underflow if drawn directly at a small shape.
         logs = np.log(rng.standard_gamma(shapes + 1)) - rng.standard_exponential(shapes.shape) / shapes
         old = logs[0] - logs[1]
-        new = old + _steps(rng, chains)
+        new = old + _RATE_STEP * rng.standard_normal(chains)
         return (
             old,
             new,
@@ -106,7 +107,7 @@ class Resize:
         )
         shift = np.zeros((chains, 1))
         if problem.has_global:
-            shift = 0.3 * _steps(rng, chains)[:, None] - rng.choice(_COMPENSATIONS, (chains, 1)) * rate_in
+            shift = 0.2 * _steps(rng, chains)[:, None] - rng.uniform(*_COMPENSATIONS, (chains, 1)) * rate_in
             variance = state.global_variance * np.exp(2 * shift[:, 0])
             log_ratio += problem.log_prior_of_log_tau(variance) - problem.log_prior_of_log_tau(
                 state.global_variance

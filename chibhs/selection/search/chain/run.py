@@ -13,7 +13,7 @@ from chibhs.sampling.environment import random_stream
 from chibhs.sampling.least_squares import LeastSquares
 from chibhs.sampling.posterior import Draws
 from chibhs.selection.running.runner import Runner
-from chibhs.selection.search.chain.draws import as_draws, chain_count
+from chibhs.selection.search.chain.draws import WARM_UP, as_draws, chain_count
 from chibhs.selection.search.chain.ordinate import log_probability
 from chibhs.selection.search.chain.sweep import make_sweep
 from chibhs.selection.search.chain.target import Setting
@@ -24,7 +24,6 @@ from chibhs.selection.search.g_enumeration import draw_over_subsets
 from chibhs.selection.search.options import SearchOptions
 from chibhs.selection.search.space import Space
 
-_WARM_UP = 45
 # A model with fewer visits may owe its place among the most visited to chance.
 _LEAST_COUNTED_VISITS = 100
 _NEARLY_CERTAIN = 0.9
@@ -109,7 +108,7 @@ def _run_chains(
         [space.grown(rng.random(terms), size) for size in np.linspace(0, largest, chains).astype(int)]
     )
     sweep = make_sweep(rng, Setting(model, space), starts)
-    sweep.warm_up(_WARM_UP, lambda: budget.spend(sweep.seconds) < 0.3)
+    sweep.warm_up(WARM_UP, lambda: budget.spend(sweep.seconds) < 0.3)
     trace = Trace(sweep)
     try:
         trace.run(target_se, budget)

@@ -55,7 +55,7 @@ def scan(
     thresholds, log_ratios = rng.logistic(size=signs.shape), np.empty(signs.shape)
     is_related = space.needs.any(axis=0) | space.needs.any(axis=1)
 
-    squares, sizes, ranks = active.conditional.squares, terms.sum(axis=1), terms @ widths
+    squares, sizes, ranks = active.squares, terms.sum(axis=1), terms @ widths
     current = target.log_fit(squares, ranks) + space.log_prior_by_size[sizes]
     for place, (term, start, width) in enumerate(zip(order, starts, widths[order], strict=True)):
         sign, rows = signs[place], matrix.read(start, width)

@@ -18,6 +18,7 @@ from chibhs.selection.search.chain import jumps
 from chibhs.selection.search.chain.active import Active
 from chibhs.selection.search.chain.scan import scan
 from chibhs.selection.search.chain.target import Point, Setting, Target
+from chibhs.selection.search.model_priors import BetaBinomial
 from chibhs.variates.inverse_gamma import InverseGamma
 
 Jump = Callable[[np.random.Generator, Target, Point], tuple[Point, Floats]]
@@ -116,8 +117,10 @@ class ScaleSweep(IndicatorSweep):
         super().__init__(rng, setting, terms)
         state, self.tuning = start(rng, self.problem, len(terms))
         self.point = Point(terms, state)
-        if len(setting.space.free):
-            self.jumps += [jumps.Resize(setting)] * (1 + (len(setting.space.free) > 30))
+        if free := len(setting.space.free):
+            # Where tau can make up for it, the number of terms is the slowest thing in the chain.
+            is_slow = self.problem.has_global and isinstance(setting.space.model_prior, BetaBinomial)
+            self.jumps += [jumps.Resize(setting)] * (min(1 + free // 5, 12) if is_slow else 1)
         if self.problem.has_global:
             self.jumps.append(jumps.step_global)
         if self.tuning.stand_in is None:
@@ -210,7 +213,7 @@ class ScaleSweep(IndicatorSweep):
         probabilities = self._collapsed(target) if moves_terms else self.point.terms.astype(float)
         active = target.active(self.point)
         if problem.noise_factors_out:
-            law = InverseGamma(shape + (problem.n - 1) / 2, scale + active.conditional.squares / 2)
+            law = InverseGamma(shape + (problem.n - 1) / 2, scale + active.squares / 2)
             self._set(self.point.state._replace(dispersion=law.draw(rng)))
         self._draw_coefficients(active)
         if problem.model.noise is not None and not problem.noise_factors_out:

@@ -69,10 +69,10 @@ class Target:
     def log_evidence(self, active: Active) -> Floats:
         """Of each chain's subset given its scales, up to a constant."""
         held = active.held[:, :-1]
-        total = self.log_fit(active.conditional.squares, held.sum(axis=1))
+        total = self.log_fit(active.squares, held.sum(axis=1))
         if self.setting.has_slope_precision:
             prior = 0.5 * np.vecdot(np.log(active.precision[:, :-1]), held)
-            total = total + prior - active.conditional.half_log_determinant
+            total = total + prior - active.half_log_determinant
         return total
 
     def log_model_prior(self, terms: Bools) -> Floats:
