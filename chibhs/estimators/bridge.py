@@ -15,16 +15,18 @@ from chibhs.estimators.proposal import ScaleProposal
 from chibhs.estimators.refine import assess, judge, planned_growth, refine
 from chibhs.estimators.result import Estimate
 from chibhs.estimators.runs import IndependentRun, MarkovRun, Run
+from chibhs.model.priors.noise import Conjugate
 from chibhs.sampling import stand_in
 from chibhs.sampling.cost import factor_seconds, likelihood_seconds
 from chibhs.sampling.gaussian import Conditional, condition
 from chibhs.sampling.problem import Problem, State
 from chibhs.sampling.run_plan import Step
-from chibhs.sampling.sweep import Sweep
+from chibhs.sampling.steps import accept
 
 _ADVICE = "Use method='chib', or allow more time."
 # A fitting draw costs about this many factorisations.
 _FITTING_COST = 3
+_PILOT_DRAWS, _REFITTING_DRAWS = 192, 768
 
 
 class Weights:
@@ -35,24 +37,29 @@ class Weights:
         self.quadratic = (
             problem.unweighted_squares if problem.is_gaussian else stand_in.fit_to_draws(problem, states)
         )
-        self.integrates_noise = problem.is_gaussian and problem.noise_factors_out
-        self.with_dispersion = problem.has_dispersion and not self.integrates_noise
+        noise = problem.model.noise if problem.is_gaussian and problem.noise_factors_out else None
+        self.integrated_noise = noise if isinstance(noise, Conjugate) else None
+        self.with_dispersion = problem.has_dispersion and self.integrated_noise is None
         self.proposal = ScaleProposal(problem, self.quadratic, pool(states), self.with_dispersion)
         self.seconds_per_draw = factor_seconds(problem.n, problem.p + 1) + 2e-7 * problem.p
         if not problem.is_gaussian:
             self.seconds_per_draw += likelihood_seconds(problem)
 
-    def of_proposals(self, rng: np.random.Generator, count: int) -> Floats:
-        state = self.proposal.draw(rng, count)
-        precision = self.problem.precision(state)
+    def of_proposals(self, rng: np.random.Generator, count: int, whole: bool = False) -> tuple[State, Floats]:
+        """With `whole`, the states also get what the weight has integrated out."""
+        problem, state = self.problem, self.proposal.draw(rng, count)
+        precision = problem.precision(state)
         conditional = condition(self.quadratic, precision)
-        if not self.problem.is_gaussian:
-            noise_sd = np.sqrt(self.problem.noise_variance(state))
+        if whole and self.integrated_noise is not None:
+            law = self.integrated_noise.posterior(problem.n - 1, conditional.squares)
+            state = state._replace(dispersion=law.draw(rng))
+        if whole or not problem.is_gaussian:
+            noise_sd = np.sqrt(problem.noise_variance(state))
             state = state._replace(coefficients=conditional.draw(rng, noise_sd, np.zeros(0)))
-        return self._log_weight(state, precision, conditional)
+        return state, self._log_weight(state, precision, conditional)
 
-    def of_posterior(self, sweep: Sweep, step: Step) -> Floats:
-        if self.integrates_noise:
+    def of_posterior(self, step: Step) -> Floats:
+        if self.integrated_noise is not None:
             return self._log_weight(step.state, step.precision, step.conditional)
         precision = self.problem.precision(step.state)
         return self._log_weight(step.state, precision, condition(self.quadratic, precision))
@@ -63,9 +70,8 @@ class Weights:
         # The normal constants of the prior and the integral cancel, but for a flat intercept's.
         powers = problem.n * problem.is_gaussian - problem.has_flat_intercept
         total -= powers / 2 * np.log(2 * np.pi)
-        if self.integrates_noise:
-            assert problem.model.noise is not None
-            total += problem.model.noise.log_marginal(powers, conditional.squares)
+        if self.integrated_noise is not None:
+            total += self.integrated_noise.log_marginal(powers, conditional.squares)
         else:
             variance = problem.noise_variance(state)
             total -= powers / 2 * np.log(variance) + conditional.squares / (2 * variance)
@@ -76,9 +82,29 @@ class Weights:
         return total + problem.log_prior_of_log_scales(state) - self.proposal.log_density(state)
 
 
+class _PosteriorRun(MarkovRun):
+    """After each sweep the chains may jump to a draw from the proposal, which the same weights judge.
+
+    The sweeps explore where the proposal is thin, and the jumps take away most of their autocorrelation.
+    """
+
+    def __init__(self, earlier: MarkovRun, weights: Weights, snapshots: int) -> None:
+        weighing = 4e-4 + earlier.chains * weights.seconds_per_draw * (1 + (weights.integrated_noise is None))
+        super().__init__(earlier.rng, earlier.sweep, earlier.state, None, None, weighing, snapshots)
+        self._weights = weights
+
+    def _move(self) -> None:
+        step = self.sweep(self.rng, self.state)
+        here = self._weights.of_posterior(step)
+        proposed, there = self._weights.of_proposals(self.rng, self.chains, whole=True)
+        jumps = accept(self.rng, there - here)
+        self.state = proposed.where(jumps, step.state)
+        self._backward.append(np.where(jumps, there, here))
+
+
 def bridge(rng: np.random.Generator, problem: Problem, options: RunOptions, budget: Budget) -> Estimate:
-    chain = explore(rng, problem, budget, options.rough)
-    runs, chain = _pilot_runs(rng, chain, options, budget)
+    chain = explore(rng, problem, budget, options.rough, _PILOT_DRAWS)
+    runs, chain = _pilot_runs(rng, chain, _PILOT_DRAWS, options, budget)
     # Where the work ahead dwarfs the work so far, a proposal fitted to better draws repays its cost.
     while not options.rough and budget.fraction_used < 0.15:
         growth = planned_growth(assess(runs), options.target_se)
@@ -86,18 +112,18 @@ def bridge(rng: np.random.Generator, problem: Problem, options: RunOptions, budg
         if min(ahead, budget.remaining) < 8 * budget.spent:
             break
         chain.advance(int(1.5 * budget.spent / chain.seconds_per_sweep), budget)
-        runs, chain = _pilot_runs(rng, chain, options, budget)
+        runs, chain = _pilot_runs(rng, chain, _REFITTING_DRAWS, options, budget)
     found = refine(runs, options, budget)
     reliable, warnings = judge(found, options, budget, _ADVICE)
     return Estimate(found.log_value, found.se, "bridge", reliable, warnings, diagnostics=found.diagnostics)
 
 
 def _pilot_runs(
-    rng: np.random.Generator, earlier: MarkovRun, options: RunOptions, budget: Budget
+    rng: np.random.Generator, earlier: MarkovRun, draws: int, options: RunOptions, budget: Budget
 ) -> tuple[list[Run], MarkovRun]:
     """Fit a proposal to an earlier run, then begin the two runs that the bridge joins."""
     problem, chains = earlier.sweep.problem, earlier.chains
-    states = earlier.snapshots
+    states = earlier.snapshots[:: -max(1, round(len(earlier.snapshots) * chains / draws))][::-1]
     if budget.fraction_used > 0.3:
         states = states[-4:]
     weights = Weights(problem, states)
@@ -105,12 +131,10 @@ def _pilot_runs(
 
     batch = int(np.clip(1e-3 / weights.seconds_per_draw, 4, 128))
     proposals = IndependentRun(
-        lambda: weights.of_proposals(rng, batch), batch, 3e-4 + batch * weights.seconds_per_draw
+        lambda: weights.of_proposals(rng, batch)[1], batch, 3e-4 + batch * weights.seconds_per_draw
     )
-    weighing = 1e-4 + (0 if weights.integrates_noise else chains * weights.seconds_per_draw)
-    snapshots = min(2 * len(states), 1024 // chains)
-    posterior = MarkovRun(rng, earlier.sweep, earlier.state, None, weights.of_posterior, weighing, snapshots)
-    sweeps = 5 if options.rough else pilot_sweeps(chains)
+    posterior = _PosteriorRun(earlier, weights, snapshots=_REFITTING_DRAWS // chains)
+    sweeps = 3 if options.rough else pilot_sweeps(chains, _PILOT_DRAWS)
     posterior.advance(sweeps, budget, until_used=0.8)
-    proposals.advance(-(-sweeps * chains * 2 // batch), budget)
+    proposals.advance(-(-sweeps * chains // batch), budget)
     return [proposals, posterior], posterior

@@ -15,18 +15,20 @@ _PILOT_SHARE = 0.15
 _TOLERATED_EXCESS = 3.0
 
 
-def pilot_sweeps(chains: int) -> int:
-    return max(_PILOT_DRAWS // chains, 12)
+def pilot_sweeps(chains: int, draws: int = _PILOT_DRAWS) -> int:
+    return max(draws // chains, 12)
 
 
-def explore(rng: np.random.Generator, problem: Problem, budget: Budget, rough: bool = False) -> MarkovRun:
+def explore(
+    rng: np.random.Generator, problem: Problem, budget: Budget, rough: bool = False, draws: int = _PILOT_DRAWS
+) -> MarkovRun:
     chains = chain_count(problem)
     require_memory(problem.model, chains, kept_bytes=64.0 * _PILOT_DRAWS * problem.p)
 
     def proceed(sweep: Sweep) -> bool:
         return budget.spend(sweep_seconds(sweep, chains)) < _PILOT_SHARE
 
-    sweeps = 6 if rough else pilot_sweeps(chains)
+    sweeps = 4 if rough else pilot_sweeps(chains, draws)
     state, tuning = warm_up(rng, problem, chains, sweeps, proceed=proceed)
     run = MarkovRun(rng, Sweep(problem, tuning), state, snapshots=pilot_sweeps(chains))
     run.advance(sweeps, budget, until_used=2 * _PILOT_SHARE)

@@ -125,11 +125,14 @@ class MarkovRun(Run):
         """Evenly spaced states, thinned so that memory does not grow with the run."""
         return self._snapshots[-(-self.start // self._stride) :]
 
-    def _record_sweep(self) -> None:
+    def _move(self) -> None:
         step = self.sweep(self.rng, self.state)
         self.state = step.state
         for weigh, trace in self._weighers:
             trace.append(weigh(self.sweep, step))
+
+    def _record_sweep(self) -> None:
+        self._move()
         self._scalars.append((self.state.global_variance, self.state.dispersion))
         if self.length % self._stride == 0:
             require_noise_left(self.sweep.problem, self.state)

@@ -12,7 +12,13 @@ import numpy as np
 
 from chibhs.arrays import Bools, Floats
 from chibhs.sampling.quadratic import Quadratic
-from chibhs.sampling.triangular import cholesky_in_place, diagonals, solve_rows, solve_transposed_in_place
+from chibhs.sampling.triangular import (
+    cholesky_in_place,
+    diagonals,
+    invert,
+    solve_rows,
+    solve_transposed_in_place,
+)
 
 _CACHE_VALUES = 50_000
 
@@ -124,9 +130,8 @@ class CholeskyConditional(Conditional):
         return vectors[:, :-1]
 
     def variances(self) -> Floats:
-        lower = np.ascontiguousarray(self.factor[:, :-1, :-1])
-        inverse = solve_rows(lower, np.broadcast_to(np.eye(lower.shape[1]), lower.shape))
-        variances: Floats = np.vecdot(inverse, inverse)
+        inverse = invert(self.factor[:, :-1, :-1])
+        variances: Floats = np.einsum("cij,cij->cj", inverse, inverse)
         return variances
 
     def adopt(self, other: Self, chains: Bools) -> None:

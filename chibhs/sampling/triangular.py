@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg.blas import dtrsm, dtrsv
-from scipy.linalg.lapack import dpotrf
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from chibhs.arrays import Floats
 from chibhs.errors import NumericalError
@@ -57,6 +57,14 @@ def solve_transposed_in_place(factors: Floats, vectors: Floats) -> Floats:
     for factor, vector in zip(factors, vectors, strict=True):
         dtrsv(factor.T, vector, 1, 0, 0, 0, 0, 1)
     return vectors
+
+
+def invert(factors: Floats) -> Floats:
+    """L^-1 for each factor."""
+    inverses = np.ascontiguousarray(np.tril(factors))
+    for inverse in inverses:
+        dtrtri(inverse.T, 0, 0, 1)
+    return inverses
 
 
 def solve_rows(factors: Floats, rows: Floats) -> Floats:

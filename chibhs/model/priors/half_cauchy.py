@@ -9,11 +9,13 @@ import numpy as np
 from chibhs.arrays import Floats, Ints
 from chibhs.variates.inverse_gamma import InverseGamma
 
+_LOG_CONSTANT = np.log(2 / np.pi)
+
 
 def log_density(log_ratio: Floats) -> Floats:
     """Log density of log(x / A)."""
     size = np.abs(log_ratio)
-    density: Floats = np.log(2 / np.pi) - size - np.log1p(np.exp(-2 * size))
+    density: Floats = _LOG_CONSTANT - size - np.log(1 + np.exp(-2 * size))
     return density
 
 

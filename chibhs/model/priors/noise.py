@@ -10,7 +10,6 @@ from scipy.special import gammaln
 from chibhs.arrays import Floats
 from chibhs.model.priors import half_cauchy
 from chibhs.model.spelling import Spelled
-from chibhs.quadrature import log_integral
 from chibhs.variates import inverse_gamma
 
 
@@ -30,31 +29,48 @@ class Noise(Spelled, ABC):
     def conjugate_form(self, rng: np.random.Generator, variance: Floats) -> tuple[float, Floats | float]:
         """The inverse-gamma shape and scale, after any auxiliary variable is drawn given `variance`."""
 
+
+@dataclass(frozen=True)
+class Conjugate(Noise):
+    """A prior that needs no auxiliary variable, so that sigma^2 can be integrated out."""
+
+    @property
     @abstractmethod
+    def _form(self) -> tuple[float, float]: ...
+
+    def conjugate_form(self, rng: np.random.Generator, variance: Floats) -> tuple[float, Floats | float]:
+        return self._form
+
+    def posterior(self, count: int, squares: Floats) -> inverse_gamma.InverseGamma:
+        """Given the likelihood sigma^(-count) exp(-squares / (2 sigma^2))."""
+        shape, scale = self._form
+        return inverse_gamma.InverseGamma(shape + count / 2, scale + squares / 2)
+
     def log_marginal(self, count: int, squares: Floats) -> Floats:
-        """Log of the prior mean of sigma^(-count) exp(-squares / (2 sigma^2))."""
+        """Log of the prior mean of that likelihood."""
+        (shape, scale), after = self._form, self.posterior(count, squares)
+        constant = shape * np.log(scale) - gammaln(shape) if self.proper else 0.0
+        marginal: Floats = constant + gammaln(after.shape) - after.shape * np.log(after.scale)
+        return marginal
 
 
 @dataclass(frozen=True)
-class Jeffreys(Noise):
+class Jeffreys(Conjugate):
     """The improper prior with density 1 / sigma^2 on sigma^2."""
 
     name = "jeffreys"
     proper = False
 
+    @property
+    def _form(self) -> tuple[float, float]:
+        return 0.0, 0.0
+
     def log_density(self, variance: Floats) -> Floats:
         return -np.log(variance)
 
-    def conjugate_form(self, rng: np.random.Generator, variance: Floats) -> tuple[float, Floats | float]:
-        return 0.0, 0.0
-
-    def log_marginal(self, count: int, squares: Floats) -> Floats:
-        marginal: Floats = gammaln(count / 2) - count / 2 * np.log(squares / 2)
-        return marginal
-
 
 @dataclass(frozen=True)
-class InverseGamma(Noise):
+class InverseGamma(Conjugate):
     """sigma^2 ~ IG(`shape`, `scale`)."""
 
     name = "inverse_gamma"
@@ -63,17 +79,12 @@ class InverseGamma(Noise):
     shape: float
     scale: float
 
-    def log_density(self, variance: Floats) -> Floats:
-        return inverse_gamma.InverseGamma(self.shape, np.asarray(self.scale)).log_density(variance)
-
-    def conjugate_form(self, rng: np.random.Generator, variance: Floats) -> tuple[float, Floats | float]:
+    @property
+    def _form(self) -> tuple[float, float]:
         return self.shape, self.scale
 
-    def log_marginal(self, count: int, squares: Floats) -> Floats:
-        shape = self.shape + count / 2
-        constant = self.shape * np.log(self.scale) - gammaln(self.shape) + gammaln(shape)
-        marginal: Floats = constant - shape * np.log(self.scale + squares / 2)
-        return marginal
+    def log_density(self, variance: Floats) -> Floats:
+        return inverse_gamma.InverseGamma(self.shape, np.asarray(self.scale)).log_density(variance)
 
 
 @dataclass(frozen=True)
@@ -89,13 +100,3 @@ class HalfCauchy(Noise):
 
     def conjugate_form(self, rng: np.random.Generator, variance: Floats) -> tuple[float, Floats | float]:
         return 0.5, half_cauchy.draw_inverse_auxiliary(rng, variance, self.scale**2)
-
-    def log_marginal(self, count: int, squares: Floats) -> Floats:
-        def log_integrand(log_sd: Floats) -> Floats:
-            fit = -count * log_sd - squares[..., None] / 2 * np.exp(-2 * log_sd)
-            return fit + half_cauchy.log_density(log_sd - np.log(self.scale))
-
-        peak, spread = 0.5 * np.log(squares / count), 6 / np.sqrt(count)
-        # With one degree of freedom the integrand is level from the peak up to the prior's scale.
-        upper = peak + spread + 30 / count if count > 3 else np.maximum(peak, np.log(self.scale)) + 20
-        return log_integral(log_integrand, peak - min(spread, 3), upper, nodes=65 if count > 3 else 257)
