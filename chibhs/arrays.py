@@ -1,6 +1,6 @@
-"""Names for the array types used throughout, and careful centring."""
+"""Names for the array types used throughout, and two operations that every layer needs."""
 
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,3 +15,8 @@ def centred(values: Floats) -> Floats:
     once = values - values.mean(axis=0)
     twice: Floats = once - once.mean(axis=0)
     return twice
+
+
+def upper_factor(matrices: Floats) -> Floats:
+    """R of the QR decomposition: a triangular matrix with the same cross products."""
+    return cast(Floats, np.linalg.qr(matrices, mode="r"))

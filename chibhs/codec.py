@@ -99,7 +99,7 @@ def _decode_record(cls: type, value: object, place: str) -> Any:
     hints, required = _layout(cls)
     if missing := [name for name in required if name not in value]:
         raise DataError(f"{place} lacks {missing[0]!r}.")
-    # Passing over a misspelt "reliable" would give it its default.
+    # Passing over a misspelt field would give it its default.
     if unknown := [name for name in value if name not in hints]:
         raise DataError(f"{place} has the unknown field {str(unknown[0])[:40]!r}.")
     return cls(**{name: _decode(hints[name], item, f"{place}.{name}") for name, item in value.items()})
@@ -107,9 +107,9 @@ def _decode_record(cls: type, value: object, place: str) -> Any:
 
 @cache
 def _layout(cls: Any) -> tuple[dict[str, Any], list[str]]:
-    """Each field's type, and the names of those with no default."""
+    """Each field's type, and the names of those that a file must give. No verdict is taken on trust."""
     hints, fields = typing.get_type_hints(cls), dataclasses.fields(cls)
-    required = [f.name for f in fields if f.default is f.default_factory is dataclasses.MISSING]
+    required = [f.name for f in fields if f.default is f.default_factory is dataclasses.MISSING or f.name == "reliable"]
     return {field.name: hints[field.name] for field in fields}, required
 
 

@@ -18,9 +18,7 @@ def log_sum_exp(values: Floats, axis: int | None = -1) -> Floats:
     return total
 
 
-def log_integral(
-    log_integrand: Callable[[Floats], Floats], lower: Floats, upper: Floats, nodes: int = 257
-) -> Floats:
+def log_integral(log_integrand: Callable[[Floats], Floats], lower: Floats, upper: Floats, nodes: int = 257) -> Floats:
     """Log of each integral from `lower` to `upper`, at which the integrand must be negligible.
 
     `log_integrand` maps points of shape (..., nodes) to values of that shape. The trapezoid rule converges

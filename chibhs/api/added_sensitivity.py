@@ -28,9 +28,7 @@ def with_sensitivity(
         return result
     try:
         with progress_reports(progress, "Sensitivity") as report:
-            study = run_sensitivity(
-                models, options, replace(execution, progress=report), None, prior_probabilities
-            )
+            study = run_sensitivity(models, options, replace(execution, progress=report), None, prior_probabilities)
     except (ChibhsError, KeyboardInterrupt) as error:
         note = f"There is no study of prior sensitivity. {str(error) or 'It was interrupted.'}"
         return replace(result, _record=_with_note(result._record, note))

@@ -88,11 +88,7 @@ def one_design(formula: Any, data: Any, standardize: str, offset: Any, trials: A
         return build_designs([formula], data, standardize=standardize, offset=offset, trials=trials)[0]
     if isinstance(data, str):
         raise DataError('The formula comes first and the data second, as in ("y ~ x", data).')
-    if (
-        isinstance(formula, list | tuple)
-        and formula
-        and all(isinstance(f, str) and "~" in f for f in formula)
-    ):
+    if isinstance(formula, list | tuple) and formula and all(isinstance(f, str) and "~" in f for f in formula):
         raise DataError("This call takes one formula. Give a list of formulas to compare.")
     return design_from_arrays(formula, data, standardize=standardize, offset=offset, trials=trials)
 

@@ -76,9 +76,7 @@ def compare(
         checkpoint: a directory that stores each finished model, from which a rerun resumes.
     """
     require_switches(verify=verify, sensitivity=sensitivity)
-    options = RunOptions(
-        checkpoint_seed(checkpoint, seed), target_se, max_seconds, method, verify, block_size
-    )
+    options = RunOptions(checkpoint_seed(checkpoint, seed), target_se, max_seconds, method, verify, block_size)
     execution = Execution(jobs, client, checkpoint)
     designs = build_designs(_formulas(formula), data, standardize=standardize, offset=offset, trials=trials)
     models = _models(designs, _families(priors, prior, likelihoods, likelihood), intercept, noise)
@@ -140,9 +138,7 @@ def search(
 
     require_switches(verify=verify, sensitivity=sensitivity, heredity=heredity)
     space = SearchOptions(always, max_terms, heredity, model_prior, strategy, top, target_inclusion_se)
-    options = RunOptions(
-        checkpoint_seed(checkpoint, seed), target_se, max_seconds, method, verify, block_size
-    )
+    options = RunOptions(checkpoint_seed(checkpoint, seed), target_se, max_seconds, method, verify, block_size)
     execution = Execution(jobs, client, checkpoint)
     design = one_design(formula, data, standardize, offset, trials)
     families = _families(priors, prior, likelihoods, likelihood)
@@ -194,9 +190,7 @@ def sensitivity(
         multipliers: what the prior's scale is multiplied by; nine from 0.01 to 100 by default.
     """
     require_switches(verify=verify)
-    options = RunOptions(
-        checkpoint_seed(checkpoint, seed), target_se, max_seconds, method, verify, block_size
-    )
+    options = RunOptions(checkpoint_seed(checkpoint, seed), target_se, max_seconds, method, verify, block_size)
     execution = Execution(jobs, client, checkpoint)
     designs = build_designs(_formulas(formula), data, standardize=standardize, offset=offset, trials=trials)
     models = _models(designs, _families(priors, prior, likelihoods, likelihood), intercept, noise)
@@ -222,9 +216,7 @@ def _as_list(name: str, given: Any) -> list[Any]:
 def _formulas(given: Any) -> list[str]:
     formulas = [given] if getattr(given, "ndim", 1) > 1 else _as_list("formulas", given)
     if not all(isinstance(formula, str) for formula in formulas):
-        raise DataError(
-            'This call takes a formula or a list of them, then the data: (["y ~ a", "y ~ b"], data).'
-        )
+        raise DataError('This call takes a formula or a list of them, then the data: (["y ~ a", "y ~ b"], data).')
     return formulas
 
 
@@ -246,11 +238,7 @@ def _models(
     noise: Any,
     check: bool = True,
 ) -> list[Model]:
-    return [
-        build_model(design, *family, intercept, noise, check=check)
-        for design in designs
-        for family in families
-    ]
+    return [build_model(design, *family, intercept, noise, check=check) for design in designs for family in families]
 
 
 def _numbers(name: str, given: Iterable[float] | None) -> list[float] | None:

@@ -34,9 +34,7 @@ def run(request: Request) -> int:
     options = request.among(groups["model"] | groups["run"] | flags.ADD_SENSITIVITY)
     if "always" in options:
         options["always"] = [term for text in options["always"] for term in _terms(text, data.columns)]
-    result = getattr(chibhs, request.command)(
-        formulas[0] if len(formulas) == 1 else formulas, data, **options
-    )
+    result = getattr(chibhs, request.command)(formulas[0] if len(formulas) == 1 else formulas, data, **options)
     result = with_command(result, request.shell_command(result.seed))
 
     # Neither a closed pipe nor a failed write may lose the other outputs of a long run.

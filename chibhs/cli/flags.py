@@ -35,9 +35,7 @@ _PRIOR = _flag(
     "on the slopes: horseshoe (default), horseshoe+, lasso or ridge, each with (scale=) or (tau=); "
     "normal(sd=), g, hyper_g or zellner_siow",
 )
-_LIKELIHOOD = _flag(
-    "NAME", "gaussian (default), student_t(df=5), laplace, logistic, probit, negbin or poisson"
-)
+_LIKELIHOOD = _flag("NAME", "gaussian (default), student_t(df=5), laplace, logistic, probit, negbin or poisson")
 _REST_OF_MODEL: Flags = {
     "--intercept": _flag("PRIOR", "flat or normal(mean=, sd=); the default depends on the likelihood"),
     "--noise": _flag("PRIOR", "jeffreys (default), inverse_gamma(shape=, scale=) or half_cauchy(scale=)"),
@@ -74,9 +72,7 @@ SPACE: Flags = {
     "--model-prior": _flag("PRIOR", "beta_binomial(a=1, b=1) (default), bernoulli(q) or uniform"),
     "--strategy": _flag("NAME", "auto (default), enumeration or chain"),
     "--top": _flag("K", "how many of the best models to keep (20)", type=integer),
-    "--target-inclusion-se": _flag(
-        "SE", "error of the inclusion probabilities to aim for (0.005)", type=number
-    ),
+    "--target-inclusion-se": _flag("SE", "error of the inclusion probabilities to aim for (0.005)", type=number),
 }
 RUN: Flags = {
     "--seed": _flag("N", "default: a fresh one, which the result reports", type=integer),

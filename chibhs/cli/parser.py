@@ -140,13 +140,9 @@ def _main_parser() -> _Parser:
 
 def _command_parser(name: str) -> _Parser:
     command = COMMANDS[name]
-    description = f"{command.purpose[0].upper()}{command.purpose[1:]}." + f"\n\n{_DATA}" * bool(
-        command.groups
-    )
+    description = f"{command.purpose[0].upper()}{command.purpose[1:]}." + f"\n\n{_DATA}" * bool(command.groups)
     examples = [f"chibhs {name} {example}" for example in command.examples]
-    parser = _parser(
-        f"chibhs {name}", command.operands + " [options]" * bool(command.groups), description, examples
-    )
+    parser = _parser(f"chibhs {name}", command.operands + " [options]" * bool(command.groups), description, examples)
     parser.add_argument("operands", nargs="*", default=[], help=argparse.SUPPRESS)
     for title, group in command.groups.items():
         section = parser.add_argument_group(title)
@@ -177,16 +173,12 @@ def parse(arguments: list[str]) -> Request:
     parser, command = _command_parser(name), COMMANDS[name]
     namespace, unknown = parser.parse_known_intermixed_args(_with_lists_joined(arguments[1:]))
     if unknown:
-        _refuse_flag(
-            next((word for word in unknown if word.startswith("-")), unknown[0]).partition("=")[0], name
-        )
+        _refuse_flag(next((word for word in unknown if word.startswith("-")), unknown[0]).partition("=")[0], name)
     options = vars(namespace)
     operands = options.pop("operands")
     if len(operands) < 2 or (len(operands) > 2 and not command.operands.endswith("...")):
         advice = " Put a formula in quotes" * (len(operands) > 2 and name != "report")
-        parser.error(
-            f"{name} takes {command.operands}, but was given {shlex.join(operands) or 'nothing'}.{advice}"
-        )
+        parser.error(f"{name} takes {command.operands}, but was given {shlex.join(operands) or 'nothing'}.{advice}")
     return Request(name, operands, options, arguments)
 
 
@@ -208,6 +200,4 @@ def _refuse_flag(flag: str, name: str) -> NoReturn:
 
     if owners := [other for other, command in COMMANDS.items() if flag in spellings(command)]:
         raise ModelError(f"{flag} is an option of {' and '.join(owners)}, not of {name}.")
-    raise ModelError(
-        f"{name} has no option {flag!r}. {nearest_hint(flag, [*spellings(COMMANDS[name]), '--help'])}"
-    )
+    raise ModelError(f"{name} has no option {flag!r}. {nearest_hint(flag, [*spellings(COMMANDS[name]), '--help'])}")

@@ -47,9 +47,7 @@ def _parse(skeleton: Sequence[str], text: str) -> Any:
 
 
 def _malformed(text: str) -> DataError:
-    return DataError(
-        f"Cannot read {text!r}: an operator lacks a term beside it, or a bracket lacks its pair."
-    )
+    return DataError(f"Cannot read {text!r}: an operator lacks a term beside it, or a bracket lacks its pair.")
 
 
 def _no_intercept(text: str) -> DataError:
@@ -84,10 +82,7 @@ class _Expander:
         while len(getattr(node, "args", ())) == 2:
             pending.append(node)
             node = node.args[0]
-        if hasattr(node, "args"):
-            terms = self._apply(node.operator.symbol, {}, node.args[0])
-        else:
-            terms = self.leaf(node.token)
+        terms = self._apply(node.operator.symbol, {}, node.args[0]) if hasattr(node, "args") else self.leaf(node.token)
         for step in reversed(pending):
             terms = self._apply(step.operator.symbol, terms, step.args[1])
         return terms

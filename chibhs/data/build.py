@@ -101,9 +101,7 @@ def _complete_rows(table: Table, names: Sequence[str]) -> tuple[Ints, list[str]]
     where += f" and {len(counts) - 8:,} more columns" if len(counts) > 8 else ""
     if len(rows) < MIN_ROWS:
         cause = f" Cells are missing in {where}." if counts else ""
-        raise DataError(
-            f"Too few rows: {len(rows)} can be used, and a model needs at least {MIN_ROWS}.{cause}"
-        )
+        raise DataError(f"Too few rows: {len(rows)} can be used, and a model needs at least {MIN_ROWS}.{cause}")
     note = f"Dropped {table.n - len(rows):,} of {table.n:,} rows, for missing cells in {where}."
     return rows, [note] if counts else []
 
@@ -146,9 +144,7 @@ class _Builder:
         # The SVD of the widest term holds about three more copies of it, and a few square matrices.
         check_size(n, sum(widths), workspace=3 * widest * (n + widest))
 
-    def design(
-        self, formula: Formula, method: str, offset: Expression | None, trials: Expression | None
-    ) -> Design:
+    def design(self, formula: Formula, method: str, offset: Expression | None, trials: Expression | None) -> Design:
         if offset:
             refuse_response(formula.response, offset)
         offsets = [self._numbers("offset", e) for e in (*formula.offsets, *([offset] if offset else []))]
@@ -202,9 +198,7 @@ class _Builder:
     def _numbers(self, role: str, expression: Expression) -> tuple[Variable, Floats]:
         variable, column = self._fit(expression, predictor=False)
         if variable.levels is not None:
-            raise DataError(
-                f"The {role} {expression.name!r} must be numbers, not {listed(variable.levels, 3)}."
-            )
+            raise DataError(f"The {role} {expression.name!r} must be numbers, not {listed(variable.levels, 3)}.")
         return variable, column.values.copy()
 
     def _response(self, expression: Expression) -> Response:

@@ -116,9 +116,7 @@ def _labelled(codes: Any, distinct: Sequence[object] | Any) -> Column:
     """A factor from codes into `distinct`, where -1 and blank labels are missing."""
     labels = [label_of(cell) for cell in distinct]
     cells: dict[str, Any] = {
-        label: label if isinstance(cell, str) else cell
-        for label, cell in zip(labels, distinct, strict=True)
-        if label
+        label: label if isinstance(cell, str) else cell for label, cell in zip(labels, distinct, strict=True) if label
     }
     try:
         order = sorted(cells, key=cells.__getitem__)

@@ -145,8 +145,5 @@ class Design:
         scale = np.repeat(np.array([term.basis[0, 0] for term in self.terms], dtype=np.float64), counts)
         centre = np.concatenate([np.zeros(0), *(t.centre.coarse + t.centre.fine for t in self.terms)])
         coded_starts = np.cumsum(counts) - counts
-        blocks = [
-            (int(self._starts[j]), int(coded_starts[j]), self.terms[j].basis)
-            for j in np.flatnonzero(counts > 1)
-        ]
+        blocks = [(int(self._starts[j]), int(coded_starts[j]), self.terms[j].basis) for j in np.flatnonzero(counts > 1)]
         return np.repeat(self._starts, counts), scale, centre, blocks

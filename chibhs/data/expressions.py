@@ -88,15 +88,11 @@ def expression_from(tokens: Sequence[Token], table: Table, typed: str) -> Expres
     try:
         tree = ast.parse(source, mode="eval").body
     except (SyntaxError, ValueError, RecursionError) as error:
-        raise DataError(
-            f"Cannot read {spelling!r}: it is neither a column nor a valid calculation."
-        ) from error
+        raise DataError(f"Cannot read {spelling!r}: it is neither a column nor a valid calculation.") from error
     as_factor = False
     while isinstance(tree, ast.Call) and ast.unparse(tree.func) == "C":
         if len(tree.args) != 1 or tree.keywords:
-            raise DataError(
-                f"In {spelling!r}, C() takes one argument: a factor always has sum-to-zero contrasts."
-            )
+            raise DataError(f"In {spelling!r}, C() takes one argument: a factor always has sum-to-zero contrasts.")
         tree, as_factor = tree.args[0], True
     code = ast.unparse(tree)
     if code == PLAIN_COLUMN and not as_factor:

@@ -40,9 +40,7 @@ def standardize_new_rows(design: Design, data: Any, offset: Any, trials: Any) ->
             matrix[:, start : start + term.width] = term.centre.remove(coded) @ term.basis
             start += term.width
     if not (finite := np.isfinite(matrix).all(axis=1)).all():
-        raise DataError(
-            f"The new data are too large to calculate with in {row_name(int(np.argmin(finite)))}."
-        )
+        raise DataError(f"The new data are too large to calculate with in {row_name(int(np.argmin(finite)))}.")
 
     new_offset = sum((_values(variable, table) for variable in offsets), np.zeros(table.n))
     new_trials = None

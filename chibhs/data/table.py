@@ -27,9 +27,7 @@ def as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, str | os.PathLike):
-        raise DataError(
-            "The data must be a table, not a file name. Read the file with chibhs.read_table first."
-        )
+        raise DataError("The data must be a table, not a file name. Read the file with chibhs.read_table first.")
     if isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
         try:
             return pd.DataFrame(dict(data) if isinstance(data, Mapping) else data)
@@ -66,11 +64,7 @@ class Table:
 
     def find(self, name: str) -> str | None:
         """The column that a typed name means, however its accents are encoded."""
-        return (
-            name
-            if name in self._positions
-            else self._composed.get(unicodedata.normalize("NFC", name.strip()))
-        )
+        return name if name in self._positions else self._composed.get(unicodedata.normalize("NFC", name.strip()))
 
     def __getitem__(self, name: str) -> Column:
         if name not in self._columns:

@@ -86,14 +86,8 @@ def calculate(
         with np.errstate(all="ignore"):
             return eval(compile(tree, "<formula>", "eval"), names)
     except Exception as error:
-        text = [
-            name for name, cells in zip(expression.columns, inputs, strict=True) if cells.dtype.kind == "O"
-        ]
-        cause = (
-            f"column {text[0]!r} holds labels, not numbers"
-            if text and isinstance(error, TypeError)
-            else error
-        )
+        text = [name for name, cells in zip(expression.columns, inputs, strict=True) if cells.dtype.kind == "O"]
+        cause = f"column {text[0]!r} holds labels, not numbers" if text and isinstance(error, TypeError) else error
         raise DataError(f"Cannot calculate {expression.name}: {str(cause).rstrip('.')}.") from error
 
 
@@ -103,6 +97,4 @@ def _check_degree(x: Any, degree: int = 1, raw: bool = False) -> None:
         raise ValueError("poly takes one variable and a whole-number degree, as in poly(x, 2)")
     distinct = len(np.unique(x))
     if not 1 <= degree < distinct:
-        raise ValueError(
-            f"the degree must be at least 1, and below the number of distinct values ({distinct})"
-        )
+        raise ValueError(f"the degree must be at least 1, and below the number of distinct values ({distinct})")

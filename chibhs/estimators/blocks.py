@@ -50,9 +50,7 @@ class DispersionBlock(Block, ABC):
     anchor: float
 
     def pin(self, state: State, pins: Pins) -> tuple[State, Pins]:
-        return state._replace(dispersion=np.full_like(state.dispersion, self.anchor)), replace(
-            pins, dispersion=True
-        )
+        return state._replace(dispersion=np.full_like(state.dispersion, self.anchor)), replace(pins, dispersion=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,9 +67,7 @@ class SizeBlock(DispersionBlock):
 
     def weight_while_free(self, rng: np.random.Generator, sweep: Sweep, step: Step) -> Floats:
         anchored, _ = self.pin(step.state, sweep.pins)
-        at_anchor, here = (
-            log_posterior_of_log_size(sweep.problem, state) for state in (anchored, step.state)
-        )
+        at_anchor, here = (log_posterior_of_log_size(sweep.problem, state) for state in (anchored, step.state))
         weight: Floats = self.approximation.log_density(np.log(step.state.dispersion)) + at_anchor - here
         return weight - float(np.log(self.anchor))
 
@@ -101,9 +97,7 @@ class CoefficientBlock(Block):
     def weight_while_free(self, rng: np.random.Generator, sweep: Sweep, step: Step) -> Floats:
         values = np.concatenate([self.anchor, sweep.pins.in_factor])
         weight = self._gaussian_density(sweep.problem, step, values)
-        return (
-            weight if sweep.metropolis is None else weight + sweep.metropolis.remainder_change(step, values)
-        )
+        return weight if sweep.metropolis is None else weight + sweep.metropolis.remainder_change(step, values)
 
     def weight_while_pinned(self, rng: np.random.Generator, sweep: Sweep, step: Step) -> Floats:
         weight = self._gaussian_density(sweep.problem, step, self.anchor)

@@ -34,9 +34,7 @@ class Weights:
 
     def __init__(self, problem: Problem, states: list[State]) -> None:
         self.problem = problem
-        self.quadratic = (
-            problem.unweighted_squares if problem.is_gaussian else stand_in.fit_to_draws(problem, states)
-        )
+        self.quadratic = problem.unweighted_squares if problem.is_gaussian else stand_in.fit_to_draws(problem, states)
         noise = problem.model.noise if problem.is_gaussian and problem.noise_factors_out else None
         self.integrated_noise = noise if isinstance(noise, Conjugate) else None
         self.with_dispersion = problem.has_dispersion and self.integrated_noise is None
@@ -108,7 +106,7 @@ def bridge(rng: np.random.Generator, problem: Problem, options: RunOptions, budg
     # Where the work ahead dwarfs the work so far, a proposal fitted to better draws repays its cost.
     while not options.rough and budget.fraction_used < 0.15:
         growth = planned_growth(assess(runs), options.target_se)
-        ahead = (growth - 1) @ [run.length * run.seconds_per_sweep for run in runs]
+        ahead = float((growth - 1) @ [run.length * run.seconds_per_sweep for run in runs])
         if min(ahead, budget.remaining) < 8 * budget.spent:
             break
         chain.advance(int(1.5 * budget.spent / chain.seconds_per_sweep), budget)

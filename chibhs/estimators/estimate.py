@@ -56,9 +56,7 @@ def _estimate_by(method: str, model: Model, options: RunOptions, progress: Progr
         estimator = bridge if method == "bridge" else chib
         result = estimator(rng, Problem(model), options, Budget(options.max_seconds, progress))
     if not math.isfinite(result.log_evidence + result.se):
-        raise NumericalError(
-            f"The evidence of {model.design.formula!r} is not finite. Check for extreme values."
-        )
+        raise NumericalError(f"The evidence of {model.design.formula!r} is not finite. Check for extreme values.")
     return result
 
 
@@ -66,9 +64,7 @@ def reconcile(first: Estimate, second: Estimate) -> Estimate:
     """The first estimate, with the second beside it, and unreliable if they disagree beyond their errors."""
     checked = replace(first, verification=second)
     if not second.reliable:
-        warning = (
-            f"The check by {second.method} is itself unreliable, so it verifies nothing. {second.warnings[0]}"
-        )
+        warning = f"The check by {second.method} is itself unreliable, so it verifies nothing. {second.warnings[0]}"
         return replace(checked, warnings=(*first.warnings, warning))
     gap, error = abs(first.log_evidence - second.log_evidence), math.hypot(first.se, second.se)
     if gap <= _DISAGREEMENT_IN_SE * error + 1e-4:

@@ -33,9 +33,7 @@ def exact(model: Model) -> Estimate:
     rows = centred(model.bordered_columns()) if model.products is None else model.products[1:]
     matrix, response = rows[:, :-2], rows[:, -1]
     total = float(response @ response)
-    null = (
-        -(n - 1) / 2 * np.log(2 * np.pi) - 0.5 * np.log(n) + Jeffreys().log_marginal(n - 1, np.array(total))
-    )
+    null = -(n - 1) / 2 * np.log(2 * np.pi) - 0.5 * np.log(n) + Jeffreys().log_marginal(n - 1, np.array(total))
     if not model.design.p:
         return Estimate(float(null), 0.0, "exact")
     left, singular, _ = np.linalg.svd(matrix, full_matrices=False)
@@ -52,9 +50,7 @@ def exact(model: Model) -> Estimate:
     return Estimate(float(null) + log_factor, 0.0, "exact")
 
 
-def _ridge_log_bayes_factor(
-    prior: Ridge, singular: Floats, explained: Floats, unexplained: float, n: int
-) -> float:
+def _ridge_log_bayes_factor(prior: Ridge, singular: Floats, explained: Floats, unexplained: float, n: int) -> float:
     """Against the intercept alone, from the shares of y's sum of squares along each singular vector."""
 
     def given(log_tau: Floats) -> Floats:

@@ -52,9 +52,7 @@ def chib(
     ordinates = _exact_terms(problem, anchor)
     for index, (block, link) in enumerate(zip(blocks, found.ratios, strict=True)):
         draws = runs[index].draws + (0 if link.upper is None else runs[index + 1].draws)
-        ordinates.append(
-            Ordinate("posterior", block.name, link.log_value, found.ratio_se(index), draws, link.overlap)
-        )
+        ordinates.append(Ordinate("posterior", block.name, link.log_value, found.ratio_se(index), draws, link.overlap))
     reliable, warnings = judge(found, options, budget, _TEXTBOOK_ADVICE if textbook else _LADDER_ADVICE)
     log_evidence = sum(term.contribution for term in ordinates)
     method = "textbook" if textbook else "chib"
@@ -94,9 +92,7 @@ class _Builder:
                 state, block = self._survey(state, pins)
                 pins = replace(pins, upcoming=len(block.anchor))
             if block is not None or with_last_run:
-                runs.append(
-                    self._pilot_run(state, pins, block, blocks[-1] if blocks and with_last_run else None)
-                )
+                runs.append(self._pilot_run(state, pins, block, blocks[-1] if blocks and with_last_run else None))
             if block is None:
                 return runs, blocks, state.select(slice(1))
             blocks.append(block)
@@ -148,6 +144,4 @@ class _Builder:
 def _name_columns(problem: Problem, start: int, stop: int) -> str:
     owners = [term.name for term in problem.model.design.terms for _ in range(term.width)] + ["intercept"]
     names = list(dict.fromkeys(owners[start:stop]))
-    return (
-        ", ".join(names) if len(names) <= 6 else f"{names[0]} ... {names[-1]} ({stop - start} coefficients)"
-    )
+    return ", ".join(names) if len(names) <= 6 else f"{names[0]} ... {names[-1]} ({stop - start} coefficients)"

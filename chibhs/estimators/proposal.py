@@ -50,7 +50,5 @@ class ScaleProposal:
         if self._local is not None:
             total += self._local.log_density(log_tau, 0.5 * np.log(state.local_variance))
         if self._dispersion is not None:
-            total += self._dispersion.log_density(
-                np.log(state.dispersion) - self._trend_basis(log_tau) @ self._trend
-            )
+            total += self._dispersion.log_density(np.log(state.dispersion) - self._trend_basis(log_tau) @ self._trend)
         return total

@@ -27,9 +27,7 @@ def _normalise(log_terms: Floats) -> tuple[float, Floats]:
     """The log of the terms' mean, and the terms over their mean."""
     top = log_terms.max()
     if not np.isfinite(top):
-        raise NumericalError(
-            "The weights of a run are not finite. Check the data and priors for extreme values."
-        )
+        raise NumericalError("The weights of a run are not finite. Check the data and priors for extreme values.")
     terms = np.exp(log_terms - top)
     mean = terms.mean()
     return float(top + np.log(mean)), terms / mean
@@ -42,9 +40,7 @@ def _support(relative: Floats) -> float:
 def one_sided(log_weights: Floats) -> Ratio:
     """The mean weight in the lower run, as in Chib (1995)."""
     log_mean, relative = _normalise(log_weights)
-    return Ratio(
-        log_mean, relative - 1, None, float(np.mean(2 * relative / (relative + 1))), _support(relative)
-    )
+    return Ratio(log_mean, relative - 1, None, float(np.mean(2 * relative / (relative + 1))), _support(relative))
 
 
 def two_sided(lower: Floats, upper: Floats, size_ratio: float) -> Ratio:
@@ -64,6 +60,4 @@ def two_sided(lower: Floats, upper: Floats, size_ratio: float) -> Ratio:
         if abs(change) < 1e-4:
             break
     overlap = np.mean(2 * np.exp(-softplus(log_value - lower)))
-    return Ratio(
-        log_value, below - 1, 1 - above, min(float(overlap), 1.0), min(_support(below), _support(above))
-    )
+    return Ratio(log_value, below - 1, 1 - above, min(float(overlap), 1.0), min(_support(below), _support(above)))

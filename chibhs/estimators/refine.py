@@ -48,9 +48,7 @@ class Assessment:
         link = self.ratios[index]
         sides = [link.lower] if link.upper is None else [link.lower, link.upper]
         runs = self.runs[index : index + len(sides)]
-        return float(
-            np.sqrt(sum(run.variance_of_mean(side)[0] for run, side in zip(runs, sides, strict=True)))
-        )
+        return float(np.sqrt(sum(run.variance_of_mean(side)[0] for run, side in zip(runs, sides, strict=True))))
 
     @property
     def thin_ratios(self) -> list[int]:
@@ -145,9 +143,7 @@ def refine(runs: Sequence[Run], options: RunOptions, budget: Budget, two_sided: 
     return found
 
 
-def judge(
-    found: Assessment, options: RunOptions, budget: Budget, advice: str
-) -> tuple[bool, tuple[str, ...]]:
+def judge(found: Assessment, options: RunOptions, budget: Budget, advice: str) -> tuple[bool, tuple[str, ...]]:
     """Whether the error can be believed, and the warnings. `advice` is the method's remedy for poor overlap."""
     faults = []
     worst = max(found.mixing, key=lambda mixing: mixing.excess)
@@ -168,9 +164,7 @@ def judge(
             f"out than its error says. {advice}"
         )
     if options.rough:
-        return False, (
-            "This is a rough first pass. Estimate this model alone for a value that can be trusted.",
-        )
+        return False, ("This is a rough first pass. Estimate this model alone for a value that can be trusted.",)
     stopped = []
     if (faults or found.se > options.target_se) and not found.is_hopeless:
         limit = "max_seconds; raise it" if budget.stopped_by_clock else "the cap on work; raise target_se"

@@ -109,9 +109,7 @@ class MarkovRun(Run):
         chains = len(state.dispersion)
         super().__init__(chains, sweep_seconds(sweep, chains) + weighing_seconds)
         self.rng, self.sweep, self.state = rng, sweep, state
-        self._weighers = [
-            (f, trace) for f, trace in ((forward, self._forward), (backward, self._backward)) if f
-        ]
+        self._weighers = [(f, trace) for f, trace in ((forward, self._forward), (backward, self._backward)) if f]
         self._scalars: list[tuple[Floats, Floats]] = []
         self._snapshots: list[State] = []
         self._least_snapshots, self._stride = snapshots, 1
@@ -147,9 +145,7 @@ class MarkovRun(Run):
             return spread / series.size, 1.0
         per_chain = min(-(-_BATCHES // self.chains), len(series))
         batches = series[len(series) % per_chain :].reshape(per_chain, -1, self.chains).mean(axis=1)
-        variance = max(
-            spread / float(effective_sample_size(series)), float(batches.var(ddof=1)) / batches.size
-        )
+        variance = max(spread / float(effective_sample_size(series)), float(batches.var(ddof=1)) / batches.size)
         return variance, max(1.0, variance * series.size / spread)
 
     def mixing(self, series: Floats | None = None) -> Mixing:
@@ -163,7 +159,5 @@ class MarkovRun(Run):
         ]
         if series is not None and series.var() >= _NEGLIGIBLE_VARIANCE:
             checks.append(("the weights", split_rhat(series), 1.0))
-        found = (
-            Mixing(float(r), float((r - 1) / ((RHAT_LIMIT - 1) * slack)), name) for name, r, slack in checks
-        )
+        found = (Mixing(float(r), float((r - 1) / ((RHAT_LIMIT - 1) * slack)), name) for name, r, slack in checks)
         return max(found, key=lambda mixing: mixing.excess)

@@ -37,9 +37,7 @@ class LocalProposal:
         support = found.log_likelihood(problem.widths, slice(0, terms), large[:, None])[..., 0]
         self._parents, self._depths = choose_parents(shrinkage, support, log_tau)
         self._classes = len(_CLASS_CUTS) + 1 if self._depths.any() else 1
-        membership = (
-            self._parent_classes(log_scales, np.arange(terms)).T[:, None] == np.arange(self._classes)[:, None]
-        )
+        membership = self._parent_classes(log_scales, np.arange(terms)).T[:, None] == np.arange(self._classes)[:, None]
 
         low, high = log_scales.min(axis=0), log_scales.max(axis=0)
         grid = np.linspace(low - 0.05 * (high - low) - 0.1, high + 0.1 * (high - low) + 0.1, _KNOTS, axis=1)
@@ -62,19 +60,17 @@ class LocalProposal:
         self._centres = np.linspace(low, high, count)
         self._edges = (self._centres[1:] + self._centres[:-1]) / 2
         distance = np.abs(log_tau - self._centres[:, None])
-        bandwidth = np.maximum(
-            np.quantile(distance, 0.15, axis=1, keepdims=True), min(log_tau.std(), 0.3) + 1e-9
-        )
-        return np.exp(-0.5 * (distance / bandwidth) ** 2)
+        bandwidth = np.maximum(np.quantile(distance, 0.15, axis=1, keepdims=True), min(log_tau.std(), 0.3) + 1e-9)
+        kernel: Floats = np.exp(-0.5 * (distance / bandwidth) ** 2)
+        return kernel
 
     def _bins(self, log_tau: Floats) -> Ints:
         return np.searchsorted(self._edges, log_tau)
 
     def _parent_classes(self, log_scales: Floats, terms: Ints) -> Ints:
         parents = self._parents[terms]
-        return np.searchsorted(_CLASS_CUTS, log_scales[:, parents] + self._units[parents]) * (
-            parents != terms
-        )
+        classes: Ints = np.searchsorted(_CLASS_CUTS, log_scales[:, parents] + self._units[parents]) * (parents != terms)
+        return classes
 
     def draw(self, rng: np.random.Generator, log_tau: Floats) -> Floats:
         """log lambda. The tables are for the centre of each bin of tau, and lambda keeps its law within one."""

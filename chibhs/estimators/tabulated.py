@@ -26,9 +26,7 @@ class TabulatedDensities:
         self._lengths[:, 0], self._lengths[:, -1] = -_TAIL_LENGTH, _TAIL_LENGTH
         slopes = np.concatenate([-tails[0], slopes, tails[1]], axis=-1)
         heights = np.concatenate([values[..., :1], values], axis=-1)
-        cumulative = np.cumsum(
-            np.exp(heights) * np.abs(self._lengths) * exprel(slopes * self._lengths), axis=-1
-        )
+        cumulative = np.cumsum(np.exp(heights) * np.abs(self._lengths) * exprel(slopes * self._lengths), axis=-1)
         total = cumulative[..., -1:]
         self._slopes, self._heights = slopes.ravel(), (heights - np.log(total)).ravel()
         # With its row number added, every table's distribution function is part of one sorted array.
@@ -51,4 +49,5 @@ class TabulatedDensities:
         terms = np.arange(self._terms)
         segments = np.clip((values - self._lower) / self._spacing + 1, 0, self._segments - 1).astype(np.intp)
         cells = (variants * self._terms + terms) * self._segments + segments
-        return self._heights[cells] + self._slopes[cells] * (values - self._origins[terms, segments])
+        density: Floats = self._heights[cells] + self._slopes[cells] * (values - self._origins[terms, segments])
+        return density

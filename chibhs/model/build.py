@@ -53,9 +53,7 @@ def _noise_prior(noise: Noise | str | None, likelihood: Likelihood) -> Noise | N
     if likelihood.kind == "continuous":
         return Jeffreys() if noise is None else parse(noise, catalogue.NOISES, "noise prior")
     if noise is not None:
-        raise ModelError(
-            f"The {likelihood.name} likelihood has no noise scale, so leave out the noise option."
-        )
+        raise ModelError(f"The {likelihood.name} likelihood has no noise scale, so leave out the noise option.")
     return None
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from chibhs.arrays import Floats, centred
+from chibhs.arrays import Floats, centred, upper_factor
 from chibhs.data.design import Design
 from chibhs.errors import ModelError
 from chibhs.model.model import Model
@@ -30,7 +30,7 @@ def require_independent_columns(model: Model) -> None:
             f"{design.n - 1} beside the intercept, but this model has {design.p}. "
             f"Use fewer terms (in a search, set max_terms), {_REMEDY}."
         )
-    root = np.linalg.qr(unit_columns(design)[0], mode="r")
+    root = upper_factor(unit_columns(design)[0])
     dependent = np.flatnonzero(np.abs(np.diag(root)) < DEPENDENCE_TOLERANCE)
     if not len(dependent):
         return

@@ -78,16 +78,14 @@ def _terms_that_fit_exactly(model: Model, noise: Noise, target: Floats, toleranc
         slopes, _, rank, _ = np.linalg.lstsq(part, target, rcond=1e-11)
         residual = target - part @ slopes
         exact = rank < design.n - 1 and np.linalg.norm(residual) <= tolerance
-        used = np.unique(term_of[chosen][np.abs(slopes) > 1e-8 * np.abs(slopes).max()]) if exact else []
+        used = np.unique(term_of[chosen][exact & (np.abs(slopes) > 1e-8 * np.abs(slopes).max())])
         return [design.terms[index].name for index in used], int(rank), residual
 
     names, rank, _ = exact_fit(np.arange(design.p))
     if rank < design.n - 1:
         return names
     if isinstance(model.prior, Normal) and not noise.proper:
-        cause = (
-            f"{rank} independent columns fit all {design.n} rows, under normal slopes and {noise.name} noise"
-        )
+        cause = f"{rank} independent columns fit all {design.n} rows, under normal slopes and {noise.name} noise"
         raise _infinite(cause, NOISE_REMEDY)
     if not _has_cauchy_local_scales(model.prior):
         return []
@@ -108,9 +106,7 @@ def _require_bounded_intercept(model: Model) -> None:
     y, trials, name = model.observed.y, model.observed.trials, model.design.response.name
     binomial = model.likelihood.kind == "binomial"
     if not y.any():
-        raise _infinite(
-            f"{name!r} is all {'failures' if binomial else '0'}, under a flat intercept", _INTERCEPT_REMEDY
-        )
+        raise _infinite(f"{name!r} is all {'failures' if binomial else '0'}, under a flat intercept", _INTERCEPT_REMEDY)
     if not binomial:
         return
     if np.array_equal(y, trials):
@@ -135,8 +131,6 @@ def _are_separated(matrix: Floats, success: np.ndarray) -> bool:
     # Overlap within some of the rows settles it, and the linear programme is then small.
     for stride in sorted({max(1, len(signed) // (200 + 10 * signed.shape[1])), 1}, reverse=True):
         rows = signed[::stride]
-        if not linprog(
-            np.zeros(rows.shape[1]), A_ub=-rows, b_ub=-np.ones(len(rows)), bounds=(None, None)
-        ).success:
+        if not linprog(np.zeros(rows.shape[1]), A_ub=-rows, b_ub=-np.ones(len(rows)), bounds=(None, None)).success:
             return False
     return True

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from chibhs.arrays import Floats, centred
+from chibhs.arrays import Floats, centred, upper_factor
 from chibhs.data.design import Design
 from chibhs.model.catalogue import Intercept, Prior
 from chibhs.model.likelihoods.base import Likelihood, Observed
@@ -64,7 +64,7 @@ class Model:
         if not isinstance(self.likelihood, Gaussian):
             return self
         order = [self.design.p, *range(self.design.p), self.design.p + 1]
-        root = np.linalg.qr(self.bordered_columns()[:, order], mode="r")
+        root = upper_factor(self.bordered_columns()[:, order])
         return replace(self, products=root[:, np.argsort(order)])
 
     def subset(self, term_indices: Sequence[int]) -> "Model":

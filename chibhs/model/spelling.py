@@ -32,8 +32,7 @@ class Spelled:
                 raise ModelError(f"{field.name} in {self.name} must be a finite number, not {value!r}.")
             if field.name not in self.signed_fields and not _SMALLEST <= float(value) <= _LARGEST:
                 raise ModelError(
-                    f"{field.name} in {self.name} must be positive "
-                    f"(from {_SMALLEST:g} to {_LARGEST:g}), not {value!r}."
+                    f"{field.name} in {self.name} must be positive (from {_SMALLEST:g} to {_LARGEST:g}), not {value!r}."
                 )
             object.__setattr__(self, field.name, float(value))
 

@@ -81,9 +81,7 @@ def _of_evidence(record: EvidenceRecord) -> tuple[str, ...]:
         )
     if (check := estimate.verification) is not None:
         outcome = "gives" if check.reliable else "is itself unreliable, and gives"
-        sentences.append(
-            f"A second method, {check.method}, {outcome} {with_error(check.log_evidence, check.se)}."
-        )
+        sentences.append(f"A second method, {check.method}, {outcome} {with_error(check.log_evidence, check.se)}.")
     return tuple(sentences)
 
 
@@ -188,9 +186,7 @@ def _monte_carlo(entries: Sequence[_Entry]) -> list[str]:
         ]
     likeliest = max(entries, key=lambda entry: entry.row.probability or 0.0)
     if _close_calls(likeliest, entries, weighted=True):
-        return [
-            "Monte Carlo error could change which model is the most probable, but not the highest evidence."
-        ]
+        return ["Monte Carlo error could change which model is the most probable, but not the highest evidence."]
     if not (best.estimate.reliable and rival.estimate.reliable):
         return []
     value, se = log_ratio(best.estimate, rival.estimate)
@@ -223,11 +219,7 @@ def _gaps(table: TableRecord) -> list[str]:
         )
     if table.interrupted:
         sentences.append("The run was interrupted, and a model that it did not finish could be the best.")
-    if (
-        not table.reliable
-        and not sentences
-        and all(row.estimate and row.estimate.reliable for row in table.rows)
-    ):
+    if not table.reliable and not sentences and all(row.estimate and row.estimate.reliable for row in table.rows):
         sentences.append("The result as a whole is unreliable, and its warnings say why.")
     return sentences
 
@@ -300,7 +292,9 @@ def _of_fit(record: FitRecord) -> tuple[str, ...]:
     if not slopes:
         finding = "The model has an intercept and no slopes."
     elif clear:
-        finding = f"The 95% interval excludes zero for {len(clear):,} of {counted(len(slopes), 'slope')}: {_listed(names)}."
+        finding = (
+            f"The 95% interval excludes zero for {len(clear):,} of {counted(len(slopes), 'slope')}: {_listed(names)}."
+        )
     else:
         finding = "No slope has a 95% interval that excludes zero."
     parameters = (*record.coefficients, *record.scalars)

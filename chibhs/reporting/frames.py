@@ -46,9 +46,7 @@ def ordinates_frame(estimate: Estimate) -> pd.DataFrame:
 
 
 def verification_frame(estimate: Estimate, check: Estimate) -> pd.DataFrame:
-    return _attribute_frame((estimate, check), ("method", "log_evidence", "se", "reliable")).set_index(
-        "method"
-    )
+    return _attribute_frame((estimate, check), ("method", "log_evidence", "se", "reliable")).set_index("method")
 
 
 def table_frame(record: TableRecord) -> pd.DataFrame:

@@ -113,6 +113,4 @@ def _bayes_factor_cell(row: Row) -> str:
 
 
 def _probability_cell(row: Row) -> str:
-    return (
-        "" if row.probability is None else probability_with_error(row.probability, row.probability_se or 0.0)
-    )
+    return "" if row.probability is None else probability_with_error(row.probability, row.probability_se or 0.0)

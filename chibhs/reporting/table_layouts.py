@@ -31,9 +31,7 @@ def _shared_settings(record: TableRecord, room: Room, with_formula: bool = True)
         return []
     models = [row.model for row in record.rows]
     varying = [name for name, value in vars(models[0]).items() if any(vars(m)[name] != value for m in models)]
-    formula = [f"Model: {formula_text(models[0].formula, room)}"] * (
-        with_formula and "formula" not in varying
-    )
+    formula = [f"Model: {formula_text(models[0].formula, room)}"] * (with_formula and "formula" not in varying)
     return [
         *formula,
         f"With {model_settings(models[0], varying)}.",
@@ -59,9 +57,7 @@ def search_layout(record: SearchRecord, room: Room) -> Layout:
         layout.append(f"These are the {len(terms)} most probable of {len(record.inclusion):,} terms.")
     layout.append(f"Median-probability model: {formula_text(record.median_model, room)}")
     if len(record.families) > 1:
-        shares = [
-            (f.prior, f.likelihood, probability_with_error(f.probability, f.se)) for f in record.families
-        ]
+        shares = [(f.prior, f.likelihood, probability_with_error(f.probability, f.se)) for f in record.families]
         words = ("prior", "likelihood")
         layout.append(Grid((*words, "probability"), shares, words, "Priors and likelihoods"))
     best = Room(room.rows and _BEST_SUBSETS_PRINTED, room.width)
@@ -82,9 +78,7 @@ def _inclusion_row(item: Inclusion) -> tuple[str, ...]:
 
 def sensitivity_layout(record: SensitivityRecord, room: Room) -> Layout:
     # A model is named as it was given, which is how the table nearest to a multiplier of 1 has it.
-    nearest = min(
-        zip(record.multipliers, record.tables, strict=True), key=lambda pair: abs(math.log(pair[0]))
-    )
+    nearest = min(zip(record.multipliers, record.tables, strict=True), key=lambda pair: abs(math.log(pair[0])))
     given = sorted(nearest[1].rows, key=lambda row: row.position)
     names = model_labels([row.model for row in given])
     labels = {row.position: name for row, name in zip(given, names, strict=True)}

@@ -57,9 +57,7 @@ def _table(grid: Grid, width: int, encoding: str) -> str:
         table.add_row(*row)
     # A line that is too long does less harm than a number that is cut.
     output = io.StringIO()
-    console = Console(
-        file=output, width=max(width, least_width), height=25, color_system=None, force_jupyter=False
-    )
+    console = Console(file=output, width=max(width, least_width), height=25, color_system=None, force_jupyter=False)
     console.print(table)
     lines = [line.rstrip() for line in output.getvalue().splitlines()]
     return "\n".join([_paragraph(for_terminal(grid.title, encoding), width)] * bool(grid.title) + lines)

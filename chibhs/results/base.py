@@ -34,9 +34,7 @@ if TYPE_CHECKING:
     from chibhs.results.sensitivity import Sensitivity
 
 FilePath: TypeAlias = str | os.PathLike[str]
-RecordT = TypeVar(
-    "RecordT", bound=EvidenceRecord | TableRecord | SearchRecord | FitRecord | SensitivityRecord
-)
+RecordT = TypeVar("RecordT", bound=EvidenceRecord | TableRecord | SearchRecord | FitRecord | SensitivityRecord)
 OneModelT = TypeVar("OneModelT", bound=EvidenceRecord | FitRecord)
 
 

@@ -41,11 +41,7 @@ class Evidence(OneModel[EvidenceRecord]):
     def verification(self) -> pd.DataFrame | None:
         """After `verify=True`, the estimates of the two methods side by side."""
         estimate = self._record.estimate
-        return (
-            None
-            if estimate.verification is None
-            else frames.verification_frame(estimate, estimate.verification)
-        )
+        return None if estimate.verification is None else frames.verification_frame(estimate, estimate.verification)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """What each term of Chib's identity adds to the log evidence."""

@@ -86,9 +86,7 @@ class Search(Ranking[SearchRecord]):
         if self._found is None:
             raise self._needs_data("predict")
         if not self._found.mixture:
-            raise ModelError(
-                "This search ended before it drew any coefficients. Run it to its end to predict."
-            )
+            raise ModelError("This search ended before it drew any coefficients. Run it to its end to predict.")
         return self._predict(self._found.mixture, new_data, seed, level=level, offset=offset, trials=trials)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":

@@ -53,9 +53,7 @@ class BayesFactor(float):
 
     def __repr__(self) -> str:
         verdict = "" if self.reliable else f", {UNRELIABLE}"
-        return (
-            f"{bayes_factor_text(self.log, self.log_se)} (log {with_error(self.log, self.log_se)}{verdict})"
-        )
+        return f"{bayes_factor_text(self.log, self.log_se)} (log {with_error(self.log, self.log_se)}{verdict})"
 
 
 class Ranking(Result[RankedT]):

@@ -38,9 +38,7 @@ class Blur(ABC):
         assert prior is not None
         sd = np.sqrt(self.problem.noise_variance(state))[:, None]
         coefficients = state.coefficients[:, : quadratic.columns.matrix.shape[1]]
-        precision, shift = self._shift(
-            quadratic, coefficients, sd * rng.standard_normal((len(sd), self.columns))
-        )
+        precision, shift = self._shift(quadratic, coefficients, sd * rng.standard_normal((len(sd), self.columns)))
         evidence = (precision * coefficients[:, : self.columns] + shift) ** 2 / (precision * sd**2)
         gain = precision * state.global_variance[:, None]
 
@@ -57,9 +55,7 @@ class Blur(ABC):
         log_scale = 0.5 * np.log(variance)
         moved = log_scale + _LOG_STEP * rng.standard_normal(variance.shape)
         stepped = np.exp(2 * moved)
-        accepted = accept(
-            rng, log_likelihood(stepped) - here + prior.log_density(moved) - prior.log_density(log_scale)
-        )
+        accepted = accept(rng, log_likelihood(stepped) - here + prior.log_density(moved) - prior.log_density(log_scale))
         local_variance = state.local_variance.copy()
         local_variance[:, : self.terms] = np.where(accepted, stepped, variance)
         return state._replace(local_variance=local_variance)

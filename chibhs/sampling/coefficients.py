@@ -67,9 +67,7 @@ class ExactUpdate(CoefficientUpdate):
             and tuning.extra_moves
             and not pins.dispersion
         )
-        self._constant = (
-            problem.unweighted_squares.given_last(pins.in_response) if problem.is_gaussian else None
-        )
+        self._constant = problem.unweighted_squares.given_last(pins.in_response) if problem.is_gaussian else None
         if self._constant is None:
             leading, set_aside = np.hsplit(problem.columns.matrix, [self.width])
             self._columns = Columns(leading) if set_aside.size else problem.columns

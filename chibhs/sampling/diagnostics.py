@@ -41,9 +41,7 @@ def rank_normalize(x: ArrayLike) -> Floats:
     return _for_each_series(_normal_scores, x, keeps_draws=True)
 
 
-def _for_each_series(
-    statistic: Callable[[Floats], Floats], x: ArrayLike, keeps_draws: bool = False
-) -> Floats:
+def _for_each_series(statistic: Callable[[Floats], Floats], x: ArrayLike, keeps_draws: bool = False) -> Floats:
     """Applies `statistic` to blocks of shape (series, chains, draws), so that work space stays bounded."""
     array = np.asarray(x)
     draws, chains = array.shape[:2]

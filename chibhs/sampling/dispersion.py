@@ -31,9 +31,7 @@ def noise_without_slopes(problem: Problem, step: Step, prior: PriorForm) -> Inve
     count, squares = problem.n - 1, step.conditional.squares
     if not problem.has_flat_intercept:
         intercept = step.state.coefficients[:, -1:]
-        excess = (
-            step.conditional.marginal(1).residuals(intercept) ** 2 - step.precision[:, -1:] * intercept**2
-        )
+        excess = step.conditional.marginal(1).residuals(intercept) ** 2 - step.precision[:, -1:] * intercept**2
         count, squares = problem.n, squares + excess[:, 0]
     return InverseGamma(prior[0] + count / 2, prior[1] + squares / 2)
 

@@ -177,9 +177,7 @@ class WideConditional(Conditional):
         whitened = solve_rows(factor, whitened)
         gram = whitened @ whitened.mT
         diagonals(gram)[:, :-1] += precision[:, head:]
-        tail = cholesky_in_place(
-            gram, lambda chain: _with_prior_rows(whitened[chain].T, precision[chain, head:])
-        )
+        tail = cholesky_in_place(gram, lambda chain: _with_prior_rows(whitened[chain].T, precision[chain, head:]))
         return cls(quadratic, prior_sd, factor, whitened, CholeskyConditional(tail))
 
     @property
@@ -202,9 +200,7 @@ class WideConditional(Conditional):
         head = np.zeros_like(self.prior_sd)
         if rng is not None:
             head = noise_sd[:, None] * self.prior_sd * rng.standard_normal(head.shape)
-            simulated = row_scale * (head @ matrix.T) + noise_sd[:, None] * rng.standard_normal(
-                residual.shape
-            )
+            simulated = row_scale * (head @ matrix.T) + noise_sd[:, None] * rng.standard_normal(residual.shape)
             residual -= solve_rows(self.factor, simulated[:, None])[:, 0]
         head += self.prior_sd**2 * ((row_scale * solve_transposed_in_place(self.factor, residual)) @ matrix)
         return np.hstack([head, tail])
@@ -228,9 +224,7 @@ class WideConditional(Conditional):
 
 
 def _with_prior_rows(bordered_root: Floats, precision: Floats) -> Floats:
-    return np.vstack(
-        [bordered_root, np.eye(len(precision), len(precision) + 1) * np.sqrt(precision)[:, None]]
-    )
+    return np.vstack([bordered_root, np.eye(len(precision), len(precision) + 1) * np.sqrt(precision)[:, None]])
 
 
 def condition(quadratic: Quadratic, precision: Floats, tail_size: int = 1) -> Conditional:

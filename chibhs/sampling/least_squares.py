@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from chibhs.arrays import Bools, Floats, Ints, centred
+from chibhs.arrays import Bools, Floats, Ints, centred, upper_factor
 from chibhs.model.dependence import DEPENDENCE_TOLERANCE, unit_columns
 from chibhs.model.model import Model
 
@@ -25,7 +25,7 @@ class LeastSquares:
         columns, self.lengths = unit_columns(design)
         response = centred(response)
         self.spread = float(np.linalg.norm(response))
-        self.root = np.linalg.qr(np.column_stack([columns, response / self.spread]), mode="r")
+        self.root = upper_factor(np.column_stack([columns, response / self.spread]))
 
     @cached_property
     def is_well_conditioned(self) -> bool:
@@ -51,7 +51,7 @@ class LeastSquares:
             for places in (alike[start : start + step] for start in range(0, len(alike), step)):
                 chosen = np.nonzero(columns[places])[1].reshape(len(places), rank)
                 bordered = np.column_stack([chosen, np.full(len(places), self.p)])
-                yield places, chosen, np.linalg.qr(self.root.T[bordered].mT, mode="r")
+                yield places, chosen, upper_factor(self.root.T[bordered].mT)
 
     def unexplained(self, columns: Bools) -> Floats:
         """1 - R^2 for each row of `columns`; NaN where its columns are dependent."""

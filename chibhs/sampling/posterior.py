@@ -67,9 +67,7 @@ def _chains(problem: Problem, options: FitOptions) -> int:
     return next((count for count in range(affordable, 1, -1) if options.draws % count == 0), 1)
 
 
-def sample_posterior(
-    model: Model, options: FitOptions, progress: Callable[[float], None] | None = None
-) -> Draws:
+def sample_posterior(model: Model, options: FitOptions, progress: Callable[[float], None] | None = None) -> Draws:
     rng = random_stream(options.seed, model.identity, "fit")
     require_memory(model, options.chains or 4, kept_bytes=16.0 * options.draws * (model.design.p + 3))
     problem = Problem(model)
@@ -140,9 +138,7 @@ class _Store:
         problem, last = self.problem, self._spaced[-1]
         weights = np.ones(problem.n)
         if problem.model.noise is None:
-            weights = information(problem, problem.eta(last.coefficients), last.dispersion[:, None]).mean(
-                axis=0
-            )
+            weights = information(problem, problem.eta(last.coefficients), last.dispersion[:, None]).mean(axis=0)
         alone = np.einsum(
             "i,ij,ij->j", np.maximum(weights, 0), problem.model.design.matrix, problem.model.design.matrix
         )
@@ -161,8 +157,6 @@ class _Store:
             self.coefficients.reshape(chains * length, -1),
             self.dispersion.ravel(),
             np.sqrt(self.global_variance.ravel()) if problem.shrinkage is not None else None,
-            None
-            if self.local_variance is None
-            else np.sqrt(self.local_variance.reshape(chains * length, -1)),
+            None if self.local_variance is None else np.sqrt(self.local_variance.reshape(chains * length, -1)),
             self._shrinkage(),
         )

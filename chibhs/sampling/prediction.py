@@ -37,9 +37,7 @@ def predict(
     count, step = len(all_rows[0].matrix), max(1, _CHUNK_VALUES // len(weights))
     result = np.empty((len(COLUMNS), count))
     for chunk in (slice(start, start + step) for start in range(0, count, step)):
-        simulated = [
-            _simulate(rng, draws, rows, chunk) for (draws, _), rows in zip(parts, all_rows, strict=True)
-        ]
+        simulated = [_simulate(rng, draws, rows, chunk) for (draws, _), rows in zip(parts, all_rows, strict=True)]
         means, responses = (np.concatenate(arrays) for arrays in zip(*simulated, strict=True))
         result[0, chunk] = weights @ means
         result[1:3, chunk] = weighted_quantiles(means, weights, probabilities)

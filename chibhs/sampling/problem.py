@@ -28,9 +28,7 @@ class State(NamedTuple):
 
     def where(self, chains: Bools, other: "State") -> "State":
         """This state in the given chains, and `other` in the rest."""
-        return State(
-            *(a if a is b else np.where(chains, a.T, b.T).T for a, b in zip(self, other, strict=True))
-        )
+        return State(*(a if a is b else np.where(chains, a.T, b.T).T for a, b in zip(self, other, strict=True)))
 
     def select(self, chains: slice) -> "State":
         return State(*(array[chains] for array in self))
@@ -105,9 +103,7 @@ class Problem:
         """Each coefficient's prior precision, times sigma^2."""
         precision = self.noise_variance(state)[:, None] * self.fixed_precision
         if self.shrinkage is not None:
-            precision[:, :-1] = self.spread_to_columns(
-                1 / (state.global_variance[:, None] * state.local_variance)
-            )
+            precision[:, :-1] = self.spread_to_columns(1 / (state.global_variance[:, None] * state.local_variance))
         return precision
 
     def log_prior_determinant(self, precision: Floats) -> Floats:
@@ -145,8 +141,6 @@ class Problem:
         precision = self.fixed_precision[normal]
         total = 0.5 * np.sum(np.log(precision / (2 * np.pi)) - precision * coefficients[normal] ** 2)
         if self.shrinkage is not None:
-            total += self.shrinkage.log_marginal(
-                self.energy(state)[0] / state.global_variance, self.widths
-            ).sum()
+            total += self.shrinkage.log_marginal(self.energy(state)[0] / state.global_variance, self.widths).sum()
             total -= 0.5 * self.p * np.log(state.global_variance * self.noise_variance(state))[0]
         return np.array([total])

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from chibhs.arrays import Floats
+from chibhs.arrays import Floats, upper_factor
 
 _LARGEST_PAIR_TABLE = 2_000_000
 
@@ -54,7 +54,7 @@ class Quadratic:
         The last column (the intercept) is rotated onto the first row alone. Centred columns are then null in
         that row, rather than along a diagonal direction that a Cholesky factor would lose to rounding.
         """
-        root = np.linalg.qr(np.column_stack([matrix[:, -1], matrix[:, :-1], response]), mode="r")
+        root = upper_factor(np.column_stack([matrix[:, -1], matrix[:, :-1], response]))
         return cls(Columns(np.roll(root[:, :-1], -1, axis=1)), root[None, :, -1].copy())
 
     def given_last(self, values: Floats) -> "Quadratic":
@@ -70,9 +70,7 @@ class Quadratic:
         weighted = self.response if self.weights is None else self.weights * self.response
         width = self.columns.matrix.shape[1]
         gram = np.empty((len(weighted), width + 1, width + 1))
-        gram[:, :-1, :-1] = (
-            self.columns.gram if self.weights is None else self.columns.weighted_gram(self.weights)
-        )
+        gram[:, :-1, :-1] = self.columns.gram if self.weights is None else self.columns.weighted_gram(self.weights)
         gram[:, -1, :-1] = gram[:, :-1, -1] = weighted @ self.columns.matrix
         gram[:, -1, -1] = np.vecdot(weighted, self.response)
         return gram

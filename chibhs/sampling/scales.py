@@ -27,9 +27,7 @@ def update_global(rng: np.random.Generator, problem: Problem, state: State) -> S
     return state._replace(global_variance=global_conditional(rng, problem, state).draw(rng))
 
 
-def trade_global_for_local(
-    rng: np.random.Generator, problem: Problem, state: State, walk: RandomWalk
-) -> State:
+def trade_global_for_local(rng: np.random.Generator, problem: Problem, state: State, walk: RandomWalk) -> State:
     """Move tau with every product tau lambda_j fixed, so that only the scales' priors judge the move."""
     factor = np.exp(2 * walk.propose(rng, len(state.global_variance)))
     moved = state._replace(

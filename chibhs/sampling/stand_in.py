@@ -18,8 +18,7 @@ _DIFFERENCE = 1e-3
 def information(problem: Problem, eta: Floats, dispersion: Floats) -> Floats:
     """Minus the second derivative of each row's log likelihood in eta."""
     below, above = (
-        problem.likelihood.score(problem.observed, eta + shift, dispersion)
-        for shift in (-_DIFFERENCE, _DIFFERENCE)
+        problem.likelihood.score(problem.observed, eta + shift, dispersion) for shift in (-_DIFFERENCE, _DIFFERENCE)
     )
     return (below - above) / (2 * _DIFFERENCE)
 
@@ -27,9 +26,7 @@ def information(problem: Problem, eta: Floats, dispersion: Floats) -> Floats:
 def expand_at(problem: Problem, eta: Floats, dispersion: float) -> Quadratic:
     """The second-order expansion of a discrete likelihood at one eta."""
     at = (eta[None], np.array([[dispersion]]))
-    return _from_rows(
-        problem, eta, problem.likelihood.score(problem.observed, *at)[0], information(problem, *at)[0]
-    )
+    return _from_rows(problem, eta, problem.likelihood.score(problem.observed, *at)[0], information(problem, *at)[0])
 
 
 def fit_to_draws(problem: Problem, states: Iterable[State]) -> Quadratic:
@@ -46,9 +43,7 @@ def fit_to_draws(problem: Problem, states: Iterable[State]) -> Quadratic:
     assert reference is not None
     mean_eta, mean_score, mean_square, mean_product = sums / count
     variance = np.maximum(mean_square - mean_eta**2, np.finfo(float).tiny)
-    return _from_rows(
-        problem, reference + mean_eta, mean_score, (mean_eta * mean_score - mean_product) / variance
-    )
+    return _from_rows(problem, reference + mean_eta, mean_score, (mean_eta * mean_score - mean_product) / variance)
 
 
 def _from_rows(problem: Problem, eta: Floats, score: Floats, weights: Floats) -> Quadratic:

@@ -15,9 +15,7 @@ _SLOW, _HOPELESS = 5.0, 40.0
 _NEWTON_STEPS = 40
 
 
-def start(
-    rng: np.random.Generator, problem: Problem, chains: int, extra_moves: bool = True
-) -> tuple[State, Tuning]:
+def start(rng: np.random.Generator, problem: Problem, chains: int, extra_moves: bool = True) -> tuple[State, Tuning]:
     tuning = Tuning(problem, extra_moves)
     if problem.model.noise is not None:
         return _start_continuous(rng, problem, chains), tuning
@@ -29,9 +27,7 @@ def start(
     return state, tuning
 
 
-def _spread_scales(
-    rng: np.random.Generator, problem: Problem, quadratic: Quadratic, dispersion: Floats
-) -> State:
+def _spread_scales(rng: np.random.Generator, problem: Problem, quadratic: Quadratic, dispersion: Floats) -> State:
     """From every coefficient shrunk away to none shrunk; when p > n, from sparse fits to interpolation."""
     chains = len(dispersion)
     state = State(
@@ -40,9 +36,7 @@ def _spread_scales(
     prior = problem.shrinkage
     if prior is None:
         return state
-    information = (
-        problem.sum_by_term((quadratic.columns.matrix[:, :-1] ** 2).sum(axis=0)[None]) / problem.widths
-    )
+    information = problem.sum_by_term((quadratic.columns.matrix[:, :-1] ** 2).sum(axis=0)[None]) / problem.widths
     levels = rng.permutation(np.linspace(0, 1, chains)) if chains > 1 else np.array([0.5])
     sparse, dense = np.log(0.3 / problem.p), np.log(30 * min(1, problem.n / problem.p))
     term_variance = np.exp(sparse + levels * (dense - sparse))[:, None] / np.maximum(information, 1e-300)
@@ -67,9 +61,7 @@ def _start_continuous(rng: np.random.Generator, problem: Problem, chains: int) -
     return state._replace(coefficients=conditional.draw(rng, np.sqrt(state.dispersion), np.zeros(0)))
 
 
-def _start_discrete(
-    rng: np.random.Generator, problem: Problem, chains: int
-) -> tuple[State, Quadratic, Floats]:
+def _start_discrete(rng: np.random.Generator, problem: Problem, chains: int) -> tuple[State, Quadratic, Floats]:
     """Damped Newton steps towards the chains' mean eta, with the scales sampled on the way."""
     eta, size = problem.likelihood.initial_eta(problem.observed), problem.likelihood.fixed_dispersion or 1.0
     quadratic = stand_in.expand_at(problem, eta, size)

@@ -11,9 +11,7 @@ _LONG_JUMP = 2.5
 
 def accept(rng: np.random.Generator, log_ratio: Floats) -> Bools:
     if np.isnan(log_ratio).any():
-        raise NumericalError(
-            "A Metropolis ratio is not a number. Check the data and priors for extreme values."
-        )
+        raise NumericalError("A Metropolis ratio is not a number. Check the data and priors for extreme values.")
     return -rng.standard_exponential(log_ratio.shape) < log_ratio
 
 

@@ -30,9 +30,7 @@ class Stretch:
         gram = stand_in.columns.gram[: self.free, : self.free]
         scale = np.sqrt(np.diag(gram))
         # Any directions give a valid move; the ridge only keeps them defined when columns are dependent.
-        covariance = np.linalg.inv(gram / np.outer(scale, scale) + 1e-6 * np.eye(self.free)) / np.outer(
-            scale, scale
-        )
+        covariance = np.linalg.inv(gram / np.outer(scale, scale) + 1e-6 * np.eye(self.free)) / np.outer(scale, scale)
         directions = np.zeros((self.problem.p, self.problem.p + 1))
         for end, width in zip(np.cumsum(self.problem.widths), self.problem.widths, strict=True):
             if end <= self.free:
@@ -44,9 +42,7 @@ class Stretch:
     def __call__(self, rng: np.random.Generator, state: State) -> tuple[State, Floats]:
         """The new state and its log likelihood."""
         log_likelihood = self.problem.log_likelihood(state)
-        proposals = [self._whole] + (
-            [self._one_term] if self._followers is not None and self.free_terms.any() else []
-        )
+        proposals = [self._whole] + ([self._one_term] if self._followers is not None and self.free_terms.any() else [])
         for propose in proposals:
             chains = len(log_likelihood)
             change = np.exp(rng.uniform(*_LOG_STEPS, chains)) * rng.standard_normal(chains)
@@ -64,9 +60,7 @@ class Stretch:
         if self.moves_global:
             moved = moved._replace(global_variance=state.global_variance * factor[:, 0] ** 2)
         elif self.problem.local_prior is not None:
-            moved = moved._replace(
-                local_variance=state.local_variance * np.where(self.free_terms, factor**2, 1)
-            )
+            moved = moved._replace(local_variance=state.local_variance * np.where(self.free_terms, factor**2, 1))
         return moved, np.array(float(self.free))
 
     def _one_term(self, rng: np.random.Generator, state: State, factor: Floats) -> tuple[State, Floats]:

@@ -63,9 +63,7 @@ def summarise(names: Sequence[str], values: Floats, chains: int, level: float = 
             np.minimum(split_rhat(scores), 1e6),
         )
         rows = np.column_stack(columns).tolist()
-        parameters += [
-            Parameter(name, *row) for name, row in zip(names[start : start + step], rows, strict=True)
-        ]
+        parameters += [Parameter(name, *row) for name, row in zip(names[start : start + step], rows, strict=True)]
     return parameters
 
 

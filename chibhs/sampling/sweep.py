@@ -1,5 +1,7 @@
 """One Gibbs sweep of every chain. A reduced run is the same sweep with some blocks pinned."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from chibhs.sampling import dispersion, scales
@@ -9,6 +11,8 @@ from chibhs.sampling.problem import Problem, State
 from chibhs.sampling.run_plan import Pins, Step, Tuning
 from chibhs.variates.inverse_gamma import InverseGamma
 
+Update = Callable[[np.random.Generator, State], Step]
+
 
 class Sweep:
     """State in, `Step` out. It leaves the posterior given the pinned blocks unchanged."""
@@ -17,6 +21,7 @@ class Sweep:
         self.problem, self.tuning, self.pins = problem, tuning, pins or Pins()
         self.exact = ExactUpdate(problem, tuning, self.pins) if tuning.augments else None
         self.metropolis = None if tuning.stand_in is None else MetropolisUpdate(problem, tuning, self.pins)
+        self._updates: list[Update] = [update for update in (self.exact, self.metropolis) if update is not None]
         self._integrates_slopes = problem.slopes_scale_with_noise and tuning.extra_moves
 
     def __call__(self, rng: np.random.Generator, state: State) -> Step:
@@ -29,7 +34,7 @@ class Sweep:
             state = scales.update_global(rng, problem, state)
             if tuning.extra_moves and problem.local_prior is not None:
                 state = scales.trade_global_for_local(rng, problem, state, tuning.trade_walk)
-        for update in filter(None, (self.exact, self.metropolis)):
+        for update in self._updates:
             step = update(rng, state)
             state = step.state
         if moves_dispersion and problem.model.noise is not None and not self._integrates_slopes:
@@ -38,9 +43,5 @@ class Sweep:
 
     def noise_conditional(self, rng: np.random.Generator, step: Step) -> InverseGamma:
         """The law from which this sweep draws sigma^2, while no coefficient is pinned."""
-        form = (
-            dispersion.noise_without_slopes
-            if self._integrates_slopes
-            else dispersion.noise_given_coefficients
-        )
+        form = dispersion.noise_without_slopes if self._integrates_slopes else dispersion.noise_given_coefficients
         return form(self.problem, step, dispersion.noise_prior_form(rng, self.problem, step.state))

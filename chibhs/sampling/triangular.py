@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg.blas import dtrsm, dtrsv
 from scipy.linalg.lapack import dpotrf, dtrtri
 
-from chibhs.arrays import Floats
+from chibhs.arrays import Floats, upper_factor
 from chibhs.errors import NumericalError
 
 # A pivot this small, against its diagonal entry, has lost half of its sixteen digits.
@@ -42,7 +42,7 @@ def _factor_by_qr(root: Floats) -> Floats:
     size = root.shape[1]
     # Householder's method is stable under wildly scaled rows if the large ones come first.
     ordered = root[np.argsort(-np.abs(root).max(axis=1), kind="stable")]
-    upper = np.linalg.qr(np.vstack([ordered, np.zeros((max(0, size - len(root)), size))]), mode="r")
+    upper = upper_factor(np.vstack([ordered, np.zeros((max(0, size - len(root)), size))]))
     if not np.isfinite(upper).all():
         raise NumericalError(
             "The coefficients' conditional law left the range of floating point. "

@@ -42,11 +42,7 @@ def warm_up(
 def require_noise_left(problem: Problem, state: State) -> None:
     """Refuse a chain whose sigma has fallen to rounding error: it has found a fit that makes the evidence infinite."""
     noise = problem.model.noise
-    if (
-        noise is not None
-        and noise.reaches_zero
-        and state.dispersion.min() < 1e-26 * problem.response_variance
-    ):
+    if noise is not None and noise.reaches_zero and state.dispersion.min() < 1e-26 * problem.response_variance:
         raise ModelError(
             "The evidence is infinite: the predictors fit the response, or most of its rows, exactly, and "
             f"{noise.name} noise lets sigma reach 0. {NOISE_REMEDY}"

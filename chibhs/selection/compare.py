@@ -76,9 +76,7 @@ def as_numbers(name: str, given: object) -> list[float]:
 def _checked_weights(given: object, count: int) -> list[float]:
     weights = as_numbers("The prior probabilities", given)
     if len(weights) != count:
-        raise ModelError(
-            f"Give one prior probability for each model of the table: {count} in all, not {len(weights)}."
-        )
+        raise ModelError(f"Give one prior probability for each model of the table: {count} in all, not {len(weights)}.")
     if min(weights) < 0:
         raise ModelError(f"The prior probabilities cannot be negative, but one is {min(weights):g}.")
     if not 0 < sum(weights) < math.inf:

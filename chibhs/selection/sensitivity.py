@@ -45,22 +45,16 @@ def run_sensitivity(
     summaries, tables = [ModelSummary.of(model) for model in scaled], {}
     for index, step in enumerate(steps):
         part = slice(index * len(models), (index + 1) * len(models))
-        table = build_table(
-            summaries[part], outcomes[part], priors, seed=options.seed, interrupted=runner.interrupted
-        )
+        table = build_table(summaries[part], outcomes[part], priors, seed=options.seed, interrupted=runner.interrupted)
         if table.rows[1].estimate is not None:
             tables[step] = table
     if not tables:
-        raise_nothing_to_show(
-            outcomes, runner.interrupted, "No two models could be estimated at any one scale."
-        )
+        raise_nothing_to_show(outcomes, runner.interrupted, "No two models could be estimated at any one scale.")
 
     warnings = [f"At {step:g} times the scale: {text}" for step in tables for text in tables[step].warnings]
     if missing := [f"{step:g}" for step in steps if step not in tables]:
         cause = "Interrupted." if runner.interrupted else next(o.failure for o in outcomes if o.failure)
-        warnings.append(
-            f"Multipliers with fewer than two evidences are left out: {', '.join(missing)}. {cause}"
-        )
+        warnings.append(f"Multipliers with fewer than two evidences are left out: {', '.join(missing)}. {cause}")
     given = [ModelSummary.of(model) for model in models]
     changes = winner_changes(list(tables.values()))
     return SensitivityRecord(
@@ -68,9 +62,7 @@ def run_sensitivity(
         tables=tuple(tables.values()),
         winners=tuple(table.rows[0].position for table in tables.values()),
         winner_changes=changes,
-        conclusion=_conclusion(
-            tables, [describe(m, given) for m in given], changes, len(sloped) > len(fixed)
-        ),
+        conclusion=_conclusion(tables, [describe(m, given) for m in given], changes, len(sloped) > len(fixed)),
         seed=options.seed,
         reliable=all(table.reliable for table in tables.values()),
         warnings=tuple(warnings),
@@ -130,9 +122,7 @@ def _checked_multipliers(multipliers: Sequence[float] | None) -> list[float]:
 
 def _conclusion(tables: dict[float, TableRecord], names: Sequence[str], changes: bool, varies: bool) -> str:
     steps = list(tables)
-    stretches = [
-        (names[winner], list(at)) for winner, at in groupby(steps, lambda s: tables[s].rows[0].position)
-    ]
+    stretches = [(names[winner], list(at)) for winner, at in groupby(steps, lambda s: tables[s].rows[0].position)]
     leaders = "; ".join(f"{name} is best {_range(at)}" for name, at in stretches)
     if not varies:
         return f"No model has a prior scale to vary, so nothing was tested. {stretches[0][0]} is best."
@@ -141,9 +131,7 @@ def _conclusion(tables: dict[float, TableRecord], names: Sequence[str], changes:
     elif changes:
         text = f"The winner changes with the prior scale: {leaders}."
     elif len(stretches) > 1:
-        text = (
-            f"The winner differs between scales, but Monte Carlo error or a gap could explain it: {leaders}."
-        )
+        text = f"The winner differs between scales, but Monte Carlo error or a gap could explain it: {leaders}."
     else:
         text = f"The winner does not change: {leaders}."
     if tied := [f"{step:g}" for step, table in tables.items() if any(row.tied for row in table.rows)]:

@@ -31,9 +31,7 @@ def unit_inverse_gaussian(rng: np.random.Generator, variance: Floats) -> Floats:
     return draws
 
 
-def generalized_inverse_gaussian(
-    rng: np.random.Generator, index: ArrayLike, a: ArrayLike, b: ArrayLike
-) -> Floats:
+def generalized_inverse_gaussian(rng: np.random.Generator, index: ArrayLike, a: ArrayLike, b: ArrayLike) -> Floats:
     """Exact draws with density proportional to x^(index - 1) exp(-(a x + b / x) / 2), for a, b > 0."""
     index = finite(index, "index of a generalised inverse Gaussian")
     root_a = np.sqrt(positive(a, "parameter a of a generalised inverse Gaussian"))

@@ -89,9 +89,7 @@ def test_levels_are_sorted_and_unused_ones_dropped():
     assert design("y ~ k", data.astype({"k": "category"})).coefficient_names == ("k[9]", "k[10]")
 
 
-@pytest.mark.parametrize(
-    "labels", [["NA", "None", "x"], ["0", "1", "2+"], ["1", "2", "3"], ["AA", "Aa", "aa"]]
-)
+@pytest.mark.parametrize("labels", [["NA", "None", "x"], ["0", "1", "2+"], ["1", "2", "3"], ["AA", "Aa", "aa"]])
 def test_labels_stay_labels(labels):
     built = design("y ~ f", table().assign(f=np.resize(labels, 24)))
     assert (built.n, built.coefficient_names) == (24, tuple(f"f[{label}]" for label in labels[:2]))

@@ -74,9 +74,7 @@ def save(table, dialect):
 
 
 def expected(table):
-    dated = {
-        name: np.array(cells, "datetime64[us]") for name, cells in table.items() if hasattr(cells[0], "day")
-    }
+    dated = {name: np.array(cells, "datetime64[us]") for name, cells in table.items() if hasattr(cells[0], "day")}
     return pd.DataFrame(table | dated)
 
 

@@ -31,9 +31,7 @@ SAME_AS_CLEAN = {
     "leading column": "".join("," + line for line in [HEADER, *ROWS]),
     "sep line": "sep=;\n" + TEXT.replace(",", ";"),
     "decomposed accents": TEXT.replace("ü", "u\u0308"),
-    "markdown table": "".join(
-        f"| {line.strip().replace(',', ' | ')} |\n" for line in [HEADER, "---,---,---", *ROWS]
-    ),
+    "markdown table": "".join(f"| {line.strip().replace(',', ' | ')} |\n" for line in [HEADER, "---,---,---", *ROWS]),
 }
 SKIPPED_WITH_A_NOTE = {
     "title": "Trial results\n" + TEXT,

@@ -43,9 +43,7 @@ def results(data):
     return {
         "evidence": chibhs.evidence("y ~ bmi + s5", data, verify=True, **run),
         "compare": chibhs.compare(formulas, data, priors=["ridge", "lasso"], jobs=1, **run),
-        "search": chibhs.search(
-            "y ~ age + bmi + s4 + s6", data, priors=["g", "hyper_g"], always="age", **run
-        ),
+        "search": chibhs.search("y ~ age + bmi + s4 + s6", data, priors=["g", "hyper_g"], always="age", **run),
         "fit": chibhs.fit("y ~ bmi + s5", data, draws=1000, seed=1),
         "sensitivity": chibhs.sensitivity(formulas, data, prior="ridge", multipliers=[0.1, 1, 10], **run),
     }

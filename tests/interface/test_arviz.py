@@ -30,15 +30,11 @@ def test_loo_matches_the_closed_form(arviz, data):
 def test_chains_names_and_the_pointwise_likelihood(arviz):
     visits = chibhs.example("doctor_visits")[:60]
     visits = visits.assign(x=np.arange(60.0) % 7, exposure=1.0 + np.arange(60) % 3)
-    post = chibhs.fit(
-        "visits ~ x", visits, likelihood="negbin", offset="log(exposure)", draws=40, chains=4, seed=1
-    )
+    post = chibhs.fit("visits ~ x", visits, likelihood="negbin", offset="log(exposure)", draws=40, chains=4, seed=1)
     converted, draws = post.to_arviz(), post.draws
     assert np.array_equal(converted.posterior["beta"].sel(coefficient="x", chain=1), draws["beta"][10:20, 0])
     mean = visits["exposure"] * np.exp(draws["intercept"][13] + draws["beta"][13, 0] * visits["x"])
-    expected = stats.nbinom.logpmf(
-        visits["visits"], draws["size"][13], draws["size"][13] / (draws["size"][13] + mean)
-    )
+    expected = stats.nbinom.logpmf(visits["visits"], draws["size"][13], draws["size"][13] / (draws["size"][13] + mean))
     assert converted.log_likelihood["y"].values[1, 3] == pytest.approx(expected)
 
 

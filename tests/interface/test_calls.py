@@ -52,9 +52,7 @@ def test_a_fresh_seed_is_reported_in_a_call_that_reproduces(data):
 
 
 def test_prior_probabilities_follow_formulas_then_priors(data):
-    table = chibhs.compare(
-        FORMULAS, data, prior=["g(g=10)", "g(g=99)"], prior_probabilities=[0.1, 0.2, 0.3, 0.4]
-    )
+    table = chibhs.compare(FORMULAS, data, prior=["g(g=10)", "g(g=99)"], prior_probabilities=[0.1, 0.2, 0.3, 0.4])
     columns = (["bmi", "s5"], ["bmi", "s5", "s4"])
     logs = np.array([g_evidence(data, names, g) for names in columns for g in (10, 99)])
     weights = np.exp(logs - logs.max()) * [0.1, 0.2, 0.3, 0.4]

@@ -17,16 +17,12 @@ QUICK = (DATA, "y ~ bmi", "--prior", "g")
 
 def test_the_command_and_the_call_agree(run, results):
     formulas, flags = ("y ~ bmi + s5", "y ~ bmi + s5 + s4"), ("--seed", 1, "--target-se", 0.2, "--json")
-    printed = run(
-        "compare", DATA, formulas[0], "--prior", "ridge", formulas[1], "--prior=lasso", *flags
-    ).json()
+    printed = run("compare", DATA, formulas[0], "--prior", "ridge", formulas[1], "--prior=lasso", *flags).json()
     assert printed == results["compare"].to_dict()
 
 
 def test_results_go_to_stdout_and_remarks_to_stderr(run):
-    done = run(
-        "fit", "example:election", "vote ~ age", "--likelihood", "logistic", "--draws", 16, "--seed", 1
-    )
+    done = run("fit", "example:election", "vote ~ age", "--likelihood", "logistic", "--draws", 16, "--seed", 1)
     assert done.status == 0
     assert "(unreliable)" in done.out
     assert [line.split(":")[0] for line in done.err.splitlines()] == ["Note", "Warning"]
@@ -48,9 +44,7 @@ def test_reading_flags_and_standard_input(run, data, monkeypatch):
 
 @pytest.mark.parametrize("weights", [["0.25,0.75"], ["0.25", "0.75"]])
 def test_a_list_of_numbers_takes_commas_or_spaces(run, weights):
-    models = run("compare", DATA, "--prior-probabilities", *weights, "y ~ 1", *QUICK[1:], "--json").json()[
-        "models"
-    ]
+    models = run("compare", DATA, "--prior-probabilities", *weights, "y ~ 1", *QUICK[1:], "--json").json()["models"]
     assert {model["formula"]: model["prior_probability"] for model in models} == {
         "y ~ 1": 0.25,
         "y ~ bmi": 0.75,
@@ -70,10 +64,7 @@ def test_a_checkpoint_without_a_seed_resumes(run):
 
 def test_outputs_and_a_report_from_the_saved_file(run):
     assert (
-        run(
-            "evidence", *QUICK, "--sensitivity", "--out", "a.json", "--out", "a.csv", "--report", "a.html"
-        ).status
-        == 0
+        run("evidence", *QUICK, "--sensitivity", "--out", "a.json", "--out", "a.csv", "--report", "a.html").status == 0
     )
     assert run("report", "a.json", "b.html").status == run("report", "a.json", "b.csv").status == 0
     assert "Prior sensitivity" in Path("a.html").read_text("utf-8")

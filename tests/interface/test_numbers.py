@@ -12,9 +12,7 @@ from chibhs.reporting.numbers import (
 )
 from chibhs.selection.records import ModelSummary
 
-MODEL = ModelSummary(
-    "y ~ a", "horseshoe", "logistic", "normal(sd=10)", None, "length", None, None, ("a",), 9, 1
-)
+MODEL = ModelSummary("y ~ a", "horseshoe", "logistic", "normal(sd=10)", None, "length", None, None, ("a",), 9, 1)
 
 
 @pytest.mark.parametrize(

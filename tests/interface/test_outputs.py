@@ -70,11 +70,7 @@ def test_names_stay_text_in_a_spreadsheet(awkward, tmp_path):
 @given(st.text("ab01 \\`*_[]()<>|~$&#!;:/", max_size=12))
 @example("<b>x</b> &lt; ~~a~~ _a_ a_b_c [a](b) <0.01 \\|")
 def test_markdown_shows_a_cell_as_it_was_written(text):
-    page = (
-        MarkdownIt("commonmark")
-        .enable(["table", "strikethrough"])
-        .render(f"| h |\n| - |\n| {for_markdown(text)} |")
-    )
+    page = MarkdownIt("commonmark").enable(["table", "strikethrough"]).render(f"| h |\n| - |\n| {for_markdown(text)} |")
     (cell,) = re.findall("<td>([^<]*)</td>", page)
     assert html.unescape(cell) == text.strip()
 
@@ -110,9 +106,7 @@ def test_text_fits_80_columns_in_any_encoding(results, awkward, monkeypatch, enc
 def test_a_long_table_is_printed_short_and_exported_whole(results):
     row = results["compare"]._record.rows[0]
     models = [replace(row.model, formula=f"y ~ x{k}") for k in range(300)]
-    table = rebuilt(
-        results["compare"], models, [Outcome(replace(row.estimate, log_evidence=-k)) for k in range(300)]
-    )
+    table = rebuilt(results["compare"], models, [Outcome(replace(row.estimate, log_evidence=-k)) for k in range(300)])
     assert len(repr(table).splitlines()) < 60
     assert "first 40 of 300" in repr(table)
     assert all("x299" in text for text in (table.to_markdown(), table.to_latex(), table.to_csv()))

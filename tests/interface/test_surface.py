@@ -51,9 +51,7 @@ MEMBERS = {
 VERDICT = "reliable warnings notes seed"
 SETTINGS = f"{MODEL} intercept noise standardize offset trials terms"
 ESTIMATE = "log_evidence se method reliable warnings"
-STANDING = (
-    "log_bayes_factor log_bayes_factor_se probability probability_se prior_probability tied position seed"
-)
+STANDING = "log_bayes_factor log_bayes_factor_se probability probability_se prior_probability tied position seed"
 KEYS = {
     "evidence": f"{VERDICT} {SETTINGS} {ESTIMATE} verification ordinates",
     "compare": f"{VERDICT} models interrupted",
@@ -99,11 +97,7 @@ def test_each_option_is_a_flag(call):
 @pytest.mark.parametrize("name", MEMBERS)
 def test_members_of_results(name):
     def spelt(member, value):
-        return (
-            f"{member}({','.join(list(inspect.signature(value).parameters)[1:])})"
-            if callable(value)
-            else member
-        )
+        return f"{member}({','.join(list(inspect.signature(value).parameters)[1:])})" if callable(value) else member
 
     members = inspect.getmembers(getattr(chibhs, name))
     assert {spelt(*member) for member in members if member[0][0] != "_"} == words(f"{RESULT} {MEMBERS[name]}")
@@ -122,11 +116,7 @@ def test_nested_json_keys(results):
     assert search["models"][0].keys() == words(f"{SETTINGS} {ESTIMATE} {STANDING} verification failure")
     assert search["coefficients"]["bmi"].keys() == words("mean sd lower upper")
     assert search["families"][0].keys() == words("prior likelihood probability se")
-    assert (
-        fit["coefficients"]["bmi"].keys()
-        == fit["parameters"]["tau"].keys()
-        == words("mean sd lower upper ess rhat")
-    )
+    assert fit["coefficients"]["bmi"].keys() == fit["parameters"]["tau"].keys() == words("mean sd lower upper ess rhat")
 
 
 @pytest.mark.parametrize(

@@ -132,9 +132,7 @@ class _SlopeAxis:
         else:
             self.core = 1e-6 * min(data_scale, prior_scale)
             knee = np.log(2 * data_scale / self.core)
-            ladder = np.concatenate(
-                [np.linspace(0.5, knee - 4, 5), knee + np.array([-2, -1, 0, 1, 2, 3, 5, 8])]
-            )
+            ladder = np.concatenate([np.linspace(0.5, knee - 4, 5), knee + np.array([-2, -1, 0, 1, 2, 3, 5, 8])])
         self.nodes = np.concatenate([-ladder, ladder])
 
     def integrate(self, log_f, sigma):

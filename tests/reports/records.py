@@ -25,9 +25,7 @@ PROVENANCE = Provenance("chibhs compare 'a <b>.csv' --seed 7", (("numpy", "2.1")
 
 def model(*terms, prior="horseshoe", likelihood="gaussian"):
     formula = f"y ~ {' + '.join(terms) or 1}"
-    return ModelSummary(
-        formula, prior, likelihood, "flat", "jeffreys", "length", None, None, terms, 100, len(terms)
-    )
+    return ModelSummary(formula, prior, likelihood, "flat", "jeffreys", "length", None, None, terms, 100, len(terms))
 
 
 def estimate(log_evidence, se=0.05, reliable=True):
@@ -51,9 +49,7 @@ def table(estimates, models=None, weights=None, by_probability=False):
         gap, se = own.log_evidence - best.log_evidence, math.hypot(own.se, best.se) * (index != done[0])
         figures = (gap, se, share, share * (1 - share) * own.se, abs(gap) < 2 * se)
         rows.append(Row(models[index], index, priors[index], own, None, *figures))
-    rows += [
-        Row(models[i], i, priors[i], None, "It overflowed.") for i, item in enumerate(estimates) if not item
-    ]
+    rows += [Row(models[i], i, priors[i], None, "It overflowed.") for i, item in enumerate(estimates) if not item]
     return TableRecord(tuple(rows), 7, all(item and item.reliable for item in estimates))
 
 
@@ -83,9 +79,7 @@ def evidence(names=("a", "b")):
     terms = [Ordinate("likelihood", "y", -2390.0), Ordinate("prior", "coefficients", -40.0)]
     terms += [Ordinate("posterior", name, -3.0, 0.02, 2000, 0.6) for name in names]
     total = sum(term.contribution for term in terms)
-    found = Estimate(
-        total, 0.05, "chib", ordinates=tuple(terms), diagnostics=Diagnostics(4000, 1.01, 800.0, 0.6)
-    )
+    found = Estimate(total, 0.05, "chib", ordinates=tuple(terms), diagnostics=Diagnostics(4000, 1.01, 800.0, 0.6))
     return EvidenceRecord(model(*names), found, 7)
 
 
@@ -97,9 +91,7 @@ def fit(names=("a", "b"), means=None, sds=None, reliable=True):
     ]
     sigma = Parameter("sigma", 2.0, 0.1, 1.8, 2.2, 700.0, 1.001)
     shrinkage = tuple(1 - 0.9 / (1 + k) for k in range(len(names)))
-    return FitRecord(
-        model(*names), tuple(coefficients), (sigma,), shrinkage, 1000, 4, 200, 1, "auto", 7, reliable
-    )
+    return FitRecord(model(*names), tuple(coefficients), (sigma,), shrinkage, 1000, 4, 200, 1, "auto", 7, reliable)
 
 
 def search(names=("a", "b", "c"), best=None):

@@ -69,9 +69,7 @@ def test_no_columns_and_a_saturated_model_have_a_factor_of_one(prior):
 
 @pytest.mark.parametrize("prior", ["g(g=3)", "hyper_g", "zellner_siow"])
 def test_draws_have_the_posterior_moments(prior):
-    model = model_of(
-        "y ~ .", simulate(20, [0.7, 0, 0.4]).assign(x0=lambda d: d.x0 + 5), prior, standardize="none"
-    )
+    model = model_of("y ~ .", simulate(20, [0.7, 0, 0.4]).assign(x0=lambda d: d.x0 + 5), prior, standardize="none")
     X, y, n = model.design.matrix, model.observed.y, 20
     centred = X - X.mean(axis=0)
     slopes, residual = np.linalg.lstsq(centred, y - y.mean())[:2]

@@ -22,7 +22,7 @@ SUBSETS = [(0,), (1,), (2,), (0, 1), (0, 2), (1, 2), (0, 1, 2)]
 
 def many_tasks(seed=1, count=210):
     return [
-        Task(0, replace(QUICK, seed=seed, stream=str(i), rough=True), SUBSETS[i % len(SUBSETS)])
+        Task(0, replace(QUICK, seed=seed, stream=str(i), method="bridge", rough=True), SUBSETS[i % len(SUBSETS)])
         for i in range(count)
     ]
 

@@ -46,9 +46,7 @@ class Watched(Model):
 
     @classmethod
     def of(cls, model, hook):
-        return cls(
-            model.design, model.observed, model.prior, model.likelihood, model.intercept, model.noise, hook
-        )
+        return cls(**vars(model), hook=hook)
 
     def subset(self, term_indices):
         self.hook(tuple(term_indices))

@@ -33,9 +33,7 @@ def version_1_model():
 def test_a_version_1_checkpoint_resumes(tmp_path):
     folder = shutil.copytree(VERSION_1, tmp_path / "copy")
     options = RunOptions(checkpoint_seed(folder, None), verify=True)
-    stored = sorted(
-        json.loads(path.read_text())["content"]["estimate"]["log_evidence"] for path in entries(folder)
-    )
+    stored = sorted(json.loads(path.read_text())["content"]["estimate"]["log_evidence"] for path in entries(folder))
     found = [run(folder, version_1_model(), options, terms) for terms in (None, (0,))]
     assert [(runner.resumed, runner.notes) for _, runner in found] == [(1, ())] * 2
     assert sorted(outcome.estimate.log_evidence for outcome, _ in found) == stored

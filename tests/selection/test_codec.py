@@ -37,9 +37,7 @@ def test_a_record_survives_strict_json(count, value, pairs, flag):
 def test_an_estimate_with_numpy_values_survives():
     ordinate = Ordinate("prior", "nan", np.float64(0.1), draws=np.int64(3))
     check = Estimate(-2.0, 0, "exact")
-    estimate = Estimate(
-        -1.5, 0.1, "chib", np.False_, ("x",), (ordinate,), Diagnostics(1, 1.0, 2.0, 0.5), check
-    )
+    estimate = Estimate(-1.5, 0.1, "chib", np.False_, ("x",), (ordinate,), Diagnostics(1, 1.0, 2.0, 0.5), check)
     assert through_json(estimate) == estimate
     assert math.isnan(through_json(Sample(1, math.nan)).value)
 

@@ -32,9 +32,7 @@ def undisturbed():
 
 def test_a_small_job_starts_no_workers(monkeypatch):
     monkeypatch.setattr(local, "_Process", lambda packed: pytest.fail("A worker was started."))
-    assert (
-        len(compare_models(models(["y ~ a", "y ~ b", "y ~ ."], "ridge"), QUICK, Execution(jobs=2)).rows) == 3
-    )
+    assert len(compare_models(models(["y ~ a", "y ~ b", "y ~ ."], "ridge"), QUICK, Execution(jobs=2)).rows) == 3
 
 
 def test_a_local_worker_that_dies_is_replaced_and_the_table_is_the_same(tmp_path, undisturbed, monkeypatch):
@@ -148,9 +146,7 @@ def test_ctrl_c_at_a_terminal_shows_what_is_finished(tmp_path, undisturbed):
 def loopback_cluster(**options):
     distributed = pytest.importorskip("distributed")
     settings = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL} | options
-    with distributed.LocalCluster(
-        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}, **settings
-    ) as running:
+    with distributed.LocalCluster(scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}, **settings) as running:
         yield running
 
 
@@ -170,7 +166,7 @@ def test_a_dask_worker_killed_half_way_changes_nothing(tmp_path, undisturbed):
 
 def test_a_client_with_threads_gives_the_same_table_and_stays_open():
     listed = models(["y ~ a", "y ~ b", "y ~ ."])
-    with loopback_cluster(n_workers=1, threads_per_worker=2, processes=False) as running:
+    with loopback_cluster(n_workers=1, threads_per_worker=2, processes=False, protocol="tcp://") as running:
         client = running.get_client()
         found = compare_models(listed, QUICK, Execution(client=client))
         assert client.status == "running"

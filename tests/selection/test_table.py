@@ -66,9 +66,7 @@ def test_the_best_model_is_the_most_probable_and_bayes_factors_ignore_the_prior(
     table = table_of((0, 0.01), (-1, 0.01), (5, 0.01), priors=[0.1, 0.9, 0])
     assert column(table, "position") == [1, 0, 2]
     assert column(table, "log_bayes_factor") == pytest.approx([0, 1, 6])
-    assert column(table, "probability") == pytest.approx(
-        np.array([0.9, 0.1 * math.e, 0]) / (0.9 + 0.1 * math.e)
-    )
+    assert column(table, "probability") == pytest.approx(np.array([0.9, 0.1 * math.e, 0]) / (0.9 + 0.1 * math.e))
     assert not any(column(table, "tied"))
 
 

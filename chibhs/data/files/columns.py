@@ -54,9 +54,7 @@ def _holds_row_labels(column: Column) -> bool:
     return column.name == ROW_NAMES and bool(column.holds & not_numbers)
 
 
-def _columns(
-    grid: Grid, kinds: NDArray[np.uint16], values: NDArray[np.float64], notes: list[str]
-) -> list[Column]:
+def _columns(grid: Grid, kinds: NDArray[np.uint16], values: NDArray[np.float64], notes: list[str]) -> list[Column]:
     holds = np.bitwise_or.reduce(kinds, axis=0).tolist()
     kept = [place for place, name in enumerate(grid.names) if name or holds[place] != BLANK]
     names = column_names([grid.names[place] for place in kept])
@@ -70,9 +68,7 @@ def _columns(
     return columns
 
 
-def _ends_in_summary(
-    grid: Grid, kinds: NDArray[np.uint16], values: NDArray[np.float64], notes: list[str]
-) -> bool:
+def _ends_in_summary(grid: Grid, kinds: NDArray[np.uint16], values: NDArray[np.float64], notes: list[str]) -> bool:
     """Whether the last row is labelled as a total or mean, and is one."""
     width = len(grid.names)
     worded = np.flatnonzero(kinds[-1] == WORD)
@@ -94,9 +90,7 @@ def _ends_in_summary(
         notes.append(f"Left out {where}, which sums up the rows above it.")
         return True
     if grid.cells[int(worded[0]) :: width].to_pylist().count(label) == 1:
-        notes.append(
-            f"Kept {where}, as data: its numbers do not sum up the rows above. Remove it if it is not."
-        )
+        notes.append(f"Kept {where}, as data: its numbers do not sum up the rows above. Remove it if it is not.")
     return False
 
 

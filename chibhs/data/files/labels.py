@@ -24,9 +24,7 @@ def tidy(text: str) -> str:
 def merge_spellings(name: str, labels: list[str], counts: NDArray[np.intp], notes: list[str]) -> list[str]:
     """For each label, the commonest of those that differ from it only in case, spacing or typography."""
     labels = [tidy(label) for label in labels]
-    if len(labels) > _MANY and all(
-        count == 1 or not label for count, label in zip(counts, labels, strict=True)
-    ):
+    if len(labels) > _MANY and all(count == 1 or not label for count, label in zip(counts, labels, strict=True)):
         return labels  # identifiers, where case may be all that tells two apart
     groups: dict[str, dict[str, int]] = defaultdict(dict)
     for label, count in zip(labels, counts.tolist(), strict=True):

@@ -71,8 +71,7 @@ def _header_index(head: Head, options: Options, unit: str, notes: list[str]) -> 
         notes.append(f"The numbers on {unit} {line} were taken as column names: {_show(header)}.")
     if index:
         notes.append(
-            f"The column names are on {unit} {line}; skipped what stands above, "
-            f"starting with {_show(head.rows[0][1])}."
+            f"The column names are on {unit} {line}; skipped what stands above, starting with {_show(head.rows[0][1])}."
         )
     return index
 
@@ -86,9 +85,7 @@ def _lacks_row_name_field(header: list[str], below: list[Record], width: int) ->
     return len(set(first)) == len(first) and all(cell.isdigit() or not is_number(cell) for cell in first)
 
 
-def _without_footnotes(
-    records: Iterable[Record], head: Head, unit: str, notes: list[str]
-) -> Iterator[Record]:
+def _without_footnotes(records: Iterable[Record], head: Head, unit: str, notes: list[str]) -> Iterator[Record]:
     """Non-empty rows, less those at the end that are one remark in the first column."""
     held: list[Record] = []
     last_line = 0
@@ -118,16 +115,12 @@ def _is_remark(fields: list[str], lead: int, head: Head, set_apart: bool) -> boo
     if len(head.used) < 2 or is_number(text) or is_missing(text):
         return False
     if len(fields) != head.width and (set_apart or text.startswith("#") or text.endswith(":")):
-        return (
-            not any(is_number(field.strip(PADDING)) for field in fields) or text[-1] == ":" or text[0] == "#"
-        )
+        return not any(is_number(field.strip(PADDING)) for field in fields) or text[-1] == ":" or text[0] == "#"
     is_sentence = " " in text and (lead in head.numeric or ":" in text or len(fields) < head.width)
     return is_blank(fields[lead + 1 :]) and (set_apart or is_sentence)
 
 
-def _fitted(
-    records: Iterable[Record], header: list[str], header_line: int, sep: str | None
-) -> Iterator[Record]:
+def _fitted(records: Iterable[Record], header: list[str], header_line: int, sep: str | None) -> Iterator[Record]:
     """Rows as long as the header. Only empty fields at the end are ever added or taken away."""
     width = len(header)
     named = max((place + 1 for place, name in enumerate(header) if name), default=0)
@@ -145,9 +138,7 @@ def _fitted(
                 "Remove it, or give its column a name."
             )
         else:
-            remedy = (
-                "Write NA for a missing value" if len(fields) < width else f"Quote values that hold {sep!r}"
-            )
+            remedy = "Write NA for a missing value" if len(fields) < width else f"Quote values that hold {sep!r}"
             raise DataError(
                 f"Line {line} has {len(fields)} field{'s' * (len(fields) > 1)}, but the header on line "
                 f"{header_line} has {width}: {quoted(sep.join(fields))}. {remedy}; or give the right "

@@ -164,6 +164,4 @@ def _note_unusual_missing(column: Column, notes: list[str]) -> None:
     if column.holds & cells.NUMBER:
         marks = [mark for mark in marks if mark.lower() not in cells.USUAL_MISSING]
     if marks:
-        notes.append(
-            f"In column {quoted(column.name)}, {' and '.join(map(repr, marks))} was read as missing."
-        )
+        notes.append(f"In column {quoted(column.name)}, {' and '.join(map(repr, marks))} was read as missing.")

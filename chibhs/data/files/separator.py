@@ -99,9 +99,7 @@ class _Split:
     def _splits_only_digits(self, rival: str) -> bool:
         """Whether every comma stands between digits, in rows that `rival` could separate instead."""
         lines = [",".join(row) for row in self.body[len(self.body) // 2 :][:_JUDGED]]
-        return bool(lines) and all(
-            rival in line and not re.search(r"(?<!\d),|,(?!\d)", line) for line in lines
-        )
+        return bool(lines) and all(rival in line and not re.search(r"(?<!\d),|,(?!\d)", line) for line in lines)
 
     def _could_split(self, cell: str) -> bool:
         marked = any(mark in cell for mark in SEPARATORS) and not is_number(cell.strip(PADDING))

@@ -66,9 +66,7 @@ def _from_arrow(name: str, column: Any, is_factor: bool, notes: list[str]) -> "p
         try:
             column = column.cast(pa.large_string())
         except pa.ArrowInvalid:
-            raise DataError(
-                f"Column {quoted(name)} holds bytes, not text. Save the file without it."
-            ) from None
+            raise DataError(f"Column {quoted(name)} holds bytes, not text. Save the file without it.") from None
     elif pa.types.is_decimal(kind):  # through text, which rounds correctly
         column = column.cast(pa.string()).cast(pa.float64())
     elif pa.types.is_null(kind):
@@ -115,9 +113,7 @@ def _tidied(columns: dict[str, "pd.Series[Any]"], options: Options, notes: list[
     texts = {}
     for name, column in columns.items():
         kind = column.dtype.kind
-        if name in options.text_columns or (
-            kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype)
-        ):
+        if name in options.text_columns or (kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype)):
             texts[name] = column.astype(str).where(column.notna(), "").to_numpy(object)
         elif kind == "O":
             tidied[name] = _tidy_factor(name, column, notes)
@@ -131,9 +127,7 @@ def _tidied(columns: dict[str, "pd.Series[Any]"], options: Options, notes: list[
         for name, values in type_columns(grid, options, notes).items():
             tidied[name] = values
             if values.dtype.kind in "if" and not np.isnan(values).all():
-                notes.append(
-                    f"Column {quoted(name)} is stored as text, but holds numbers and was read as such."
-                )
+                notes.append(f"Column {quoted(name)} is stored as text, but holds numbers and was read as such.")
     return {name: tidied[name] for name in columns}
 
 

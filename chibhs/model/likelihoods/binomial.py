@@ -44,8 +44,7 @@ class Binomial(Likelihood):
         name, labels, codes = design.response.name, design.response.labels, design.response.values
         if len(labels) == 1:
             raise DataError(
-                f"{name!r} has the one label {labels[0]!r}, which could be a success or a failure. "
-                "Code it as 1 or 0."
+                f"{name!r} has the one label {labels[0]!r}, which could be a success or a failure. Code it as 1 or 0."
             )
         if len(labels) > 2:
             row = int(np.sort(np.unique(codes, return_index=True)[1])[2])

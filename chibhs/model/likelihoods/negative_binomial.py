@@ -33,9 +33,7 @@ class NegativeBinomial(Counts):
         counts, places = data.distinct
         log_choose = -betaln(dispersion, counts + 1) - np.log(counts + dispersion)
         log_odds = eta - np.log(dispersion)
-        density: Floats = (
-            log_choose[:, places] + data.y * log_odds - (data.y + dispersion) * softplus(log_odds)
-        )
+        density: Floats = log_choose[:, places] + data.y * log_odds - (data.y + dispersion) * softplus(log_odds)
         return density
 
     def score(self, data: Observed, eta: Floats, dispersion: Floats) -> Floats:

@@ -35,9 +35,7 @@ class Probit(Binomial):
     def score(self, data: Observed, eta: Floats, dispersion: Floats) -> Floats:
         # phi(x) / Phi(x) = sqrt(2 / pi) / erfcx(-x / sqrt(2)), which holds its digits in both tails.
         scaled = eta / np.sqrt(2)
-        score: Floats = np.sqrt(2 / np.pi) * (
-            data.y / erfcx(-scaled) - (data.trials - data.y) / erfcx(scaled)
-        )
+        score: Floats = np.sqrt(2 / np.pi) * (data.y / erfcx(-scaled) - (data.trials - data.y) / erfcx(scaled))
         return score
 
     def augment(self, rng: np.random.Generator, data: Observed, eta: Floats, dispersion: Floats) -> Working:

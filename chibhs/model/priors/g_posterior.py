@@ -34,14 +34,10 @@ def _bisect(holds: Callable[[Floats], Bools], inside: Floats, outside: Floats, s
 class LogGPosterior:
     """One density for each entry of `unexplained` and `rank`."""
 
-    def __init__(
-        self, log_prior: Callable[[Floats], Floats], unexplained: Floats, rank: Ints, n: int
-    ) -> None:
+    def __init__(self, log_prior: Callable[[Floats], Floats], unexplained: Floats, rank: Ints, n: int) -> None:
         self._log_prior, self._unexplained, self._rank, self._n = log_prior, unexplained, rank, n
         edge = np.full(len(rank), _WIDEST_LOG_G)
-        mode = _bisect(
-            lambda at: self._log_density(at + 1e-3) > self._log_density(at - 1e-3), -edge, edge, 20
-        )
+        mode = _bisect(lambda at: self._log_density(at + 1e-3) > self._log_density(at - 1e-3), -edge, edge, 20)
         self._peak = self._log_density(mode)
         self._lower, self._upper = (
             _bisect(lambda at: self._log_density(at) > self._peak - _NEGLIGIBLE_NATS, mode, side, 12)

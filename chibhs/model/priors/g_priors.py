@@ -97,9 +97,7 @@ class HyperG(GMixture):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.a <= 2:
-            raise ModelError(
-                f"a in hyper_g must be above 2, or the prior on g is improper; it is {self.a:g}."
-            )
+            raise ModelError(f"a in hyper_g must be above 2, or the prior on g is improper; it is {self.a:g}.")
 
     def log_density(self, log_g: Floats, n: int) -> Floats:
         density: Floats = np.log(self.a / 2 - 1) + log_g - self.a / 2 * np.log1p(np.exp(log_g))

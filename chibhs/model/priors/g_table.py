@@ -14,7 +14,8 @@ _CHUNK = 2**15
 
 def _nodes_per_unit(rank: Ints) -> Floats:
     """The factor bends where n R^2 passes the rank, and does so more sharply as the rank grows."""
-    return 20 * np.sqrt(rank + 4.0)
+    nodes: Floats = 20 * np.sqrt(rank + 4.0)
+    return nodes
 
 
 class BayesFactorTable:

@@ -19,9 +19,7 @@ def log_density(log_ratio: Floats) -> Floats:
     return density
 
 
-def draw_inverse_auxiliary(
-    rng: np.random.Generator, variance: Floats, squared_scale: Floats | float
-) -> Floats:
+def draw_inverse_auxiliary(rng: np.random.Generator, variance: Floats, squared_scale: Floats | float) -> Floats:
     """1 / a, given x^2 = `variance` and A^2 = `squared_scale`: a ~ IG(1, 1/A^2 + 1/x^2)."""
     return rng.standard_exponential(variance.shape) / (1 / squared_scale + 1 / variance)
 

@@ -26,7 +26,8 @@ class Shrinkage(Spelled):
 
     def log_marginal(self, energy: Floats, widths: Ints) -> Floats:
         """Log density of each term's coefficients over tau sigma, given their squared length `energy`."""
-        return -0.5 * (widths * np.log(2 * np.pi) + energy)
+        density: Floats = -0.5 * (widths * np.log(2 * np.pi) + energy)
+        return density
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,8 @@ class LocalShrinkage(Shrinkage, ABC):
     def log_marginal(self, energy: Floats, widths: Ints) -> Floats:
         def log_integrand(log_scale: Floats) -> Floats:
             normal = widths[:, None] * (log_scale + 0.5 * np.log(2 * np.pi))
-            return self.log_density(log_scale) - normal - 0.5 * energy[:, None] * np.exp(-2 * log_scale)
+            density: Floats = self.log_density(log_scale) - normal - 0.5 * energy[:, None] * np.exp(-2 * log_scale)
+            return density
 
         typical = 0.5 * np.log(energy / widths)
         return log_integral(log_integrand, np.minimum(typical, 0) - 6, np.maximum(typical, 0) + 25)

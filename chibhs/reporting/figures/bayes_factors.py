@@ -17,20 +17,16 @@ def draw_bayes_factors(record: TableRecord, ax: Axes | None = None) -> Axes:
     """The best 20 models, with bars of two standard errors. Past 5 from the best, the axis may be logarithmic."""
     rows = record.rows[:_MOST_MODELS]
     labels = model_labels([row.model for row in record.rows])[:_MOST_MODELS]
-    ax = canvas.prepare_rows(
-        ax, [canvas.wrapped(f"{rank}. {label}") for rank, label in enumerate(labels, 1)], 1.2
-    )
+    ax = canvas.prepare_rows(ax, [canvas.wrapped(f"{rank}. {label}") for rank, label in enumerate(labels, 1)], 1.2)
     centres = [row.log_bayes_factor or 0.0 for row in rows]
     margins = [MARGIN_IN_SE * (row.log_bayes_factor_se or 0.0) for row in rows]
     lows = [centre - margin for centre, margin in zip(centres, margins, strict=True)]
     highs = [centre + margin for centre, margin in zip(centres, margins, strict=True)]
     for status in ("", "unreliable"):
         chosen = [index for index, row in enumerate(rows) if canvas.status(row) == status]
-        columns = ([column[index] for index in chosen] for column in (centres, lows, highs))
-        canvas.draw_points(ax, chosen, *columns, reliable=not status)  # type: ignore[misc]
-    stretched = canvas.scale_to_fit(
-        ax, "x", min([-1.2, *lows]), max([0.0, *highs]), LOG_BAYES_FACTOR_STEPS[-1]
-    )
+        middle, left, right = ([column[index] for index in chosen] for column in (centres, lows, highs))
+        canvas.draw_points(ax, chosen, middle, left, right, reliable=not status)
+    stretched = canvas.scale_to_fit(ax, "x", min([-1.2, *lows]), max([0.0, *highs]), LOG_BAYES_FACTOR_STEPS[-1])
     _shade_grades(ax)
     canvas.write_beside(ax, [_figure(row) for row in rows], [bool(canvas.status(row)) for row in rows])
     canvas.label_axes(ax, "log Bayes factor against model 1" + (" (log scale past 5)" if stretched else ""))

@@ -115,17 +115,17 @@ def write_instead(ax: Axes, text: str) -> Axes:
 def legend_below(ax: Axes, handles: Sequence[Artist], labels: Sequence[str], columns: int) -> None:
     from matplotlib.transforms import offset_copy
 
+    below = offset_copy(ax.transAxes, ax.get_figure(), y=-30, units="points")  # type: ignore[arg-type]
     legend = ax.legend(
         handles,
         # Matplotlib would drop a label that starts with an underscore.
         [" "] * len(labels),
         loc="upper center",
-        bbox_to_anchor=(0.5, 0),
-        bbox_transform=offset_copy(ax.transAxes, ax.get_figure(), y=-30, units="points"),  # type: ignore[arg-type]
         ncols=columns,
         frameon=False,
         fontsize=FONT_SIZE,
     )
+    legend.set_bbox_to_anchor((0.5, 0), below)
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=label, color=INK, **PLAIN)
 

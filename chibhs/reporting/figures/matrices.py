@@ -66,9 +66,7 @@ def draw_pairwise(record: TableRecord, ax: Axes | None = None) -> Axes:
     """The log Bayes factor of each row's model against each column's, for the best 8 models."""
     rows = record.rows[:_MOST_PAIRED]
     labels = model_labels([row.model for row in record.rows])[:_MOST_PAIRED]
-    ax = canvas.prepare_rows(
-        ax, [canvas.wrapped(f"{rank}. {label}", 28) for rank, label in enumerate(labels, 1)]
-    )
+    ax = canvas.prepare_rows(ax, [canvas.wrapped(f"{rank}. {label}", 28) for rank, label in enumerate(labels, 1)])
     canvas.prepare(ax, 0.9 + 0.36 * len(rows))
     _label_columns(ax, [str(rank) for rank in range(1, len(rows) + 1)])
     for y, first in enumerate(rows):
@@ -107,8 +105,6 @@ def _label_columns(ax: Axes, labels: list[str]) -> None:
 
 def _draw_cell(ax: Axes, x: int, y: int, text: str, colour: str, flagged: bool) -> None:
     outline = canvas.VERMILLION if flagged else "none"
-    ax.add_patch(
-        Rectangle((x - 0.48, y - 0.46), 0.96, 0.92, facecolor=colour, edgecolor=outline, linestyle="--")
-    )
+    ax.add_patch(Rectangle((x - 0.48, y - 0.46), 0.96, 0.92, facecolor=colour, edgecolor=outline, linestyle="--"))
     ink = "white" if colour == canvas.BLUE else canvas.INK
     ax.text(x, y, text, ha="center", va="center", color=ink, **canvas.PLAIN)

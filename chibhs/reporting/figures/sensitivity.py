@@ -38,9 +38,7 @@ def draw_sensitivity(record: SensitivityRecord, ax: Axes | None = None) -> Axes:
     reference = rows[0].position
     # Any model that wins somewhere comes before those that never do.
     rivals = [
-        position
-        for position in dict.fromkeys((*record.winners, *names))
-        if position in names and position != reference
+        position for position in dict.fromkeys((*record.winners, *names)) if position in names and position != reference
     ]
     shown = rivals[: len(_STYLES)]
     ax = canvas.prepare(ax, 3.1 + 0.18 * len(shown))
@@ -88,9 +86,7 @@ def _curve(record: SensitivityRecord, position: int, reference: int | None) -> F
     return np.array(points, dtype=float).T
 
 
-def _draw_curve(
-    ax: Axes, record: SensitivityRecord, curve: Floats, colour: str, marker: str, dashes: str
-) -> Line2D:
+def _draw_curve(ax: Axes, record: SensitivityRecord, curve: Floats, colour: str, marker: str, dashes: str) -> Line2D:
     order = np.argsort(record.multipliers)
     x, (values, margins, unreliable) = np.array(record.multipliers)[order], curve[:, order]
     (line,) = ax.plot(x, values, color=colour, marker=marker, markersize=4.5, linestyle=dashes, linewidth=1.3)

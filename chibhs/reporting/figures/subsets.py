@@ -31,9 +31,7 @@ def draw_inclusion(record: SearchRecord, ax: Axes | None = None) -> Axes:
         return canvas.write_instead(ax, "The search had no terms.")
     rows = range(len(terms))
     posterior, margins = np.array([(item.probability, MARGIN_IN_SE * item.se) for item in terms]).T
-    ax.barh(
-        rows, posterior, height=0.62, color=[canvas.RULE if item.forced else canvas.SKY for item in terms]
-    )
+    ax.barh(rows, posterior, height=0.62, color=[canvas.RULE if item.forced else canvas.SKY for item in terms])
     ax.hlines(rows, (posterior - margins).clip(0), (posterior + margins).clip(max=1), color=canvas.INK)
     priors = [item.prior_probability for item in terms]
     (marks,) = ax.plot(priors, rows, linestyle="", marker="o", markersize=3.5, color=canvas.INK, mfc="white")
@@ -59,10 +57,8 @@ def draw_model_map(record: SearchRecord, ax: Axes | None = None) -> Axes:
     cells: dict[str, list[Path]] = {"": [], "unreliable": [], "failed": [], "out": []}
     for x, row in enumerate(models, 1):
         for y, item in enumerate(terms):
-            corners = Path.unit_rectangle().vertices * np.array([0.88, 0.86]) + (x - 0.44, y - 0.43)
-            cells[canvas.status(row) if item.term in row.model.terms else "out"].append(
-                Path(corners, closed=True)
-            )
+            corners = np.asarray(Path.unit_rectangle().vertices) * (0.88, 0.86) + (x - 0.44, y - 0.43)
+            cells[canvas.status(row) if item.term in row.model.terms else "out"].append(Path(corners, closed=True))
     colours = (canvas.BLUE, canvas.ORANGE, canvas.GREY, canvas.WASH)
     for paths, colour in zip(cells.values(), colours, strict=True):
         if paths:
@@ -87,9 +83,7 @@ def draw_model_size(record: SearchRecord, ax: Axes | None = None) -> Axes:
     stop = min(len(posterior), max(16, int(visible.max(initial=0)) + 4))
     bars = ax.bar(range(stop), posterior[:stop], width=0.8, color=canvas.SKY)
     prior = record.size_prior_probabilities[:stop]
-    (line,) = ax.plot(
-        prior, color=canvas.INK, linewidth=0.8, marker="o" * (stop <= 40), markersize=3.5, mfc="white"
-    )
+    (line,) = ax.plot(prior, color=canvas.INK, linewidth=0.8, marker="o" * (stop <= 40), markersize=3.5, mfc="white")
     ax.xaxis.set_major_locator(MaxNLocator(nbins=16, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
     ax.set_xlim(-0.6, stop - 0.4)
     canvas.label_axes(ax, "number of terms", "probability")

@@ -27,9 +27,7 @@ from chibhs.selection.records import (
 __all__ = ["render_report"]
 
 
-def render_report(
-    record: Record, provenance: Provenance, sensitivity: SensitivityRecord | None = None
-) -> str:
+def render_report(record: Record, provenance: Provenance, sensitivity: SensitivityRecord | None = None) -> str:
     """The page, which is the same text whenever the arguments are. `sensitivity` adds a section."""
     page = _page_of(record)
     sentences, sections = list(conclusion(record)), list(page.sections)

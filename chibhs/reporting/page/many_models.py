@@ -27,9 +27,7 @@ def comparison_page(table: TableRecord) -> Page:
     return _page("Model comparison", _subject(table), table, sections)
 
 
-def _page(
-    title: str, subject: str, table: TableRecord, sections: list[Section], *settings: tuple[str, str]
-) -> Page:
+def _page(title: str, subject: str, table: TableRecord, sections: list[Section], *settings: tuple[str, str]) -> Page:
     models = [row.model for row in table.rows]
     warnings = [*table.warnings, *_row_warnings(table)]
     return Page(title, subject, models, sections, table.reliable, warnings, table.notes, table.seed, settings)
@@ -77,9 +75,7 @@ def _grid_blocks(table: TableRecord) -> list[Block]:
     # With one formula and one prior or likelihood, the grid would only repeat the table.
     if len(families) < 2 or (len(families) == len(table.rows) and 1 in (priors, likelihoods)):
         return []
-    caption = (
-        "P is the total posterior probability of the models in a cell. A darker cell is closer to the best."
-    )
+    caption = "P is the total posterior probability of the models in a cell. A darker cell is closer to the best."
     return [Plot(figures.draw_grid, table, "Priors (rows) by likelihoods (columns)", caption)]
 
 
@@ -102,9 +98,7 @@ def _diagnostic_blocks(table: TableRecord, open_rows: int) -> list[Block]:
 
 
 def search_page(record: SearchRecord) -> Page:
-    averaged = (
-        "Coefficients averaged over the models, in the data's units. A model without a term counts it as 0."
-    )
+    averaged = "Coefficients averaged over the models, in the data's units. A model without a term counts it as 0."
     sections = [
         Section("Terms", _term_blocks(record)),
         Section("Best models", _best_model_blocks(record)),
@@ -122,9 +116,7 @@ def search_page(record: SearchRecord) -> Page:
 def _term_blocks(record: SearchRecord) -> list[Block]:
     if not record.inclusion:
         return []
-    caption = (
-        "The total probability of the models that hold each term. Lines reach two standard errors each way."
-    )
+    caption = "The total probability of the models that hold each term. Lines reach two standard errors each way."
     return [
         Plot(figures.draw_inclusion, record, "Inclusion probabilities", caption),
         tables.inclusion_table(record.inclusion),
@@ -207,9 +199,7 @@ def _winners_table(record: SensitivityRecord) -> Table:
             value, se = log_ratio(done[0][1], done[1][1])
             cells[1:] = tables.figure_text(value, se), signed(bayes_factor_text(value, se))
             detail = f"over {shortened(names[done[1][0]], tables.LONGEST_FORMULA)}: {grade(value)}"
-        flags = dict.fromkeys(
-            word for rank, row in enumerate(table.rows, 1) for word in tables.flags_of(row, rank)
-        )
+        flags = dict.fromkeys(word for rank, row in enumerate(table.rows, 1) for word in tables.flags_of(row, rank))
         cells.insert(0, f"\N{MULTIPLICATION SIGN} {multiplier:g}")
         lines.append(Line(shortened(name, tables.LONGEST_FORMULA), cells, detail=detail, flags=list(flags)))
     caption = (

@@ -72,9 +72,7 @@ def coefficient_blocks(record: FitRecord | SearchRecord, caption: str) -> list[B
     if len(slopes) > MOST_ROWS:
         slopes = by_clarity(slopes)
         caption += " The slopes that lie the most standard deviations from zero come first."
-    plot_caption = (
-        "Posterior means and central 95% intervals. The figures at the right are in the data's units."
-    )
+    plot_caption = "Posterior means and central 95% intervals. The figures at the right are in the data's units."
     return [
         Plot(figures.draw_coefficients, record, "Coefficients", plot_caption),
         tables.coefficient_table([*coefficients[:1], *slopes], caption),
@@ -89,9 +87,7 @@ def fit_page(record: FitRecord) -> Page:
     sections = [Section("Coefficients", blocks)]
     if record.shrinkage:
         caption = "How far the prior pulls each term's estimate towards zero, on average over the posterior."
-        sections.append(
-            Section("Shrinkage", [Plot(figures.draw_shrinkage, record, "Shrinkage by term", caption)])
-        )
+        sections.append(Section("Shrinkage", [Plot(figures.draw_shrinkage, record, "Shrinkage by term", caption)]))
     run = f"{record.draws:,} kept from {record.chains:,} chains; warm-up {record.warmup:,}, thinning {record.thin}"
     return Page(
         "Posterior fit",

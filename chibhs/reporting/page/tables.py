@@ -95,7 +95,9 @@ def diagnostics_table(table: TableRecord, open_rows: int) -> Table:
 def inclusion_table(inclusion: Sequence[Inclusion]) -> Table:
     ranked = sorted(inclusion, key=lambda item: -item.probability)
     lines = [Line(item.term, _inclusion_cells(item)) for item in ranked[:MOST_ROWS]]
-    caption = "Each term's probability of being in the model. Its Bayes factor is its posterior odds over its prior odds."
+    caption = (
+        "Each term's probability of being in the model. Its Bayes factor is its posterior odds over its prior odds."
+    )
     return Table(caption, ["Term", "Prior", "Posterior", "Log BF", "BF"], lines, len(ranked))
 
 
@@ -125,9 +127,7 @@ def coefficient_table(items: Sequence[Parameter | Averaged], caption: str, total
             cells += [f"{item.ess:,.0f}", f"{item.rhat:.3f}"]
         lines.append(Line(item.name, cells))
     checks = ["ESS", "R-hat"] if any(isinstance(item, Parameter) for item in items[:1]) else []
-    return Table(
-        caption, ["Parameter", "Mean", "SD", "2.5%", "97.5%", *checks], lines, total or len(items), 31
-    )
+    return Table(caption, ["Parameter", "Mean", "SD", "2.5%", "97.5%", *checks], lines, total or len(items), 31)
 
 
 def ordinate_table(estimate: Estimate) -> Table:

@@ -34,9 +34,7 @@ class ClusterPool:
         if not self.can_work():
             raise ModelError("The Dask client is closed. Connect a new one, or leave out client.")
         if self._client.asynchronous:
-            raise ModelError(
-                "The Dask client is asynchronous. Pass an ordinary one, or the scheduler's address."
-            )
+            raise ModelError("The Dask client is asynchronous. Pass an ordinary one, or the scheduler's address.")
         self._models = models
         self._executor = self._client.get_executor(pure=False)
         self._cargo: Any = None

@@ -24,9 +24,7 @@ class Execution:
 
     def __post_init__(self) -> None:
         jobs = self.jobs
-        if jobs is not None and (
-            isinstance(jobs, bool) or not isinstance(jobs, numbers.Integral) or not jobs
-        ):
+        if jobs is not None and (isinstance(jobs, bool) or not isinstance(jobs, numbers.Integral) or not jobs):
             raise ModelError(f"jobs must be a number of cores, or -1 for all of them, not {jobs!r}.")
         if not (self.client is None or isinstance(self.client, str) or hasattr(self.client, "get_executor")):
             raise ModelError(f"client must be a Dask Client or a scheduler's address, not {self.client!r}.")

@@ -66,9 +66,7 @@ class Runner:
                     outcomes[key] = Outcome(estimate)
                     self.resumed += 1
 
-    def _estimate(
-        self, tasks: dict[str, Task], outcomes: dict[str, Outcome], span: tuple[float, float]
-    ) -> None:
+    def _estimate(self, tasks: dict[str, Task], outcomes: dict[str, Outcome], span: tuple[float, float]) -> None:
         keys = [key for key in tasks if key not in outcomes]
         if not keys:
             return
@@ -83,9 +81,7 @@ class Runner:
         def progress(fraction: float) -> None:
             self.report(span[1] - share_left * max(1 - fraction, 0.0))
 
-        dispatch = Dispatch(
-            self.models, [tasks[key] for key in keys], self._pool, finished, progress, self._seconds
-        )
+        dispatch = Dispatch(self.models, [tasks[key] for key in keys], self._pool, finished, progress, self._seconds)
         try:
             dispatch.run()
         except KeyboardInterrupt:

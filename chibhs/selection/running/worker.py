@@ -30,9 +30,7 @@ def pack(models: Sequence[Model]) -> bytes:
 
 def unpack(packed: bytes, version: str) -> Cargo:
     if version != __version__:
-        raise ModelError(
-            f"A worker has chibhs {__version__}, not {version}. Install the same release on all."
-        )
+        raise ModelError(f"A worker has chibhs {__version__}, not {version}. Install the same release on all.")
     cargo: Cargo = pickle.loads(packed)
     return cargo
 

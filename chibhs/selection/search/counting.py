@@ -53,7 +53,8 @@ class _Counter:
             members = group_of == group
             more = self(needs[members][:, members])
             counts = np.vstack([_convolve(counts[:-1], more[-1]), _convolve(more, counts[-1])])
-        return counts[np.append(np.argsort(order), -1)]
+        ordered: Floats = counts[np.append(np.argsort(order), -1)]
+        return ordered
 
     def _branch(self, needs: Bools) -> Floats:
         term, size = int(needs.sum(axis=0).argmax()), len(needs)
@@ -68,7 +69,7 @@ class _Counter:
 
 def _unrelated(terms: int) -> Floats:
     sizes = np.arange(terms + 1)
-    counts = np.tile(comb(terms, sizes), (terms + 1, 1))
+    counts = np.tile(comb(terms, sizes), (terms + 1, 1)).astype(np.float64)
     counts[:-1] *= sizes / max(terms, 1)
     return counts
 

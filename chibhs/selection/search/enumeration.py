@@ -41,11 +41,7 @@ def enumerate_subsets(
 
     model, probabilities = runner.models[index], found.probabilities
     try:
-        draws = (
-            None
-            if runner.interrupted
-            else draw_from_subsets(model, space, models, probabilities, options.seed)
-        )
+        draws = None if runner.interrupted else draw_from_subsets(model, space, models, probabilities, options.seed)
     except KeyboardInterrupt:
         draws, runner.interrupted = None, True
     weights, deviations = errors.spread**2, errors.deviations
@@ -94,7 +90,8 @@ class _Errors:
         """The most probability that each model might turn out to have."""
         slack = np.maximum(3 * self.se, 2 * self._misses()[0].max(initial=0.0))
         found = self.found
-        return np.exp(np.minimum(found.log_evidence + found.log_prior - found.log_total + slack, 0.0))
+        ceilings: Floats = np.exp(np.minimum(found.log_evidence + found.log_prior - found.log_total + slack, 0.0))
+        return ceilings
 
     @property
     def spread(self) -> Floats:
@@ -136,18 +133,14 @@ def _doubts(found: Evidences, target: float) -> list[str]:
     if found.runner.interrupted and UNFINISHED in found.outcomes:
         unseen = found.outcomes.count(UNFINISHED)
         return [f"{unseen:,} models had not finished at Ctrl-C, and the probabilities leave them out."]
-    unreliable = np.array(
-        [not (outcome.estimate and outcome.estimate.reliable) for outcome in found.outcomes]
-    )
+    unreliable = np.array([not (outcome.estimate and outcome.estimate.reliable) for outcome in found.outcomes])
     if (mass := found.probabilities[unreliable & ~found.is_rough].sum()) > target:
         return [f"Models with unreliable evidences hold {mass:.2g} of the probability."]
     return []
 
 
 def _failures(found: Evidences) -> list[str]:
-    reasons = Counter(
-        outcome.failure for outcome in found.outcomes if outcome.failure and outcome != UNFINISHED
-    )
+    reasons = Counter(outcome.failure for outcome in found.outcomes if outcome.failure and outcome != UNFINISHED)
     if not reasons:
         return []
     return [

@@ -43,7 +43,8 @@ class Evidences:
 
     @property
     def probabilities(self) -> Floats:
-        return np.exp(self.log_evidence + self.log_prior - self.log_total)
+        probabilities: Floats = np.exp(self.log_evidence + self.log_prior - self.log_total)
+        return probabilities
 
     def best(self, count: int) -> Ints:
         log_weights = self.log_evidence + self.log_prior
@@ -75,17 +76,13 @@ class Evidences:
         if not len(best := self.best(top)):
             return
         gaps = (log_weights := self.log_evidence[best] + self.log_prior[best])[0] - log_weights
-        close = best[
-            (gaps <= _CONTENDER_IN_SE * np.hypot(self.se[best], self.se[best[0]])) & (self.se[best] > 0)
-        ]
+        close = best[(gaps <= _CONTENDER_IN_SE * np.hypot(self.se[best], self.se[best[0]])) & (self.se[best] > 0)]
         self.estimate(close, np.minimum(1.5 * self.se[close], self.options.target_se), "winner")
         self._complete(top)
 
     def listed(self, top: int, influence: Floats) -> list[Listed]:
         """The best models, then some of those that failed."""
-        failed = [
-            row for row, outcome in enumerate(self.outcomes) if not outcome.estimate and outcome != UNFINISHED
-        ]
+        failed = [row for row, outcome in enumerate(self.outcomes) if not outcome.estimate and outcome != UNFINISHED]
         return [
             Listed(self.models[row], float(self.log_prior[row]), self.outcomes[row], float(influence[row]))
             for row in (*self.best(top), *failed[:top])
@@ -113,6 +110,4 @@ class Evidences:
             if outcome != UNFINISHED:
                 found = outcome.estimate
                 self.outcomes[row], self.is_rough[row] = outcome, False
-                self.log_evidence[row], self.se[row] = (
-                    (found.log_evidence, found.se) if found else (-np.inf, 0.0)
-                )
+                self.log_evidence[row], self.se[row] = (found.log_evidence, found.se) if found else (-np.inf, 0.0)

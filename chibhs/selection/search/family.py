@@ -60,4 +60,5 @@ def systematic_sample(rng: np.random.Generator, weights: Floats, count: int) -> 
     """Sorted indices, each about `count` times its share of the weight."""
     cumulative = np.cumsum(weights)
     points = (rng.random() + np.arange(count)) / max(count, 1) * cumulative[-1]
-    return np.searchsorted(cumulative, points, side="right").clip(max=len(weights) - 1)
+    chosen: Ints = np.searchsorted(cumulative, points, side="right").clip(max=len(weights) - 1)
+    return chosen

@@ -87,9 +87,7 @@ class _Doubling:
         width = self.widths[term]
         yield from self._descend(stack[width:, width:], base, depth + 1)
         if base.sum() < self.space.most:
-            yield from self._descend(
-                _eliminate(stack, width), base | (np.arange(len(base)) == term), depth + 1
-            )
+            yield from self._descend(_eliminate(stack, width), base | (np.arange(len(base)) == term), depth + 1)
 
     def _chunk(self, stack: Floats, base: Bools) -> Chunk:
         for width in self.widths[self.inner]:
@@ -101,6 +99,4 @@ class _Doubling:
             held[term] = marks
         for term, needed in np.argwhere(self.space.needs):
             log_prior[held[term] & ~held[needed]] = -np.inf
-        return Chunk(
-            base, self.inner, self.bits, sizes, self.ranks + base @ self.widths, log_prior, stack[0, 0]
-        )
+        return Chunk(base, self.inner, self.bits, sizes, self.ranks + base @ self.widths, log_prior, stack[0, 0])

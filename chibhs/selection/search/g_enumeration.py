@@ -82,9 +82,7 @@ def _require_finite(model: Model, chunk: Chunk) -> None:
         subset = model.subset(indices(terms))
         check_terms(subset)
         if np.isnan(chunk.unexplained[row]):
-            raise ModelError(
-                f"The columns of {subset.design.formula!r} are too nearly dependent for a g-prior."
-            )
+            raise ModelError(f"The columns of {subset.design.formula!r} are too nearly dependent for a g-prior.")
 
 
 class _Tally:

@@ -41,9 +41,7 @@ class Found:
     mixture: list[tuple[Draws, float]]
 
 
-def run_search(
-    full_models: Sequence[Model], search: SearchOptions, options: RunOptions, execution: Execution
-) -> Found:
+def run_search(full_models: Sequence[Model], search: SearchOptions, options: RunOptions, execution: Execution) -> Found:
     require_comparable(full_models)
     if not full_models[0].design.terms:
         raise ModelError("There are no terms to search over. Give a formula with some, such as 'y ~ .'.")
@@ -74,9 +72,7 @@ def run_search(
             families[-1] = replace(families[-1], interrupted=True)
         joint = Joint(families, space)
         record = joint.record(search, options.seed, (*models[0].notes, *space.notes, *runner.notes), warnings)
-    mixture = [
-        (family.draws, float(w)) for family, w in zip(families, joint.weights, strict=True) if family.draws
-    ]
+    mixture = [(family.draws, float(w)) for family, w in zip(families, joint.weights, strict=True) if family.draws]
     return Found(record, mixture if len(mixture) == len(families) else [])
 
 
@@ -85,9 +81,7 @@ def _search_family(
 ) -> Family:
     model, count = runner.models[index], len(runner.models)
     if is_enumerated and isinstance(model.prior, GPrior):
-        return enumerate_g(
-            model, space, search.top, options.seed, lambda done: runner.report((index + done) / count)
-        )
+        return enumerate_g(model, space, search.top, options.seed, lambda done: runner.report((index + done) / count))
     strategy = enumerate_subsets if is_enumerated else search_by_chain
     return strategy(runner, index, space, search, options, (index / count, (index + 1) / count))
 

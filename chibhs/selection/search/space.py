@@ -31,7 +31,7 @@ class Space:
         asked = np.isin(np.arange(len(terms)), [_find(terms, name) for name in options.always])
         self.forced: Bools = asked | self.needs[asked].any(axis=0)
         self.free = np.flatnonzero(~self.forced)
-        added = [repr(terms[index].name) for index in np.flatnonzero(self.forced & ~asked)]
+        added = [repr(terms[index].name) for index in np.flatnonzero(self.forced & ~asked).tolist()]
         self.notes = (f"Heredity puts {', '.join(added)} in every model too.",) if added else ()
 
         least = len(terms) - len(self.free)
@@ -113,7 +113,5 @@ def _find(terms: Sequence[Term], name: str) -> int:
         return names.index(name)
     alike = [index for index, other in enumerate(names) if parts(other) == parts(name)]
     if len(alike) != 1:
-        raise ModelError(
-            f"always names {name!r}, which is not a term of the formula. {nearest_hint(name, names)}"
-        )
+        raise ModelError(f"always names {name!r}, which is not a term of the formula. {nearest_hint(name, names)}")
     return alike[0]

@@ -39,9 +39,7 @@ class Joint:
         self.total_variances = self.weights**2 * [family.log_total_variance for family in families]
         self.inside = np.minimum(self.weights @ [family.inside for family in families], 1.0)
 
-    def record(
-        self, search: SearchOptions, seed: int, notes: Sequence[str], warnings: Sequence[str]
-    ) -> SearchRecord:
+    def record(self, search: SearchOptions, seed: int, notes: Sequence[str], warnings: Sequence[str]) -> SearchRecord:
         inclusion = self._inclusion()
         largest, target = max((item.se for item in inclusion), default=0.0), search.target_inclusion_se
         if largest > 1.1 * target:
@@ -54,9 +52,7 @@ class Joint:
         return SearchRecord(
             formula=self.design.formula,
             model_prior=str(search.parsed_model_prior),
-            strategy="chain"
-            if any(family.strategy == "chain" for family in self.families)
-            else "enumeration",
+            strategy="chain" if any(family.strategy == "chain" for family in self.families) else "enumeration",
             log10_space_size=math.log10(self.space.count) + math.log10(len(self.families)),
             models_visited=sum(family.visited for family in self.families),
             table=self._table(search.top, seed, notes, warnings),
@@ -72,9 +68,7 @@ class Joint:
         variance = np.zeros(len(self.inside))
         for family, weight in zip(self.families, self.weights, strict=True):
             gap = family.inside - self.inside
-            variance += weight**2 * (
-                family.variance + 2 * gap * family.covariance + gap**2 * family.log_total_variance
-            )
+            variance += weight**2 * (family.variance + 2 * gap * family.covariance + gap**2 * family.log_total_variance)
         outside = self.weights @ [family.outside for family in self.families]
         resolution = float(self.weights @ [family.resolution for family in self.families])
         found = []
@@ -97,12 +91,8 @@ class Joint:
         shares = []
         for index, (family, weight) in enumerate(zip(self.families, self.weights, strict=True)):
             others = np.delete(self.total_variances, index).sum()
-            se = weight * math.sqrt(
-                others + np.delete(self.weights, index).sum() ** 2 * family.log_total_variance
-            )
-            shares.append(
-                FamilyShare(str(family.model.prior), str(family.model.likelihood), float(weight), se)
-            )
+            se = weight * math.sqrt(others + np.delete(self.weights, index).sum() ** 2 * family.log_total_variance)
+            shares.append(FamilyShare(str(family.model.prior), str(family.model.likelihood), float(weight), se))
         return tuple(shares)
 
     def _table(self, top: int, seed: int, notes: Sequence[str], warnings: Sequence[str]) -> TableRecord:
@@ -111,10 +101,7 @@ class Joint:
         failed = [entry for entry in entries if entry[1].outcome.estimate is None]
         entries = entries[: min(top, len(entries) - len(failed))] + failed[:top]
         table = build_table(
-            [
-                ModelSummary.of(self.families[index].model.subset(indices(item.terms)))
-                for index, item in entries
-            ],
+            [ModelSummary.of(self.families[index].model.subset(indices(item.terms))) for index, item in entries],
             [item.outcome for _, item in entries],
             [math.exp(item.log_prior) / len(self.families) for _, item in entries],
             seed=seed,
@@ -132,9 +119,7 @@ class Joint:
 
     def _family_warnings(self) -> list[str]:
         return [
-            f"With {family.model.prior} and {family.model.likelihood}: {text}"
-            if len(self.families) > 1
-            else text
+            f"With {family.model.prior} and {family.model.likelihood}: {text}" if len(self.families) > 1 else text
             for family in self.families
             for text in family.warnings
         ]
@@ -143,12 +128,8 @@ class Joint:
         if row.estimate is None:
             return row
         probability = min(math.exp(_log_weight(item) - self.log_total), 1.0)
-        variance = self.total_variances.sum() + row.estimate.se**2 * (
-            1 - 2 * self.weights[family] * item.influence
-        )
-        return replace(
-            row, probability=probability, probability_se=probability * math.sqrt(max(variance, 0.0))
-        )
+        variance = self.total_variances.sum() + row.estimate.se**2 * (1 - 2 * self.weights[family] * item.influence)
+        return replace(row, probability=probability, probability_se=probability * math.sqrt(max(variance, 0.0)))
 
     def _coefficients(self) -> tuple[Averaged, ...]:
         drawn, means, weights = [], [], []
@@ -166,9 +147,7 @@ class Joint:
             *weighted_quantiles(values, weight, (0.025, 0.975)),
         )
         names = (intercept_name(self.design.coefficient_names), *self.design.coefficient_names)
-        return tuple(
-            Averaged(name, *row) for name, row in zip(names, np.column_stack(columns).tolist(), strict=True)
-        )
+        return tuple(Averaged(name, *row) for name, row in zip(names, np.column_stack(columns).tolist(), strict=True))
 
     def _in_data_units(self, coefficients: Floats) -> Floats:
         return np.column_stack(self.design.to_data_units(coefficients[:, -1], coefficients[:, :-1]))

@@ -59,7 +59,8 @@ class Active:
         gram = self.quadratic.bordered_gram
         sources, size = chains % len(gram), gram.shape[1]
         if rows.shape[1] * columns.shape[1] <= 2 * _SMALL**2:
-            return gram.take((sources[:, None] * size + rows)[:, :, None] * size + columns[:, None, :])
+            gathered: Floats = gram.take((sources[:, None] * size + rows)[:, :, None] * size + columns[:, None, :])
+            return gathered
         products = np.empty((len(chains), rows.shape[1], columns.shape[1]))
         for source, some, others, out in zip(sources, rows, columns, products, strict=True):
             gram[source].take(some, axis=0).take(others, axis=1, out=out, mode="clip")
@@ -82,9 +83,7 @@ class Active:
     @cached_property
     def _places(self) -> list[tuple[Ints, Ints]]:
         """For each group, where its factors' coefficients lie among all of them."""
-        return [
-            (chains[:, None], self.order[chains, 1 - part.factor.shape[1] :]) for chains, part in self._parts
-        ]
+        return [(chains[:, None], self.order[chains, 1 - part.factor.shape[1] :]) for chains, part in self._parts]
 
     def swept(self, columns: Ints) -> Floats:
         """These rows of the cross products plus the prior precision, once swept on every held column.

@@ -1,7 +1,5 @@
 """Coefficients drawn over all subsets, in the columns of the full model."""
 
-import numpy as np
-
 from chibhs.arrays import Bools, Floats
 from chibhs.estimators.pilot import pool
 from chibhs.model.model import Model

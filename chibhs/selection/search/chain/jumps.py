@@ -23,7 +23,8 @@ def _steps(rng: np.random.Generator, chains: int) -> Floats:
 
 def _pick(rng: np.random.Generator, weights: Floats) -> np.ndarray:
     cumulative = np.cumsum(weights, axis=1)
-    return (cumulative > rng.random((len(weights), 1)) * cumulative[:, -1:]).argmax(axis=1)
+    chosen: np.ndarray = (cumulative > rng.random((len(weights), 1)) * cumulative[:, -1:]).argmax(axis=1)
+    return chosen
 
 
 class Swap:
@@ -55,9 +56,7 @@ class Swap:
         before, after = (np.maximum(each[:, self.free] @ self.need, 1e-9) for each in (point.terms, terms))
         log_ratio = np.where(point.terms[two], 0.0, np.log(back / after * before / forth))
         log_ratio += target.log_model_prior(terms) - target.log_model_prior(point.terms)
-        return _possible(
-            Point(terms, point.state._replace(local_variance=local)), point, log_ratio, point.terms[one]
-        )
+        return _possible(Point(terms, point.state._replace(local_variance=local)), point, log_ratio, point.terms[one])
 
 
 def step_global(rng: np.random.Generator, target: Target, point: Point) -> tuple[Point, Floats]:
@@ -102,16 +101,12 @@ class Resize:
         problem, (terms, state) = self.problem, point
         chains, count = terms.shape
         old, new, log_ratio = self._rates(rng, terms)
-        rate_in, rate_out = (
-            log_expit(side * new)[:, None] - log_expit(side * old)[:, None] for side in (1, -1)
-        )
+        rate_in, rate_out = (log_expit(side * new)[:, None] - log_expit(side * old)[:, None] for side in (1, -1))
         shift = np.zeros((chains, 1))
         if problem.has_global:
             shift = 0.2 * _steps(rng, chains)[:, None] - rng.uniform(*_COMPENSATIONS, (chains, 1)) * rate_in
             variance = state.global_variance * np.exp(2 * shift[:, 0])
-            log_ratio += problem.log_prior_of_log_tau(variance) - problem.log_prior_of_log_tau(
-                state.global_variance
-            )
+            log_ratio += problem.log_prior_of_log_tau(variance) - problem.log_prior_of_log_tau(state.global_variance)
             state = state._replace(global_variance=variance)
         prior = problem.local_prior
 
@@ -132,9 +127,7 @@ class Resize:
         shape = (chains, 2 * count + 8)
         pool_held = rng.logistic(size=shape) < new[:, None]
         pool_local = np.ones(shape) if prior is None else prior.draw(rng, shape)
-        usable = rng.standard_exponential(shape) < np.where(
-            pool_held, scale_ratio(pool_local) + rate_in, rate_out
-        )
+        usable = rng.standard_exponential(shape) < np.where(pool_held, scale_ratio(pool_local) + rate_in, rate_out)
         places = np.argsort(~usable, axis=1, kind="stable")
         places = np.take_along_axis(places, np.cumsum(replaced, axis=1) - 1, axis=1)
         moved = np.where(replaced, np.take_along_axis(pool_held, places, axis=1), terms)

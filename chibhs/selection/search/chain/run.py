@@ -61,6 +61,7 @@ def search_by_chain(
     counted = np.flatnonzero(visits[popular] >= _LEAST_COUNTED_VISITS)
     counted = counted[np.isfinite(found.log_evidence[counted]) & ~found.is_rough[counted]]
     notes: tuple[str, ...] = ()
+    share: tuple[float, float] | None
     if len(counted):
         share = _counted_share(places, popular[counted])
     else:
@@ -95,18 +96,12 @@ def search_by_chain(
     )
 
 
-def _run_chains(
-    rng: np.random.Generator, model: Model, space: Space, target_se: float, budget: Budget
-) -> Trace:
+def _run_chains(rng: np.random.Generator, model: Model, space: Space, target_se: float, budget: Budget) -> Trace:
     chains, terms = chain_count(model), len(space.forced)
     require_memory(model, chains, kept_bytes=40.0 * chains * (model.design.p + 2) ** 2)
     # The chains begin far apart: from the smallest model to a large one, each with its own terms.
-    largest = min(
-        space.most, int(np.searchsorted(np.cumsum(np.sort(model.design.widths)[::-1]), model.design.n / 2))
-    )
-    starts = np.array(
-        [space.grown(rng.random(terms), size) for size in np.linspace(0, largest, chains).astype(int)]
-    )
+    largest = min(space.most, int(np.searchsorted(np.cumsum(np.sort(model.design.widths)[::-1]), model.design.n / 2)))
+    starts = np.array([space.grown(rng.random(terms), size) for size in np.linspace(0, largest, chains).astype(int)])
     sweep = make_sweep(rng, Setting(model, space), starts)
     sweep.warm_up(WARM_UP, lambda: budget.spend(sweep.seconds) < 0.3)
     trace = Trace(sweep)
@@ -148,9 +143,7 @@ def _counted_share(places: Ints, chosen: Ints) -> tuple[float, float]:
     return float(np.log(is_there.mean())), float(standard_error(is_there) / is_there.mean())
 
 
-def _pulled_share(
-    trace: Trace, model: Bools, runner: Runner, max_seconds: float | None
-) -> tuple[float, float] | None:
+def _pulled_share(trace: Trace, model: Bools, runner: Runner, max_seconds: float | None) -> tuple[float, float] | None:
     try:
         return None if runner.interrupted else log_probability(trace.sweep, model, Budget(max_seconds))
     except KeyboardInterrupt:
@@ -158,9 +151,7 @@ def _pulled_share(
         return None
 
 
-def _total(
-    found: Evidences, counted: Ints, share: tuple[float, float] | None
-) -> tuple[float | None, float, Floats]:
+def _total(found: Evidences, counted: Ints, share: tuple[float, float] | None) -> tuple[float | None, float, Floats]:
     """The log evidence of the whole space, its variance, and each model's influence on it."""
     log_weights, influence = (found.log_evidence + found.log_prior)[counted], np.zeros(len(found.models))
     if share is None or not np.isfinite(log_weights).all():
@@ -174,7 +165,5 @@ def _total(
 
 def _coefficients(rng: np.random.Generator, model: Model, trace: Trace) -> tuple[Draws, Floats | None]:
     if isinstance(model.prior, GPrior):
-        return draw_over_subsets(
-            rng, model, LeastSquares(model), np.vstack([point.terms for point in trace.points])
-        )
+        return draw_over_subsets(rng, model, LeastSquares(model), np.vstack([point.terms for point in trace.points]))
     return as_draws(model, trace.sweep.setting, trace.points), None

@@ -36,9 +36,7 @@ class _Elimination:
         self._most = int(self._counts.max())
 
 
-def scan(
-    rng: np.random.Generator, target: Target, active: Active, terms: Bools, order: Ints
-) -> tuple[Bools, Floats]:
+def scan(rng: np.random.Generator, target: Target, active: Active, terms: Bools, order: Ints) -> tuple[Bools, Floats]:
     """The new indicators, and for each term of `order` its conditional probability of being held."""
     setting, terms = target.setting, terms.copy()
     space, widths = setting.space, setting.problem.widths
@@ -53,7 +51,7 @@ def scan(
     if setting.has_slope_precision:
         gains += signs * 0.5 * np.add.reduceat(np.log(precision), starts, axis=1).T
     thresholds, log_ratios = rng.logistic(size=signs.shape), np.empty(signs.shape)
-    is_related = space.needs.any(axis=0) | space.needs.any(axis=1)
+    is_related = (space.needs | space.needs.T).sum(axis=0) > 0
 
     squares, sizes, ranks = active.squares, terms.sum(axis=1), terms @ widths
     current = target.log_fit(squares, ranks) + space.log_prior_by_size[sizes]
@@ -65,9 +63,7 @@ def scan(
             log_prior[is_bound] = -np.inf
         can_move = log_prior > -np.inf
         multipliers, log_pivot = _pivot(rows, sign, can_move)
-        after = np.where(
-            can_move, squares + pulls[place] - np.vecdot(rows[..., -1], multipliers[..., -1]), squares
-        )
+        after = np.where(can_move, squares + pulls[place] - np.vecdot(rows[..., -1], multipliers[..., -1]), squares)
         if not (after.min() >= 0 and log_pivot.min() > -np.inf):
             raise _breakdown(setting, terms[np.where(after >= 0, log_pivot, -np.inf).argmin()], term)
         proposed = target.log_fit(after, ranks + sign * width * can_move) + log_prior

@@ -57,9 +57,7 @@ class IndicatorSweep(ABC):
         """The nominal cost of a sweep at the chains' present sizes."""
         p, terms = self.problem.p, len(self.setting.tilt)
         held = int((self.point.terms @ self.problem.widths).max()) + 2
-        factors = (len(self.jumps) + 1 + p // _COLUMNS_IN_A_SCAN) * (
-            factor_seconds(held, held) + 5e-9 * held**2
-        )
+        factors = (len(self.jumps) + 1 + p // _COLUMNS_IN_A_SCAN) * (factor_seconds(held, held) + 5e-9 * held**2)
         scans = p * (1e-8 * (held + min(p, _COLUMNS_IN_A_SCAN)) + held**2 * 1e-10)
         return 5e-4 + 3e-4 * len(self.jumps) + 5e-5 * terms + self.chains * (factors + scans)
 
@@ -74,9 +72,7 @@ class IndicatorSweep(ABC):
         """The scans and then the jumps, which leave the coefficients stale."""
         probabilities = self.point.terms.astype(float)
         for order in self._groups(_COLUMNS_IN_A_SCAN):
-            terms, probabilities[:, order] = scan(
-                self.rng, target, target.active(self.point), self.point.terms, order
-            )
+            terms, probabilities[:, order] = scan(self.rng, target, target.active(self.point), self.point.terms, order)
             self.point = self.point._replace(terms=terms)
         current = target.log_evidence(target.active(self.point))
         for jump in self.jumps:
@@ -95,12 +91,8 @@ class GSweep(IndicatorSweep):
         problem, ones = self.problem, np.ones(len(terms))
         assert isinstance(problem.model.prior, GPrior)
         score, total = problem.model.prior.scorer(problem.n), problem.n * problem.response_variance
-        self.target = Target(
-            setting, problem.unweighted_squares, lambda squares, ranks: score(squares / total, ranks)
-        )
-        self.point = Point(
-            terms, State(np.zeros((len(terms), problem.p + 1)), ones, np.ones(terms.shape), ones)
-        )
+        self.target = Target(setting, problem.unweighted_squares, lambda squares, ranks: score(squares / total, ranks))
+        self.point = Point(terms, State(np.zeros((len(terms), problem.p + 1)), ones, np.ones(terms.shape), ones))
 
     def __call__(self) -> Floats:
         return self._collapsed(self.target)
@@ -183,25 +175,19 @@ class ScaleSweep(IndicatorSweep):
             state = state._replace(local_variance=np.where(terms, given, prior.draw(self.rng, terms.shape)))
         if problem.has_global and problem.shrinkage is not None:
             total, squared_scale = (energy / state.local_variance).sum(axis=1), problem.shrinkage.scale**2
-            law = half_cauchy.conditional(
-                self.rng, state.global_variance, squared_scale, terms @ problem.widths, total
-            )
+            law = half_cauchy.conditional(self.rng, state.global_variance, squared_scale, terms @ problem.widths, total)
             state = state._replace(global_variance=law.draw(self.rng))
         self._set(state)
 
     def _draw_coefficients(self, active: Active) -> None:
         state = self.point.state
-        noise = np.sqrt(self.problem.noise_variance(state))[:, None] * self.rng.standard_normal(
-            active.held.shape
-        )
+        noise = np.sqrt(self.problem.noise_variance(state))[:, None] * self.rng.standard_normal(active.held.shape)
         self._set(state._replace(coefficients=active.coefficients(noise)))
 
     def _draw_exactly(self, moves_terms: bool = True) -> Floats:
         rng, problem, state = self.rng, self.problem, self.point.state
         quadratic = problem.unweighted_squares if problem.is_gaussian else self._augmented()
-        shape, scale = (
-            (0.0, 0.0) if problem.model.noise is None else dispersion.noise_prior_form(rng, problem, state)
-        )
+        shape, scale = (0.0, 0.0) if problem.model.noise is None else dispersion.noise_prior_form(rng, problem, state)
 
         def log_fit(squares: Floats, ranks: Ints) -> Floats:
             if problem.noise_factors_out:
@@ -229,9 +215,7 @@ class ScaleSweep(IndicatorSweep):
     def _augmented(self) -> Quadratic:
         problem, state = self.problem, self.point.state
         eta = problem.eta(state.coefficients)
-        response, weights = problem.likelihood.augment(
-            self.rng, problem.observed, eta, state.dispersion[:, None]
-        )
+        response, weights = problem.likelihood.augment(self.rng, problem.observed, eta, state.dispersion[:, None])
         return Quadratic(problem.columns, np.atleast_2d(response - problem.eta_at_origin), weights)
 
     def _stand_in_target(self) -> Target:
@@ -259,9 +243,7 @@ class ScaleSweep(IndicatorSweep):
 
         angles: Sequence[Floats] = [np.array(np.pi / 2), np.exp(rng.uniform(*_LOG_ANGLES, (self.chains, 1)))]
         for angle in angles:
-            judge(
-                self.point, active, np.cos(angle) * noise + np.sin(angle) * rng.standard_normal(noise.shape)
-            )
+            judge(self.point, active, np.cos(angle) * noise + np.sin(angle) * rng.standard_normal(noise.shape))
         for order in self._groups(_COLUMNS_IN_A_PROPOSAL):
             moved = self.point._replace(terms=scan(rng, target, active, self.point.terms, order)[0])
             if not judge(moved, active := target.active(moved), noise).all():

@@ -25,9 +25,7 @@ class Point(NamedTuple):
     state: State
 
     def where(self, chains: Bools, other: "Point") -> "Point":
-        return Point(
-            np.where(chains[:, None], self.terms, other.terms), self.state.where(chains, other.state)
-        )
+        return Point(np.where(chains[:, None], self.terms, other.terms), self.state.where(chains, other.state))
 
 
 class Setting:
@@ -48,9 +46,7 @@ class Setting:
 
     def columns(self, terms: Bools) -> Bools:
         """The coefficients that are held, with the intercept last."""
-        return np.column_stack(
-            [np.repeat(terms, self.problem.widths, axis=1), np.ones(len(terms), dtype=bool)]
-        )
+        return np.column_stack([np.repeat(terms, self.problem.widths, axis=1), np.ones(len(terms), dtype=bool)])
 
 
 @dataclass(frozen=True, eq=False)

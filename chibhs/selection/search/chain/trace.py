@@ -97,9 +97,7 @@ class Trace:
         packed = np.concatenate(self._kept(2))
         keys = np.ascontiguousarray(packed).view(f"V{packed.shape[2]}").ravel()
         _, first, places = np.unique(keys, return_index=True, return_inverse=True)
-        distinct = np.unpackbits(
-            packed.reshape(len(keys), -1)[first], axis=1, count=len(self.sweep.setting.tilt)
-        )
+        distinct = np.unpackbits(packed.reshape(len(keys), -1)[first], axis=1, count=len(self.sweep.setting.tilt))
         return distinct.view(bool), places.reshape(packed.shape[:2])
 
     def disagreement(self, target_se: float) -> str | None:
