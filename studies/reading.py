@@ -1,14 +1,10 @@
 """Time and memory of `read_table` against the size of the file.
 
-Usage: python studies/reading.py [--quick] [--out DIR]
-
 Each file is read in a new process, and the table is checked against the one that was saved.
 """
 
 import argparse
 import json
-import platform
-import resource
 import subprocess
 import sys
 import tempfile
@@ -19,6 +15,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pyarrow
+from common import arguments, peak_megabytes, write_report
+from common import table as table_text
 
 from chibhs.data.files import read_table
 
@@ -49,13 +47,6 @@ def table(rows: int, columns: int) -> pd.DataFrame:
     return pd.concat([frame, pd.DataFrame(others)], axis=1)
 
 
-def peak_megabytes() -> float:
-    status = Path("/proc/self/status")
-    if status.exists():  # on Linux, getrusage would include the parent's peak
-        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-
-
 def measure(path: str, rows: int, columns: int) -> None:
     """Print the processor seconds and the growth in peak memory of one read."""
     before, start = peak_megabytes(), time.process_time()
@@ -79,11 +70,7 @@ def run(kind: str, rows: int, columns: int, folder: Path) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description="Time and memory of read_table.")
-    parser.add_argument("--quick", action="store_true", help="small files, to check that the study runs")
-    parser.add_argument("--out", type=Path, default=Path(__file__).parents[1] / "reports", metavar="DIR")
-    parser.add_argument("--measure", nargs=3, help=argparse.SUPPRESS)
-    args = parser.parse_args()
+    args = arguments("Time and memory of read_table.", measure={"nargs": 3, "help": argparse.SUPPRESS})
     if args.measure:
         measure(args.measure[0], *map(int, args.measure[1:]))
         return
@@ -94,22 +81,16 @@ def main() -> None:
         cases += [("xlsx", 10_000, 10), ("xlsx", 100_000, 10), ("CSV", 200, 20_000), ("Parquet", 200, 20_000)]
     with tempfile.TemporaryDirectory() as folder:
         lines = [run(*case, Path(folder)) for case in cases]
-    report = [
-        "# Reading files: time and memory",
-        "",
-        f"From `python studies/reading.py{' --quick' * args.quick}` on {platform.system()} "
-        f"{platform.machine()}, with Python {platform.python_version()}, pandas {pd.__version__} and "
-        f"PyArrow {pyarrow.__version__}.",
-        "Each file is read once, in a new process, and checked against the table that was saved. Time is",
-        "processor time, and memory is the growth of the process's peak.",
-        "",
-        "| format | rows | columns | file, MB | seconds | µs a cell | memory, MB |",
-        "| --- | ---: | ---: | ---: | ---: | ---: | ---: |",
-        *lines,
-    ]
-    args.out.mkdir(parents=True, exist_ok=True)
-    (args.out / "reading.md").write_text("\n".join(report) + "\n", encoding="utf-8")
-    print("\n".join(report))
+    write_report(
+        args,
+        "Reading files: time and memory",
+        f"With pandas {pd.__version__} and PyArrow {pyarrow.__version__}. Each file is read once, in a new process, and "
+        "checked against the table that was saved. Time is processor time, and memory is the growth of the "
+        "process's peak.",
+        "\n".join(
+            [table_text(["format", "rows", "columns", "file, MB", "seconds", "µs a cell", "memory, MB"], []), *lines]
+        ),
+    )
 
 
 if __name__ == "__main__":

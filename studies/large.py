@@ -1,0 +1,80 @@
+"""Evidence and posterior draws with hundreds to thousands of predictors."""
+
+import numpy as np
+from common import (
+    Case,
+    arguments,
+    figure,
+    frame,
+    in_new_process,
+    paired_case,
+    sparse_problem,
+    table,
+    timed,
+    write_report,
+)
+
+import chibhs
+from chibhs.data.build import build_designs
+
+
+def evidence(case: Case, target_se: float, seed: int) -> tuple[float, float, str, bool, float]:
+    found, seconds = timed(lambda: case.evidence(target_se=target_se, seed=seed))
+    return found.log_evidence, found.se, found.method, found.reliable, seconds
+
+
+def wide_fit(n: int, p: int, draws: int) -> list[str]:
+    data = frame(*sparse_problem(n, p))
+    building = timed(lambda: build_designs(["y ~ ."], data))[1]
+    found, seconds = timed(lambda: chibhs.fit("y ~ .", data, draws=draws, seed=1))
+    tau = found.summary().loc["tau"]
+    return [figure(building), figure(seconds), f"{tau['rhat']:.2f}", f"{tau['ess']:.0f}", str(found.reliable)]
+
+
+def main() -> None:
+    args = arguments(__doc__)
+    paired = []
+    for n, p, correlation in [(60, 32, 0.8)] if args.quick else [(600, 300, 0.8), (300, 500, 1), (1200, 1000, 0.8)]:
+        case = paired_case(n, p, correlation=correlation)
+        (value, se, method, reliable, seconds), megabytes = in_new_process(evidence, case, 0.15, 1)
+        name = f"{n} x {p}" + ", repeated columns" * (correlation == 1)
+        paired.append(
+            [name, method, reliable, f"{value - case.known:+.3f}", f"{se:.3f}", figure(seconds), f"{megabytes:.0f}"]
+        )
+
+    shape, seeds = ((20, 40), (1, 2)) if args.quick else ((100, 1000), range(1, 6))
+    case = Case("y ~ .", frame(*sparse_problem(*shape)), {}, np.nan)
+    runs = [evidence(case, 0.2, seed) for seed in seeds]
+    values, errors = np.array([run[:2] for run in runs]).T
+    spread = np.sum((values - np.average(values, weights=errors**-2)) ** 2 / errors**2)
+
+    fits = []
+    for n, p, draws in [(20, 200, 200)] if args.quick else [(200, 5_000, 4000), (200, 20_000, 4000)]:
+        cells, megabytes = in_new_process(wide_fit, n, p, draws)
+        fits.append([f"{n} x {p:,}", *cells, f"{megabytes:.0f}"])
+    write_report(
+        args,
+        "Many predictors",
+        "The horseshoe with the default method, on one core. Memory is the peak of the whole process.",
+        "## Against quadrature",
+        "Orthogonal pairs of columns, correlated 0.8 within a pair, to ±0.15.",
+        table(["n x p", "method", "reliable", "error", "se", "seconds", "MB"], paired, 3),
+        "## Correlated columns, with no known answer",
+        f"{shape[0]} x {shape[1]} with five signals, to ±0.2.",
+        table(
+            ["seed", "reliable", "log evidence", "se", "seconds"],
+            [
+                [seed, run[3], f"{run[0]:.2f}", f"{run[1]:.2f}", figure(run[4])]
+                for seed, run in zip(seeds, runs, strict=True)
+            ],
+            2,
+        ),
+        f"Their spread gives a chi-squared of {spread:.1f} on {len(runs) - 1} degrees of freedom.",
+        "## Posterior draws",
+        "`fit` with `y ~ .` and its default draws. Its time includes building the design.",
+        table(["n x p", "design, s", "fit, s", "R-hat of tau", "ESS of tau", "reliable", "MB"], fits),
+    )
+
+
+if __name__ == "__main__":
+    main()

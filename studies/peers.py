@@ -1,0 +1,206 @@
+"""chibhs beside its peers, in one run on one core. A peer that is not installed is reported as not run."""
+
+import argparse
+import shutil
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from common import (
+    NOT_RUN,
+    Case,
+    arguments,
+    figure,
+    frame,
+    reference_case,
+    rms,
+    sparse_problem,
+    table,
+    timed,
+    write_report,
+)
+from paper_table import floor_seconds, sampler_seconds
+
+import chibhs
+from chibhs.data.build import build_designs
+from chibhs.sampling.diagnostics import effective_sample_size
+
+SCRIPTS = Path(__file__).parent / "peers"
+NOT_INSTALLED = 3
+DESIGNS = ("diabetes", "paired_200x50", "diabetes64", "paired_40x60", "paired_500x200")
+
+
+class Peers:
+    """Runs the peers' scripts on tables in a scratch folder."""
+
+    def __init__(self, args: argparse.Namespace, folder: Path) -> None:
+        self.args, self.folder, self.versions = args, folder, {}
+
+    def run(self, job: str, seeds: int, tables: dict[str, pd.DataFrame]) -> dict[str, np.ndarray]:
+        """For each table, a row of the value and the seconds for each seed."""
+        command = [self.args.pymc, SCRIPTS / "pymc_smc.py"] if job == "pymc" else ["Rscript", SCRIPTS / "peers.R"]
+        if self.args.quick or not tables or not shutil.which(command[0]):
+            return {}
+        for name, data in tables.items():
+            data.to_csv(self.folder / name, index=False)
+        files = [self.folder / name for name in tables]
+        done = subprocess.run([*command, job, str(seeds), *files], capture_output=True, text=True, cwd=self.folder)
+        if done.returncode == NOT_INSTALLED:
+            return {}
+        if done.returncode:
+            raise SystemExit(f"{job} failed:\n{done.stderr[-2000:]}")
+        lines = [line.split() for line in done.stdout.splitlines()]
+        self.versions |= {line[1]: line[2] for line in lines if line[:1] == ["VERSION"]}
+        return {name: np.array([line[2:] for line in lines if line[:2] == ["RESULT", name]], float) for name in tables}
+
+
+def standardised(case: Case) -> pd.DataFrame:
+    design = build_designs([case.formula], case.data, standardize=case.options.get("standardize", "length"))[0]
+    return frame(design.matrix, design.response.values)
+
+
+def error_and_time(runs: np.ndarray | None, case: Case) -> tuple[float, float] | tuple[None, None]:
+    return (None, None) if runs is None else (rms(runs[:, 0] - case.known), float(np.median(runs[:, 1])))
+
+
+def ours(case: Case, seeds: int, **run: object) -> tuple[float, float]:
+    runs = [timed(partial(case.evidence, seed=seed, **run)) for seed in range(1, seeds + 1)]
+    if not all(found.reliable for found, _ in runs):
+        raise SystemExit("An estimate was unreliable, so its time would mean nothing.")
+    return error_and_time(np.array([(found.log_evidence, seconds) for found, seconds in runs]), case)
+
+
+def ratio(theirs: float | None, own: float) -> str:
+    return NOT_RUN if theirs is None else figure(theirs / own)
+
+
+def pair(error: float | None, seconds: float | None) -> str:
+    return NOT_RUN if error is None else f"{figure(error)} in {figure(seconds)} s"
+
+
+def evidences(peers: Peers) -> list[str]:
+    names = DESIGNS[: 1 if peers.args.quick else None]
+    cases = {name: case for name in names if (case := reference_case(peers.args.reference, name, "y ~ ."))}
+    rows = [[name, *[NOT_RUN] * 6] for name in names if name not in cases]
+    tables = {name: standardised(case) for name, case in cases.items()}
+    stan, pymc = peers.run("stan", 3, tables), peers.run("pymc", 2, tables)
+    for name, case in cases.items():
+        theirs = error_and_time(stan.get(name), case)
+        # Stan's typical error, so that one run that failed to mix does not loosen our target.
+        target = float(np.clip(np.median(np.abs(stan[name][:, 0] - case.known)), 0.02, 0.25)) if stan else 0.05
+        seeds = 1 if peers.args.quick else 7
+        bridge, default = (ours(case, seeds, target_se=target, method=method) for method in ("bridge", "auto"))
+        smc = pair(*error_and_time(pymc.get(name), case))
+        rows.append(
+            [
+                name,
+                smc,
+                pair(*theirs),
+                figure(target),
+                pair(*bridge),
+                ratio(theirs[1], bridge[1]),
+                ratio(theirs[1], default[1]),
+            ]
+        )
+    return [
+        "## Horseshoe evidence",
+        "Root-mean-square error in nats, and the median seconds of a run. Stan is non-centred, with `adapt_delta` "
+        "0.95 and 4 x 2,000 draws after 1,000 of warm-up, over three seeds; its compiling is left out. PyMC's SMC has "
+        "2,000 particles, over two seeds. chibhs is asked for Stan's median error, kept between 0.02 and 0.25, over "
+        "seven seeds. The aim is a ratio of 100. The default method is the ladder on diabetes, and the bridge elsewhere.",
+        table(["data", "PyMC", "Stan", "se asked", "chibhs, bridge", "Stan / bridge", "Stan / default"], rows),
+    ]
+
+
+def effective_draws(peers: Peers) -> list[str]:
+    data, rates = standardised(Case("y ~ .", chibhs.example("diabetes"), {}, np.nan)), {}
+    for name in ("monomvn", "bayesreg"):
+        rates[name] = None
+        if runs := peers.run(f"{name}_long", 1, {"diabetes": data}):
+            draws = pd.read_csv(peers.folder / "diabetes.draws").to_numpy()
+            rates[name] = effective_sample_size(draws[500:, None]).min() / runs["diabetes"][0, 1]
+    for sampler in ("paper", "auto"):
+        post, seconds = timed(partial(chibhs.fit, "y ~ .", data, sampler=sampler, draws=50_000, seed=1))
+        beta = post.draws["beta"].reshape(post.chains, -1, post.p).swapaxes(0, 1)
+        rates[f'chibhs, `sampler="{sampler}"`'] = effective_sample_size(beta).min() / seconds
+    versus = rates["monomvn"]
+    return [
+        "## Effective draws a second",
+        "The worst coefficient on diabetes, from 50,000 draws. The time of chibhs is that of the whole `fit` call, "
+        "with its warm-up and summary. The aim is 3 times monomvn.",
+        table(
+            ["sampler", "a second", "times monomvn"],
+            [[name, figure(rate), figure(rate and versus and rate / versus)] for name, rate in rates.items()],
+        ),
+    ]
+
+
+def sweeps(peers: Peers) -> list[str]:
+    shapes = [(100, 10)] if peers.args.quick else [(1000, 100), (100, 1000), (1000, 1000)]
+    rows = []
+    for n, p in shapes:
+        X, y = sparse_problem(n, p)
+        runs = [peers.run(name, 1, {"wide": frame(X, y)}) for name in ("bayesreg", "monomvn")]
+        theirs = [run["wide"][0, 1] if run else None for run in runs]
+        own, floor, fastest = sampler_seconds(X, y), floor_seconds(X), min(filter(None, theirs), default=None)
+        rows.append([f"{n} x {p}", *map(figure, (*theirs, own, floor)), ratio(fastest, own), figure(own / floor)])
+    return [
+        "## 1,000 draws with the paper's sweep",
+        "Seconds, as in [the paper's Table 1](paper_table.md). The aims are twice as fast as the fastest peer and, "
+        "for the last two, within 1.5 times the LAPACK floor.",
+        table(["n x p", "bayesreg", "monomvn", "chibhs", "floor", "fastest peer / chibhs", "chibhs / floor"], rows),
+    ]
+
+
+def probit(peers: Peers) -> list[str]:
+    rows = [[NOT_RUN] * 3]
+    if case := reference_case(peers.args.reference, "nodal", "ssln ~ log(acid) + xray + size"):
+        seeds = 2 if peers.args.quick else 30
+        theirs = error_and_time(peers.run("mcmcpack", seeds, {"nodal": standardised(case)}).get("nodal"), case)
+        rows = [["MCMCpack, 5,000 draws", pair(*theirs), ""]]
+        for method in ("bridge", "chib"):
+            own = ours(case, seeds, target_se=0.018, method=method)
+            rows.append([f"chibhs, {method}", pair(*own), ratio(theirs[1], own[1])])
+    return [
+        "## Chib's probit example",
+        "The nodal data with three predictors, to ±0.018, over 30 seeds. The aim is a ratio of 1.",
+        table(["estimator", "error and time", "MCMCpack / chibhs"], rows),
+    ]
+
+
+def subsets(peers: Peers) -> list[str]:
+    p = 8 if peers.args.quick else 20
+    X, y = sparse_problem(200, p)
+    runs = [timed(lambda: chibhs.search(X, y, prior="g", seed=1)) for _ in range(3)]
+    own = float(np.median([seconds for _, seconds in runs]))
+    size, seconds = (
+        np.median(bas["subsets"], axis=0) if (bas := peers.run("bas", 3, {"subsets": frame(X, y)})) else (None, None)
+    )
+    return [
+        f"## 2^{p} subsets under the g-prior",
+        "The aim is a ratio of 30. The mean number of terms shows that both found the same posterior.",
+        table(
+            ["tool", "mean terms", "seconds", "BAS / chibhs"],
+            [
+                ["BAS", NOT_RUN if size is None else f"{size:.5f}", figure(seconds), ""],
+                ["chibhs", f"{runs[0][0].inclusion.sum():.5f}", figure(own), ratio(seconds, own)],
+            ],
+        ),
+    ]
+
+
+def main() -> None:
+    args = arguments(__doc__, pymc={"default": sys.executable, "metavar": "PYTHON", "help": "a Python that has PyMC"})
+    with tempfile.TemporaryDirectory() as folder:
+        peers = Peers(args, Path(folder))
+        parts = [part for study in (evidences, effective_draws, sweeps, probit, subsets) for part in study(peers)]
+    versions = ", ".join(f"{name} {version}" for name, version in peers.versions.items()) or "none was run"
+    write_report(args, "Beside the peers", f"Only ratios within one run mean much. Peers: {versions}.", *parts)
+
+
+if __name__ == "__main__":
+    main()

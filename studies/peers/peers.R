@@ -1,0 +1,65 @@
+# Times one peer: Rscript peers.R JOB SEEDS FILE...
+# Each file is a CSV whose last column is the response. Prints a line "RESULT file value seconds" for each run.
+arguments <- commandArgs(trailingOnly = TRUE)
+here <- dirname(sub("--file=", "", grep("--file=", commandArgs(), value = TRUE)))
+
+stan_job <- function() {
+  boost <- if (dir.exists("/usr/include/boost")) "/usr/include"
+  model <- rstan::stan_model(file.path(here, "horseshoe.stan"), boost_lib = boost, auto_write = FALSE)
+  function(X, y, seed) {
+    fit <- rstan::sampling(model, list(n = nrow(X), p = ncol(X), X = X, y = y), chains = 4, iter = 3000,
+                           warmup = 1000, cores = 1, seed = seed, refresh = 0, control = list(adapt_delta = 0.95))
+    bridgesampling::bridge_sampler(fit, silent = TRUE)$logml
+  }
+}
+
+probit_job <- function() function(X, y, seed) {
+  fit <- MCMCpack::MCMCprobit(y ~ X, burnin = 500, mcmc = 5000, b0 = 0.75, B0 = 1 / 25, seed = seed,
+                              marginal.likelihood = "Chib95")
+  attr(fit, "logmarglike")
+}
+
+monomvn_draws <- function(X, y, draws) monomvn::bhs(X, y, T = draws, thin = 1, RJ = FALSE, verb = 0)$beta
+
+bayesreg_draws <- function(X, y, draws) {
+  t(bayesreg::bayesreg(y ~ ., data.frame(X, y), prior = "hs", n.samples = draws, burnin = 1, thin = 1, n.cores = 1)$beta)
+}
+
+# The draws go back to the caller, so that one estimator of the effective sample size judges every sampler.
+sampler_job <- function(sample, draws) function() function(X, y, seed) {
+  kept <<- sample(X, y, draws)
+  0
+}
+
+bas_job <- function() function(X, y, seed) {
+  fit <- BAS::bas.lm(y ~ ., data.frame(X, y), prior = "g-prior", alpha = length(y), n.models = 2^ncol(X),
+                     modelprior = BAS::beta.binomial(1, 1), method = "deterministic")
+  sum(fit$probne0[-1])
+}
+
+jobs <- list(
+  stan = list(c("rstan", "bridgesampling"), stan_job),
+  mcmcpack = list("MCMCpack", probit_job),
+  monomvn = list("monomvn", sampler_job(monomvn_draws, 1000)),
+  monomvn_long = list("monomvn", sampler_job(monomvn_draws, 50000)),
+  bayesreg = list("bayesreg", sampler_job(bayesreg_draws, 1000)),
+  bayesreg_long = list("bayesreg", sampler_job(bayesreg_draws, 50000)),
+  bas = list("BAS", bas_job)
+)
+job <- jobs[[arguments[1]]]
+for (package in job[[1]]) {
+  if (!requireNamespace(package, quietly = TRUE)) quit(status = 3)
+  cat("VERSION", package, format(packageVersion(package)), "\n")
+}
+run <- job[[2]]()
+for (file in arguments[-(1:2)]) {
+  table <- as.matrix(read.csv(file))
+  for (seed in seq_len(as.integer(arguments[2]))) {
+    set.seed(seed)
+    kept <- NULL
+    start <- Sys.time()
+    value <- run(table[, -ncol(table), drop = FALSE], table[, ncol(table)], seed)
+    cat("RESULT", basename(file), sprintf("%.6f", value), as.numeric(Sys.time() - start, units = "secs"), "\n")
+    if (endsWith(arguments[1], "_long")) write.csv(kept, paste0(file, ".draws"), row.names = FALSE)
+  }
+}

@@ -1,0 +1,11 @@
+"""Run every study, one after another, with the flags given here."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+if __name__ == "__main__":
+    for script in sorted(Path(__file__).parent.glob("*.py")):
+        if script.stem not in ("common", "run_all"):
+            print(f"== {script.name}", flush=True)
+            subprocess.run([sys.executable, script, *sys.argv[1:]], check=True)

@@ -1,0 +1,45 @@
+"""Error against p for Chib's textbook form, the ladder of blocks and the bridge."""
+
+import numpy as np
+from common import arguments, paired_case, rms, table, write_report
+from matplotlib.figure import Figure
+
+METHODS = {"textbook": ("#D55E00", "s"), "chib": ("#0072B2", "o"), "bridge": ("#009E73", "^")}
+
+
+def main() -> None:
+    args = arguments(__doc__)
+    sizes, seeds = ((4, 10), 2) if args.quick else ((4, 10, 20, 36, 50, 80), 10)
+    errors, rows = {method: [] for method in METHODS}, []
+    for p in sizes:
+        case = paired_case(200, p)
+        for method, found in errors.items():
+            runs = [case.evidence(method=method, target_se=0.1, seed=seed) for seed in range(seeds)]
+            misses = [run.log_evidence - case.known for run in runs]
+            found.append(rms(misses))
+            mean_se, trusted = np.mean([run.se for run in runs]), sum(run.reliable for run in runs)
+            rows.append([method, p, f"{np.mean(misses):+.2f}", f"{rms(misses):.2f}", f"{mean_se:.2f}", trusted])
+
+    ax = (drawing := Figure((5.5, 3.4), layout="constrained")).subplots()
+    for method, (colour, marker) in METHODS.items():
+        ax.semilogy(sizes, errors[method], color=colour, marker=marker, label=method)
+    ax.set(xlabel="predictors", ylabel="root-mean-square error, nats")
+    ax.legend(frameon=False)
+    if args.out is not None:
+        drawing.savefig(args.out / "why_blocks.svg", metadata={"Date": None, "Creator": None})
+    write_report(
+        args,
+        "Why blocks",
+        f"The horseshoe on paired designs with 200 rows, against quadrature, over {seeds} seeds with a target of "
+        "±0.1. The textbook form has one ordinate for all the coefficients, at their posterior mean. It stops as "
+        "soon as its weights show that no affordable run would be enough, and is then marked unreliable.",
+        "![Error against the number of predictors](why_blocks.svg)",
+        table(
+            ["method", "p", "mean error", "RMS error", "mean se", "marked reliable"],
+            sorted(rows, key=lambda row: list(METHODS).index(row[0])),
+        ),
+    )
+
+
+if __name__ == "__main__":
+    main()
