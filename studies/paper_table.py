@@ -23,11 +23,11 @@ def sampler_seconds(X: np.ndarray, y: np.ndarray, draws: int = DRAWS) -> float:
 def floor_seconds(X: np.ndarray, draws: int = DRAWS) -> float:
     """One Cholesky factorisation a draw, and X D X' as well when p > n."""
     (n, p), count = X.shape, min(draws, 40 if X.size > 100_000 else 400)
-    matrix = (X @ X.T if p > n else X.T @ X) + np.eye(min(n, p))
+    matrix, prior_sd = np.eye(n) if p > n else X.T @ X + np.eye(p), np.linspace(1, 2, p)
 
     def work() -> None:
         for _ in range(count):
-            dpotrf((X @ X.T + matrix if p > n else matrix.copy()).T, 0, 0, 1)
+            dpotrf(((scaled := X * prior_sd) @ scaled.T + matrix if p > n else matrix.copy()).T, 0, 0, 1)
 
     with one_blas_thread():
         return min(timed(work)[1] for _ in range(3)) * draws / count

@@ -84,8 +84,8 @@ def main() -> None:
     write_report(
         args,
         "Reading files: time and memory",
-        f"With pandas {pd.__version__} and PyArrow {pyarrow.__version__}. Each file is read once, in a new process, and "
-        "checked against the table that was saved. Time is processor time, and memory is the growth of the "
+        f"With pandas {pd.__version__} and PyArrow {pyarrow.__version__}. Each file is read once, in a new process, "
+        "and checked against the table that was saved. Time is processor time, and memory is the growth of the "
         "process's peak.",
         "\n".join(
             [table_text(["format", "rows", "columns", "file, MB", "seconds", "µs a cell", "memory, MB"], []), *lines]

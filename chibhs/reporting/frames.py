@@ -64,7 +64,7 @@ def sensitivity_frame(record: SensitivityRecord) -> pd.DataFrame:
 
 
 def inclusion_frame(record: SearchRecord) -> pd.DataFrame:
-    columns = ("term", "probability", "se", "prior_probability", "log_bayes_factor", "forced")
+    columns = ("term", "probability", "se", "prior_probability", "log_bayes_factor", "log_bayes_factor_se", "forced")
     frame = _attribute_frame(record.inclusion, columns).astype({"log_bayes_factor": float})
     return frame.set_index("term")
 

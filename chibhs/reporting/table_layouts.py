@@ -67,11 +67,8 @@ def search_layout(record: SearchRecord, room: Room) -> Layout:
 def _inclusion_row(item: Inclusion) -> tuple[str, ...]:
     if item.forced:
         return item.term, "always", "", ""
-    evidence = ""
-    if item.log_bayes_factor is not None:
-        # The error of the log odds, by the delta method.
-        variance = item.probability * (1 - item.probability)
-        evidence = rounded(item.log_bayes_factor, max(item.se / variance if variance else item.se, 0.02))
+    value = item.log_bayes_factor
+    evidence = "" if value is None else rounded(value, max(item.log_bayes_factor_se, 0.02))
     probability = probability_with_error(item.probability, item.se)
     return item.term, probability, f"{item.prior_probability:.3g}", evidence
 

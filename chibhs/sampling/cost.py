@@ -49,11 +49,12 @@ def sweep_seconds(sweep: Sweep, chains: int) -> float:
     return overhead + chains * chain
 
 
-def chain_count(problem: Problem) -> int:
-    """Enough chains to hide the cost of calling NumPy; no more, since each must be warmed up."""
+def chain_count(problem: Problem, long_run: bool = False) -> int:
+    """Enough chains to hide the cost of calling NumPy. Each must be warmed up, which only a long run repays."""
     width = problem.p + 1
     chain = factor_seconds(problem.n, width) + latent_seconds(problem, width)
-    return int(2 ** np.clip(np.round(np.log2(3e-4 / chain)), 2, 5))
+    doublings = np.round(np.log2(3e-4 / chain))
+    return int(2 ** (np.clip(doublings + 1, 2, 7) if long_run else np.clip(doublings, 2, 5)))
 
 
 def require_memory(model: Model, chains: int, kept_bytes: float = 0.0) -> None:

@@ -63,7 +63,8 @@ class Draws:
 def _chains(problem: Problem, options: FitOptions) -> int:
     if options.chains is not None:
         return options.chains
-    affordable = min(chain_count(problem), max(4, options.draws * options.thin // _SHORTEST_AUTOMATIC_CHAIN))
+    affordable = max(4, options.draws * options.thin // _SHORTEST_AUTOMATIC_CHAIN)
+    affordable = min(affordable, chain_count(problem, long_run=affordable > 32))
     return next((count for count in range(affordable, 1, -1) if options.draws % count == 0), 1)
 
 

@@ -15,6 +15,8 @@ from chibhs.errors import NumericalError
 
 # A pivot this small, against its diagonal entry, has lost half of its sixteen digits.
 _SMALLEST_PIVOT = 1e-8
+# With this many chains for each row, a loop over the rows is the shorter one.
+_CHAINS_A_ROW = 6
 
 
 def diagonals(matrices: Floats) -> Floats:
@@ -54,6 +56,12 @@ def _factor_by_qr(root: Floats) -> Floats:
 
 def solve_transposed_in_place(factors: Floats, vectors: Floats) -> Floats:
     """Overwrite each contiguous vector b with the x that solves L'x = b."""
+    chains, size = vectors.shape
+    if chains >= _CHAINS_A_ROW * size:
+        for row in range(size - 1, -1, -1):
+            vectors[:, row] -= np.vecdot(factors[:, row + 1 :, row], vectors[:, row + 1 :])
+            vectors[:, row] /= factors[:, row, row]
+        return vectors
     for factor, vector in zip(factors, vectors, strict=True):
         dtrsv(factor.T, vector, 1, 0, 0, 0, 0, 1)
     return vectors

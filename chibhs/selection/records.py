@@ -92,6 +92,7 @@ class Inclusion:
     prior_probability: float
     log_bayes_factor: float | None
     forced: bool = False
+    log_bayes_factor_se: float = 0.0
 
 
 @dataclass(frozen=True)

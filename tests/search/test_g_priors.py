@@ -9,7 +9,7 @@ from chibhs.model.priors.g_priors import G, HyperG, ZellnerSiow
 from chibhs.quadrature import log_sum_exp
 from chibhs.sampling.posterior import FitOptions, sample_posterior
 from tests.oracles import gaussian as oracle
-from tests.search.support import model_of, simulate
+from tests.support import model_of, simulate
 
 ORACLES = {
     "g": oracle.g_log_evidence,

@@ -107,9 +107,7 @@ def _inclusion_cells(item: Inclusion) -> list[str]:
     cells = [probability_text(item.prior_probability), chance_text(item.probability, item.se)]
     if item.log_bayes_factor is None:
         return [*cells, NOTHING, NOTHING]
-    # The error of the log odds, by the delta method.
-    variance = item.probability * (1 - item.probability)
-    se = item.se / variance if variance else item.se
+    se = item.log_bayes_factor_se
     return [
         *cells,
         figure_text(item.log_bayes_factor, se),

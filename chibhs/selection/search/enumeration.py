@@ -10,7 +10,7 @@ from chibhs.selection.compare import raise_nothing_to_show
 from chibhs.selection.running.runner import UNFINISHED, Runner
 from chibhs.selection.search.chain.draws import draw_from_subsets
 from chibhs.selection.search.evidences import Evidences
-from chibhs.selection.search.family import Family
+from chibhs.selection.search.family import Family, quotient
 from chibhs.selection.search.options import SearchOptions
 from chibhs.selection.search.space import Space
 
@@ -44,21 +44,22 @@ def enumerate_subsets(
         draws = None if runner.interrupted else draw_from_subsets(model, space, models, probabilities, options.seed)
     except KeyboardInterrupt:
         draws, runner.interrupted = None, True
-    weights, deviations = errors.spread**2, errors.deviations
+    inside, outside, spread = probabilities @ models, probabilities @ ~models, errors.spread
+    shifts = quotient(spread[:, None] * models, inside) - quotient(spread[:, None] * ~models, outside)
     doubts = _doubts(found, search.target_inclusion_se)
     return Family(
         model,
         "enumeration",
         int(np.isfinite(found.log_evidence).sum()),
         found.log_total,
-        probabilities @ models,
-        probabilities @ ~models,
+        inside,
+        outside,
         np.bincount(models.sum(axis=1), probabilities, space.most + 1).astype(float),
         found.listed(search.top, probabilities),
         draws,
-        log_total_variance=float(weights.sum()),
-        variance=weights @ deviations**2,
-        covariance=weights @ deviations,
+        log_total_variance=float(spread @ spread),
+        variance=(shifts**2).sum(axis=0),
+        covariance=spread @ shifts,
         reliable=not doubts,
         interrupted=runner.interrupted,
         warnings=(*doubts, *_failures(found)),

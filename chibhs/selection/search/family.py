@@ -28,7 +28,7 @@ class Family:
     """`log_total` is the log of the evidence averaged over subsets, and None if Ctrl-C came before it.
 
     `inside` and `outside` are each term's probabilities of being in and out, kept apart for their digits.
-    `variance` and `covariance` are the Monte Carlo variance of `inside`, and its covariance with `log_total`.
+    `variance` is the Monte Carlo variance of their log ratio, and `covariance` its covariance with `log_total`.
     A probability below `resolution` cannot be told from 0. `means` are the draws' conditional means, if known.
     """
 
@@ -45,11 +45,16 @@ class Family:
     log_total_variance: float = 0.0
     variance: Floats | float = 0.0
     covariance: Floats | float = 0.0
-    resolution: float = 0.0
+    resolution: float = 1e-300
     reliable: bool = True
     interrupted: bool = False
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+
+
+def quotient(top: Floats, bottom: Floats) -> Floats:
+    """0 where a probability below has underflowed."""
+    return np.divide(top, bottom, out=np.zeros(np.broadcast(top, bottom).shape), where=bottom > 1e-300)
 
 
 def indices(terms: Bools) -> tuple[int, ...]:

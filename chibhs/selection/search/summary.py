@@ -19,11 +19,12 @@ from chibhs.selection.records import (
     SearchRecord,
     TableRecord,
 )
-from chibhs.selection.search.family import Family, Listed, indices
+from chibhs.selection.search.family import Family, Listed, indices, quotient
 from chibhs.selection.search.options import SearchOptions
 from chibhs.selection.search.space import Space
 from chibhs.selection.table import build_table
 
+_LARGEST_LOG_ODDS_SE = 0.5
 _UNKNOWN_TOTAL = (
     "The search stopped before it had weighed the whole space. The models' probabilities are among those "
     "listed alone, and so too high."
@@ -64,27 +65,29 @@ class Joint:
             families=self._shares(),
         )
 
-    def _inclusion(self) -> tuple[Inclusion, ...]:
-        variance = np.zeros(len(self.inside))
+    def _log_odds_se(self, outside: Floats) -> Floats:
+        """By the delta method, arranged so that a probability near 0 or 1 keeps its digits."""
+        variance = np.zeros(len(outside))
         for family, weight in zip(self.families, self.weights, strict=True):
-            gap = family.inside - self.inside
-            variance += weight**2 * (family.variance + 2 * gap * family.covariance + gap**2 * family.log_total_variance)
-        outside = self.weights @ [family.outside for family in self.families]
-        resolution = float(self.weights @ [family.resolution for family in self.families])
+            ins, outs = quotient(weight * family.inside, self.inside), quotient(weight * family.outside, outside)
+            by_odds, by_total = ins * family.outside + outs * family.inside, ins - outs
+            variance += by_odds * (by_odds * family.variance + 2 * by_total * family.covariance)
+            variance += by_total**2 * family.log_total_variance
+        return np.sqrt(np.maximum(variance, 0))
+
+    def _inclusion(self) -> tuple[Inclusion, ...]:
+        outsides = self.weights @ [family.outside for family in self.families]
+        resolution = max(family.resolution for family in self.families)
         found = []
-        for index, term in enumerate(self.design.terms):
-            inside, prior, se = (
-                self.inside[index],
-                self.space.prior_inclusion[index],
-                math.sqrt(max(variance[index], 0)),
-            )
-            if self.space.forced[index]:
-                found.append(Inclusion(term.name, 1.0, 0.0, 1.0, None, forced=True))
-                continue
-            log_factor = None
-            if min(inside, outside[index]) > max(2 * se, resolution) and 0 < prior < 1:
-                log_factor = math.log(inside) - math.log(outside[index]) - math.log(prior / (1 - prior))
-            found.append(Inclusion(term.name, float(inside), se, float(prior), log_factor))
+        columns = (self.inside, outsides, self._log_odds_se(outsides), self.space.prior_inclusion, self.space.forced)
+        for term, inside, outside, odds_se, prior, forced in zip(self.design.terms, *columns, strict=True):
+            item = Inclusion(term.name, inside, inside * outside * odds_se, prior, None)
+            if forced:
+                item = Inclusion(term.name, 1.0, 0.0, 1.0, None, forced=True)
+            elif min(inside, outside) > resolution and odds_se < _LARGEST_LOG_ODDS_SE and 0 < prior < 1:
+                log_factor = math.log(inside) - math.log(outside) - math.log(prior / (1 - prior))
+                item = replace(item, log_bayes_factor=log_factor, log_bayes_factor_se=odds_se)
+            found.append(item)
         return tuple(found)
 
     def _shares(self) -> tuple[FamilyShare, ...]:

@@ -19,7 +19,7 @@ from chibhs.selection.search.chain.sweep import make_sweep
 from chibhs.selection.search.chain.target import Setting
 from chibhs.selection.search.chain.trace import Trace, standard_error
 from chibhs.selection.search.evidences import Evidences
-from chibhs.selection.search.family import Family
+from chibhs.selection.search.family import Family, quotient
 from chibhs.selection.search.g_enumeration import draw_over_subsets
 from chibhs.selection.search.options import SearchOptions
 from chibhs.selection.search.space import Space
@@ -87,7 +87,7 @@ def search_by_chain(
         draws,
         means,
         log_total_variance=variance,
-        variance=se**2,
+        variance=quotient(se, inclusion * (1 - inclusion)) ** 2,
         resolution=1 / places.size,
         reliable=not faults,
         interrupted=runner.interrupted,

@@ -20,3 +20,9 @@ def simulate(n, slopes, kind="continuous", seed=0, correlation=0.5):
 def model_of(formula, data, prior="horseshoe", likelihood="gaussian", *, check=True, **options):
     priors = {name: options.pop(name, None) for name in ("intercept", "noise")}
     return build_model(build_designs([formula], data, **options)[0], prior, likelihood, check=check, **priors)
+
+
+def assert_within_error(found, expected, expected_se=0.0):
+    """Four standard errors, plus the accuracy of the quadrature oracles."""
+    assert found.reliable, found.warnings
+    assert abs(found.log_evidence - expected) <= 4 * np.hypot(found.se, expected_se) + 1e-3

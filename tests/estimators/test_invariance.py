@@ -1,0 +1,53 @@
+"""What the evidence must not depend on."""
+
+from functools import cache
+
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import chibhs
+from chibhs.estimators.anchors import away_from_zero
+from chibhs.estimators.budget import Budget
+from chibhs.estimators.ladder import chib
+from chibhs.estimators.options import RunOptions
+from chibhs.sampling.problem import Problem
+from tests.support import assert_within_error, model_of, simulate
+
+DATA = simulate(40, [0.8, 0.0]).assign(f=list("abcb") * 10)
+TERMS = ["x0", "x1", "f", "x0:x1", "x1:f"]
+FORMULA = f"y ~ {' + '.join(TERMS)}"
+few = settings(max_examples=6)
+
+
+@cache
+def reference():
+    found = chibhs.evidence(FORMULA, DATA, method="bridge", target_se=0.01, seed=1)
+    return found.log_evidence, found.se
+
+
+@few
+@given(st.lists(st.floats(-0.8, 0.8), min_size=8, max_size=8), st.integers(1, 8))
+def test_the_anchor_and_the_block_size(shifts, block_size):
+    def shifted(problem, draws):
+        anchor = away_from_zero(problem, draws)
+        return anchor + np.array(shifts) * np.minimum(draws.std(axis=0), np.abs(anchor))
+
+    options, problem = RunOptions(1, 0.1, block_size=block_size), Problem(model_of(FORMULA, DATA))
+    assert_within_error(chib(np.random.default_rng(1), problem, options, Budget(), shifted), *reference())
+
+
+@few
+@given(st.permutations(TERMS), st.permutations(["high", "Low", "7"]))
+def test_the_order_of_terms_and_the_names_of_levels(terms, names):
+    data = DATA.assign(f=DATA["f"].map(dict(zip("abc", names, strict=True))))
+    assert_within_error(chibhs.evidence(f"y ~ {' + '.join(terms)}", data, target_se=0.1, seed=1), *reference())
+
+
+@few
+@given(st.sampled_from([1e-8, -3.0, 1e6]), st.sampled_from([1e-6, 100.0]), st.booleans())
+def test_units_and_origins(x_unit, y_unit, far):
+    data = DATA.assign(x0=DATA["x0"] * x_unit, x1=DATA["x1"] + 1e8 * far, y=(DATA["y"] + 1e8 * far) * y_unit)
+    # The density of y changes by its Jacobian, less one power for the flat intercept, in every model alike.
+    expected, se = reference()
+    assert_within_error(chibhs.evidence(FORMULA, data, target_se=0.1, seed=1), expected - 39 * np.log(y_unit), se)

@@ -1,0 +1,126 @@
+"""The error, the verdict and the choice of method."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import chibhs
+from chibhs.estimators import budget, ladder, ratio
+from chibhs.estimators.estimate import LARGEST_LADDER, choose_method, reconcile
+from chibhs.estimators.options import RunOptions
+from chibhs.estimators.result import Estimate
+from chibhs.model import catalogue
+from chibhs.sampling import cost
+from chibhs.sampling.sweep import Sweep
+from tests.oracles.gaussian import gaussian_log_evidence
+from tests.oracles.paired import paired_design, paired_log_evidence
+from tests.support import model_of, simulate
+
+DATA = simulate(30, [0.8, 0.0])
+
+
+@pytest.mark.parametrize("method", ["chib", "bridge"])
+def test_the_error_is_honest_over_many_seeds(method):
+    model, seeds = model_of("y ~ .", DATA), 40
+    known = gaussian_log_evidence(model.design.matrix, model.observed.y)
+    runs = [chibhs.evidence("y ~ .", DATA, method=method, seed=seed) for seed in range(seeds)]
+    z = np.array([(run.log_evidence - known) / run.se for run in runs])
+    assert abs(z.mean()) < 4 / np.sqrt(seeds)
+    assert abs(z.std(ddof=1) - 1) < 4 / np.sqrt(2 * seeds)
+
+
+def test_a_ratio_of_two_normal_constants():
+    rng, count = np.random.default_rng(1), 4000
+
+    def log_weight(x):
+        return 3.0 + stats.norm.logpdf(x, 1, 0.7) - stats.norm.logpdf(x)
+
+    link = ratio.two_sided(log_weight(rng.normal(size=count)), log_weight(rng.normal(1, 0.7, count)), 1.0)
+    assert abs(link.log_value - 3) < 4 * np.sqrt((link.lower.var() + link.upper.var()) / count)
+
+
+def test_the_textbook_form_fails_with_many_predictors_and_says_so():
+    X, y = paired_design(100, 40, 1)
+    found = chibhs.evidence(X, y, method="textbook", seed=1)
+    assert found.log_evidence > paired_log_evidence(X, y) + 1
+    assert (found.method, found.reliable) == ("textbook", False)
+    assert "method='chib'" in found.warnings[0]
+
+
+@pytest.mark.parametrize("method", ["chib", "bridge"])
+def test_the_cap_on_work_gives_the_same_estimate_so_far_with_a_warning(method, monkeypatch):
+    monkeypatch.setattr(budget, "WORK_CAP", 0.2)
+    first, second = (chibhs.evidence("y ~ .", DATA, method=method, target_se=1e-5, seed=1) for _ in range(2))
+    assert (first.log_evidence, first.se) == (second.log_evidence, second.se)
+    assert "cap on work" in first.warnings[-1]
+
+
+@pytest.mark.parametrize("method", ["chib", "bridge"])
+def test_next_to_no_time_gives_an_unreliable_estimate(method):
+    found = chibhs.evidence(*paired_design(100, 60, 1), method=method, max_seconds=1e-6, seed=1)
+    assert np.isfinite(found.log_evidence)
+    assert not found.reliable
+    assert "max_seconds" in found.warnings[-1]
+
+
+def test_chains_that_do_not_move_are_unreliable(monkeypatch):
+    moving = Sweep.__call__
+
+    def stuck(self, rng, state):
+        step = moving(self, rng, state)
+        return step._replace(state=step.state._replace(global_variance=state.global_variance))
+
+    monkeypatch.setattr(Sweep, "__call__", stuck)
+    monkeypatch.setattr(budget, "WORK_CAP", 0.3)
+    found = chibhs.evidence("y ~ .", DATA, seed=1)
+    assert not found.reliable
+    assert "disagree about the global scale" in found.warnings[0]
+
+
+def test_verification_catches_a_wrong_constant(monkeypatch):
+    assert chibhs.evidence("y ~ .", DATA, verify=True, seed=1).reliable
+    marginal = chibhs.Horseshoe.log_marginal
+    monkeypatch.setattr(chibhs.Horseshoe, "log_marginal", lambda *arguments: marginal(*arguments) + 0.3)
+    found = chibhs.evidence("y ~ .", DATA, verify=True, seed=1)
+    assert not found.reliable
+    assert "chib and bridge disagree" in found.warnings[0]
+
+
+def test_an_unreliable_check_verifies_nothing():
+    found = reconcile(Estimate(-5, 0.05, "chib"), Estimate(-9, 1.0, "bridge", False, ("Poor overlap.",)))
+    assert "verifies nothing" in found.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("p", "options", "method"),
+    [
+        (LARGEST_LADDER, {}, "chib"),
+        (LARGEST_LADDER + 1, {}, "bridge"),
+        (LARGEST_LADDER + 1, {"prior": "ridge"}, "exact"),
+        (2, {"prior": "ridge", "likelihood": "laplace"}, "chib"),
+        (2, {"prior": "zellner_siow"}, "exact"),
+    ],
+)
+def test_the_automatic_method(p, options, method):
+    assert choose_method(model_of("y ~ .", simulate(50, np.zeros(p)), **options), RunOptions(1)) == method
+
+
+def test_exact_is_refused_where_there_is_none():
+    with pytest.raises(chibhs.ModelError, match="no exact evidence for the horseshoe"):
+        chibhs.evidence("y ~ .", DATA, method="exact")
+
+
+def test_a_job_too_large_for_memory_is_refused(monkeypatch):
+    monkeypatch.setattr(cost, "MEMORY_LIMIT_BYTES", 1000)
+    with pytest.raises(chibhs.LimitError, match=r"30 rows and 2 columns, needs about .* GB"):
+        chibhs.evidence("y ~ .", DATA)
+
+
+def test_the_orchestrator_names_no_prior_or_likelihood():
+    names = {word for kind in (*catalogue.PRIORS, *catalogue.LIKELIHOODS) for word in (kind.__name__, f'"{kind.name}"')}
+    for module in ("ladder", "blocks", "anchors", "refine", "runs", "pilot"):
+        source = re.sub(r'(?s)""".*?"""', "", Path(ladder.__file__).with_name(f"{module}.py").read_text())
+        assert not names & set(re.findall(r'"[\w+]+"|\w+', source))

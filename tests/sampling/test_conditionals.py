@@ -1,0 +1,159 @@
+"""Each conditional against the joint density, which is written out here with SciPy."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import integrate, stats
+
+from chibhs.model.priors import half_cauchy
+from chibhs.sampling import dispersion, scales
+from chibhs.sampling.gaussian import CholeskyConditional, WideConditional, condition
+from chibhs.sampling.problem import Problem, State
+from chibhs.sampling.quadratic import Columns, Quadratic
+from chibhs.sampling.run_plan import Step
+from chibhs.variates.inverse_gamma import InverseGamma
+from tests.support import model_of, simulate
+
+seeds = st.integers(0, 10**6)
+positive = st.floats(0.05, 20)
+PROBLEM = Problem(model_of("y ~ .", simulate(12, [1, 0, -1]), "horseshoe(scale=0.7)"))
+
+
+def random_state(seed):
+    rng = np.random.default_rng(seed)
+    return State(rng.normal(size=(1, 4)), *(rng.lognormal(size=shape) for shape in (1, (1, 3), 1)))
+
+
+def log_joint(state, xi=1.0, nu=1.0):
+    """The paper's hierarchy, with its auxiliary variables xi and nu."""
+    (coefficients,), (tau2,), (lambda2,), (sigma2,) = state
+    beta, alpha = coefficients[:-1], coefficients[-1] + PROBLEM.origin[-1]
+    total = stats.norm.logpdf(PROBLEM.observed.y, PROBLEM.model.design.matrix @ beta + alpha, np.sqrt(sigma2)).sum()
+    total += stats.norm.logpdf(beta, 0, np.sqrt(lambda2 * tau2 * sigma2)).sum() - np.log(sigma2)
+    return (
+        total + stats.invgamma.logpdf(tau2, 0.5, scale=1 / xi) + stats.invgamma.logpdf(lambda2, 0.5, scale=1 / nu).sum()
+    )
+
+
+def step_at(state):
+    precision = PROBLEM.precision(state)
+    return Step(state, PROBLEM.unweighted_squares, precision, condition(PROBLEM.unweighted_squares, precision))
+
+
+@given(seeds, positive)
+def test_the_global_scale(seed, other):
+    state = random_state(seed)
+    xi = 1 / half_cauchy.draw_inverse_auxiliary(np.random.default_rng(seed), state.global_variance, 0.49)[0]
+    law = scales.global_conditional(np.random.default_rng(seed), PROBLEM, state)
+    change = log_joint(state._replace(global_variance=np.array([other])), xi) - log_joint(state, xi)
+    assert law.log_density(other) - law.log_density(state.global_variance) == pytest.approx(change, abs=1e-8)
+
+
+@given(seeds, positive)
+def test_the_local_scales(seed, factor):
+    state = random_state(seed)
+    before, after = state.local_variance, factor * state.local_variance
+    nu = 1 / half_cauchy.draw_inverse_auxiliary(np.random.default_rng(seed), before, 1.0)[0]
+    energy = PROBLEM.energy(state) / state.global_variance
+    law = half_cauchy.conditional(np.random.default_rng(seed), before, 1.0, PROBLEM.widths, energy)
+    change = log_joint(state._replace(local_variance=after), nu=nu) - log_joint(state, nu=nu)
+    assert np.sum(law.log_density(after) - law.log_density(before)) == pytest.approx(change, abs=1e-8)
+
+
+@given(seeds, positive)
+def test_the_noise(seed, other):
+    state = random_state(seed)
+    law = dispersion.noise_given_coefficients(PROBLEM, step_at(state), (0.0, 0.0))
+    change = log_joint(state._replace(dispersion=np.array([other]))) - log_joint(state)
+    assert law.log_density(other) - law.log_density(state.dispersion) == pytest.approx(change, abs=1e-8)
+
+
+@given(seeds, positive)
+def test_the_noise_and_the_coefficients_together(seed, other):
+    """p(sigma^2 | scales) p(coefficients | sigma^2, scales) is the joint, up to a constant."""
+    first = random_state(seed)
+    second = first._replace(coefficients=random_state(seed + 1).coefficients, dispersion=np.array([other]))
+    step = step_at(first)
+    noise, coefficients = dispersion.noise_without_slopes(PROBLEM, step, (0.0, 0.0)), step.conditional.marginal(4)
+    before, after = (
+        noise.log_density(s.dispersion) + coefficients.log_densities(s.coefficients, np.sqrt(s.dispersion)).sum()
+        for s in (first, second)
+    )
+    assert after - before == pytest.approx(log_joint(second) - log_joint(first), abs=1e-7)
+
+
+class UnitVectors:
+    """Gives chain c the c-th unit vector as its noise, so that the draws spell out a root of the covariance."""
+
+    def __init__(self):
+        self.used = 0
+
+    def standard_normal(self, shape):
+        self.used += shape[1]
+        return np.eye(*shape, k=shape[1] - self.used)
+
+
+@given(seeds, st.integers(2, 7), st.integers(2, 12), st.booleans(), st.sampled_from(["cholesky", "wide"]))
+def test_both_gaussian_draws_match_a_dense_reference(seed, rows, width, weighted, form):
+    rng, chains = np.random.default_rng(seed), rows + width
+    X, y, precision = rng.normal(size=(rows, width)), rng.normal(size=rows), rng.lognormal(0, 2, width)
+    weights, precision[-1] = rng.lognormal(size=rows) if weighted else np.ones(rows), 0.0
+    quadratic = Quadratic(Columns(X), np.tile(y, (chains, 1)), np.tile(weights, (chains, 1)) if weighted else None)
+    precisions, sd = np.tile(precision, (chains, 1)), np.full(chains, 1.5)
+    law = (
+        WideConditional.build(quadratic, precisions, 1)
+        if form == "wide"
+        else CholeskyConditional.build(quadratic, precisions)
+    )
+
+    matrix = X.T * weights @ X + np.diag(precision)
+    covariance, mean = np.linalg.inv(matrix), np.linalg.solve(matrix, X.T @ (weights * y))
+    root = law.draw(UnitVectors(), sd, np.zeros(0)) - mean
+    close = {"rtol": 1e-6, "atol": 1e-8}
+    np.testing.assert_allclose(law.draw(None, sd, np.zeros(0))[0], mean, **close)
+    np.testing.assert_allclose(root.T @ root, 1.5**2 * covariance, **close)
+    np.testing.assert_allclose(law.variances()[0], np.diag(covariance), **close)
+    np.testing.assert_allclose(law.half_log_determinant, np.linalg.slogdet(matrix)[1] / 2, **close)
+    np.testing.assert_allclose(law.squares, weights @ (y - X @ mean) ** 2 + precision @ mean**2, **close)
+    last = stats.norm.logpdf(0.3, mean[-1], 1.5 * np.sqrt(covariance[-1, -1]))
+    np.testing.assert_allclose(law.marginal(1).log_densities(np.array([0.3]), sd), last, **close)
+
+
+def test_the_form_follows_the_shape():
+    def form(rows, width):
+        return type(condition(Quadratic(Columns(np.ones((rows, width))), np.ones((1, rows))), np.ones((1, width))))
+
+    assert (form(5, 6), form(5, 7)) == (CholeskyConditional, WideConditional)
+
+
+def test_a_singular_product_is_factorised_without_jitter():
+    X = np.array([[1.0, 1.0, 1.0], [2.0, 2.0, 1.0], [4.0, 4.0, 1.0]])
+    law = condition(Quadratic(Columns(X), np.array([[1.0, 0.0, 2.0]])), np.array([[1e-20, 1e-20, 0.0]]))
+    # In the sum and the difference of the repeated columns, the determinant is that of one copy times 2e-20.
+    assert law.half_log_determinant == pytest.approx(0.5 * np.log(2e-20 * np.linalg.det(X[:, 1:].T @ X[:, 1:])))
+
+
+def over_log_variance(integrand):
+    return integrate.quad(lambda u: integrand(np.exp(u)) * np.exp(u), -40, 40, points=[-5, 0, 5], limit=200)[0]
+
+
+def inverse_gamma(value, scale):
+    return float(np.exp(InverseGamma(0.5, np.asarray(scale)).log_density(value)))
+
+
+@given(positive, positive)
+def test_the_half_cauchy_decomposition(x, scale):
+    density = 2 * x * over_log_variance(lambda a: inverse_gamma(x**2, 1 / a) * inverse_gamma(a, 1 / scale**2))
+    assert density == pytest.approx(stats.halfcauchy.pdf(x, scale=scale), rel=1e-6)
+    assert np.exp(half_cauchy.log_density(np.log(np.array(x / scale)))) / x == pytest.approx(density, rel=1e-6)
+
+
+@given(st.floats(-10, 10), positive, positive)
+def test_beta_given_nu_is_cauchy(beta, nu, tau_sigma):
+    def integrand(variance):
+        spread = variance * tau_sigma**2
+        return np.exp(-(beta**2) / (2 * spread)) / np.sqrt(2 * np.pi * spread) * inverse_gamma(variance, 1 / nu)
+
+    expected = stats.cauchy.pdf(beta, scale=tau_sigma * np.sqrt(2 / nu))
+    assert over_log_variance(integrand) == pytest.approx(expected, rel=1e-6)

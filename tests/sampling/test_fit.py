@@ -1,0 +1,82 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import chibhs
+from tests.support import simulate
+
+
+@pytest.mark.parametrize("sampler", ["auto", "paper"])
+@pytest.mark.parametrize("shape", [(40, 3), (8, 12)])
+def test_a_fixed_ridge_has_its_closed_form_in_the_units_of_the_data(shape, sampler):
+    rng, (n, p) = np.random.default_rng(0), shape
+    X = rng.normal(size=shape) * 10.0 ** rng.integers(-2, 3, p) + 50
+    y = X[:, 0] / X[:, 0].std() + rng.normal(size=n)
+    post = chibhs.fit(X, y, prior="ridge(tau=2)", sampler=sampler, seed=1)
+    centred = X - X.mean(axis=0)
+    slopes = np.linalg.solve(centred.T @ centred + np.diag((centred**2).sum(axis=0)) / 4, centred.T @ y)
+    found = post.summary().iloc[: p + 1]
+    expected = np.append(y.mean() - X.mean(axis=0) @ slopes, slopes)
+    assert (np.abs(found["mean"] - expected) < 4 * found["sd"] / np.sqrt(found["ess"])).all()
+
+    squares = (y - y.mean()) @ (y - y.mean() - centred @ slopes)
+    below = np.mean(post.draws["sigma"] ** 2 < stats.invgamma.median((n - 1) / 2, scale=squares / 2))
+    assert abs(below - 0.5) < 4 * 0.5 / np.sqrt(post.summary().loc["sigma", "ess"])
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "kind"),
+    [
+        ("gaussian", "continuous"),
+        ("student_t(df=30)", "continuous"),
+        ("laplace", "continuous"),
+        ("logistic", "binary"),
+        ("probit", "binary"),
+        ("poisson", "count"),
+        ("negbin", "count"),
+    ],
+)
+def test_predictions_hold_for_new_rows(likelihood, kind):
+    data = simulate(900, [0.6, -0.4], kind)
+    old, new = data[:500], data[500:]
+    found = chibhs.fit("y ~ .", old, likelihood=likelihood, draws=800, seed=1).predict(new, level=0.8)
+    assert ((found["lower"] <= found["mean"]) & (found["mean"] <= found["upper"])).all()
+    covered = new["y"].between(found["predictive_lower"], found["predictive_upper"]).mean()
+    # The fitted rows and the new ones each add a binomial error. Whole numbers can only cover more.
+    error = np.sqrt(0.8 * 0.2 * (1 / len(new) + 1 / len(old)))
+    assert 0.8 - 4 * error < covered < (0.8 + 4 * error if kind == "continuous" else 1.01)
+    residuals = new["y"] - found["mean"]
+    assert abs(residuals.mean()) < 4 * residuals.std() * np.sqrt(1 / len(new) + 1 / len(old))
+    assert np.corrcoef(found["mean"], new["y"])[0, 1] > 0.1
+
+
+def test_predictions_follow_offsets_and_trials():
+    counts = simulate(60, [0.5], "count").assign(time=2.0)
+    post = chibhs.fit("y ~ x0 + offset(log(time))", counts, likelihood="poisson", draws=200, seed=1)
+    np.testing.assert_allclose(post.predict(counts.assign(time=6.0))["mean"], 3 * post.predict(counts)["mean"])
+    binary = simulate(60, [1.0], "binary").assign(tried=2)
+    post = chibhs.fit("y ~ .", binary, likelihood="logistic", trials="tried", draws=200, seed=1)
+    np.testing.assert_allclose(post.predict(binary.assign(tried=10))["mean"], 5 * post.predict(binary)["mean"])
+
+
+def test_chains_that_disagree_are_reported():
+    post = chibhs.fit("y ~ .", simulate(20, np.zeros(150)), sampler="paper", warmup=0, draws=200, seed=1)
+    assert not post.reliable
+    assert "disagree" in post.warnings[0]
+
+
+def test_a_wide_fit_forms_no_square_matrix():
+    rng, p = np.random.default_rng(0), 3000
+    X = rng.normal(size=(10, p))
+    tracemalloc.start()
+    chibhs.fit(X, rng.normal(size=10), draws=8, warmup=3, seed=1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * p**2 / 2
+
+
+def test_too_many_draws_are_refused_with_their_size():
+    with pytest.raises(chibhs.LimitError, match=r"about [\d,.]+ GB"):
+        chibhs.fit("y ~ .", simulate(20, [1, 0]), draws=10**9)
