@@ -147,13 +147,14 @@ def judge(found: Assessment, options: RunOptions, budget: Budget, advice: str) -
     """Whether the error can be believed, and the warnings. `advice` is the method's remedy for poor overlap."""
     faults = []
     worst = max(found.mixing, key=lambda mixing: mixing.excess)
-    if worst.excess > 1:
+    # A hopeless estimate stops at its pilot, which is too short to judge the chains by.
+    if worst.excess > 1 and not found.is_hopeless:
         faults.append(
             f"The chains disagree about {worst.subject} (R-hat {worst.rhat:.3g}; it should be below "
             f"{RHAT_LIMIT}). The posterior may have several modes: try a prior whose scale suits the data, "
             "or fewer nearly identical predictors."
         )
-    elif found.ess.min() < _LEAST_ESS:
+    elif found.ess.min() < _LEAST_ESS and not found.is_hopeless:
         faults.append(
             f"A run holds only {found.ess.min():.0f} effective draws, too few to estimate the error. "
             "Allow more time, or try the other method."

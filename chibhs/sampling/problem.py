@@ -30,7 +30,7 @@ class State(NamedTuple):
         """This state in the given chains, and `other` in the rest."""
         return State(*(a if a is b else np.where(chains, a.T, b.T).T for a, b in zip(self, other, strict=True)))
 
-    def select(self, chains: slice) -> "State":
+    def select(self, chains: slice | Bools) -> "State":
         return State(*(array[chains] for array in self))
 
 

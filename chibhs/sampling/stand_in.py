@@ -4,7 +4,7 @@ It only ever proposes. What it leaves out, the remainder, enters every acceptanc
 poor stand-in costs time and never changes an answer.
 """
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from chibhs.sampling.problem import Problem, State
 from chibhs.sampling.quadratic import Quadratic
 
 _DIFFERENCE = 1e-3
+_REACH_IN_MEDIANS = 4.0
 
 
 def information(problem: Problem, eta: Floats, dispersion: Floats) -> Floats:
@@ -29,18 +30,22 @@ def expand_at(problem: Problem, eta: Floats, dispersion: float) -> Quadratic:
     return _from_rows(problem, eta, problem.likelihood.score(problem.observed, *at)[0], information(problem, *at)[0])
 
 
-def fit_to_draws(problem: Problem, states: Iterable[State]) -> Quadratic:
-    """Regress each row's score on its eta over posterior draws. This needs no second derivative."""
-    sums, count, reference = np.zeros((4, problem.n)), 0, None
-    for state in states:
+def fit_to_draws(problem: Problem, states: Sequence[State]) -> Quadratic:
+    """Regress each row's score on its eta over posterior draws. This needs no second derivative.
+
+    Only the central draws are used: under separation the others are so far out that they would decide the fit.
+    """
+    reference = problem.eta(np.median([state.coefficients for state in states], axis=(0, 1)))
+    distances = [np.linalg.norm(problem.eta(state.coefficients) - reference, axis=1) for state in states]
+    reach, sums, count = _REACH_IN_MEDIANS * np.median(distances), np.zeros((4, problem.n)), 0
+    for whole, distance in zip(states, distances, strict=True):
+        state = whole.select(distance <= reach)
         eta = problem.eta(state.coefficients)
         score = problem.likelihood.score(problem.observed, eta, state.dispersion[:, None])
         score *= problem.noise_variance(state)[:, None]
-        reference = eta[0].copy() if reference is None else reference
         eta -= reference
         sums += [eta.sum(axis=0), score.sum(axis=0), (eta * eta).sum(axis=0), (eta * score).sum(axis=0)]
         count += len(eta)
-    assert reference is not None
     mean_eta, mean_score, mean_square, mean_product = sums / count
     variance = np.maximum(mean_square - mean_eta**2, np.finfo(float).tiny)
     return _from_rows(problem, reference + mean_eta, mean_score, (mean_eta * mean_score - mean_product) / variance)

@@ -7,7 +7,7 @@ stan_job <- function() {
   boost <- if (dir.exists("/usr/include/boost")) "/usr/include"
   model <- rstan::stan_model(file.path(here, "horseshoe.stan"), boost_lib = boost, auto_write = FALSE)
   function(X, y, seed) {
-    fit <- rstan::sampling(model, list(n = nrow(X), p = ncol(X), X = X, y = y), chains = 4, iter = 3000,
+    fit <- rstan::sampling(model, list(n = nrow(X), p = ncol(X), X = X, y = y), chains = 4, iter = 2000,
                            warmup = 1000, cores = 1, seed = seed, refresh = 0, control = list(adapt_delta = 0.95))
     bridgesampling::bridge_sampler(fit, silent = TRUE)$logml
   }

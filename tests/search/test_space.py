@@ -76,10 +76,10 @@ def test_an_interaction_is_found_in_either_order_and_brings_its_main_effects():
         ("y ~ x0", {"method": "exact"}, "no exact evidence"),
         ("y ~ .", {"strategy": "enumeration"}, "strategy='chain'"),
         ("y ~ x0 + x1 + I(2 * x1)", {"prior": "g"}, "linearly dependent"),
-        ("y ~ x0 + I(y + 0)", {}, "infinite"),
+        ("y ~ x0 + copy", {}, "infinite"),
         ("y ~ 1", {}, "no terms"),
     ],
 )
 def test_bad_searches_are_refused(formula, options, message):
     with pytest.raises(chibhs.ChibhsError, match=message):
-        chibhs.search(formula, DATA, **options)
+        chibhs.search(formula, DATA.assign(copy=DATA["y"]) if "copy" in formula else DATA, **options)
