@@ -44,6 +44,9 @@ def sweep_seconds(sweep: Sweep, chains: int) -> float:
     if sweep.metropolis is not None:
         chain += factor + 6 * likelihood_seconds(problem)
         overhead += 6 * _CALL_OVERHEAD
+    if sweep.stretch is not None:
+        chain += 2 * likelihood_seconds(problem)
+        overhead += 2 * _CALL_OVERHEAD
     if problem.has_dispersion and problem.model.noise is None and not pins.dispersion:
         chain += 2 * likelihood_seconds(problem)
     return overhead + chains * chain

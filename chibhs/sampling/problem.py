@@ -56,7 +56,7 @@ class Problem:
         if self.has_flat_intercept:
             # Any origin will do for a flat prior; this one keeps the digits of a response near 1e8.
             at_origin = design.offset + self.columns.matrix @ self.origin
-            self.origin[-1] = np.mean(self.likelihood.initial_eta(self.observed) - at_origin)
+            self.origin[-1] = np.median(self.likelihood.initial_eta(self.observed) - at_origin)
         self.eta_at_origin: Floats = design.offset + self.columns.matrix @ self.origin
 
     @cached_property

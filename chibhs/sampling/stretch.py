@@ -16,14 +16,17 @@ _MOST_DIRECTIONS = 300
 
 
 class Stretch:
-    """Multiply all the free coefficients, and then one term's, together with the scales above them."""
+    """Multiply all the free coefficients, and then one term's, together with the scales above them.
 
-    def __init__(self, problem: Problem, stand_in: Quadratic, pins: Pins) -> None:
+    The second move needs a `stand_in`, to say how the other coefficients should follow.
+    """
+
+    def __init__(self, problem: Problem, stand_in: Quadratic | None, pins: Pins) -> None:
         self.problem = problem
         self.free = problem.p + 1 - len(pins.coefficients)
         self.moves_global = problem.has_global and not pins.global_scale
         self.free_terms = np.cumsum(problem.widths) <= self.free
-        self._followers = self._term_directions(stand_in) if self.free <= _MOST_DIRECTIONS else None
+        self._followers = self._term_directions(stand_in) if stand_in and self.free <= _MOST_DIRECTIONS else None
 
     def _term_directions(self, stand_in: Quadratic) -> Floats:
         """Row i: how the coefficients outside its term follow a unit change of coefficient i."""

@@ -9,9 +9,12 @@ from chibhs.sampling.coefficients import ExactUpdate
 from chibhs.sampling.metropolis import MetropolisUpdate
 from chibhs.sampling.problem import Problem, State
 from chibhs.sampling.run_plan import Pins, Step, Tuning
+from chibhs.sampling.stretch import Stretch
 from chibhs.variates.inverse_gamma import InverseGamma
 
 Update = Callable[[np.random.Generator, State], Step]
+
+_ROWS_A_COLUMN = 10
 
 
 class Sweep:
@@ -22,6 +25,10 @@ class Sweep:
         self.exact = ExactUpdate(problem, tuning, self.pins) if tuning.augments else None
         self.metropolis = None if tuning.stand_in is None else MetropolisUpdate(problem, tuning, self.pins)
         self._updates: list[Update] = [update for update in (self.exact, self.metropolis) if update is not None]
+        # With few rows for each column the classes can be separated, and the posterior reaches far out.
+        may_separate = problem.likelihood.kind == "binomial" and problem.n < _ROWS_A_COLUMN * problem.p
+        stretches = may_separate and tuning.extra_moves and self.metropolis is None
+        self.stretch = Stretch(problem, None, self.pins) if stretches else None
         self._integrates_slopes = problem.slopes_scale_with_noise and tuning.extra_moves
 
     def __call__(self, rng: np.random.Generator, state: State) -> Step:
@@ -34,6 +41,8 @@ class Sweep:
             state = scales.update_global(rng, problem, state)
             if tuning.extra_moves and problem.local_prior is not None:
                 state = scales.trade_global_for_local(rng, problem, state, tuning.trade_walk)
+        if self.stretch is not None:
+            state = self.stretch(rng, state)[0]
         for update in self._updates:
             step = update(rng, state)
             state = step.state
