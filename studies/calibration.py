@@ -1,5 +1,6 @@
 """Is the stated error honest? Coverage and bias over many seeds, on models whose evidence quadrature gives."""
 
+import sys
 from collections.abc import Iterator
 
 import numpy as np
@@ -69,6 +70,7 @@ def main() -> None:
                 z, reliable = np.array(parallel(delayed(score)(case, method, target_se, s) for s in range(seeds))).T
                 found.append(z)
                 rows.append([name, method, target_se, *summary(z), int(seeds - reliable.sum())])
+                print(*rows[-1], file=sys.stderr)
     pooled = {method: np.ravel(found) for method, found in scores.items()}
     pooled["both"] = np.concatenate(list(pooled.values()))
     _, mean, sd = summary(scores["chib"][0][:40])

@@ -149,9 +149,10 @@ def _hardware() -> str:
     info = Path("/proc/cpuinfo")
     names = [line for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
     processor = names[0].partition(":")[2].strip() if names else platform.machine()
+    load = f". The machine's load average was {os.getloadavg()[1]:.1f}" if hasattr(os, "getloadavg") else ""
     return (
-        f"{os.cpu_count()} cores of an {processor} ({platform.system()}), with one BLAS thread, Python "
-        f"{platform.python_version()}, NumPy {np.__version__} and SciPy {scipy.__version__}"
+        f"{os.cpu_count()} cores ({processor}, {platform.system()}), with one BLAS thread, Python "
+        f"{platform.python_version()}, NumPy {np.__version__} and SciPy {scipy.__version__}{load}"
     )
 
 

@@ -27,6 +27,7 @@ GRADES = ("not worth more than a bare mention", "positive", "strong", "very stro
 MARGIN_IN_SE = 2.0
 _ROUNDING = 1e-9
 _MOST_NAMES = 10
+_LONGEST_FORMULA = 110
 
 
 def conclusion(record: Record) -> tuple[str, ...]:
@@ -93,7 +94,7 @@ class _Entry(NamedTuple):
 
 def _entries(table: TableRecord) -> list[_Entry]:
     """The rows that have an estimate, from the highest evidence down."""
-    labels = model_labels([row.model for row in table.rows])
+    labels = model_labels([row.model for row in table.rows], _LONGEST_FORMULA)
     entries = [
         _Entry(f"“{label}”", row, row.estimate)
         for label, row in zip(labels, table.rows, strict=True)

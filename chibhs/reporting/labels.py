@@ -9,10 +9,10 @@ _LONGEST_FORMULA = 60
 _OPTIONS = ("intercept", "noise", "standardize", "offset", "trials")
 
 
-def model_labels(summaries: Sequence[ModelSummary]) -> list[str]:
+def model_labels(summaries: Sequence[ModelSummary], longest: int = _LONGEST_FORMULA) -> list[str]:
     """One label a model, showing only what differs between them. No two are the same."""
     fields = differing_fields(summaries) or ["formula"]
-    formulas = short_formulas([summary.formula for summary in summaries])
+    formulas = short_formulas([summary.formula for summary in summaries], longest)
     labels = [
         ", ".join(formula if field == "formula" else _option_text(summary, field) for field in fields)
         for summary, formula in zip(summaries, formulas, strict=True)
