@@ -1,6 +1,7 @@
 """The user's data as named columns, each read when it is first needed."""
 
 import os
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -13,7 +14,8 @@ import pandas as pd
 from chibhs.data.columns import Column, is_plain_number, read_column
 from chibhs.errors import DataError
 
-ROW_NAME_COLUMNS = frozenset({"", "Unnamed: 0", "rownames", "row.names"})
+# pandas adds a number each time that a table is saved with its index and read again.
+_ROW_NAMES = re.compile(r"|Unnamed: 0(\.\d+)?|rownames|row\.names")
 
 
 def listed(names: Iterable[str], limit: int = 8) -> str:
@@ -90,7 +92,7 @@ class Table:
 
     def why_no_predictor(self, name: str) -> str | None:
         """Why `.` leaves this column out, if it does."""
-        if name in ROW_NAME_COLUMNS:
+        if _ROW_NAMES.fullmatch(name):
             return "row names"
         column = self[name]
         present = column.values[~np.isnan(column.values)]

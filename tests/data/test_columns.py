@@ -109,7 +109,7 @@ def test_a_stray_word_matters_only_where_numbers_are_wanted():
     assert design("y ~ C(x)", data).p == 2
 
 
-@pytest.mark.parametrize("name", ["Unnamed: 0", "", "rownames"])
+@pytest.mark.parametrize("name", ["Unnamed: 0", "Unnamed: 0.1", "", "rownames"])
 def test_dot_leaves_out_what_is_no_predictor(name):
     data = table().assign(**{name: range(24)}, patient=[f"p{i}" for i in range(24)], blank=np.nan)
     data.attrs["notes"] = ["From the reader."]

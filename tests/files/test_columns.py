@@ -114,6 +114,8 @@ def test_spellings_of_a_label_are_one_level():
     frame = column(["yes", "Yes", "YES ", "No"])
     assert frame["x"].tolist() == ["Yes", "Yes", "Yes", "No"]
     assert "'yes', 'Yes', 'YES' as 'Yes'" in notes(frame)
+    others = column(["low", "low", "low.", "\uff4c\uff4f\uff57", "A", "A."])
+    assert others["x"].tolist() == ["low"] * 4 + ["A", "A."]
 
 
 def test_booleans():

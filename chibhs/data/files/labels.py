@@ -11,6 +11,8 @@ from chibhs.data.files.cells import PADDING, is_missing
 from chibhs.data.files.options import option, quoted
 
 _TYPOGRAPHY = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
+_TYPOGRAPHY |= {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # full-width forms
+_FULL_STOP = re.compile(r"(?<=[^\W\d]{2})\.$")
 _GENOTYPE = re.compile(r"(?i)(?:([a-z])/?\1)+")  # AA, Aa and aa are three things
 _MANY = 20
 
@@ -29,7 +31,7 @@ def merge_spellings(name: str, labels: list[str], counts: NDArray[np.intp], note
     groups: dict[str, dict[str, int]] = defaultdict(dict)
     for label, count in zip(labels, counts.tolist(), strict=True):
         plain = label if label.isascii() else label.translate(_TYPOGRAPHY)
-        spellings = groups[" ".join(plain.casefold().split())]
+        spellings = groups[_FULL_STOP.sub("", " ".join(plain.casefold().split()))]
         spellings[label] = spellings.get(label, 0) + count
     chosen, merges = {}, []
     for key, spellings in groups.items():
