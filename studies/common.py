@@ -29,10 +29,10 @@ NOT_RUN = "not run"
 T = TypeVar("T")
 
 
-def arguments(description: str | None, **further: dict[str, Any]) -> argparse.Namespace:
+def arguments(description: str | None, folder: str = "reports", **further: dict[str, Any]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="small sizes, to check that the study runs")
-    parser.add_argument("--out", type=Path, metavar="DIR", help="default: reports/, or nowhere with --quick")
+    parser.add_argument("--out", type=Path, metavar="DIR", help=f"default: {folder}/, or nowhere with --quick")
     parser.add_argument(
         "--reference",
         type=Path,
@@ -44,7 +44,7 @@ def arguments(description: str | None, **further: dict[str, Any]) -> argparse.Na
         parser.add_argument(f"--{name}", **settings)
     args = parser.parse_args()
     if args.out is None and not args.quick:
-        args.out = ROOT / "reports"
+        args.out = ROOT / folder
     if args.out is not None:
         args.out.mkdir(parents=True, exist_ok=True)
     return args

@@ -9,7 +9,7 @@ LARGEST_LADDER_TIMED = 200
 
 
 def main() -> None:
-    args = arguments(__doc__)
+    args = arguments(__doc__, "docs")
     rows = []
     for p in (6,) if args.quick else (6, 10, 20, 30, 50, 100, 200, 500):
         case, row = paired_case(max(100, 3 * p), p), [f"{max(100, 3 * p)} x {p}"]
@@ -30,7 +30,8 @@ def main() -> None:
         "Time to ±0.1, by size and method",
         "The horseshoe on paired designs, on one core: the median time of five seeds (one for the ladder past "
         "p = 100), and the root-mean-square error against quadrature. The bridge's shortest run that can be "
-        "trusted is already more precise than was asked.",
+        "trusted is already more precise than was asked. [`auto`](evidence.md#methods) takes the ladder up to 30 "
+        "columns, and the bridge past that.",
         table(["n x p", "ladder, s", "error", "bridge, s", "error"], rows),
     )
 
