@@ -8,7 +8,7 @@ from scipy.special import comb
 from chibhs.arrays import Bools, Floats
 from chibhs.errors import LimitError
 
-_MOST_CASES = 20_000
+_MOST_CASES = 3_000
 _MOST_VALUES = 100_000_000
 
 
