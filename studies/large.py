@@ -1,4 +1,4 @@
-"""Evidence and posterior draws with hundreds to thousands of predictors."""
+"""Evidence with hundreds of predictors, up to a thousand."""
 
 import numpy as np
 from common import (
@@ -14,21 +14,10 @@ from common import (
     write_report,
 )
 
-import chibhs
-from chibhs.data.build import build_designs
-
 
 def evidence(case: Case, target_se: float, seed: int) -> tuple[float, float, str, bool, float]:
     found, seconds = timed(lambda: case.evidence(target_se=target_se, seed=seed))
     return found.log_evidence, found.se, found.method, found.reliable, seconds
-
-
-def wide_fit(n: int, p: int, draws: int) -> list[str]:
-    data = frame(*sparse_problem(n, p))
-    building = timed(lambda: build_designs(["y ~ ."], data))[1]
-    found, seconds = timed(lambda: chibhs.fit("y ~ .", data, draws=draws, seed=1))
-    tau = found.summary().loc["tau"]
-    return [figure(building), figure(seconds), f"{tau['rhat']:.2f}", f"{tau['ess']:.0f}", str(found.reliable)]
 
 
 def main() -> None:
@@ -48,10 +37,6 @@ def main() -> None:
     values, errors = np.array([run[:2] for run in runs]).T
     spread = np.sum((values - np.average(values, weights=errors**-2)) ** 2 / errors**2)
 
-    fits = []
-    for n, p, draws in [(20, 200, 200)] if args.quick else [(200, 5_000, 4000), (200, 20_000, 4000)]:
-        cells, megabytes = in_new_process(wide_fit, n, p, draws)
-        fits.append([f"{n} x {p:,}", *cells, f"{megabytes:.0f}"])
     write_report(
         args,
         "Many predictors",
@@ -70,9 +55,6 @@ def main() -> None:
             2,
         ),
         f"Their spread gives a chi-squared of {spread:.1f} on {len(runs) - 1} degrees of freedom.",
-        "## Posterior draws",
-        "`fit` with `y ~ .` and its default draws. Its time includes building the design.",
-        table(["n x p", "design, s", "fit, s", "R-hat of tau", "ESS of tau", "reliable", "MB"], fits),
     )
 
 

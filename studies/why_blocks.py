@@ -9,7 +9,7 @@ METHODS = {"textbook": ("#D55E00", "s"), "chib": ("#0072B2", "o"), "bridge": ("#
 
 def main() -> None:
     args = arguments(__doc__)
-    sizes, seeds = ((4, 10), 2) if args.quick else ((4, 10, 20, 36, 50, 80), 10)
+    sizes, seeds = ((4, 10), 2) if args.quick else ((4, 10, 20, 36, 50), 6)
     errors, rows = {method: [] for method in METHODS}, []
     for p in sizes:
         case = paired_case(200, p)

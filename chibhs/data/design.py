@@ -121,7 +121,8 @@ class Design:
         For each term b = basis @ beta, and the intercept loses centre . b.
         """
         source, scale, centre, blocks = self._unit_map
-        coded = np.take(np.asarray(slopes, dtype=np.float64), source, axis=-1)
+        # numpy.take would first copy all of a view, and the draws may fill most of the memory.
+        coded = np.asarray(slopes, dtype=np.float64)[..., source]
         coded *= scale
         for start, coded_start, basis in blocks:
             block = slopes[..., start : start + basis.shape[1]]
