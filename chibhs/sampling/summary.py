@@ -53,7 +53,7 @@ def summarise(names: Sequence[str], values: Floats, chains: int, level: float = 
     parameters: list[Parameter] = []
     step = max(1, _CHUNK_VALUES // len(values))
     for start in range(0, len(names), step):
-        chunk = values[:, start : start + step]
+        chunk = np.ascontiguousarray(values[:, start : start + step])  # So that rounding ignores the layout.
         scores = rank_normalize(chunk.reshape(chains, -1, chunk.shape[1]).swapaxes(0, 1))
         columns = (
             chunk.mean(axis=0),
