@@ -6,7 +6,7 @@ from matplotlib.patches import Patch
 from chibhs.reporting.conclusion import GRADES, LOG_BAYES_FACTOR_STEPS, MARGIN_IN_SE
 from chibhs.reporting.figures import canvas
 from chibhs.reporting.labels import model_labels
-from chibhs.reporting.numbers import with_error
+from chibhs.reporting.ranking import log_bayes_factor_cell
 from chibhs.selection.records import Row, TableRecord
 
 _MOST_MODELS = 20
@@ -47,8 +47,7 @@ def left_out(record: TableRecord, shown: int) -> str:
 def _figure(row: Row) -> str:
     if row.log_bayes_factor is None:
         return "failed"
-    value, se = row.log_bayes_factor, row.log_bayes_factor_se or 0.0
-    text = canvas.signed(with_error(value, se)) if value or se else "0"
+    text = canvas.signed(log_bayes_factor_cell(row))
     return f"{text}\nunreliable" if canvas.status(row) else text
 
 

@@ -6,7 +6,7 @@ from chibhs.estimators.result import Estimate
 from chibhs.reporting.conclusion import has_equal_priors
 from chibhs.reporting.figures.canvas import signed, status
 from chibhs.reporting.labels import differing_fields, model_labels, shortened
-from chibhs.reporting.numbers import bayes_factor_text, probability_text, to_spread, with_error
+from chibhs.reporting.numbers import bayes_factor_text, probability_text, probability_with_error, to_spread, with_error
 from chibhs.reporting.page.blocks import MOST_ROWS, Line, Table
 from chibhs.sampling.summary import Parameter
 from chibhs.selection.records import Averaged, Inclusion, ModelSummary, Row, TableRecord
@@ -23,13 +23,7 @@ def figure_text(value: float | None, se: float | None) -> str:
 
 
 def chance_text(probability: float | None, se: float | None) -> str:
-    """A probability, with its error where that reaches the digits shown."""
-    if probability is None:
-        return NOTHING
-    text = probability_text(probability, se or 0.0)
-    if not se or se < 0.0005 or text[0] in "<>":
-        return text
-    return f"{text} ± {max(se, 0.001):.{len(text.partition('.')[2])}f}"
+    return NOTHING if probability is None else probability_with_error(probability, se or 0.0)
 
 
 def flags_of(row: Row, rank: int) -> list[str]:
