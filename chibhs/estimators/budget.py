@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 
 # Nominal seconds, counted from sizes and never from the clock, so that a seed reproduces.
-# A real second is about half a nominal one, so this is about five minutes.
+# A nominal second is about two real ones, so this is about five minutes.
 WORK_CAP = 150.0
 
 Progress = Callable[[float], None]

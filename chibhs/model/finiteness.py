@@ -5,6 +5,7 @@ import numpy as np
 from chibhs.arrays import Floats, centred
 from chibhs.errors import ModelError
 from chibhs.model.catalogue import Prior
+from chibhs.model.dependence import unit_columns
 from chibhs.model.likelihoods.continuous import Continuous
 from chibhs.model.model import Model
 from chibhs.model.priors.g_priors import GPrior
@@ -69,8 +70,7 @@ def _require_residual_noise(model: Model, noise: Noise) -> None:
 
 def _terms_that_fit_exactly(model: Model, noise: Noise, target: Floats, tolerance: float) -> list[str]:
     design = model.design
-    columns = centred(design.matrix)
-    columns /= np.maximum(np.linalg.norm(columns, axis=0), np.finfo(float).tiny)
+    columns, _ = unit_columns(design)
     term_of = np.repeat(np.arange(len(design.terms)), design.widths)
 
     def exact_fit(chosen: np.ndarray) -> tuple[list[str], int, Floats]:

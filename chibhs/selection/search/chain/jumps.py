@@ -9,7 +9,7 @@ from scipy.special import log_expit
 from chibhs.arrays import Bools, Floats
 from chibhs.model.dependence import unit_columns
 from chibhs.selection.search.chain.target import Point, Setting, Target
-from chibhs.selection.search.model_priors import Bernoulli, BetaBinomial
+from chibhs.selection.search.model_priors import BetaBinomial
 
 _LOG_STEPS = (np.log(0.1), np.log(2.5))
 # tau follows a power of 1 / q in this range: 1 keeps the horseshoe's tails, and 1/2 the total variance.
@@ -83,7 +83,7 @@ class Resize:
         """The log odds of q given the indicators, a proposal for them, and the log ratio of their priors."""
         prior, chains = self.space.model_prior, len(terms)
         if not isinstance(prior, BetaBinomial):
-            log_odds = np.full(chains, prior.log_odds(1)[0] if isinstance(prior, Bernoulli) else 0.0)
+            log_odds = np.full(chains, prior.log_odds(1)[0])
             return log_odds, log_odds, np.zeros(chains)
         held = terms[:, self.space.free].sum(axis=1)
         shapes = np.array([prior.a + held, prior.b + len(self.space.free) - held])
