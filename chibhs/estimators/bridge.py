@@ -27,6 +27,7 @@ _ADVICE = "Use method='chib', or allow more time."
 # A fitting draw costs about this many factorisations.
 _FITTING_COST = 3
 _PILOT_DRAWS, _REFITTING_DRAWS = 192, 768
+_USEFUL_ACCEPTANCE, _SWEEPS_A_FUTILE_JUMP = 0.3, 8
 
 
 class Weights:
@@ -81,23 +82,33 @@ class Weights:
 
 
 class _PosteriorRun(MarkovRun):
-    """After each sweep the chains may jump to a draw from the proposal, which the same weights judge.
+    """After a sweep the chains may jump to a draw from the proposal, which the same weights judge.
 
     The sweeps explore where the proposal is thin, and the jumps take away most of their autocorrelation.
     """
 
     def __init__(self, earlier: MarkovRun, weights: Weights, snapshots: int) -> None:
-        weighing = 4e-4 + earlier.chains * weights.seconds_per_draw * (1 + (weights.integrated_noise is None))
+        self._jump_seconds = 3e-4 + earlier.chains * weights.seconds_per_draw
+        weighing = 1e-4 + earlier.chains * weights.seconds_per_draw * (weights.integrated_noise is None)
         super().__init__(earlier.rng, earlier.sweep, earlier.state, None, None, weighing, snapshots)
-        self._weights = weights
+        self.seconds_per_sweep += self._jump_seconds
+        self._weights, self._sweeps_a_jump, self._jumps_taken = weights, 1, 0
+
+    def space_futile_jumps(self) -> None:
+        """Called once, after the pilot. A jump costs nearly a sweep, so one that is seldom taken is seldom tried."""
+        if self._jumps_taken < _USEFUL_ACCEPTANCE * self.length * self.chains:
+            self._sweeps_a_jump = _SWEEPS_A_FUTILE_JUMP
+            self.seconds_per_sweep -= self._jump_seconds * (1 - 1 / _SWEEPS_A_FUTILE_JUMP)
 
     def _move(self) -> None:
         step = self.sweep(self.rng, self.state)
-        here = self._weights.of_posterior(step)
-        proposed, there = self._weights.of_proposals(self.rng, self.chains, whole=True)
-        jumps = accept(self.rng, there - here)
-        self.state = proposed.where(jumps, step.state)
-        self._backward.append(np.where(jumps, there, here))
+        self.state, weight = step.state, self._weights.of_posterior(step)
+        if self.length % self._sweeps_a_jump == 0:
+            proposed, there = self._weights.of_proposals(self.rng, self.chains, whole=True)
+            jumps = accept(self.rng, there - weight)
+            self.state, weight = proposed.where(jumps, step.state), np.where(jumps, there, weight)
+            self._jumps_taken += int(jumps.sum())
+        self._backward.append(weight)
 
 
 def bridge(rng: np.random.Generator, problem: Problem, options: RunOptions, budget: Budget) -> Estimate:
@@ -134,5 +145,6 @@ def _pilot_runs(
     posterior = _PosteriorRun(earlier, weights, snapshots=_REFITTING_DRAWS // chains)
     sweeps = 3 if options.rough else pilot_sweeps(chains, _PILOT_DRAWS)
     posterior.advance(sweeps, budget, until_used=0.8)
+    posterior.space_futile_jumps()
     proposals.advance(-(-sweeps * chains // batch), budget)
     return [proposals, posterior], posterior

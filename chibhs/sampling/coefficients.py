@@ -13,6 +13,8 @@ from chibhs.sampling.problem import Problem, State
 from chibhs.sampling.quadratic import Columns, Quadratic
 from chibhs.sampling.run_plan import Pins, Step, Tuning
 
+_MOST_GLOBAL_STEPS = 4
+
 
 class CoefficientUpdate:
     """What the exact and the Metropolis updates share: a factor over the coefficients that are not set aside."""
@@ -34,8 +36,10 @@ class CoefficientUpdate:
         `log_fit` gives the part of that density that depends on the least sum of squares.
         """
         change = self.tuning.global_walk.propose(rng, len(step.precision))
-        state = step.state._replace(global_variance=step.state.global_variance * np.exp(2 * change))
-        moved = self.factorise(step.quadratic, state)
+        gain = np.exp(2 * change)
+        state = step.state._replace(global_variance=step.state.global_variance * gain)
+        precision = self.problem.precision(state)
+        moved = Step(state, step.quadratic, precision, step.conditional.rescaled(step.quadratic, precision, gain))
         before, after = (
             self.problem.log_prior_of_log_tau(s.state.global_variance)
             + log_fit(s.conditional.squares)
@@ -67,6 +71,8 @@ class ExactUpdate(CoefficientUpdate):
             and tuning.extra_moves
             and not pins.dispersion
         )
+        # With far more columns than rows, tau's posterior is long and a further step in it costs little.
+        self.global_steps = min(1 + problem.p // (4 * problem.n), _MOST_GLOBAL_STEPS) if self.moves_global else 0
         self._constant = problem.unweighted_squares.given_last(pins.in_response) if problem.is_gaussian else None
         if self._constant is None:
             leading, set_aside = np.hsplit(problem.columns.matrix, [self.width])
@@ -105,7 +111,7 @@ class ExactUpdate(CoefficientUpdate):
                 return -(prior[0] + (problem.n - 1) / 2) * np.log(prior[1] + squares / 2)
             return -squares / (2 * problem.noise_variance(state))
 
-        if self.moves_global:
+        for _ in range(self.global_steps):
             moved, log_ratio = self.propose_global(rng, step, log_fit)
             step = merge(step, moved, self.tuning.global_walk.accept(rng, log_ratio))
         if self.draws_noise:

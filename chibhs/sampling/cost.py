@@ -10,14 +10,21 @@ from chibhs.sampling.sweep import Sweep
 _FLOPS = 3e10
 _SECONDS_PER_DENSITY = 3e-8
 _CALL_OVERHEAD = 1e-4
+# About three times what a sweep spends on calling NumPy.
+_ARRAY_SECONDS_A_SWEEP = 1.2e-3
 MEMORY_LIMIT_BYTES = 8 * 2**30
 
 
 def factor_seconds(rows: int, width: int) -> float:
     """One chain's Gaussian conditional, from a sum of squares in this many rows and columns."""
+    product = rows * width * (rows / _FLOPS + 2e-9) if width > rows else 0.0
+    return product + _rescaling_seconds(rows, width)
+
+
+def _rescaling_seconds(rows: int, width: int) -> float:
+    """The same for another tau."""
     size = min(rows, width)
-    product = rows * width * (rows / _FLOPS + 2e-9) + 2e-5 if width > rows else 0.0
-    return 2e-6 + 1e-7 * width + 3e-9 * size**2 + size**3 / (3 * _FLOPS) + product
+    return 2e-6 + 2e-5 * (width > rows) + 1e-7 * width + 3e-9 * size**2 + size**3 / (3 * _FLOPS)
 
 
 def likelihood_seconds(problem: Problem) -> float:
@@ -35,9 +42,9 @@ def latent_seconds(problem: Problem, width: int) -> float:
 def sweep_seconds(sweep: Sweep, chains: int) -> float:
     problem, pins = sweep.problem, sweep.pins
     width = problem.p + 1 - len(pins.in_response)
-    factors = 2 if problem.has_global and not pins.global_scale else 1
-    factor = factors * factor_seconds(problem.n, width)
-    chain, overhead = 1e-7 * problem.p, _CALL_OVERHEAD * factors
+    steps = int(problem.has_global and not pins.global_scale) if sweep.exact is None else sweep.exact.global_steps
+    factor = factor_seconds(problem.n, width) + steps * _rescaling_seconds(problem.n, width)
+    chain, overhead = 1e-7 * problem.p, _CALL_OVERHEAD * (1 + steps)
     if sweep.exact is not None:
         chain += factor + latent_seconds(problem, width)
         overhead += _CALL_OVERHEAD
@@ -56,7 +63,7 @@ def chain_count(problem: Problem, long_run: bool = False) -> int:
     """Enough chains to hide the cost of calling NumPy. Each must be warmed up, which only a long run repays."""
     width = problem.p + 1
     chain = factor_seconds(problem.n, width) + latent_seconds(problem, width)
-    doublings = np.round(np.log2(3e-4 / chain))
+    doublings = np.round(np.log2(_ARRAY_SECONDS_A_SWEEP / chain))
     return int(2 ** (np.clip(doublings + 1, 2, 7) if long_run else np.clip(doublings, 2, 5)))
 
 

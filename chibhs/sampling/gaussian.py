@@ -70,9 +70,13 @@ class Conditional(ABC):
     def variances(self) -> Floats:
         """The diagonal of A^-1."""
 
+    def rescaled(self, quadratic: Quadratic, precision: Floats, gain: Floats) -> "Conditional":
+        """The conditional for `precision`, under which every slope's prior variance is `gain` times as large."""
+        return CholeskyConditional.build(quadratic, precision)
+
     @abstractmethod
     def adopt(self, other: Self, chains: Bools) -> None:
-        """Take over another conditional's values in these chains."""
+        """Take over, in these chains, the values of a conditional that was `rescaled` from this one."""
 
 
 @dataclass(eq=False)
@@ -144,31 +148,44 @@ class WideConditional(Conditional):
 
     The leading coefficients, with columns Z and prior variances D, are integrated out through the factor of
     I + Z D Z'. That whitens the last few columns, which may have flat priors, and they take the Cholesky form.
+    Z D Z' is `gain` times `outer`. Forming it is nearly all of the work, and a change of tau alone reuses it.
     """
 
     quadratic: Quadratic
     prior_sd: Floats
+    outer: Floats
+    gain: Floats
     factor: Floats
     whitened: Floats
     tail: CholeskyConditional
 
     @classmethod
     def build(cls, quadratic: Quadratic, precision: Floats, tail_size: int) -> Self:
-        chains, width = precision.shape
-        head, rows = width - tail_size, len(quadratic.columns.matrix)
-        prior_sd = 1 / np.sqrt(precision[:, :head])
-        matrices, whitened = np.empty((chains, rows, rows)), np.empty((chains, tail_size + 1, rows))
         columns = quadratic.columns.matrix
-        whitened[:, :-1], whitened[:, -1] = columns[:, head:].T, quadratic.response
+        prior_sd = 1 / np.sqrt(precision[:, :-tail_size])
+        outer = np.empty((len(precision), len(columns), len(columns)))
         batch = max(1, _CACHE_VALUES // columns.size)
-        for part in (slice(start, start + batch) for start in range(0, chains, batch)):
-            scaled = columns[:, :head] * prior_sd[part, None]
-            np.matmul(scaled, scaled.mT, out=matrices[part])
+        for part in (slice(start, start + batch) for start in range(0, len(outer), batch)):
+            scaled = columns[:, :-tail_size] * prior_sd[part, None]
+            np.matmul(scaled, scaled.mT, out=outer[part])
         if quadratic.weights is not None:
             row_scale = np.sqrt(quadratic.weights)[:, None]
-            matrices *= row_scale * row_scale.mT
-            whitened *= row_scale
+            outer *= row_scale * row_scale.mT
+        return cls._factorise(quadratic, precision, prior_sd, outer, np.ones(len(outer)))
+
+    def rescaled(self, quadratic: Quadratic, precision: Floats, gain: Floats) -> Self:
+        prior_sd = self.prior_sd * np.sqrt(gain)[:, None]
+        return self._factorise(quadratic, precision, prior_sd, self.outer, self.gain * gain)
+
+    @classmethod
+    def _factorise(cls, quadratic: Quadratic, precision: Floats, prior_sd: Floats, outer: Floats, gain: Floats) -> Self:
+        (chains, head), rows = prior_sd.shape, outer.shape[1]
+        matrices = outer * gain[:, None, None]
         diagonals(matrices)[:] += 1
+        whitened = np.empty((chains, precision.shape[1] - head + 1, rows))
+        whitened[:, :-1], whitened[:, -1] = quadratic.columns.matrix[:, head:].T, quadratic.response
+        if quadratic.weights is not None:
+            whitened *= np.sqrt(quadratic.weights)[:, None]
 
         def root(chain: int) -> Floats:
             return np.vstack([(quadratic.root(chain)[0][:, :head] * prior_sd[chain]).T, np.eye(rows)])
@@ -178,7 +195,7 @@ class WideConditional(Conditional):
         gram = whitened @ whitened.mT
         diagonals(gram)[:, :-1] += precision[:, head:]
         tail = cholesky_in_place(gram, lambda chain: _with_prior_rows(whitened[chain].T, precision[chain, head:]))
-        return cls(quadratic, prior_sd, factor, whitened, CholeskyConditional(tail))
+        return cls(quadratic, prior_sd, outer, gain, factor, whitened, CholeskyConditional(tail))
 
     @property
     def half_log_determinant(self) -> Floats:
@@ -217,7 +234,9 @@ class WideConditional(Conditional):
         return np.hstack([head, self.tail.variances()])
 
     def adopt(self, other: Self, chains: Bools) -> None:
+        assert other.outer is self.outer
         self.prior_sd[chains] = other.prior_sd[chains]
+        self.gain[chains] = other.gain[chains]
         self.factor[chains] = other.factor[chains]
         self.whitened[chains] = other.whitened[chains]
         self.tail.adopt(other.tail, chains)
