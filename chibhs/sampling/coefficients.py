@@ -8,7 +8,9 @@ import numpy as np
 from chibhs.arrays import Bools, Floats
 from chibhs.sampling.blur import Blur, FixedBlur, WeightedBlur
 from chibhs.sampling.dispersion import noise_prior_form, noise_without_slopes
+from chibhs.sampling.focus import focus
 from chibhs.sampling.gaussian import condition
+from chibhs.sampling.isolation import isolate
 from chibhs.sampling.problem import Problem, State
 from chibhs.sampling.quadratic import Columns, Quadratic
 from chibhs.sampling.run_plan import Pins, Step, Tuning
@@ -27,6 +29,25 @@ class CoefficientUpdate:
     def factorise(self, quadratic: Quadratic, state: State) -> Step:
         precision = self.problem.precision(state)[:, : self.width]
         return Step(state, quadratic, precision, condition(quadratic, precision, self.pins.tail_size))
+
+    def focus(
+        self, rng: np.random.Generator, quadratic: Quadratic, state: State, log_fit: Callable[[Floats], Floats]
+    ) -> Step:
+        """`factorise`, after moving the scales of a few terms if the chains need that."""
+        problem, shortlist = self.problem, self.tuning.shortlist
+        if shortlist is None or not shortlist.is_needed:
+            return self.factorise(quadratic, state)
+        picks = shortlist.pick(rng, problem.p + 1 - len(self.pins.coefficients))
+        if not len(picks.terms):
+            return self.factorise(quadratic, state)
+        isolated = isolate(quadratic, problem.precision(state)[:, : self.width], picks.columns, self.pins)
+        state = focus(rng, problem, picks, isolated.rows, state, log_fit)
+        precision = problem.precision(state)[:, : self.width]
+        step = Step(state, quadratic, precision, isolated.rejoin(precision))
+        if not shortlist.frozen:
+            mean = self.draw(None, step, np.zeros(0)).state.coefficients
+            shortlist.learn(mean[:, :-1] / np.sqrt(problem.noise_variance(state))[:, None], precision[:, :-1])
+        return step
 
     def propose_global(
         self, rng: np.random.Generator, step: Step, log_fit: Callable[[Floats], Floats]
@@ -103,7 +124,6 @@ class ExactUpdate(CoefficientUpdate):
         quadratic = self.quadratic(rng, state)
         if self._blur is not None:
             state = self._blur(rng, quadratic, state)
-        step = self.factorise(quadratic, state)
         prior = noise_prior_form(rng, problem, state) if self.draws_noise else (0.0, 0.0)
 
         def log_fit(squares: Floats) -> Floats:
@@ -111,6 +131,7 @@ class ExactUpdate(CoefficientUpdate):
                 return -(prior[0] + (problem.n - 1) / 2) * np.log(prior[1] + squares / 2)
             return -squares / (2 * problem.noise_variance(state))
 
+        step = self.focus(rng, quadratic, state, log_fit)
         for _ in range(self.global_steps):
             moved, log_ratio = self.propose_global(rng, step, log_fit)
             step = merge(step, moved, self.tuning.global_walk.accept(rng, log_ratio))

@@ -51,6 +51,9 @@ def sweep_seconds(sweep: Sweep, chains: int) -> float:
     if sweep.metropolis is not None:
         chain += factor + 6 * likelihood_seconds(problem)
         overhead += 6 * _CALL_OVERHEAD
+    if sweep.tuning.focuses and sweep.tuning.shortlist is not None:
+        chain += 2 * _rescaling_seconds(problem.n, width)
+        overhead += (3 + sweep.tuning.shortlist.size) * _CALL_OVERHEAD
     if sweep.stretch is not None:
         chain += 2 * likelihood_seconds(problem)
         overhead += 2 * _CALL_OVERHEAD

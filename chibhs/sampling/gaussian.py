@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from chibhs.arrays import Bools, Floats
+from chibhs.arrays import Bools, Floats, Ints
 from chibhs.sampling.quadratic import Quadratic
 from chibhs.sampling.triangular import (
     cholesky_in_place,
@@ -97,6 +97,12 @@ class CholeskyConditional(Conditional):
 
         return cls(cholesky_in_place(matrices, root))
 
+    @classmethod
+    def of_rows(cls, rows: Floats, gram: Floats, precision: Floats) -> Self:
+        """From each chain's own [X y]', and its `gram`, which is overwritten."""
+        diagonals(gram)[:, :-1] += precision
+        return cls(cholesky_in_place(gram, lambda chain: _with_prior_rows(rows[chain].T, precision[chain])))
+
     @property
     def half_log_determinant(self) -> Floats:
         total: Floats = np.log(diagonals(self.factor)[:, :-1]).sum(axis=1)
@@ -177,6 +183,17 @@ class WideConditional(Conditional):
         prior_sd = self.prior_sd * np.sqrt(gain)[:, None]
         return self._factorise(quadratic, precision, prior_sd, self.outer, self.gain * gain)
 
+    def joined_by(self, columns: Ints, precision: Floats) -> Self:
+        """The conditional for `precision`, given that this one has held these columns' coefficients at zero."""
+        leading, weights = columns[columns < self.prior_sd.shape[1]], self.quadratic.weights
+        prior_sd = self.prior_sd.copy()
+        prior_sd[:, leading] = 1 / np.sqrt(precision[:, leading])
+        scaled = self.quadratic.columns.matrix[:, leading] * prior_sd[:, None, leading]
+        if weights is not None:
+            scaled *= np.sqrt(weights)[:, :, None]
+        outer = self.outer * self.gain[:, None, None] + scaled @ scaled.mT
+        return self._factorise(self.quadratic, precision, prior_sd, outer, np.ones(len(outer)))
+
     @classmethod
     def _factorise(cls, quadratic: Quadratic, precision: Floats, prior_sd: Floats, outer: Floats, gain: Floats) -> Self:
         (chains, head), rows = prior_sd.shape, outer.shape[1]
@@ -192,10 +209,8 @@ class WideConditional(Conditional):
 
         factor = cholesky_in_place(matrices, root)
         whitened = solve_rows(factor, whitened)
-        gram = whitened @ whitened.mT
-        diagonals(gram)[:, :-1] += precision[:, head:]
-        tail = cholesky_in_place(gram, lambda chain: _with_prior_rows(whitened[chain].T, precision[chain, head:]))
-        return cls(quadratic, prior_sd, outer, gain, factor, whitened, CholeskyConditional(tail))
+        tail = CholeskyConditional.of_rows(whitened, whitened @ whitened.mT, precision[:, head:])
+        return cls(quadratic, prior_sd, outer, gain, factor, whitened, tail)
 
     @property
     def half_log_determinant(self) -> Floats:

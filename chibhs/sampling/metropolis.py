@@ -14,6 +14,10 @@ from chibhs.sampling.stretch import Stretch
 _LOG_ANGLES = (np.log(0.1), np.log(np.pi / 2))
 
 
+def _log_fit(squares: Floats) -> Floats:
+    return -squares / 2
+
+
 class MetropolisUpdate(CoefficientUpdate):
     """Proposals that leave the stand-in's conditional unchanged, so that only its remainder judges them."""
 
@@ -41,12 +45,17 @@ class MetropolisUpdate(CoefficientUpdate):
             return self.factorise(self._reduced, state)
         state, log_likelihood = self._stretch(rng, state)
         current = log_likelihood + self._stand_in(state.coefficients) / 2
+        if self.tuning.focuses:
+            switched = self.draw(rng, self.focus(rng, self._reduced, state, _log_fit), last).state
+            proposed = self.remainder(switched)
+            accepted = accept(rng, proposed - current)
+            state, current = switched.where(accepted, state), np.where(accepted, proposed, current)
         step = self.factorise(self._reduced, state)
 
         # An independent draw, with a step in tau if that is free.
         moved, log_ratio = step, np.zeros_like(current)
         if self.moves_global:
-            moved, log_ratio = self.propose_global(rng, step, lambda squares: -squares / 2)
+            moved, log_ratio = self.propose_global(rng, step, _log_fit)
         moved = self.draw(rng, moved, last)
         proposed = self.remainder(moved.state)
         accepted = accept(rng, log_ratio + proposed - current)

@@ -13,7 +13,7 @@ from chibhs.sampling.cost import chain_count, require_memory
 from chibhs.sampling.environment import one_blas_thread, random_stream, require_whole
 from chibhs.sampling.g_draws import draw_g_posterior
 from chibhs.sampling.problem import Problem, State
-from chibhs.sampling.stand_in import information
+from chibhs.sampling.stand_in import row_information
 from chibhs.sampling.sweep import Sweep
 from chibhs.sampling.warm_up import require_noise_left, warm_up
 
@@ -136,13 +136,8 @@ class _Store:
             self._spaced.append(state)
 
     def _shrinkage(self) -> Floats:
-        problem, last = self.problem, self._spaced[-1]
-        weights = np.ones(problem.n)
-        if problem.model.noise is None:
-            weights = information(problem, problem.eta(last.coefficients), last.dispersion[:, None]).mean(axis=0)
-        alone = np.einsum(
-            "i,ij,ij->j", np.maximum(weights, 0), problem.model.design.matrix, problem.model.design.matrix
-        )
+        problem, matrix = self.problem, self.problem.model.design.matrix
+        alone = np.einsum("i,ij,ij->j", row_information(problem, self._spaced[-1]), matrix, matrix)
         factors = (1 / (1 + alone / problem.precision(state)[:, :-1]) for state in self._spaced)
         mean = sum(factor.mean(axis=0) for factor in factors) / np.array(len(self._spaced))
         shrinkage: Floats = problem.sum_by_term(mean[None])[0] / problem.widths

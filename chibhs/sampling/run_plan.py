@@ -9,6 +9,7 @@ from chibhs.arrays import Floats
 from chibhs.sampling.gaussian import Conditional
 from chibhs.sampling.problem import Problem, State
 from chibhs.sampling.quadratic import Quadratic
+from chibhs.sampling.shortlist import Shortlist
 from chibhs.sampling.steps import RandomWalk
 
 
@@ -57,8 +58,16 @@ class Tuning:
         self.global_walk = RandomWalk(2 / terms**0.4)
         self.trade_walk = RandomWalk(2 / terms**0.5)
         self.size_walk = RandomWalk(4 / problem.n**0.5)
+        can_leap = extra_moves and problem.local_prior is not None and problem.local_prior.cauchy_tailed
+        self.shortlist = Shortlist(problem) if can_leap else None
+
+    @property
+    def focuses(self) -> bool:
+        return self.shortlist is not None and self.shortlist.is_needed
 
     def freeze(self) -> None:
+        if self.shortlist is not None:
+            self.shortlist.frozen = True
         for walk in (self.global_walk, self.trade_walk, self.size_walk):
             walk.frozen = True
 

@@ -24,6 +24,14 @@ def information(problem: Problem, eta: Floats, dispersion: Floats) -> Floats:
     return (below - above) / (2 * _DIFFERENCE)
 
 
+def row_information(problem: Problem, state: State) -> Floats:
+    """Each row's information on eta / sigma, over the chains. Any continuous likelihood's is taken as 1."""
+    if problem.model.noise is not None:
+        return np.ones(problem.n)
+    mean: Floats = information(problem, problem.eta(state.coefficients), state.dispersion[:, None]).mean(axis=0)
+    return np.maximum(mean, 0)
+
+
 def expand_at(problem: Problem, eta: Floats, dispersion: float) -> Quadratic:
     """The second-order expansion of a discrete likelihood at one eta."""
     at = (eta[None], np.array([[dispersion]]))

@@ -75,9 +75,9 @@ def invert(factors: Floats) -> Floats:
     return inverses
 
 
-def solve_rows(factors: Floats, rows: Floats) -> Floats:
-    """L^-1 b for each row b of `rows`, which is (chains, count, size)."""
+def solve_rows(factors: Floats, rows: Floats, transposed: bool = False) -> Floats:
+    """L^-1 b, or L^-T b, for each row b of `rows`, which is (chains, count, size)."""
     solved = np.array(rows, order="C")
     for factor, block in zip(factors, solved, strict=True):
-        dtrsm(1.0, factor.T, block.T, 0, 0, 1, 0, 1)
+        dtrsm(1.0, factor.T, block.T, 0, 0, int(not transposed), 0, 1)
     return solved

@@ -28,6 +28,8 @@ def warm_up(
     for length in (sweeps // 3, sweeps - sweeps // 3):
         sweep, kept = Sweep(problem, tuning), []
         for index in range(length):
+            if tuning.shortlist is not None:
+                tuning.shortlist.review(state)
             state = sweep(rng, state).state
             if tuning.stand_in is not None and index >= max(length // 3, length - _STAND_IN_SWEEPS):
                 kept.append(state)

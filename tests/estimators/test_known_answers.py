@@ -85,6 +85,26 @@ def test_paired_designs(n, p, correlation):
     check(columns, y, paired_log_evidence(columns, y), target_se=0.1)
 
 
+@pytest.mark.parametrize(("n", "p", "correlation"), [(60, 12, 0.8), (12, 14, 1)])
+def test_borderline_signals_under_a_tiny_tau(n, p, correlation):
+    """Each is about as likely on as off, and the two states are far apart."""
+    columns, y = paired_design(n, p, 1, correlation, signals=[12, 6, 5, 4.5])
+    check(columns, y, paired_log_evidence(columns, y, tau=1e-6), target_se=0.1, prior="horseshoe(tau=1e-6)")
+
+
+def test_borderline_signals_among_hundreds_of_columns():
+    columns, y = paired_design(202, 400, 1, 1, signals=[12, 5, 4.5, 4])
+    found = chibhs.evidence(columns, y, prior="horseshoe(tau=1e-4)", target_se=0.1, seed=1)
+    assert_within_error(found, paired_log_evidence(columns, y, tau=1e-4))
+
+
+@pytest.mark.parametrize(("likelihood", "kind"), [("logistic", "binary"), ("poisson", "count")])
+def test_a_tiny_tau_with_other_likelihoods(likelihood, kind):
+    data = simulate(80, [2.0 if kind == "binary" else 0.45], kind)
+    expected = glm_log_evidence(unit(data[["x0"]]), data["y"], likelihood, tau=1e-5)
+    check("y ~ x0", data, expected, target_se=0.1, likelihood=likelihood, prior="horseshoe(tau=1e-5)")
+
+
 @pytest.mark.parametrize(
     ("likelihood", "kind", "prior", "definition"),
     [

@@ -9,9 +9,10 @@ from scipy import integrate, stats
 from chibhs.model.priors import half_cauchy
 from chibhs.sampling import dispersion, scales
 from chibhs.sampling.gaussian import CholeskyConditional, WideConditional, condition
+from chibhs.sampling.isolation import isolate
 from chibhs.sampling.problem import Problem, State
 from chibhs.sampling.quadratic import Columns, Quadratic
-from chibhs.sampling.run_plan import Step
+from chibhs.sampling.run_plan import Pins, Step
 from chibhs.variates.inverse_gamma import InverseGamma
 from tests.support import model_of, simulate
 
@@ -118,6 +119,48 @@ def test_both_gaussian_draws_match_a_dense_reference(seed, rows, width, weighted
     np.testing.assert_allclose(law.squares, weights @ (y - X @ mean) ** 2 + precision @ mean**2, **close)
     last = stats.norm.logpdf(0.3, mean[-1], 1.5 * np.sqrt(covariance[-1, -1]))
     np.testing.assert_allclose(law.marginal(1).log_densities(np.array([0.3]), sd), last, **close)
+
+
+def assert_same_law(found, expected):
+    for read in (
+        lambda law: law.half_log_determinant,
+        lambda law: law.squares,
+        lambda law: law.draw(None, np.ones(2), np.zeros(0)),
+    ):
+        np.testing.assert_allclose(read(found), read(expected), rtol=1e-6, atol=1e-8)
+
+
+def random_regression(seed, rows, weighted):
+    """Two chains and nine columns, the last with a flat prior."""
+    rng = np.random.default_rng(seed)
+    weights = rng.lognormal(size=(2, rows)) if weighted else None
+    precision = rng.lognormal(0, 2, (2, 9)) * (np.arange(9) < 8)
+    return Quadratic(Columns(rng.normal(size=(rows, 9))), rng.normal(size=(2, rows)), weights), precision
+
+
+@given(seeds, st.integers(2, 12), st.booleans(), positive)
+def test_a_rescaled_conditional_equals_a_new_one(seed, rows, weighted, factor):
+    quadratic, precision = random_regression(seed, rows, weighted)
+    law, gain = condition(quadratic, precision), np.array([factor, 3.0])
+    law.adopt(law.rescaled(quadratic, precision / gain[:, None], gain), np.array([True, False]))
+    precision[0] /= factor
+    assert_same_law(law.rescaled(quadratic, precision / 2, np.full(2, 2.0)), condition(quadratic, precision / 2))
+
+
+@given(seeds, st.integers(2, 12), st.booleans(), st.integers(0, 2), st.integers(1, 4))
+def test_isolated_columns_match_a_dense_reference(seed, rows, weighted, pinned, upcoming):
+    quadratic, precision = random_regression(seed, rows, weighted)
+    pins, columns = Pins(coefficients=np.linspace(1, 2, pinned), latest=pinned, upcoming=upcoming), np.array([1, 6])
+    isolated = isolate(quadratic, precision, columns, pins)
+    for chain, found in enumerate(isolated.rows):
+        X, y = quadratic.root(chain)
+        others = np.delete(np.arange(9 - pinned), columns)
+        kept = np.column_stack([X[:, columns], y - X[:, 9 - pinned :] @ pins.coefficients])
+        across, matrix = X[:, others].T @ kept, X[:, others].T @ X[:, others] + np.diag(precision[chain, others])
+        expected = kept.T @ kept - across.T @ np.linalg.solve(matrix, across)
+        np.testing.assert_allclose(found @ found.T, expected, rtol=1e-6, atol=1e-8)
+    precision[:, columns] *= 7
+    assert_same_law(isolated.rejoin(precision), condition(quadratic, precision, pins.tail_size))
 
 
 def test_the_form_follows_the_shape():

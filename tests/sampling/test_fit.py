@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import chibhs
+from chibhs.sampling.diagnostics import effective_sample_size
 from tests.support import simulate
 
 
@@ -65,6 +66,20 @@ def test_chains_that_disagree_are_reported():
     post = chibhs.fit("y ~ .", simulate(20, np.zeros(150)), sampler="paper", warmup=0, draws=200, seed=1)
     assert not post.reliable
     assert "disagree" in post.warnings[0]
+
+
+def test_signals_are_found_among_thousands_of_columns_and_shared_with_a_twin():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(60, 4000))
+    X[:, 2] = X[:, 0]
+    y = 2 * X[:, 0] - 2 * X[:, 1] + rng.normal(size=60)
+    slopes = chibhs.fit(X, y, prior="horseshoe(tau=1e-4)", draws=400, warmup=60, chains=4, seed=1).draws["beta"]
+    slopes = np.asarray(slopes).reshape(4, 100, -1)
+    assert (slopes[..., 1] < -1).all()
+    assert (slopes[..., 0] + slopes[..., 2] > 1).all()
+    first_leads = (slopes[..., 0] > slopes[..., 2]).T.astype(float)
+    assert abs(first_leads.mean() - 0.5) < 4 * 0.5 / np.sqrt(effective_sample_size(first_leads))
+    assert (np.ptp(first_leads, axis=0) == 1).all()
 
 
 def test_a_wide_fit_forms_no_square_matrix():

@@ -12,7 +12,7 @@ from scipy.special import expit
 from chibhs.model.likelihoods.base import Observed, Working
 from chibhs.model.likelihoods.logistic import Logistic
 from chibhs.model.priors import half_cauchy
-from chibhs.sampling import stand_in
+from chibhs.sampling import focus, stand_in
 from chibhs.sampling.problem import Problem, State
 from chibhs.sampling.run_plan import Tuning
 from chibhs.sampling.sweep import Sweep
@@ -22,6 +22,7 @@ ROWS, CHAINS, SWEEPS, REPLICATES = 6, 8, 3, 300
 LIMIT_IN_SE = 4.0
 NARROW = {"a": [-1.0, 0.5, 1.5, -0.3, 0.2, 1.0], "f": list("uvwuvw")}
 WIDE = dict(zip("abcdefgh", np.random.default_rng(0).normal(size=(8, ROWS)), strict=True))
+RIVALS = {"a": NARROW["a"], "b": [-1.2, 0.9, 1.1, -0.2, -0.1, 1.0], "f": NARROW["f"]}
 
 
 def draw_prior(rng, model):
@@ -69,7 +70,7 @@ def features(problem, state):
     return np.tanh(np.column_stack([values, values**2, fit])).mean(axis=0)
 
 
-def largest_z(prior, likelihood="gaussian", moves="auto", columns=NARROW, noise=None, trials=None):
+def largest_z(prior, likelihood="gaussian", moves="auto", columns=NARROW, noise=None, trials=None, switches=False):
     rng, frame = np.random.default_rng(1), pd.DataFrame(columns).assign(y=[0, 1, 0, 1, 1, 0])
     if likelihood in ("gaussian", "student_t", "laplace"):
         noise = noise or "inverse_gamma(3, 2)"
@@ -83,6 +84,8 @@ def largest_z(prior, likelihood="gaussian", moves="auto", columns=NARROW, noise=
         problem = Problem(replace(model, observed=Observed(y, model.observed.trials)))
         tuning = Tuning(problem, extra_moves=moves != "paper")
         tuning.freeze()
+        if switches:
+            tuning.shortlist.is_needed = True
         if moves == "stand-in":
             eta = model.likelihood.initial_eta(problem.observed)
             tuning.augments, tuning.stand_in = False, stand_in.expand_at(problem, eta, 1.0)
@@ -122,6 +125,26 @@ def test_every_prior(prior, moves):
 )
 def test_every_likelihood_and_form(options):
     assert largest_z(**options) < LIMIT_IN_SE
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"prior": "horseshoe(scale=0.1)", "columns": RIVALS},
+        {"prior": "horseshoe+(tau=0.1)", "columns": WIDE | RIVALS},
+        {"prior": "horseshoe(scale=0.1)", "likelihood": "student_t", "columns": WIDE | RIVALS},
+        {"prior": "horseshoe(scale=0.1)", "likelihood": "logistic", "columns": RIVALS},
+        {"prior": "horseshoe(scale=0.1)", "likelihood": "poisson", "moves": "stand-in", "columns": RIVALS},
+    ],
+    ids=["narrow", "wide", "wide and weighted", "weighted", "stand-in"],
+)
+def test_switching_terms_on_and_off(options):
+    assert largest_z(**options, switches=True) < LIMIT_IN_SE
+
+
+def test_switching_without_its_correction_is_caught(monkeypatch):
+    monkeypatch.setattr(focus._OnOrOff, "log_ratio_to_prior", lambda self, variance, place: 0 * variance)
+    assert largest_z("horseshoe(scale=0.1)", columns=RIVALS, switches=True) > LIMIT_IN_SE
 
 
 def test_a_wrong_shape_in_the_scales_conditional_is_caught(monkeypatch):
