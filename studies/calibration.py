@@ -10,6 +10,7 @@ from scipy.special import ndtr
 
 from tests.oracles.gaussian import gaussian_log_evidence
 from tests.oracles.glm import glm_log_evidence
+from tests.oracles.paired import paired_design, paired_log_evidence
 
 
 def unit_columns(rng: np.random.Generator, n: int, p: int) -> np.ndarray:
@@ -28,6 +29,9 @@ def configurations(quick: bool) -> Iterator[tuple[str, Case, float]]:
     yield "lasso, 100 x 20", paired_case(100, 20, "lasso"), 0.05
     yield "horseshoe, 200 x 50", paired_case(200, 50), 0.2
     yield "horseshoe, 20 x 30, repeated columns", paired_case(20, 30, correlation=1), 0.2
+    X, y = paired_design(60, 12, 1, signals=[12, 5, 4.5, 4])
+    known = paired_log_evidence(X, y, tau=1e-4)
+    yield "horseshoe(tau=1e-4), 60 x 12", Case("y ~ .", frame(X, y), {"prior": "horseshoe(tau=1e-4)"}, known), 0.1
 
     rng = np.random.default_rng(1)
     X = unit_columns(rng, 50, 8)
@@ -50,6 +54,11 @@ def configurations(quick: bool) -> Iterator[tuple[str, Case, float]]:
         known = glm_log_evidence(X[:, :p], y, likelihood, prior)
         case = Case("y ~ .", frame(X[:, :p], y), {"prior": prior, "likelihood": likelihood}, known)
         yield f"{prior}, {likelihood}, 40 x {p}", case, 0.05
+
+    X = unit_columns(rng, 500, 2)
+    y = (rng.logistic(size=500) < X @ [12, 0]) * 1.0
+    case = Case("y ~ .", frame(X, y), {"likelihood": "logistic"}, glm_log_evidence(X, y, "logistic"))
+    yield "horseshoe, logistic, 500 x 2", case, 0.05
 
 
 def score(case: Case, method: str, target_se: float, seed: int) -> tuple[float, bool]:

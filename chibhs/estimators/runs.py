@@ -21,6 +21,8 @@ _BATCHES = 64
 _SNAPSHOTS = 32
 # A spread of log weights below this is rounding error.
 _NEGLIGIBLE_VARIANCE = 1e-14
+# However alike its weights, a run may well have missed a region that deserved this many of its effective draws.
+_UNSEEN_DRAWS = 2.0
 
 Weigher = Callable[[Sweep, Step], Floats]
 
@@ -75,8 +77,16 @@ class Run(ABC):
                 break
 
     def variance_of_mean(self, series: Floats) -> tuple[float, float]:
-        """The variance of the mean of a function of the kept draws, and its autocorrelation time."""
-        return float(series.var() / series.size), 1.0
+        """The variance of the mean of a ratio's relative weights in the kept draws, and their autocorrelation time."""
+        spread = float(series.var())
+        if spread < _NEGLIGIBLE_VARIANCE:
+            return spread / series.size, 1.0
+        variance = self._observed_variance(series, spread)
+        time = max(1.0, variance * series.size / spread)
+        return max(variance, (_UNSEEN_DRAWS * time / series.size) ** 2), time
+
+    def _observed_variance(self, series: Floats, spread: float) -> float:
+        return spread / series.size
 
     def mixing(self, series: Floats) -> Mixing:
         return Mixing(1.0, 0.0, "")
@@ -138,15 +148,11 @@ class MarkovRun(Run):
             if len(self._snapshots) > 2 * self._least_snapshots:
                 self._snapshots, self._stride = self._snapshots[::2], 2 * self._stride
 
-    def variance_of_mean(self, series: Floats) -> tuple[float, float]:
+    def _observed_variance(self, series: Floats, spread: float) -> float:
         """The larger of Geyer's estimate and that from 64 batch means: each can miss what the other sees."""
-        spread = float(series.var())
-        if spread < _NEGLIGIBLE_VARIANCE:
-            return spread / series.size, 1.0
         per_chain = min(-(-_BATCHES // self.chains), len(series))
         batches = series[len(series) % per_chain :].reshape(per_chain, -1, self.chains).mean(axis=1)
-        variance = max(spread / float(effective_sample_size(series)), float(batches.var(ddof=1)) / batches.size)
-        return variance, max(1.0, variance * series.size / spread)
+        return max(spread / float(effective_sample_size(series)), float(batches.var(ddof=1)) / batches.size)
 
     def mixing(self, series: Floats | None = None) -> Mixing:
         scalars = split_rhat(np.log(np.array(self._scalars[self.start :])).swapaxes(1, 2))

@@ -37,11 +37,12 @@ class Shortlist:
         self._ends = np.cumsum(problem.widths)
         matrix = problem.model.design.matrix
         self._squared_lengths = np.einsum("ij,ij->j", matrix, matrix)
+        self._typical_squared_length = np.median(self._squared_lengths)
 
     def review(self, state: State) -> None:
         """Decide whether tau is so small, in a quarter of the chains, that the move is needed."""
-        information = row_information(self.problem, state).mean() * np.median(self._squared_lengths)
-        self.is_needed = bool(np.quantile(state.global_variance, 0.25) * information < _SMALLEST_EASY_TAU**2)
+        information = row_information(self.problem, state).mean() * self._typical_squared_length
+        self.is_needed = bool(np.mean(state.global_variance * information < _SMALLEST_EASY_TAU**2) >= 0.25)
 
     def learn(self, mean: Floats, precision: Floats) -> None:
         """From each chain's conditional mean of the slopes over sigma, and their prior precisions."""

@@ -12,6 +12,7 @@ from chibhs.estimators import budget, ladder, ratio
 from chibhs.estimators.estimate import LARGEST_LADDER, choose_method, reconcile
 from chibhs.estimators.options import RunOptions
 from chibhs.estimators.result import Estimate
+from chibhs.estimators.runs import IndependentRun
 from chibhs.model import catalogue
 from chibhs.sampling import cost
 from chibhs.sampling.sweep import Sweep
@@ -30,6 +31,15 @@ def test_the_error_is_honest_over_many_seeds(method):
     z = np.array([(run.log_evidence - known) / run.se for run in runs])
     assert abs(z.mean()) < 4 / np.sqrt(seeds)
     assert abs(z.std(ddof=1) - 1) < 4 / np.sqrt(2 * seeds)
+
+
+def test_the_error_allows_for_a_region_that_a_run_may_miss():
+    """The weights are nearly equal, but for one in 200 that is zero. One run in seven draws none of those."""
+    rng, replicates, run = np.random.default_rng(1), 1000, IndependentRun(lambda: np.zeros(0), 400, 0.0)
+    weights = (rng.random((replicates, 400)) > 0.005) * rng.lognormal(-5e-7, 1e-3, (replicates, 400))
+    errors = np.sqrt([run.variance_of_mean(row / row.mean() - 1)[0] for row in weights])
+    missed = np.mean(np.abs(np.log(weights.mean(axis=1) / 0.995)) > 1.96 * errors)
+    assert missed < 0.05 + 4 * np.sqrt(0.05 * 0.95 / replicates)
 
 
 def test_a_ratio_of_two_normal_constants():
