@@ -73,7 +73,8 @@ def chain_count(problem: Problem, long_run: bool = False) -> int:
 def require_memory(model: Model, chains: int, kept_bytes: float = 0.0) -> None:
     """Refuse at once a job that is too large. `kept_bytes` is what the caller will store besides."""
     n, width = model.design.n, model.design.p + 1
-    needed = kept_bytes + 8.0 * (6 * n * width + 3 * (chains + 1) * min(n, width) ** 2 + 12 * chains * (n + width))
+    squares = (5 if width > n else 3) * (chains + 1)  # A wide conditional also keeps its product, for steps in tau.
+    needed = kept_bytes + 8.0 * (6 * n * width + squares * min(n, width) ** 2 + 12 * chains * (n + width))
     if needed > MEMORY_LIMIT_BYTES:
         raise LimitError(
             f"This job, with {n:,} rows and {width - 1:,} columns, needs about {needed / 2**30:,.1f} GB of "

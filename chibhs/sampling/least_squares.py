@@ -10,8 +10,9 @@ from chibhs.model.dependence import DEPENDENCE_TOLERANCE, unit_columns
 from chibhs.model.model import Model
 
 _CHUNK_VALUES = 2_000_000
-# The normal equations are trusted while a bound on the rounding error of a log Bayes factor is below this.
-_LARGEST_ERROR = 1e-6
+# The normal equations are trusted while a bound on the rounding error of a log Bayes factor is below these.
+# The bound for all subsets at once is the more pessimistic, so it may be larger.
+_LARGEST_ERROR_OF_ONE, _LARGEST_ERROR_OF_ALL = 1e-7, 1e-6
 
 
 class LeastSquares:
@@ -33,7 +34,7 @@ class LeastSquares:
         if self.p >= self.n - 1:
             return False
         columns = np.linalg.svd(self.root[:-1, :-1], compute_uv=False)
-        return bool((columns[-1] * self.root[-1, -1]) ** 2 * _LARGEST_ERROR > self.n * np.finfo(float).eps)
+        return bool((columns[-1] * self.root[-1, -1]) ** 2 * _LARGEST_ERROR_OF_ALL > self.n * np.finfo(float).eps)
 
     @cached_property
     def _padded_gram(self) -> Floats:
@@ -78,4 +79,4 @@ class LeastSquares:
         except np.linalg.LinAlgError:
             return np.full(len(columns), np.nan)
         headroom = pivots[:, :-1].min(axis=1, initial=1.0) * pivots[:, -1]
-        return np.where(headroom * _LARGEST_ERROR > self.n * np.finfo(float).eps, pivots[:, -1], np.nan)
+        return np.where(headroom * _LARGEST_ERROR_OF_ONE > self.n * np.finfo(float).eps, pivots[:, -1], np.nan)

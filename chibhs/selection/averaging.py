@@ -10,6 +10,7 @@ from chibhs.errors import ModelError
 from chibhs.model.model import Model
 from chibhs.sampling.environment import random_stream, require_whole
 from chibhs.sampling.posterior import Draws, FitOptions, sample_posterior
+from chibhs.variates.systematic import systematic_sample
 
 # Each model needs a warm-up of its own, which fewer draws than this do not repay.
 _FEWEST_DRAWS = 20
@@ -45,9 +46,7 @@ def thin_weights(rng: np.random.Generator, weights: Floats, least: float) -> Flo
     thinned[small] = 0.0
     if total > _NEGLIGIBLE:
         count = math.ceil(total / least)
-        points = (rng.random() + np.arange(count)) * total / count
-        picks = np.searchsorted(np.cumsum(weights[small]), points).clip(max=len(small) - 1)
-        np.add.at(thinned, small[picks], total / count)
+        np.add.at(thinned, small[systematic_sample(rng, weights[small], count)], total / count)
     thinned /= thinned.sum()
     return thinned
 

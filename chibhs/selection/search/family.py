@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chibhs.arrays import Bools, Floats, Ints
+from chibhs.arrays import Bools, Floats
 from chibhs.model.model import Model
 from chibhs.sampling.posterior import Draws
 from chibhs.selection.running.tasks import Outcome
@@ -59,11 +59,3 @@ def quotient(top: Floats, bottom: Floats) -> Floats:
 
 def indices(terms: Bools) -> tuple[int, ...]:
     return tuple(np.flatnonzero(terms).tolist())
-
-
-def systematic_sample(rng: np.random.Generator, weights: Floats, count: int) -> Ints:
-    """Sorted indices, each about `count` times its share of the weight."""
-    cumulative = np.cumsum(weights)
-    points = (rng.random() + np.arange(count)) / max(count, 1) * cumulative[-1]
-    chosen: Ints = np.searchsorted(cumulative, points, side="right").clip(max=len(weights) - 1)
-    return chosen

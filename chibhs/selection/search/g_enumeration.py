@@ -15,9 +15,10 @@ from chibhs.sampling.g_draws import draw_g_subsets
 from chibhs.sampling.least_squares import LeastSquares
 from chibhs.sampling.posterior import Draws
 from chibhs.selection.running.tasks import Outcome
-from chibhs.selection.search.family import DRAWS, Family, Listed, indices, systematic_sample
+from chibhs.selection.search.family import DRAWS, Family, Listed, indices
 from chibhs.selection.search.g_chunks import Chunk, chunks
 from chibhs.selection.search.space import Space
+from chibhs.variates.systematic import systematic_sample
 
 # A residual sum of squares below this share of the total may be an exact fit.
 _SUSPECT_FIT = 1e-20
@@ -70,7 +71,7 @@ def draw_over_subsets(
 ) -> tuple[Draws, Floats]:
     """One draw of the coefficients in each subset, and their conditional means."""
     assert isinstance(model.prior, GPrior)
-    grouped = subsets[np.lexsort(np.packbits(subsets, axis=1).T)] if subsets.size else subsets
+    grouped = subsets[np.lexsort(np.packbits(subsets, axis=1).T)]
     found = draw_g_subsets(rng, model.prior, squares, np.repeat(grouped, model.design.widths, axis=1))
     return Draws(model, 1, 0, found.mean + found.deviation, found.noise_variance, g=found.g), found.mean
 

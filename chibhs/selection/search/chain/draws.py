@@ -7,8 +7,9 @@ from chibhs.sampling.environment import random_stream
 from chibhs.sampling.posterior import Draws
 from chibhs.selection.search.chain.sweep import make_sweep
 from chibhs.selection.search.chain.target import Point, Setting
-from chibhs.selection.search.family import DRAWS, systematic_sample
+from chibhs.selection.search.family import DRAWS
 from chibhs.selection.search.space import Space
+from chibhs.variates.systematic import systematic_sample
 
 WARM_UP = 30
 

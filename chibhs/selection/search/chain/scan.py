@@ -40,7 +40,7 @@ def scan(rng: np.random.Generator, target: Target, active: Active, terms: Bools,
     """The new indicators, and for each term of `order` its conditional probability of being held."""
     setting, terms = target.setting, terms.copy()
     space, widths = setting.space, setting.problem.widths
-    columns = np.concatenate([setting.columns_of[term] for term in order])
+    columns = np.array(setting.problem.model.design.columns_of(order))
     starts = np.cumsum(widths[order]) - widths[order]
     matrix = _Elimination(active.swept(columns))
 
@@ -51,14 +51,13 @@ def scan(rng: np.random.Generator, target: Target, active: Active, terms: Bools,
     if setting.has_slope_precision:
         gains += signs * 0.5 * np.add.reduceat(np.log(precision), starts, axis=1).T
     thresholds, log_ratios = rng.logistic(size=signs.shape), np.empty(signs.shape)
-    is_related = (space.needs | space.needs.T).sum(axis=0) > 0
 
-    squares, sizes, ranks = active.squares, terms.sum(axis=1), terms @ widths
+    squares, sizes, ranks = active.squares.copy(), terms.sum(axis=1), terms @ widths
     current = target.log_fit(squares, ranks) + space.log_prior_by_size[sizes]
     for place, (term, start, width) in enumerate(zip(order, starts, widths[order], strict=True)):
         sign, rows = signs[place], matrix.read(start, width)
         log_prior = space.log_prior_by_size[sizes + sign]
-        if is_related[term]:
+        if setting.is_related[term]:
             is_bound = terms[:, space.needs[:, term]].any(axis=1) | ~terms[:, space.needs[term]].all(axis=1)
             log_prior[is_bound] = -np.inf
         can_move = log_prior > -np.inf

@@ -38,11 +38,10 @@ class Setting:
             self.problem = Problem(replace(model, prior=replace(model.prior, mean=0.0)))
         else:
             self.problem = Problem(model)
-        widths = self.problem.widths
-        self.columns_of = np.split(np.arange(model.design.p), np.cumsum(widths)[:-1])
+        self.is_related = (space.needs | space.needs.T).sum(axis=0) > 0
         self.has_slope_precision = self.problem.shrinkage is not None or isinstance(model.prior, Normal)
         # Extra log odds of holding each term. Only the runs that weigh one model have any.
-        self.tilt = np.zeros(len(widths))
+        self.tilt = np.zeros(len(self.problem.widths))
 
     def columns(self, terms: Bools) -> Bools:
         """The coefficients that are held, with the intercept last."""
