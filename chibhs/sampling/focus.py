@@ -44,7 +44,7 @@ def focus(
         return value
 
     information = sum_by_term(np.vecdot(rows, rows)[:, :-1], widths) / widths
-    proposal = _OnOrOff(problem, 0.5 * np.log(information * global_variance))
+    proposal = OnOrOff(problem, 0.5 * np.log(information * global_variance))
     variance, fresh = state.local_variance[:, picks.terms], proposal.draw(rng)
     current = log_likelihood(variance)
     for step in rng.permutation(len(widths) + len(picks.rivals)):
@@ -65,7 +65,7 @@ def focus(
     return state._replace(local_variance=local_variance)
 
 
-class _OnOrOff:
+class OnOrOff:
     """Proposes each lambda^2 from its prior, or with equal chance at a size that lets the data move the term.
 
     `log_units` turns log lambda into log(prior sd / standard error), and depends on none of these scales.

@@ -37,11 +37,18 @@ class Shortlist:
         self._ends = np.cumsum(problem.widths)
         matrix = problem.model.design.matrix
         self._squared_lengths = np.einsum("ij,ij->j", matrix, matrix)
-        self._typical_squared_length = np.median(self._squared_lengths)
+        self._typical_squared_length, self._row_information = np.median(self._squared_lengths), 1.0
+
+    @property
+    def information(self) -> Floats:
+        """Roughly, on each term's slopes over sigma, as of the last review."""
+        lengths: Floats = self.problem.sum_by_term(self._squared_lengths[None])[0] / self.problem.widths
+        return self._row_information * lengths
 
     def review(self, state: State) -> None:
         """Decide whether tau is so small, in a quarter of the chains, that the move is needed."""
-        information = row_information(self.problem, state).mean() * self._typical_squared_length
+        self._row_information = max(float(row_information(self.problem, state).mean()), 1e-100)
+        information = self._row_information * self._typical_squared_length
         self.is_needed = bool(np.mean(state.global_variance * information < _SMALLEST_EASY_TAU**2) >= 0.25)
 
     def learn(self, mean: Floats, precision: Floats) -> None:

@@ -1,11 +1,13 @@
 """The chain against enumeration, which shares none of its moves."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import chibhs
 from chibhs.estimators import budget
 from chibhs.selection.search.chain import active, run, sweep
+from tests.oracles.paired import paired_design
 from tests.support import simulate
 
 CONTINUOUS = simulate(40, [0.5, 0.0, 0.3], correlation=0.7).assign(f=list("abcb") * 10)
@@ -44,6 +46,15 @@ def test_the_chain_agrees_with_enumeration(formula, data, options):
     exact, chain = both(formula, data, **options)
     assert (exact.strategy, chain.strategy) == ("enumeration", "chain")
     assert largest_z(exact, chain) < 4
+
+
+@pytest.mark.parametrize("prior", ["horseshoe(tau=1e-4)", "horseshoe(scale=1e-4)"])
+def test_borderline_signals_under_a_tiny_tau(prior):
+    columns, y = paired_design(100, 4, 1, signals=[12, 5, 4.5])
+    data = pd.DataFrame(columns).add_prefix("x").assign(y=y)
+    exact, chain = both("y ~ .", data, prior=prior, target_inclusion_se=0.005)
+    assert largest_z(exact, chain) < 4
+    assert (chain.inclusion_se > 0).all()
 
 
 def test_a_wrong_move_would_be_seen(monkeypatch):

@@ -78,10 +78,12 @@ class Joint:
     def _inclusion(self) -> tuple[Inclusion, ...]:
         outsides = self.weights @ [family.outside for family in self.families]
         resolution = max(family.resolution for family in self.families)
+        # A chain may have missed states that are rarer than one in all its draws.
+        least_se = resolution if any(family.strategy == "chain" for family in self.families) else 0.0
         found = []
         columns = (self.inside, outsides, self._log_odds_se(outsides), self.space.prior_inclusion, self.space.forced)
         for term, inside, outside, odds_se, prior, forced in zip(self.design.terms, *columns, strict=True):
-            item = Inclusion(term.name, inside, inside * outside * odds_se, prior, None)
+            item = Inclusion(term.name, inside, max(inside * outside * odds_se, least_se), prior, None)
             if forced:
                 item = Inclusion(term.name, 1.0, 0.0, 1.0, None, forced=True)
             elif min(inside, outside) > resolution and odds_se < _LARGEST_LOG_ODDS_SE and 0 < prior < 1:

@@ -8,6 +8,7 @@ from scipy.special import log_expit
 
 from chibhs.arrays import Bools, Floats
 from chibhs.model.dependence import unit_columns
+from chibhs.sampling.focus import OnOrOff
 from chibhs.selection.search.chain.target import Point, Setting, Target
 from chibhs.selection.search.model_priors import BetaBinomial
 
@@ -65,6 +66,26 @@ def step_global(rng: np.random.Generator, target: Target, point: Point) -> tuple
     variance = state.global_variance * np.exp(2 * _steps(rng, len(point.terms)))
     moved = Point(point.terms, state._replace(global_variance=variance))
     return moved, prior(variance) - prior(state.global_variance)
+
+
+class Leap:
+    """A held term's local scale leaps between its prior and a size at which the data can move the term.
+
+    Under a tiny tau a term can be held and still do nothing, and Gibbs steps seldom change that.
+    """
+
+    def __init__(self, information: Floats) -> None:
+        self.information = information
+
+    def __call__(self, rng: np.random.Generator, target: Target, point: Point) -> tuple[Point, Floats]:
+        terms, state = point
+        chosen = _pick(rng, terms.astype(float))
+        log_units = 0.5 * np.log(self.information[chosen] * state.global_variance)
+        proposal, place = OnOrOff(target.setting.problem, log_units[:, None]), (np.arange(len(terms)), chosen)
+        local = state.local_variance.copy()
+        local[place] = proposal.draw(rng)[:, 0]
+        before, after = proposal.log_ratio_to_prior(np.array([state.local_variance[place], local[place]]), 0)
+        return _possible(Point(terms, state._replace(local_variance=local)), point, before - after, terms[place])
 
 
 class Resize:

@@ -132,12 +132,20 @@ class ScaleSweep(IndicatorSweep):
 
             def record(states: list[State] = states) -> bool:
                 states.append(self.point.state)
+                self._review_leaps()
                 return proceed()
 
             super().warm_up(length, record)
             if self.tuning.stand_in is not None and states:
                 self.tuning.stand_in = stand_in.fit_to_draws(self.problem, states[len(states) // 3 :])
         self.tuning.freeze()
+
+    def _review_leaps(self) -> None:
+        """Leaps are among the jumps while tau is tiny."""
+        if (shortlist := self.tuning.shortlist) is not None:
+            shortlist.review(self.point.state)
+            self.jumps = [jump for jump in self.jumps if not isinstance(jump, jumps.Leap)]
+            self.jumps += [jumps.Leap(shortlist.information)] * (shortlist.size * shortlist.is_needed)
 
     @property
     def seconds(self) -> float:
