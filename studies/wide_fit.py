@@ -1,15 +1,20 @@
-"""Time and memory of `fit` with 20,000 predictors."""
+"""Time, memory and mixing of `fit` with 20,000 predictors."""
 
+import numpy as np
 from common import arguments, figure, frame, in_new_process, sparse_problem, table, timed, write_report
 
 import chibhs
 from chibhs.data.build import build_designs
 
 
-def fit(n: int, p: int) -> list[str]:
+def fit(n: int, p: int) -> list[object]:
     data = frame(*sparse_problem(n, p))
     building = timed(lambda: build_designs(["y ~ ."], data))[1]
-    return [figure(building), figure(timed(lambda: chibhs.fit("y ~ .", data, sampler="paper", warmup=0, seed=1))[1])]
+    found, seconds = timed(lambda: chibhs.fit("y ~ .", data, seed=1, progress=False))
+    summary = found.summary()
+    slopes = summary.loc[found.names]
+    clear = np.count_nonzero(slopes["lower"] * slopes["upper"] > 0)
+    return [figure(building), figure(seconds), clear, f"{summary.loc['tau', 'rhat']:.2f}", found.reliable]
 
 
 def main() -> None:
@@ -19,10 +24,12 @@ def main() -> None:
     write_report(
         args,
         "Posterior draws with many predictors",
-        "`fit` on `y ~ .` keeps its default 4,000 draws, which take most of the memory. To measure cost alone, this "
-        'run has `sampler="paper"` and no warm-up; a default sweep takes about twice as long. Memory is the peak of '
-        "the whole process.",
-        table(["n x p", "design, s", "fit, s", "MB"], [[f"{n} x {p:,}", *cells, f"{megabytes:.0f}"]]),
+        "`fit` on `y ~ .` with its defaults. Five of the columns matter, and a slope is clear if its 95% interval "
+        "leaves out zero. Memory is the peak of the whole process, and the 4,000 draws take most of it.",
+        table(
+            ["n x p", "design, s", "fit, s", "clear slopes", "R-hat of tau", "reliable", "MB"],
+            [[f"{n} x {p:,}", *cells, f"{megabytes:.0f}"]],
+        ),
     )
 
 
