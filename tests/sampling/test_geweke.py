@@ -143,7 +143,7 @@ def test_switching_terms_on_and_off(options):
 
 
 def test_switching_without_its_correction_is_caught(monkeypatch):
-    monkeypatch.setattr(focus._OnOrOff, "log_ratio_to_prior", lambda self, variance, place: 0 * variance)
+    monkeypatch.setattr(focus.OnOrOff, "log_ratio_to_prior", lambda self, variance, place: 0 * variance)
     assert largest_z("horseshoe(scale=0.1)", columns=RIVALS, switches=True) > LIMIT_IN_SE
 
 
