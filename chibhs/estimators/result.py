@@ -25,17 +25,24 @@ class Ordinate:
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """The worst value of each check over all the runs behind an estimate."""
+    """The worst value of each check over all the runs behind an estimate.
+
+    `pareto_k` is the shape of the upper tail of the weights that are averaged, and None in older saved results.
+    """
 
     draws: int
     rhat: float
     ess: float
     overlap: float
+    pareto_k: float | None = None
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A log evidence with its Monte Carlo standard error. `verification` is a second method's estimate."""
+    """A log evidence with its Monte Carlo standard error. `verification` is a second method's estimate.
+
+    `notes` say what was found of the posterior's modes.
+    """
 
     log_evidence: float
     se: float
@@ -45,3 +52,4 @@ class Estimate:
     ordinates: tuple[Ordinate, ...] = ()
     diagnostics: Diagnostics | None = None
     verification: "Estimate | None" = None
+    notes: tuple[str, ...] = ()
