@@ -84,7 +84,12 @@ class TableRecord:
 
 @dataclass(frozen=True)
 class Inclusion:
-    """A term's chance of being in the model. Its log Bayes factor is None if it is forced in or unbounded."""
+    """A term's chance of being in the model, and two Bayes factors for it.
+
+    `log_bayes_factor` is the change in its odds, and None if it is forced in or unbounded. The matched factor
+    compares only models that differ in this term, so it gains nothing from what the others say of the model's
+    size. It is None if the term is forced in, if the chain did not resolve it, or in an older saved file.
+    """
 
     term: str
     probability: float
@@ -93,6 +98,8 @@ class Inclusion:
     log_bayes_factor: float | None
     forced: bool = False
     log_bayes_factor_se: float = 0.0
+    matched_log_bayes_factor: float | None = None
+    matched_log_bayes_factor_se: float = 0.0
 
 
 @dataclass(frozen=True)
