@@ -7,7 +7,8 @@ from scipy.linalg.lapack import dpotrf
 from chibhs.data.build import design_from_arrays
 from chibhs.model.build import build_model
 from chibhs.sampling.environment import one_blas_thread
-from chibhs.sampling.posterior import FitOptions, sample_posterior
+from chibhs.sampling.options import FitOptions
+from chibhs.sampling.posterior import sample_posterior
 
 DRAWS = 1000
 

@@ -14,7 +14,8 @@ from chibhs.model.priors.noise import Noise
 from chibhs.results.evidence import Evidence
 from chibhs.results.fit import Fit
 from chibhs.sampling.environment import resolve_seed
-from chibhs.sampling.posterior import FitOptions, sample_posterior
+from chibhs.sampling.options import FitOptions
+from chibhs.sampling.posterior import sample_posterior
 from chibhs.sampling.summary import convergence_warnings, named_draws, summarise_fit
 from chibhs.selection.records import EvidenceRecord, FitRecord, ModelSummary
 from chibhs.selection.running.execution import Execution

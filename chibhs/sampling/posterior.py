@@ -6,39 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from chibhs.arrays import Floats
-from chibhs.errors import ModelError, nearest_hint
 from chibhs.model.model import Model
 from chibhs.model.priors.g_priors import GPrior
 from chibhs.sampling.cost import chain_count, require_memory
-from chibhs.sampling.environment import one_blas_thread, random_stream, require_whole
+from chibhs.sampling.environment import one_blas_thread, random_stream
 from chibhs.sampling.g_draws import draw_g_posterior
+from chibhs.sampling.options import FitOptions
 from chibhs.sampling.problem import Problem, State
 from chibhs.sampling.stand_in import row_information
 from chibhs.sampling.sweep import Sweep
 from chibhs.sampling.warm_up import require_noise_left, warm_up
 
-SAMPLERS = ("auto", "paper")
 _MOST_LOCAL_SCALES_KEPT = 10_000_000
 _SHORTEST_AUTOMATIC_CHAIN = 250
-
-
-@dataclass(frozen=True)
-class FitOptions:
-    """`draws` are kept over all chains, and `warmup` sweeps are dropped from each. None lets size decide."""
-
-    seed: int
-    draws: int = 4000
-    warmup: int | None = None
-    chains: int | None = None
-    thin: int = 1
-    sampler: str = "auto"
-
-    def __post_init__(self) -> None:
-        for name, least in (("seed", 0), ("draws", 1), ("thin", 1), ("warmup", 0), ("chains", 1)):
-            if getattr(self, name) is not None or name not in ("warmup", "chains"):
-                require_whole(name, getattr(self, name), least)
-        if self.sampler not in SAMPLERS:
-            raise ModelError(f"Unknown sampler {self.sampler!r}. {nearest_hint(str(self.sampler), SAMPLERS)}")
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,8 @@ from chibhs.arrays import Floats
 from chibhs.errors import ModelError
 from chibhs.model.model import Model
 from chibhs.sampling.environment import random_stream, require_whole
-from chibhs.sampling.posterior import Draws, FitOptions, sample_posterior
+from chibhs.sampling.options import FitOptions
+from chibhs.sampling.posterior import Draws, sample_posterior
 from chibhs.variates.systematic import systematic_sample
 
 # Each model needs a warm-up of its own, which fewer draws than this do not repay.
