@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from chibhs.arrays import Floats, Ints
-from chibhs.data.columns import Column
+from chibhs.data.columns import TypedColumn
 from chibhs.data.design import STANDARDIZATIONS, Design, Response, Term
 from chibhs.data.expressions import column_expression, parse_expression
 from chibhs.data.formula import Formula, parse_formula, refuse_response
 from chibhs.data.limits import check_size
 from chibhs.data.recipes import Expression, Sources, Variable
 from chibhs.data.standardize import fit_term
-from chibhs.data.table import Table, listed
+from chibhs.data.table import Dataset, listed
 from chibhs.data.unlabelled import attach, frame_from_arrays
 from chibhs.data.variables import coded_columns, fit_variable, refuse_infinity
 from chibhs.errors import DataError, ModelError, nearest_hint
@@ -41,7 +41,7 @@ def build_designs(
     if not isinstance(standardize, str) or standardize not in STANDARDIZATIONS:
         hint = nearest_hint(str(standardize), STANDARDIZATIONS)
         raise ModelError(f"There is no standardisation {standardize!r}. {hint}")
-    table = Table(data)
+    table = Dataset(data)
     if not table.n or not table.names:
         raise DataError(f"The data have no {'rows' if table.names else 'columns'}.")
     offset_option, trials_option = _option("offset", offset, table), _option("trials", trials, table)
@@ -65,7 +65,7 @@ def design_from_arrays(
     return replace(design, sources=replace(design.sources, array_columns=predictors))
 
 
-def _option(role: str, value: Any, table: Table) -> Expression | None:
+def _option(role: str, value: Any, table: Dataset) -> Expression | None:
     if value is None:
         return None
     if isinstance(value, str):
@@ -85,7 +85,7 @@ def _columns_of(expressions: Iterable[Expression]) -> list[str]:
     return list(dict.fromkeys(name for expression in expressions for name in expression.columns))
 
 
-def _complete_rows(table: Table, names: Sequence[str]) -> tuple[Ints, list[str]]:
+def _complete_rows(table: Dataset, names: Sequence[str]) -> tuple[Ints, list[str]]:
     """The rows with no missing cell in these columns, and a note if there are others."""
     dropped = np.zeros(table.n, dtype=bool)
     counts: Counter[str] = Counter()
@@ -128,13 +128,13 @@ def _with_unique_names(terms: Sequence[Term]) -> tuple[Term, ...]:
 class _Builder:
     """Builds designs on one set of rows, and evaluates each variable once for all of them."""
 
-    def __init__(self, table: Table, expressions: Sequence[Expression]) -> None:
+    def __init__(self, table: Dataset, expressions: Sequence[Expression]) -> None:
         for name in _columns_of(e for e in expressions if not e.as_factor):
             if fault := table[name].fault:
                 raise DataError(fault)
         self.table = table
         self.rows, self.row_notes = _complete_rows(table, _columns_of(expressions))
-        self._fitted: dict[tuple[Expression, str, bool], tuple[Variable, Column]] = {}
+        self._fitted: dict[tuple[Expression, str, bool], tuple[Variable, TypedColumn]] = {}
 
     def check_size(self, formulas: Sequence[Formula]) -> None:
         n = len(self.rows)
@@ -183,7 +183,7 @@ class _Builder:
             sources=sources,
         )
 
-    def _fit(self, expression: Expression, *, predictor: bool = True) -> tuple[Variable, Column]:
+    def _fit(self, expression: Expression, *, predictor: bool = True) -> tuple[Variable, TypedColumn]:
         key = (expression, expression.name, predictor)
         if key not in self._fitted:
             inputs = [self.table[name] for name in expression.columns]

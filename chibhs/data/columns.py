@@ -18,7 +18,7 @@ FEW_CODES = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Column:
+class TypedColumn:
     """Numbers, or else codes into the sorted `levels`; NaN marks a missing cell.
 
     `note` says how the column was read, and `fault` why it can serve only inside C().
@@ -34,7 +34,7 @@ class Column:
     def has_levels(self) -> bool:
         return self.kind in ("text", "category")
 
-    def as_factor(self) -> "Column":
+    def as_factor(self) -> "TypedColumn":
         """The same cells as labels, with the unused levels dropped. No cell may be missing."""
         distinct, codes = np.unique(self.values, return_inverse=True)
         levels: list[object]
@@ -44,7 +44,7 @@ class Column:
             levels = list(pd.to_datetime(distinct, unit="D").round("ms"))
         else:
             levels = distinct.astype(bool if self.kind == "boolean" else float).tolist()
-        return Column(self.kind if self.has_levels else "category", codes.astype(float), tuple(levels))
+        return TypedColumn(self.kind if self.has_levels else "category", codes.astype(float), tuple(levels))
 
     def cells(self) -> "pd.Series[Any]":
         """The cells as a transform sees them. No cell may be missing."""
@@ -74,23 +74,23 @@ def is_plain_number(dtype: object) -> bool:
     return isinstance(dtype, np.dtype) and dtype.kind in "iuf"
 
 
-def read_column(name: str, series: "pd.Series[Any]") -> Column:
+def read_column(name: str, series: "pd.Series[Any]") -> TypedColumn:
     """Decide what a column holds, whatever its dtype."""
     dtype = series.dtype
     if is_plain_number(dtype):
-        return Column("number", np.asarray(series.to_numpy(), dtype=np.float64))
+        return TypedColumn("number", np.asarray(series.to_numpy(), dtype=np.float64))
     if isinstance(dtype, pd.CategoricalDtype):
         return _labelled(series.cat.codes.to_numpy(), list(dtype.categories))
     held = pd.api.types.infer_dtype(series, skipna=True)
     if held == "boolean":
-        return Column("boolean", _floats(series.astype("boolean")))
+        return TypedColumn("boolean", _floats(series.astype("boolean")))
     if pd.api.types.is_numeric_dtype(dtype) and held != "complex":
-        return Column("number", _floats(series))
+        return TypedColumn("number", _floats(series))
     if held in ("datetime64", "datetime", "date", "period"):
         return read_dates(name, series.dt.to_timestamp() if isinstance(dtype, pd.PeriodDtype) else series)
     if held in ("timedelta64", "timedelta"):
         days = _floats(pd.to_timedelta(series) / pd.Timedelta(days=1))
-        return Column("number", days, note=f"The durations in {name!r} are counted in days.")
+        return TypedColumn("number", days, note=f"The durations in {name!r} are counted in days.")
     try:
         codes, distinct = pd.factorize(series)
     except TypeError:
@@ -101,18 +101,18 @@ def read_column(name: str, series: "pd.Series[Any]") -> Column:
     return _read_text(name, codes, distinct.tolist())
 
 
-def read_dates(name: str, series: "pd.Series[Any]") -> Column:
+def read_dates(name: str, series: "pd.Series[Any]") -> TypedColumn:
     """Dates as days since 1970; NaN where a cell is missing, or is text that is not an ISO date."""
     moments = pd.to_datetime(series, utc=True, format="ISO8601", errors="coerce").dt.tz_localize(None)
     days = (moments.to_numpy() - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
-    return Column("date", days, note=f"The dates in {name!r} are counted in days since 1970-01-01.")
+    return TypedColumn("date", days, note=f"The dates in {name!r} are counted in days since 1970-01-01.")
 
 
 def _floats(series: "pd.Series[Any]") -> Floats:
     return np.asarray(series.to_numpy(dtype=float, na_value=np.nan), dtype=np.float64)
 
 
-def _labelled(codes: Any, distinct: Sequence[object] | Any) -> Column:
+def _labelled(codes: Any, distinct: Sequence[object] | Any) -> TypedColumn:
     """A factor from codes into `distinct`, where -1 and blank labels are missing."""
     labels = [label_of(cell) for cell in distinct]
     cells: dict[str, Any] = {
@@ -125,10 +125,10 @@ def _labelled(codes: Any, distinct: Sequence[object] | Any) -> Column:
     rank = {label: float(position) for position, label in enumerate(order)}
     values = np.array([*(rank.get(label, np.nan) for label in labels), np.nan])[codes]
     levels = tuple(cells[label] for label in order)
-    return Column("text" if all(isinstance(level, str) for level in levels) else "category", values, levels)
+    return TypedColumn("text" if all(isinstance(level, str) for level in levels) else "category", values, levels)
 
 
-def _read_text(name: str, codes: Any, distinct: list[object]) -> Column:
+def _read_text(name: str, codes: Any, distinct: list[object]) -> TypedColumn:
     """A column of text or mixed cells, given as codes into its distinct cells."""
     parsed = [number_of(cell) for cell in distinct]
     numbers = np.array([*parsed, None], dtype=np.float64)
@@ -150,7 +150,7 @@ def _read_text(name: str, codes: Any, distinct: list[object]) -> Column:
         )
         return replace(_labelled(codes, distinct), fault=fault)
     if not all(isinstance(cell, str) for cell in distinct) or not distinct:
-        return Column("number", numbers[codes])
+        return TypedColumn("number", numbers[codes])
     if measured or (numbers[is_number] != np.round(numbers[is_number])).any():
-        return Column("number", numbers[codes], note=f"The text in {name!r} is read as numbers.")
-    return Column("digits", numbers[codes])
+        return TypedColumn("number", numbers[codes], note=f"The text in {name!r} is read as numbers.")
+    return TypedColumn("digits", numbers[codes])

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from chibhs.data.recipes import PLAIN_COLUMN, Expression
-from chibhs.data.table import Table
+from chibhs.data.table import Dataset
 from chibhs.data.transforms import CONSTANTS, FACTOR_FUNCTIONS, FUNCTION_NAMES
 from chibhs.errors import DataError, nearest_hint
 
@@ -65,7 +65,7 @@ def column_expression(name: str) -> Expression:
     return Expression(name, quote(name), (name,))
 
 
-def unknown_column(name: str, table: Table, typed: str) -> DataError:
+def unknown_column(name: str, table: Dataset, typed: str) -> DataError:
     """The error for a name in the text `typed` that is no column."""
     for other in table.names:
         if name in other and other in typed and quote(other) not in typed:
@@ -73,14 +73,14 @@ def unknown_column(name: str, table: Table, typed: str) -> DataError:
     return DataError(f"There is no column {name!r}. {nearest_hint(name, table.names)}")
 
 
-def parse_expression(text: str, table: Table) -> Expression:
+def parse_expression(text: str, table: Dataset) -> Expression:
     """A response, offset or number of trials: a column's exact name, or else a calculation."""
     if (name := table.find(text)) is not None:
         return column_expression(name)
     return expression_from(tokenize(text), table, text)
 
 
-def expression_from(tokens: Sequence[Token], table: Table, typed: str) -> Expression:
+def expression_from(tokens: Sequence[Token], table: Dataset, typed: str) -> Expression:
     """The expression that these tokens of the text `typed` spell."""
     spelling = spelled(tokens)
     columns: list[str] = []
@@ -101,7 +101,7 @@ def expression_from(tokens: Sequence[Token], table: Table, typed: str) -> Expres
     return Expression(name, spelling, tuple(columns), code, as_factor)
 
 
-def _python(tokens: Sequence[Token], i: int, table: Table, columns: list[str], typed: str) -> str:
+def _python(tokens: Sequence[Token], i: int, table: Dataset, columns: list[str], typed: str) -> str:
     """Token i as Python. A column that it names is added to `columns`."""
 
     def stand_in(column: str) -> str:

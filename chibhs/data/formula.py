@@ -16,7 +16,7 @@ from chibhs.data.expressions import (
 )
 from chibhs.data.limits import check_size
 from chibhs.data.recipes import Expression
-from chibhs.data.table import Table, listed
+from chibhs.data.table import Dataset, listed
 from chibhs.errors import DataError
 
 _OPERATORS = frozenset({"+", "-", "*", "/", ":", "^", "**", "(", ")", "%in%"})
@@ -33,7 +33,7 @@ class Formula:
     notes: tuple[str, ...]
 
 
-def parse_formula(text: str, table: Table, reserved: Sequence[str] = ()) -> Formula:
+def parse_formula(text: str, table: Dataset, reserved: Sequence[str] = ()) -> Formula:
     """Parse `response ~ terms` against a table. `.` leaves out the `reserved` columns."""
     if not isinstance(text, str):
         raise DataError(f"A formula is text such as 'y ~ x1 + x2', not {type(text).__name__}.")
@@ -99,7 +99,7 @@ def _top_level(tokens: Sequence[Token], symbol: str) -> list[int]:
     return found
 
 
-def _response(tokens: Sequence[Token], table: Table) -> Expression:
+def _response(tokens: Sequence[Token], table: Dataset) -> Expression:
     response = parse_expression(spelled(tokens), table)
     if not response.columns:
         raise DataError(f"The response {response.name!r} uses no column of the data.")
@@ -111,7 +111,7 @@ def _response(tokens: Sequence[Token], table: Table) -> Expression:
 class _RightSide:
     """Gives each variable a symbol v0, v1, ... and each offset o0, o1, ..., which leaves plain algebra."""
 
-    def __init__(self, table: Table, text: str) -> None:
+    def __init__(self, table: Dataset, text: str) -> None:
         self.table, self.text = table, text
         self.variables: list[Expression] = []
         self.offsets: list[Expression] = []

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from chibhs.arrays import Floats
-from chibhs.data.columns import Column, label_of, number_of, read_dates
+from chibhs.data.columns import TypedColumn, label_of, number_of, read_dates
 from chibhs.data.design import Design, Rows, row_name
 from chibhs.data.limits import check_size
 from chibhs.data.recipes import Kind, Variable
 from chibhs.data.standardize import interact
-from chibhs.data.table import Table, listed
+from chibhs.data.table import Dataset, listed
 from chibhs.data.unlabelled import attach, frame_for_new_rows
 from chibhs.data.variables import coded_columns, evaluate, refuse_infinity
 from chibhs.errors import DataError
@@ -20,7 +20,7 @@ from chibhs.errors import DataError
 def standardize_new_rows(design: Design, data: Any, offset: Any, trials: Any) -> Rows:
     """See `Design.new_rows`."""
     sources = design.sources
-    table = Table(frame_for_new_rows(data, sources.array_columns))
+    table = Dataset(frame_for_new_rows(data, sources.array_columns))
     if not table.n:
         raise DataError("The new data have no rows.")
     check_size(table.n, design.p)
@@ -51,17 +51,17 @@ def standardize_new_rows(design: Design, data: Any, offset: Any, trials: Any) ->
     return Rows(matrix, new_offset if offset is None else _given("offset", offset, table), new_trials)
 
 
-def _absent(table: Table, variables: list[Variable]) -> list[str]:
+def _absent(table: Dataset, variables: list[Variable]) -> list[str]:
     names = dict.fromkeys(name for variable in variables for name in variable.expression.columns)
     return [name for name in names if table.find(name) is None]
 
 
-def _given(role: str, values: Any, table: Table) -> Floats:
+def _given(role: str, values: Any, table: Dataset) -> Floats:
     name = attach(table, role, np.full(table.n, values) if np.isscalar(values) else values)
     return _input(table, name, "number").values
 
 
-def _values(variable: Variable, table: Table) -> Floats:
+def _values(variable: Variable, table: Dataset) -> Floats:
     """A variable's numbers, or its codes into the fitted levels."""
     expression = variable.expression
     is_factor = expression.is_column and variable.levels is not None
@@ -97,7 +97,7 @@ def _match(labels: list[str], levels: tuple[str, ...]) -> list[int | None]:
     return [exact.get(label, loose.get(loosely(label))) for label in labels]
 
 
-def _input(table: Table, name: str, kind: Kind) -> Column:
+def _input(table: Dataset, name: str, kind: Kind) -> TypedColumn:
     """A column of the new data, read as the kind that it had in fitting."""
     column = table[name]
     refuse_infinity(name, column)
@@ -113,7 +113,7 @@ def _input(table: Table, name: str, kind: Kind) -> Column:
             column = read_dates(name, cells)
         else:
             numbers = np.array([number_of(level) for level in column.levels], dtype=np.float64)
-            column = Column("number", numbers[column.values.astype(np.intp)])
+            column = TypedColumn("number", numbers[column.values.astype(np.intp)])
         if (unread := ~np.isfinite(column.values)).any():
             i = int(np.argmax(unread))
             raise DataError(
@@ -124,4 +124,4 @@ def _input(table: Table, name: str, kind: Kind) -> Column:
         held = "dates" if kind == "date" else "numbers"
         raise DataError(f"Column {name!r} held {held} in fitting, so it must hold {held} in the new data.")
     is_boolean = kind == "boolean" and bool(np.isin(column.values, (0, 1)).all())
-    return column if kind == "date" else Column("boolean" if is_boolean else "number", column.values)
+    return column if kind == "date" else TypedColumn("boolean" if is_boolean else "number", column.values)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from chibhs.data.columns import Column, is_plain_number, read_column
+from chibhs.data.columns import TypedColumn, is_plain_number, read_column
 from chibhs.errors import DataError
 
 # pandas adds a number each time that a table is saved with its index and read again.
@@ -46,7 +46,7 @@ def column_name(label: object) -> str:
     return ".".join(text for part in parts if (text := str(part).strip()))
 
 
-class Table:
+class Dataset:
     """Columns by name, and rows by position. The DataFrame is never changed."""
 
     def __init__(self, data: Any) -> None:
@@ -55,7 +55,7 @@ class Table:
         self.names = [column_name(label) for label in self._frame.columns]
         self.notes = [str(note) for note in self._frame.attrs.get("notes", ())]
         self._positions = {name: position for position, name in enumerate(self.names)}
-        self._columns: dict[str, Column] = {}
+        self._columns: dict[str, TypedColumn] = {}
         if len(self._positions) < len(self.names):
             repeated = [name for name, count in Counter(self.names).items() if count > 1]
             raise DataError(f"More than one column is named {listed(repeated)}. Give each its own name.")
@@ -68,7 +68,7 @@ class Table:
         """The column that a typed name means, however its accents are encoded."""
         return name if name in self._positions else self._composed.get(unicodedata.normalize("NFC", name.strip()))
 
-    def __getitem__(self, name: str) -> Column:
+    def __getitem__(self, name: str) -> TypedColumn:
         if name not in self._columns:
             self._columns[name] = read_column(name, self._frame.iloc[:, self._positions[name]])
         return self._columns[name]
@@ -88,7 +88,7 @@ class Table:
         ]
         block = self._frame.iloc[:, positions].to_numpy(dtype=np.float64)
         for position, values in zip(positions, np.ascontiguousarray(block.T), strict=True):
-            self._columns[self.names[position]] = Column("number", values)
+            self._columns[self.names[position]] = TypedColumn("number", values)
 
     def why_no_predictor(self, name: str) -> str | None:
         """Why `.` leaves this column out, if it does."""

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from chibhs.data.limits import check_size
-from chibhs.data.table import Table, as_frame, column_name, listed
+from chibhs.data.table import Dataset, as_frame, column_name, listed
 from chibhs.errors import DataError
 
 
@@ -44,7 +44,7 @@ def frame_from_arrays(X: Any, y: Any) -> tuple[pd.DataFrame, str, tuple[str, ...
     return joined, name, names
 
 
-def attach(table: Table, role: str, values: Any) -> str:
+def attach(table: Dataset, role: str, values: Any) -> str:
     """Add an array of offsets or trials to a table, and give its column's name."""
     name = _unused(role, table.names)
     table.add(name, _as_series(role, values, table.n))

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from chibhs.arrays import Floats, Ints
-from chibhs.data.columns import Column, label_of, read_column
+from chibhs.data.columns import TypedColumn, label_of, read_column
 from chibhs.data.design import row_name
 from chibhs.data.recipes import Expression, Variable
 from chibhs.data.transforms import calculate
 from chibhs.errors import DataError
 
 
-def refuse_infinity(name: str, column: Column) -> None:
+def refuse_infinity(name: str, column: TypedColumn) -> None:
     infinite = np.isinf(column.values)
     if infinite.any():
         where = row_name(int(np.argmax(infinite)))
@@ -23,8 +23,8 @@ def refuse_infinity(name: str, column: Column) -> None:
 
 
 def evaluate(
-    expression: Expression, inputs: Sequence[Column], rows: Ints, state: dict[int, Any], *, fitting: bool
-) -> Column:
+    expression: Expression, inputs: Sequence[TypedColumn], rows: Ints, state: dict[int, Any], *, fitting: bool
+) -> TypedColumn:
     """An expression's value, given its columns on these `rows`. It is 2-D where it has several columns."""
     if expression.is_column:
         return inputs[0]
@@ -46,8 +46,8 @@ def evaluate(
 
 
 def fit_variable(
-    expression: Expression, inputs: Sequence[Column], rows: Ints, *, predictor: bool
-) -> tuple[Variable, Column]:
+    expression: Expression, inputs: Sequence[TypedColumn], rows: Ints, *, predictor: bool
+) -> tuple[Variable, TypedColumn]:
     """Learn a variable's levels and state from the fitted rows, and give its value there."""
     state: dict[int, Any] = {}
     column = evaluate(expression, inputs, rows, state, fitting=True)
@@ -73,7 +73,7 @@ def coded_columns(variable: Variable, values: Floats) -> Floats:
     return coded
 
 
-def _as_column(expression: Expression, result: Any, n: int) -> Column:
+def _as_column(expression: Expression, result: Any, n: int) -> TypedColumn:
     result = getattr(result, "__wrapped__", result)
     if isinstance(result, Mapping):
         result = np.column_stack([cells for key, cells in result.items() if not str(key).startswith("__")])
@@ -86,7 +86,7 @@ def _as_column(expression: Expression, result: Any, n: int) -> Column:
         result = np.asarray(result)
         if result.dtype.kind not in "biuf":
             raise DataError(f"{expression.name} has several columns, so they must hold real numbers.")
-        return Column("number", result.astype(np.float64)[:, 0 if shape[1] == 1 else slice(None)])
+        return TypedColumn("number", result.astype(np.float64)[:, 0 if shape[1] == 1 else slice(None)])
     series = pd.Series(result)
     if series.dtype.kind == "c":
         raise DataError(f"{expression.name} gives complex numbers.")

@@ -9,15 +9,15 @@ from numpy.typing import NDArray
 from chibhs.data.files import numbers
 from chibhs.data.files.cells import BLANK, FINITE, MAYBE_COMMA, MAYBE_POINT, POINT, WORD, is_missing, scan
 from chibhs.data.files.dates import Dates, find_dates, note_serial_dates
-from chibhs.data.files.grid import ROW_NAMES, Column, Grid, column_names
+from chibhs.data.files.grid import ROW_NAMES, RawColumn, RawTable, column_names
 from chibhs.data.files.labels import blank_out_missing, merge_spellings
-from chibhs.data.files.options import Options, quoted
+from chibhs.data.files.options import ReadOptions, quoted
 
 _SUMMARY = re.compile(r"(?i)(?:grand |column )?(?:totals?|totaal|totale|sum|summe|gesamt|mean|average|all):?")
 _TRUTH = {"true": True, "false": False}
 
 
-def type_columns(grid: Grid, options: Options, notes: list[str]) -> dict[str, NDArray[Any]]:
+def type_columns(grid: RawTable, options: ReadOptions, notes: list[str]) -> dict[str, NDArray[Any]]:
     """Each column as numbers, dates, booleans or labels."""
     kinds, values = scan(grid.cells)
     kinds, values = kinds.reshape(-1, len(grid.names)), values.reshape(-1, len(grid.names))
@@ -25,7 +25,7 @@ def type_columns(grid: Grid, options: Options, notes: list[str]) -> dict[str, ND
         kinds, values = kinds[:-1], values[:-1]
     columns = _columns(grid, kinds, values, notes)
     typed: dict[str, NDArray[Any]] = {}
-    numeric: list[Column] = []
+    numeric: list[RawColumn] = []
     dated: list[Dates] = []
     for column in columns:
         if column.name in options.text_columns or _holds_row_labels(column):
@@ -48,18 +48,20 @@ def type_columns(grid: Grid, options: Options, notes: list[str]) -> dict[str, ND
     return {column.name: typed[column.name] for column in columns}
 
 
-def _holds_row_labels(column: Column) -> bool:
+def _holds_row_labels(column: RawColumn) -> bool:
     """R names a repeated row 1.1, even in a file with decimal commas."""
     not_numbers = WORD | POINT if column.grid.sep == ";" else WORD
     return column.name == ROW_NAMES and bool(column.holds & not_numbers)
 
 
-def _columns(grid: Grid, kinds: NDArray[np.uint16], values: NDArray[np.float64], notes: list[str]) -> list[Column]:
+def _columns(
+    grid: RawTable, kinds: NDArray[np.uint16], values: NDArray[np.float64], notes: list[str]
+) -> list[RawColumn]:
     holds = np.bitwise_or.reduce(kinds, axis=0).tolist()
     kept = [place for place, name in enumerate(grid.names) if name or holds[place] != BLANK]
     names = column_names([grid.names[place] for place in kept])
     columns = [
-        Column(name, grid, place, kinds[:, place], values[:, place], holds[place])
+        RawColumn(name, grid, place, kinds[:, place], values[:, place], holds[place])
         for name, place in zip(names, kept, strict=True)
     ]
     for column in columns[1:]:
@@ -68,7 +70,7 @@ def _columns(grid: Grid, kinds: NDArray[np.uint16], values: NDArray[np.float64],
     return columns
 
 
-def _ends_in_summary(grid: Grid, kinds: NDArray[np.uint16], values: NDArray[np.float64], notes: list[str]) -> bool:
+def _ends_in_summary(grid: RawTable, kinds: NDArray[np.uint16], values: NDArray[np.float64], notes: list[str]) -> bool:
     """Whether the last row is labelled as a total or mean, and is one."""
     width = len(grid.names)
     worded = np.flatnonzero(kinds[-1] == WORD)
@@ -94,7 +96,7 @@ def _ends_in_summary(grid: Grid, kinds: NDArray[np.uint16], values: NDArray[np.f
     return False
 
 
-def _labels(column: Column, notes: list[str]) -> NDArray[Any]:
+def _labels(column: RawColumn, notes: list[str]) -> NDArray[Any]:
     if column.holds & FINITE:
         numbers.check_stray_words(column, notes)
     spellings, codes = column.distinct

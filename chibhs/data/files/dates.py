@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from chibhs.data.files.cells import ABSENT, is_missing
-from chibhs.data.files.grid import Column
+from chibhs.data.files.grid import RawColumn
 from chibhs.data.files.options import option, quoted
 from chibhs.errors import DataError
 
@@ -51,7 +51,7 @@ class _Written(NamedTuple):
 class Dates:
     """A column of dates whose day and month may not be told apart yet."""
 
-    column: Column
+    column: RawColumn
     written: list[_Written | None]
     codes: NDArray[np.intp]
 
@@ -105,7 +105,7 @@ class Dates:
             notes.append(f"The times in column {quoted(self.column.name)} were converted to UTC.")
 
 
-def find_dates(column: Column, order: str | None) -> Dates | NDArray[np.datetime64] | None:
+def find_dates(column: RawColumn, order: str | None) -> Dates | NDArray[np.datetime64] | None:
     """The column's dates, finished if they are plain ISO 8601; None if it is not a column of dates."""
     spellings, codes = column.distinct
     if not any(_split(cell, order) for cell in spellings[:_GLANCED_SPELLINGS]):
@@ -128,7 +128,7 @@ def find_dates(column: Column, order: str | None) -> Dates | NDArray[np.datetime
     return Dates(column, written, codes)
 
 
-def note_serial_dates(column: Column, numbers: NDArray[Any], notes: list[str]) -> None:
+def note_serial_dates(column: RawColumn, numbers: NDArray[Any], notes: list[str]) -> None:
     """A spreadsheet's day counts look like any numbers, but the column's name may give them away."""
     if _DATE_NAME.search(column.name):
         present = numbers[~column.has(ABSENT)]

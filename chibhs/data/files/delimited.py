@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from chibhs.data.files.cells import PADDING, is_number
-from chibhs.data.files.grid import Grid, Record
+from chibhs.data.files.grid import RawTable, Record
 from chibhs.data.files.layout import lay_out, take_head
-from chibhs.data.files.options import Options, check_cells, quoted
+from chibhs.data.files.options import ReadOptions, check_cells, quoted
 from chibhs.data.files.separator import NO_SEPARATOR, SEPARATORS, rank
 from chibhs.errors import DataError
 
@@ -25,7 +25,7 @@ class Dialect:
     backslash: bool = False  # \" inside quotes, as R's write.table has it
 
 
-def read_delimited(data: bytes, options: Options, notes: list[str]) -> Grid:
+def read_delimited(data: bytes, options: ReadOptions, notes: list[str]) -> RawTable:
     """The grid of UTF-8 text."""
     if declared := re.match(rb'"?sep=([^\r\n"])"?[,;\t ]*(?=[\r\n])', data):  # Excel's own first line
         data = data[declared.end() :]
@@ -44,7 +44,7 @@ def read_delimited(data: bytes, options: Options, notes: list[str]) -> Grid:
     return replace(grid, bare_na_is_missing=quotes_text and b'"NA"' not in data)
 
 
-def _refuse_split_decimals(grid: Grid, top: str) -> None:
+def _refuse_split_decimals(grid: RawTable, top: str) -> None:
     """Unquoted `1,2,5` under `x,y` may be a row name and two numbers, or 1 and 2.5."""
     first_row = grid.cells[: len(grid.names)].to_pylist()
     short_header = not grid.names[0] and not re.search(r"(?m)^\s*(?:\"\")?,", top.replace("\r", "\n"))
@@ -118,7 +118,7 @@ def _candidates(top: bytes, sep: str | None) -> list[Dialect]:
     return [*marked, *(spaces if b" " in top or b"\t" in top else []), Dialect(NO_SEPARATOR)]
 
 
-def _sniff(data: bytes, options: Options) -> tuple[Dialect, int]:
+def _sniff(data: bytes, options: ReadOptions) -> tuple[Dialect, int]:
     """The dialect under which the first rows look most like a table, and that table's width."""
     top = data[:_SNIFFED_BYTES]
     # \" in mid-field; a Windows path may end a quoted field with the same two characters.

@@ -23,7 +23,7 @@ _BLOCK = 2**17
 
 
 @dataclass(frozen=True)
-class Grid:
+class RawTable:
     """Trimmed cells in row-major order, under their column names."""
 
     names: list[str]
@@ -35,11 +35,11 @@ class Grid:
 
 
 @dataclass(frozen=True)
-class Column:
+class RawColumn:
     """One column of a grid, with the kind and value of each cell."""
 
     name: str
-    grid: Grid
+    grid: RawTable
     index: int
     kinds: NDArray[np.uint16]
     values: NDArray[np.float64]

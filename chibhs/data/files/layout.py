@@ -4,15 +4,15 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
 from chibhs.data.files.cells import PADDING, is_missing, is_number
-from chibhs.data.files.grid import Grid, Record, gather
+from chibhs.data.files.grid import RawTable, Record, gather
 from chibhs.data.files.header import HEAD_ROWS, Head, is_blank
-from chibhs.data.files.options import Options, option, quoted
+from chibhs.data.files.options import ReadOptions, option, quoted
 from chibhs.errors import DataError
 
 _MAX_FOOTNOTES = 20
 
 
-def take_head(records: Iterator[Record], options: Options) -> Head:
+def take_head(records: Iterator[Record], options: ReadOptions) -> Head:
     """Consume the first rows, from the header's line on if that is given."""
     start = options.header_line or 0
     wanted = (record for record in records if record[0] >= start and not is_blank(record[1]))
@@ -25,7 +25,7 @@ def take_head(records: Iterator[Record], options: Options) -> Head:
     return Head.of(rows)
 
 
-def lay_out(records: Iterator[Record], options: Options, notes: list[str], sep: str | None) -> Grid:
+def lay_out(records: Iterator[Record], options: ReadOptions, notes: list[str], sep: str | None) -> RawTable:
     """The table among the rows of a text file, or of a sheet if `sep` is None."""
     unit = "row" if sep is None else "line"
     head = take_head(records, options)
@@ -48,14 +48,14 @@ def lay_out(records: Iterator[Record], options: Options, notes: list[str], sep: 
     cells, lines = gather(_fitted(rows, header, line, sep), len(header))
     if not len(lines):
         raise DataError(f"The file has a header ({_show(header)}) but no data rows.")
-    return Grid(header, cells, lines, unit, sep)
+    return RawTable(header, cells, lines, unit, sep)
 
 
 def _show(fields: list[str]) -> str:
     return quoted(", ".join(filter(None, (field.strip(PADDING) for field in fields[:30]))))
 
 
-def _header_index(head: Head, options: Options, unit: str, notes: list[str]) -> int:
+def _header_index(head: Head, options: ReadOptions, unit: str, notes: list[str]) -> int:
     index = head.find_header(options.header_line)
     if index is None:
         if options.header_line:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from chibhs.data.files import cells
 from chibhs.data.files.cells import COMMA, FINITE, INTEGER, MAYBE_COMMA, MAYBE_POINT, POINT, WORD
-from chibhs.data.files.grid import Column
+from chibhs.data.files.grid import RawColumn
 from chibhs.data.files.options import option, quoted
 from chibhs.errors import DataError
 
@@ -22,7 +22,7 @@ _NO_VALUE = re.compile(r"(?i)\W+|#.*|unknown|unk|missing|n\.?d\.?|not .*|no data
 _EXACT_INTEGERS = 2**53
 
 
-def undress(column: Column, notes: list[str]) -> Column:
+def undress(column: RawColumn, notes: list[str]) -> RawColumn:
     """The column as numbers if its words are all numbers in disguise: $5, 5%, (5), 5- or full-width."""
     is_word = column.has(WORD)
     if not cells.is_number(_undressed(column.cells[int(is_word.argmax())].as_py())[0]):
@@ -60,7 +60,7 @@ def _undressed(cell: str) -> tuple[str, str]:
     return cell, symbol[1] if symbol else ""
 
 
-def check_stray_words(column: Column, notes: list[str]) -> None:
+def check_stray_words(column: RawColumn, notes: list[str]) -> None:
     """Refuse numbers with words among them, unless the column is plainly labels, such as 0, 1, 2, 3+."""
     is_word, is_number = column.has(WORD), column.has(FINITE)
     words, numbers = int(is_word.sum()), int(is_number.sum())
@@ -91,7 +91,7 @@ def check_stray_words(column: Column, notes: list[str]) -> None:
     )
 
 
-def decimal_mark(columns: list[Column], given: str | None, notes: list[str]) -> str:
+def decimal_mark(columns: list[RawColumn], given: str | None, notes: list[str]) -> str:
     """The one decimal mark of a file's number columns."""
     point, comma, maybe_point, maybe_comma = (
         _first_of(columns, kind)
@@ -128,11 +128,11 @@ def decimal_mark(columns: list[Column], given: str | None, notes: list[str]) -> 
     return "."
 
 
-def _first_of(columns: list[Column], kind: int) -> str:
+def _first_of(columns: list[RawColumn], kind: int) -> str:
     return next((column.cite(column.has(kind)) for column in columns if column.holds & kind), "")
 
 
-def _points_group_thousands(column: Column) -> bool:
+def _points_group_thousands(column: RawColumn) -> bool:
     """980 beside 12.500: fixed decimals would give 980.000, and trimmed ones 12.5."""
     if not (column.holds & INTEGER and column.holds & MAYBE_POINT):
         return False
@@ -141,7 +141,7 @@ def _points_group_thousands(column: Column) -> bool:
     return bool(0 < whole.max() < 1000 and (ends_in_zero or whole.min() > np.abs(marked).max()))
 
 
-def to_numbers(column: Column, mark: str, notes: list[str]) -> NDArray[Any]:
+def to_numbers(column: RawColumn, mark: str, notes: list[str]) -> NDArray[Any]:
     """int64 if every cell is written as a whole number, else float64."""
     values = column.values
     grouped = MAYBE_COMMA if mark == "." else MAYBE_POINT
@@ -159,7 +159,7 @@ def to_numbers(column: Column, mark: str, notes: list[str]) -> NDArray[Any]:
         return values
 
 
-def _note_unusual_missing(column: Column, notes: list[str]) -> None:
+def _note_unusual_missing(column: RawColumn, notes: list[str]) -> None:
     marks = column.cells.filter(column.has(cells.MISSING)).unique().to_pylist()
     if column.holds & cells.NUMBER:
         marks = [mark for mark in marks if mark.lower() not in cells.USUAL_MISSING]

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from chibhs.data.files.decoding import to_utf8
-from chibhs.data.files.options import SEPARATOR_NAMES, Options
+from chibhs.data.files.options import SEPARATOR_NAMES, ReadOptions
 from chibhs.data.files.source import Source, detect_format, load, unpack
 from chibhs.errors import DataError, nearest_hint
 
@@ -47,7 +47,7 @@ def read_table(
         return frame
     as_text = (text_columns,) if isinstance(text_columns, str) else tuple(text_columns or ())
     sep = None if sep is None else SEPARATOR_NAMES.get(sep, sep)
-    options = Options(sep, decimal, encoding, sheet, date_order, header_line, as_text)
+    options = ReadOptions(sep, decimal, encoding, sheet, date_order, header_line, as_text)
     notes: list[str] = []
     columns = _read_columns(source, options, notes)
     for name in as_text:
@@ -60,7 +60,7 @@ def read_table(
     return frame
 
 
-def _read_columns(source: Source, options: Options, notes: list[str]) -> dict[str, Any]:
+def _read_columns(source: Source, options: ReadOptions, notes: list[str]) -> dict[str, Any]:
     # Imported here so that a program which reads no file, or no workbook, does not pay for them.
     from chibhs.data.files.columns import type_columns
 

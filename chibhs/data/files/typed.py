@@ -11,13 +11,13 @@ import pyarrow.compute as pc
 
 from chibhs.data.files.cells import to_strings
 from chibhs.data.files.columns import type_columns
-from chibhs.data.files.grid import Grid, column_names
+from chibhs.data.files.grid import RawTable, column_names
 from chibhs.data.files.labels import merge_spellings
-from chibhs.data.files.options import Options, check_bytes, check_cells, quoted
+from chibhs.data.files.options import ReadOptions, check_bytes, check_cells, quoted
 from chibhs.errors import ChibhsError, DataError
 
 
-def read_parquet(data: bytes, options: Options, notes: list[str]) -> dict[str, Any]:
+def read_parquet(data: bytes, options: ReadOptions, notes: list[str]) -> dict[str, Any]:
     """The columns of a Parquet file. A named index is a column; an unnamed one is dropped."""
     try:
         table = _load_parquet(data)
@@ -79,7 +79,7 @@ def _from_arrow(name: str, column: Any, is_factor: bool, notes: list[str]) -> "p
     return series
 
 
-def read_stata(data: bytes, options: Options, notes: list[str]) -> dict[str, Any]:
+def read_stata(data: bytes, options: ReadOptions, notes: list[str]) -> dict[str, Any]:
     """The columns of a Stata file, with value labels in place of their codes."""
     try:
         with warnings.catch_warnings(record=True) as caught:
@@ -104,7 +104,7 @@ def read_stata(data: bytes, options: Options, notes: list[str]) -> dict[str, Any
     return _tidied(columns, options, notes)
 
 
-def _tidied(columns: dict[str, "pd.Series[Any]"], options: Options, notes: list[str]) -> dict[str, Any]:
+def _tidied(columns: dict[str, "pd.Series[Any]"], options: ReadOptions, notes: list[str]) -> dict[str, Any]:
     """The types that a text file would give. Text columns are read as a text file's are."""
     rows = len(next(iter(columns.values()), ()))
     if not rows:
@@ -123,7 +123,7 @@ def _tidied(columns: dict[str, "pd.Series[Any]"], options: Options, notes: list[
             tidied[name] = column.to_numpy({"f": "float64", "u": "float64", "M": "datetime64[us]"}.get(kind))
     if texts:
         cells = to_strings(np.column_stack(list(texts.values())).ravel().tolist())
-        grid = Grid(list(texts), cells, np.arange(1, rows + 1), "data row")
+        grid = RawTable(list(texts), cells, np.arange(1, rows + 1), "data row")
         for name, values in type_columns(grid, options, notes).items():
             tidied[name] = values
             if values.dtype.kind in "if" and not np.isnan(values).all():
