@@ -1,7 +1,9 @@
-"""The exceptions that chibhs raises."""
+"""The exceptions that chibhs raises, and the refusals that every layer words alike."""
 
 import difflib
-from collections.abc import Iterable
+import math
+import numbers
+from collections.abc import Iterable, Mapping, Set
 
 
 class ChibhsError(Exception):
@@ -38,3 +40,22 @@ def nearest_hint(name: str, valid: Iterable[str]) -> str:
     if not names:
         return "There are none to choose from."
     return f"Choose from {', '.join(map(repr, names[:12]))}{', ...' if len(names) > 12 else '.'}"
+
+
+def require_whole(name: str, value: object, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ModelError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    return int(value)
+
+
+def as_numbers(name: str, given: object) -> list[float]:
+    """An ordered collection of finite numbers, as floats."""
+    ordered = isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping | Set)
+    if not (ordered and isinstance(given, Iterable) and getattr(given, "ndim", 1) == 1):
+        raise ModelError(f"{name} must be a list of numbers, not {given!r}.")
+    values = []
+    for value in given:
+        if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+            raise ModelError(f"{name} must be finite numbers, but one is {value!r}.")
+        values.append(float(value))
+    return values

@@ -10,7 +10,7 @@ from chibhs.api.calls import one_design, provenance, public_call, require_switch
 from chibhs.api.progress import Report, progress_reports
 from chibhs.data.build import build_designs
 from chibhs.data.design import Design
-from chibhs.errors import DataError, ModelError
+from chibhs.errors import DataError, ModelError, as_numbers
 from chibhs.estimators.options import RunOptions
 from chibhs.model.build import build_model
 from chibhs.model.catalogue import Intercept, Prior
@@ -20,7 +20,7 @@ from chibhs.model.priors.noise import Noise
 from chibhs.results.search import Search
 from chibhs.results.sensitivity import Sensitivity
 from chibhs.results.table import Comparison
-from chibhs.selection.compare import as_numbers, compare_models
+from chibhs.selection.compare import compare_models
 from chibhs.selection.records import Row
 from chibhs.selection.running.checkpoint import checkpoint_seed
 from chibhs.selection.running.execution import Execution

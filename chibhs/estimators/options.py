@@ -4,8 +4,7 @@ import math
 import numbers
 from dataclasses import dataclass
 
-from chibhs.errors import ModelError, nearest_hint
-from chibhs.sampling.environment import require_whole
+from chibhs.errors import ModelError, nearest_hint, require_whole
 
 METHODS = ("auto", "chib", "bridge", "exact", "textbook")
 

@@ -9,14 +9,13 @@ from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
 
 import pandas as pd
 
-from chibhs.errors import ModelError
+from chibhs.errors import ModelError, require_whole
 from chibhs.reporting.destination import FORMATS, check_destination, write_file
 from chibhs.reporting.export import as_csv, as_html, as_latex, as_markdown
 from chibhs.reporting.json_output import sensitivity_json
 from chibhs.reporting.layout import UNRELIABLE, Layout, Room, remarks
 from chibhs.reporting.saved import Saved, dumps
 from chibhs.reporting.text import PRINTED_ROWS, as_text
-from chibhs.sampling.environment import require_whole
 from chibhs.sampling.posterior import Draws
 from chibhs.sampling.prediction import predict
 from chibhs.selection.records import (

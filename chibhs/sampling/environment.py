@@ -1,7 +1,6 @@
 """What makes a run reproducible: its random stream, and one BLAS thread."""
 
 import hashlib
-import numbers
 import secrets
 from contextlib import AbstractContextManager
 from functools import cache
@@ -11,7 +10,7 @@ import numpy as np
 import scipy.linalg  # noqa: F401 - its own BLAS must be loaded before the libraries are listed.
 from threadpoolctl import ThreadpoolController
 
-from chibhs.errors import ModelError
+from chibhs.errors import require_whole
 
 
 def resolve_seed(seed: int | None) -> int:
@@ -19,12 +18,6 @@ def resolve_seed(seed: int | None) -> int:
     if seed is None:
         return secrets.randbelow(2**31)
     return require_whole("seed", seed, 0)
-
-
-def require_whole(name: str, value: object, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ModelError(f"{name} must be a whole number, {least} or more, not {value!r}.")
-    return int(value)
 
 
 def random_stream(seed: int, *labels: str) -> np.random.Generator:

@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-from chibhs.errors import ModelError, nearest_hint
-from chibhs.sampling.environment import require_whole
+from chibhs.errors import ModelError, nearest_hint, require_whole
 
 SAMPLERS = ("auto", "paper")
 

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from chibhs.arrays import Floats
-from chibhs.errors import ModelError
+from chibhs.errors import ModelError, require_whole
 from chibhs.model.model import Model
-from chibhs.sampling.environment import random_stream, require_whole
+from chibhs.sampling.environment import random_stream
 from chibhs.sampling.options import FitOptions
 from chibhs.sampling.posterior import Draws, sample_posterior
 from chibhs.variates.systematic import systematic_sample

@@ -1,11 +1,10 @@
 """One table of evidences for a list of models."""
 
 import math
-import numbers
-from collections.abc import Iterable, Mapping, Sequence, Set
+from collections.abc import Sequence
 from typing import NoReturn
 
-from chibhs.errors import ModelError
+from chibhs.errors import ModelError, as_numbers
 from chibhs.estimators.options import RunOptions
 from chibhs.model.comparability import require_comparable
 from chibhs.model.model import Model
@@ -58,19 +57,6 @@ def raise_nothing_to_show(outcomes: Sequence[Outcome], interrupted: bool, headli
         raise KeyboardInterrupt
     reasons = list(dict.fromkeys(outcome.failure for outcome in outcomes if outcome.failure))
     raise ModelError(" ".join([headline, *reasons[:3]]))
-
-
-def as_numbers(name: str, given: object) -> list[float]:
-    """An ordered collection of finite numbers, as floats."""
-    ordered = isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping | Set)
-    if not (ordered and isinstance(given, Iterable) and getattr(given, "ndim", 1) == 1):
-        raise ModelError(f"{name} must be a list of numbers, not {given!r}.")
-    values = []
-    for value in given:
-        if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
-            raise ModelError(f"{name} must be finite numbers, but one is {value!r}.")
-        values.append(float(value))
-    return values
 
 
 def _checked_weights(given: object, count: int) -> list[float]:

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import groupby
 
-from chibhs.errors import ModelError
+from chibhs.errors import ModelError, as_numbers
 from chibhs.estimators.options import RunOptions
 from chibhs.model.catalogue import Prior
 from chibhs.model.model import Model
 from chibhs.model.priors.g_priors import G
 from chibhs.model.priors.normal import Normal
 from chibhs.model.priors.shrinkage import Shrinkage
-from chibhs.selection.compare import as_numbers, prepare_comparison, raise_nothing_to_show
+from chibhs.selection.compare import prepare_comparison, raise_nothing_to_show
 from chibhs.selection.records import ModelSummary, Row, SensitivityRecord, TableRecord
 from chibhs.selection.running.runner import Execution, Runner, Task
 from chibhs.selection.table import build_table, describe, outranks

@@ -4,9 +4,8 @@ import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from chibhs.errors import ModelError, nearest_hint
+from chibhs.errors import ModelError, nearest_hint, require_whole
 from chibhs.model.spelling import parse
-from chibhs.sampling.environment import require_whole
 from chibhs.selection.search.model_priors import MODEL_PRIORS, ModelPrior
 
 STRATEGIES = ("auto", "enumeration", "chain")
