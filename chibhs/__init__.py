@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from chibhs.version import __version__
 
 if TYPE_CHECKING:
+    from chibhs.api.calls import load
     from chibhs.api.many_models import compare, search, sensitivity
     from chibhs.api.one_model import evidence, fit
     from chibhs.data.examples import example
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
         MissingExtraError,
         ModelError,
         NumericalError,
+        UnreliableWarning,
     )
     from chibhs.model.likelihoods.gaussian import Gaussian
     from chibhs.model.likelihoods.laplace import Laplace
@@ -38,18 +40,26 @@ if TYPE_CHECKING:
     from chibhs.model.priors.ridge import Ridge
     from chibhs.results.evidence import Evidence
     from chibhs.results.fit import Fit
-    from chibhs.results.loading import load
     from chibhs.results.search import Search
     from chibhs.results.sensitivity import Sensitivity
     from chibhs.results.table import BayesFactor, Comparison
     from chibhs.selection.search.model_priors import Bernoulli, BetaBinomial, Uniform
 
 _EXPORTS = {
+    "api.calls": ("load",),
     "api.many_models": ("compare", "search", "sensitivity"),
     "api.one_model": ("evidence", "fit"),
     "data.examples": ("example",),
     "data.files": ("read_table",),
-    "errors": ("ChibhsError", "DataError", "LimitError", "MissingExtraError", "ModelError", "NumericalError"),
+    "errors": (
+        "ChibhsError",
+        "DataError",
+        "LimitError",
+        "MissingExtraError",
+        "ModelError",
+        "NumericalError",
+        "UnreliableWarning",
+    ),
     "model.likelihoods.gaussian": ("Gaussian",),
     "model.likelihoods.laplace": ("Laplace",),
     "model.likelihoods.logistic": ("Logistic",),
@@ -66,7 +76,6 @@ _EXPORTS = {
     "model.priors.ridge": ("Ridge",),
     "results.evidence": ("Evidence",),
     "results.fit": ("Fit",),
-    "results.loading": ("load",),
     "results.search": ("Search",),
     "results.sensitivity": ("Sensitivity",),
     "results.table": ("BayesFactor", "Comparison"),
@@ -107,6 +116,7 @@ __all__ = [
     "Sensitivity",
     "StudentT",
     "Uniform",
+    "UnreliableWarning",
     "ZellnerSiow",
     "__version__",
     "compare",

@@ -1,4 +1,4 @@
-"""The exceptions that chibhs raises, and the refusals that every layer words alike."""
+"""The exceptions and the warning that chibhs raises, and the refusals that every layer words alike."""
 
 import difflib
 import math
@@ -28,6 +28,10 @@ class NumericalError(ChibhsError, ArithmeticError):
 
 class MissingExtraError(ChibhsError, ImportError):
     """A feature needs an optional extra that is not installed."""
+
+
+class UnreliableWarning(UserWarning):
+    """A call returned a result whose `reliable` is false, so its numbers and their errors cannot be trusted."""
 
 
 def nearest_hint(name: str, valid: Iterable[str]) -> str:

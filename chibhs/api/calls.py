@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import os
 import platform
 import sys
 from collections.abc import Callable, Mapping
@@ -10,11 +11,13 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
+from chibhs.api.unreliable import warn_if_unreliable
 from chibhs.codec import decode, encode
 from chibhs.data.build import build_designs, design_from_arrays
 from chibhs.data.design import Design
 from chibhs.errors import DataError, ModelError, nearest_hint
 from chibhs.model.spelling import Spelled
+from chibhs.results import loading
 from chibhs.results.base import Result
 from chibhs.selection.records import Provenance
 from chibhs.version import __version__
@@ -42,9 +45,26 @@ def public_call(function: Callable[Parameters, ResultT]) -> Callable[Parameters,
                 raise ModelError(f"{function.__name__} has no option {name!r}. {hint}")
         result = _with_plain_values(function(*args, **kwargs))
         given = signature.bind(*args, **kwargs).arguments | {"seed": result.seed}
+        warn_if_unreliable(result)
         return with_command(result, _call_text(function.__name__, given))
 
     return checked
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Open a saved result. No code is run.
+
+    It can do all that it could before, except predict. A damaged file, or a newer format, raises DataError.
+
+    Args:
+        path: a .json file that a result's `save`, or the flag --out, wrote.
+
+    Returns:
+        The Evidence, Comparison, Search, Fit or Sensitivity that was saved.
+    """
+    result = loading.load(path)
+    warn_if_unreliable(result)
+    return result
 
 
 def _with_plain_values(result: ResultT) -> ResultT:

@@ -13,7 +13,7 @@ from chibhs.api.calls import with_command
 from chibhs.cli import flags
 from chibhs.cli.parser import COMMANDS, Request
 from chibhs.cli.streams import INTERRUPTED, tell
-from chibhs.errors import DataError
+from chibhs.errors import DataError, UnreliableWarning
 from chibhs.reporting.destination import FORMATS, check_destination
 from chibhs.reporting.json_output import strict_json
 from chibhs.reporting.layout import remarks
@@ -22,8 +22,13 @@ from chibhs.results.base import Result
 
 
 def run(request: Request) -> int:
-    if request.command == "report":
-        return _report(*request.operands)
+    with warnings.catch_warnings():
+        # What the command prints or writes has the verdict already.
+        warnings.simplefilter("ignore", UnreliableWarning)
+        return _report(*request.operands) if request.command == "report" else _analyse(request)
+
+
+def _analyse(request: Request) -> int:
     source, *formulas = request.operands
     report, outs = request.options.get("report"), request.options.get("out", [])
     destinations = [check_destination(out, FORMATS) for out in outs]

@@ -15,7 +15,7 @@ DOCS = Path(__file__).parents[2] / "docs"
 NAMES = """
     __version__ evidence compare search fit sensitivity load read_table example
     Evidence Comparison BayesFactor Search Fit Sensitivity
-    ChibhsError DataError ModelError LimitError NumericalError MissingExtraError
+    ChibhsError DataError ModelError LimitError NumericalError MissingExtraError UnreliableWarning
     Horseshoe HorseshoePlus Lasso Ridge Normal G HyperG ZellnerSiow Flat Jeffreys InverseGamma HalfCauchy
     Gaussian StudentT Laplace Logistic Probit NegativeBinomial Poisson Uniform Bernoulli BetaBinomial
 """
