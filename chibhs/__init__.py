@@ -13,6 +13,11 @@ if TYPE_CHECKING:
     from chibhs.api.calls import load
     from chibhs.api.many_models import compare, search, sensitivity
     from chibhs.api.one_model import evidence, fit
+    from chibhs.api.results.base import Sensitivity
+    from chibhs.api.results.comparison import BayesFactor, Comparison
+    from chibhs.api.results.evidence import Evidence
+    from chibhs.api.results.fit import Fit
+    from chibhs.api.results.search import Search
     from chibhs.data.examples import example
     from chibhs.data.files import read_table
     from chibhs.errors import (
@@ -38,11 +43,6 @@ if TYPE_CHECKING:
     from chibhs.model.priors.noise import HalfCauchy, InverseGamma, Jeffreys
     from chibhs.model.priors.normal import Flat, Normal
     from chibhs.model.priors.ridge import Ridge
-    from chibhs.results.evidence import Evidence
-    from chibhs.results.fit import Fit
-    from chibhs.results.search import Search
-    from chibhs.results.sensitivity import Sensitivity
-    from chibhs.results.table import BayesFactor, Comparison
     from chibhs.selection.search.model_priors import Bernoulli, BetaBinomial, Uniform
 
 _EXPORTS = {
@@ -74,11 +74,11 @@ _EXPORTS = {
     "model.priors.noise": ("HalfCauchy", "InverseGamma", "Jeffreys"),
     "model.priors.normal": ("Flat", "Normal"),
     "model.priors.ridge": ("Ridge",),
-    "results.evidence": ("Evidence",),
-    "results.fit": ("Fit",),
-    "results.search": ("Search",),
-    "results.sensitivity": ("Sensitivity",),
-    "results.table": ("BayesFactor", "Comparison"),
+    "api.results.evidence": ("Evidence",),
+    "api.results.fit": ("Fit",),
+    "api.results.search": ("Search",),
+    "api.results.base": ("Sensitivity",),
+    "api.results.comparison": ("BayesFactor", "Comparison"),
     "selection.search.model_priors": ("Bernoulli", "BetaBinomial", "Uniform"),
 }
 

@@ -9,7 +9,7 @@ from chibhs.api.progress import Report, progress_reports
 from chibhs.errors import ChibhsError
 from chibhs.estimators.options import RunOptions
 from chibhs.model.model import Model
-from chibhs.selection.records import SearchRecord
+from chibhs.results.records import SearchRecord
 from chibhs.selection.running.execution import Execution
 
 

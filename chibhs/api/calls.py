@@ -11,6 +11,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
+from chibhs.api.results.base import Result
 from chibhs.api.unreliable import warn_if_unreliable
 from chibhs.codec import decode, encode
 from chibhs.data.build import build_designs, design_from_arrays
@@ -18,8 +19,7 @@ from chibhs.data.design import Design
 from chibhs.errors import DataError, ModelError, nearest_hint
 from chibhs.model.spelling import Spelled
 from chibhs.results import loading
-from chibhs.results.base import Result
-from chibhs.selection.records import Provenance
+from chibhs.results.records import Provenance
 from chibhs.version import __version__
 
 Parameters = ParamSpec("Parameters")

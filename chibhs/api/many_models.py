@@ -8,6 +8,9 @@ from typing import Any, TypeAlias
 from chibhs.api.added_sensitivity import with_sensitivity
 from chibhs.api.calls import one_design, provenance, public_call, require_switches
 from chibhs.api.progress import Report, progress_reports
+from chibhs.api.results.base import Sensitivity
+from chibhs.api.results.comparison import Comparison
+from chibhs.api.results.search import Search
 from chibhs.data.build import build_designs
 from chibhs.data.design import Design
 from chibhs.errors import DataError, ModelError, as_numbers
@@ -17,11 +20,8 @@ from chibhs.model.catalogue import Intercept, Prior
 from chibhs.model.likelihoods.base import Likelihood
 from chibhs.model.model import Model
 from chibhs.model.priors.noise import Noise
-from chibhs.results.search import Search
-from chibhs.results.sensitivity import Sensitivity
-from chibhs.results.table import Comparison
+from chibhs.results.records import Row
 from chibhs.selection.compare import compare_models
-from chibhs.selection.records import Row
 from chibhs.selection.running.checkpoint import checkpoint_seed
 from chibhs.selection.running.execution import Execution
 from chibhs.selection.search.model_priors import ModelPrior

@@ -5,19 +5,19 @@ from typing import Any
 from chibhs.api.added_sensitivity import with_sensitivity
 from chibhs.api.calls import one_design, provenance, public_call, require_switches
 from chibhs.api.progress import Report, progress_reports
+from chibhs.api.results.evidence import Evidence
+from chibhs.api.results.fit import Fit
 from chibhs.estimators.estimate import estimate
 from chibhs.estimators.options import RunOptions
 from chibhs.model.build import build_model
 from chibhs.model.catalogue import Intercept, Prior
 from chibhs.model.likelihoods.base import Likelihood
 from chibhs.model.priors.noise import Noise
-from chibhs.results.evidence import Evidence
-from chibhs.results.fit import Fit
+from chibhs.results.records import EvidenceRecord, FitRecord, ModelSummary
 from chibhs.sampling.environment import resolve_seed
 from chibhs.sampling.options import FitOptions
 from chibhs.sampling.posterior import sample_posterior
 from chibhs.sampling.summary import convergence_warnings, named_draws, summarise_fit
-from chibhs.selection.records import EvidenceRecord, FitRecord, ModelSummary
 from chibhs.selection.running.execution import Execution
 
 

@@ -4,9 +4,9 @@ import inspect
 import warnings
 from typing import Any
 
+from chibhs.api.results.base import Result
 from chibhs.errors import UnreliableWarning
 from chibhs.reporting.escaping import visible
-from chibhs.results.base import Result
 
 _MOST_REASONS = 3
 

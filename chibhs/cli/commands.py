@@ -10,6 +10,7 @@ from typing import Any
 
 import chibhs
 from chibhs.api.calls import with_command
+from chibhs.api.results.base import Result
 from chibhs.cli import flags
 from chibhs.cli.parser import COMMANDS, Request
 from chibhs.cli.streams import INTERRUPTED, tell
@@ -18,7 +19,6 @@ from chibhs.reporting.destination import FORMATS, check_destination
 from chibhs.reporting.json_output import strict_json
 from chibhs.reporting.layout import remarks
 from chibhs.reporting.text import as_text
-from chibhs.results.base import Result
 
 
 def run(request: Request) -> int:

@@ -9,7 +9,7 @@ from chibhs.estimators.result import Estimate
 from chibhs.reporting.labels import model_labels, shortened
 from chibhs.reporting.layout import counted
 from chibhs.reporting.numbers import bayes_factor_text, error_text, probability_text, rounded, with_error
-from chibhs.selection.records import (
+from chibhs.results.records import (
     EvidenceRecord,
     FitRecord,
     Row,

@@ -8,13 +8,13 @@ import pandas as pd
 
 from chibhs.estimators.result import Estimate, Ordinate
 from chibhs.reporting.json_output import evidence_json, row_json
-from chibhs.sampling.summary import Parameter
-from chibhs.selection.records import (
+from chibhs.results.records import (
     EvidenceRecord,
     SearchRecord,
     SensitivityRecord,
     TableRecord,
 )
+from chibhs.sampling.summary import Parameter
 
 _MODEL = ("formula", "prior", "likelihood")
 _STANDING = ("log_bayes_factor", "log_bayes_factor_se", "probability", "probability_se", "prior_probability")

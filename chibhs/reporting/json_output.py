@@ -7,7 +7,7 @@ from dataclasses import asdict
 from typing import Any
 
 from chibhs.estimators.result import Estimate
-from chibhs.selection.records import (
+from chibhs.results.records import (
     EvidenceRecord,
     FitRecord,
     ModelSummary,

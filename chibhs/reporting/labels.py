@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from chibhs.selection.records import ModelSummary
+from chibhs.results.records import ModelSummary
 
 _LONGEST_FORMULA = 60
 _OPTIONS = ("intercept", "noise", "standardize", "offset", "trials")

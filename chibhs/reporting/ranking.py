@@ -8,7 +8,7 @@ from chibhs.reporting.labels import differing_fields
 from chibhs.reporting.layout import SEE_ALL, UNRELIABLE, Grid, Layout, Room
 from chibhs.reporting.model_layouts import formula_text
 from chibhs.reporting.numbers import bayes_factor_text, probability_with_error, with_error
-from chibhs.selection.records import Row
+from chibhs.results.records import Row
 
 Columns = dict[str, list[str]]
 

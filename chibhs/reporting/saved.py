@@ -17,7 +17,7 @@ from chibhs.arrays import Floats
 from chibhs.codec import decode, encode
 from chibhs.errors import DataError
 from chibhs.reporting.json_output import strict_json
-from chibhs.selection.records import (
+from chibhs.results.records import (
     EvidenceRecord,
     FitRecord,
     Provenance,

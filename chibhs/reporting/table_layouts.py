@@ -7,7 +7,7 @@ from chibhs.reporting.layout import SEE_ALL, UNRELIABLE, Grid, Layout, Room, cou
 from chibhs.reporting.model_layouts import formula_text, model_settings
 from chibhs.reporting.numbers import bayes_factor_text, probability_with_error, rounded
 from chibhs.reporting.ranking import evidence_cell, log_bayes_factor_cell, marks_cell, meanings, ranking
-from chibhs.selection.records import Inclusion, SearchRecord, SensitivityRecord, TableRecord
+from chibhs.results.records import Inclusion, SearchRecord, SensitivityRecord, TableRecord
 
 _BEST_SUBSETS_PRINTED = 10
 

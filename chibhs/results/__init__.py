@@ -1,1 +1,1 @@
-"""What the public calls return: immutable wrappers over a record and its provenance."""
+"""What each job finds, as plain records, and the rules that rank their models."""

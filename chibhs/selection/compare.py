@@ -8,7 +8,7 @@ from chibhs.errors import ModelError, as_numbers
 from chibhs.estimators.options import RunOptions
 from chibhs.model.comparability import require_comparable
 from chibhs.model.model import Model
-from chibhs.selection.records import ModelSummary, TableRecord
+from chibhs.results.records import ModelSummary, TableRecord
 from chibhs.selection.running.runner import Execution, Outcome, Runner, Task
 from chibhs.selection.table import build_table
 

@@ -11,8 +11,8 @@ from chibhs.model.model import Model
 from chibhs.model.priors.g_priors import G
 from chibhs.model.priors.normal import Normal
 from chibhs.model.priors.shrinkage import Shrinkage
+from chibhs.results.records import ModelSummary, Row, SensitivityRecord, TableRecord
 from chibhs.selection.compare import prepare_comparison, raise_nothing_to_show
-from chibhs.selection.records import ModelSummary, Row, SensitivityRecord, TableRecord
 from chibhs.selection.running.runner import Execution, Runner, Task
 from chibhs.selection.table import build_table, describe, outranks
 

@@ -10,7 +10,7 @@ import numpy as np
 from chibhs.arrays import Floats
 from chibhs.errors import ModelError
 from chibhs.estimators.result import Estimate
-from chibhs.selection.records import ModelSummary, Row, TableRecord
+from chibhs.results.records import ModelSummary, Row, TableRecord
 from chibhs.selection.running.tasks import UNFINISHED, Outcome
 
 TIE_IN_SE = 2.0

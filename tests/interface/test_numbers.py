@@ -10,7 +10,7 @@ from chibhs.reporting.numbers import (
     to_spread,
     with_error,
 )
-from chibhs.selection.records import ModelSummary
+from chibhs.results.records import ModelSummary
 
 MODEL = ModelSummary("y ~ a", "horseshoe", "logistic", "normal(sd=10)", None, "length", None, None, ("a",), 9, 1)
 

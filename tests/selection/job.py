@@ -11,7 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from chibhs.codec import encode
-from chibhs.selection.records import ModelSummary
+from chibhs.results.records import ModelSummary
 from chibhs.selection.running.checkpoint import checkpoint_seed
 from chibhs.selection.running.runner import Execution, Runner, Task
 from chibhs.selection.table import build_table

@@ -14,8 +14,8 @@ import pytest
 
 from chibhs.codec import decode
 from chibhs.errors import MissingExtraError, ModelError
+from chibhs.results.records import TableRecord
 from chibhs.selection.compare import compare_models
-from chibhs.selection.records import TableRecord
 from chibhs.selection.running import cluster, dispatch, local, worker
 from chibhs.selection.running.checkpoint import checkpoint_seed
 from chibhs.selection.running.runner import UNFINISHED, Execution, Runner, Task

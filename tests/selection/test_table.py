@@ -5,7 +5,7 @@ import pytest
 
 from chibhs.errors import ModelError
 from chibhs.estimators.result import Estimate
-from chibhs.selection.records import ModelSummary
+from chibhs.results.records import ModelSummary
 from chibhs.selection.running.runner import UNFINISHED, Outcome
 from chibhs.selection.table import bayes_factor, build_table
 

@@ -7,7 +7,7 @@ from chibhs.reporting.conclusion import GRADES, LOG_BAYES_FACTOR_STEPS, MARGIN_I
 from chibhs.reporting.figures import canvas
 from chibhs.reporting.labels import model_labels
 from chibhs.reporting.ranking import log_bayes_factor_cell
-from chibhs.selection.records import Row, TableRecord
+from chibhs.results.records import Row, TableRecord
 
 _MOST_MODELS = 20
 _BAND_COLOURS = ("#ffffff", "#f0f3f7", "#e0e6ee", "#cfd8e4")

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullLocator
 
 from chibhs.reporting.labels import shortened
-from chibhs.selection.records import Row
+from chibhs.results.records import Row
 
 # Okabe and Ito's colours. None carries a meaning alone: a shape or a word always goes with it.
 BLUE, VERMILLION, GREEN, PURPLE, ORANGE, SKY = (

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 
 from chibhs.reporting.figures import canvas
 from chibhs.reporting.numbers import to_spread
+from chibhs.results.records import Averaged, FitRecord, SearchRecord
 from chibhs.sampling.summary import Parameter
-from chibhs.selection.records import Averaged, FitRecord, SearchRecord
 
 Coefficient = TypeVar("Coefficient", bound=Parameter | Averaged)
 

@@ -11,7 +11,7 @@ from chibhs.reporting.figures import canvas
 from chibhs.reporting.figures.bayes_factors import left_out
 from chibhs.reporting.labels import model_labels
 from chibhs.reporting.numbers import probability_text, rounded
-from chibhs.selection.records import Row, TableRecord
+from chibhs.results.records import Row, TableRecord
 
 # One shade for each of Kass and Raftery's grades.
 _BLUES = ("#f0f2f5", "#c6dff0", "#7db8dc", canvas.BLUE)

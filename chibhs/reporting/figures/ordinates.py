@@ -6,7 +6,7 @@ from chibhs.estimators.result import Estimate
 from chibhs.reporting.conclusion import MARGIN_IN_SE
 from chibhs.reporting.figures import canvas
 from chibhs.reporting.numbers import with_error
-from chibhs.selection.records import EvidenceRecord
+from chibhs.results.records import EvidenceRecord
 
 _COLOURS = {"likelihood": canvas.GREY, "prior": canvas.ORANGE, "posterior": canvas.BLUE}
 

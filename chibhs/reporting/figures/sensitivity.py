@@ -12,7 +12,7 @@ from chibhs.arrays import Floats
 from chibhs.reporting.conclusion import LOG_BAYES_FACTOR_STEPS, MARGIN_IN_SE, baseline, log_ratio
 from chibhs.reporting.figures import canvas
 from chibhs.reporting.labels import model_labels
-from chibhs.selection.records import SensitivityRecord
+from chibhs.results.records import SensitivityRecord
 
 _STYLES = (
     (canvas.BLUE, "o", "-"),

@@ -10,7 +10,7 @@ from chibhs.reporting.conclusion import MARGIN_IN_SE
 from chibhs.reporting.figures import canvas
 from chibhs.reporting.figures.bayes_factors import left_out
 from chibhs.reporting.numbers import probability_text
-from chibhs.selection.records import Inclusion, SearchRecord
+from chibhs.results.records import Inclusion, SearchRecord
 
 _MOST_MAPPED = 20
 _VISIBLE_PROBABILITY = 1e-3

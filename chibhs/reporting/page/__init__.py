@@ -15,7 +15,7 @@ from chibhs.reporting.page.many_models import (
 from chibhs.reporting.page.one_model import evidence_page, fit_page
 from chibhs.reporting.page.reproduce import reproduction_section
 from chibhs.reporting.page.svg import inline_svg
-from chibhs.selection.records import (
+from chibhs.results.records import (
     EvidenceRecord,
     FitRecord,
     Provenance,

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 from matplotlib.axes import Axes
 
-from chibhs.selection.records import ModelSummary
+from chibhs.results.records import ModelSummary
 
 # A table shows the first rows, folds the next ones away, and counts the rest.
 OPEN_ROWS = 20

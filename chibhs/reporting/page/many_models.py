@@ -11,7 +11,7 @@ from chibhs.reporting.numbers import bayes_factor_text
 from chibhs.reporting.page import tables
 from chibhs.reporting.page.blocks import Block, Facts, Line, Page, Plot, Section, Table, Text
 from chibhs.reporting.page.one_model import coefficient_blocks
-from chibhs.selection.records import SearchRecord, SensitivityRecord, TableRecord
+from chibhs.results.records import SearchRecord, SensitivityRecord, TableRecord
 
 _ERRORS = "BF is the Bayes factor against the first model, and ± is one Monte Carlo standard error."
 _MOST_RANKS = 12

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from chibhs.reporting.page.blocks import MOST_ROWS, Block, Facts, Line, Page, Section, Table, Text
 from chibhs.reporting.page.tables import LONGEST_FORMULA
-from chibhs.selection.records import ModelSummary, Provenance
+from chibhs.results.records import ModelSummary, Provenance
 
 _OPTIONS = {
     "formula": "Formula",

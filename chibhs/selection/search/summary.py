@@ -8,9 +8,7 @@ import numpy as np
 
 from chibhs.arrays import Floats
 from chibhs.quadrature import log_sum_exp
-from chibhs.sampling.prediction import weighted_quantiles
-from chibhs.sampling.summary import intercept_name
-from chibhs.selection.records import (
+from chibhs.results.records import (
     Averaged,
     FamilyShare,
     Inclusion,
@@ -19,6 +17,8 @@ from chibhs.selection.records import (
     SearchRecord,
     TableRecord,
 )
+from chibhs.sampling.prediction import weighted_quantiles
+from chibhs.sampling.summary import intercept_name
 from chibhs.selection.search.family import Family, Listed, indices, quotient
 from chibhs.selection.search.options import SearchOptions
 from chibhs.selection.search.space import Space

@@ -1,4 +1,7 @@
-"""What every result can do: print itself, become a table, and be saved, exported or reported."""
+"""What every result can do: print itself, become a table, and be saved, exported or reported.
+
+Any result may hold a `Sensitivity`, which is itself a result, so the two live together.
+"""
 
 import os
 from abc import ABC, abstractmethod
@@ -12,13 +15,13 @@ import pandas as pd
 from chibhs.errors import ModelError, require_whole
 from chibhs.reporting.destination import FORMATS, check_destination, write_file
 from chibhs.reporting.export import as_csv, as_html, as_latex, as_markdown
+from chibhs.reporting.frames import sensitivity_frame
 from chibhs.reporting.json_output import sensitivity_json
 from chibhs.reporting.layout import UNRELIABLE, Layout, Room, remarks
 from chibhs.reporting.saved import Saved, dumps
+from chibhs.reporting.table_layouts import sensitivity_layout
 from chibhs.reporting.text import PRINTED_ROWS, as_text
-from chibhs.sampling.posterior import Draws
-from chibhs.sampling.prediction import predict
-from chibhs.selection.records import (
+from chibhs.results.records import (
     EvidenceRecord,
     FitRecord,
     Provenance,
@@ -26,11 +29,11 @@ from chibhs.selection.records import (
     SensitivityRecord,
     TableRecord,
 )
+from chibhs.sampling.posterior import Draws
+from chibhs.sampling.prediction import predict
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from chibhs.results.sensitivity import Sensitivity
 
 FilePath: TypeAlias = str | os.PathLike[str]
 RecordT = TypeVar("RecordT", bound=EvidenceRecord | TableRecord | SearchRecord | FitRecord | SensitivityRecord)
@@ -92,8 +95,6 @@ class Result(ABC, Generic[RecordT]):
     @property
     def sensitivity(self) -> "Sensitivity | None":
         """What `sensitivity=True` found."""
-        from chibhs.results.sensitivity import Sensitivity
-
         return None if self._sensitivity is None else Sensitivity(self._sensitivity, self._provenance)
 
     def to_dict(self) -> dict[str, Any]:
@@ -201,3 +202,44 @@ class OneModel(Result[OneModelT]):
     def p(self) -> int:
         """The standardised columns, without the intercept."""
         return self._record.model.p
+
+
+class Sensitivity(Result[SensitivityRecord]):
+    """One comparison at each multiple of the scale of the slopes' prior."""
+
+    @property
+    def multipliers(self) -> list[float]:
+        return list(self._record.multipliers)
+
+    @property
+    def winners(self) -> list[int]:
+        """At each multiplier, the best model's position in the order asked for."""
+        return list(self._record.winners)
+
+    @property
+    def winner_changes(self) -> bool:
+        """True only for a change that the Monte Carlo error cannot explain."""
+        return self._record.winner_changes
+
+    @property
+    def conclusion(self) -> str:
+        return self._record.conclusion
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether Ctrl-C left some of the work unfinished."""
+        return any(table.interrupted for table in self._record.tables)
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each multiplier and model. A model keeps its `position` throughout."""
+        return sensitivity_frame(self._record)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The log Bayes factors against the prior's scale."""
+        return self._draw("sensitivity", ax)
+
+    def _json(self) -> dict[str, Any]:
+        return sensitivity_json(self._record)
+
+    def _layout(self, room: Room) -> Layout:
+        return sensitivity_layout(self._record, room)

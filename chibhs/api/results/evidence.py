@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from chibhs.api.results.base import OneModel
 from chibhs.reporting import frames
 from chibhs.reporting.json_output import evidence_json
 from chibhs.reporting.layout import Layout, Room
 from chibhs.reporting.model_layouts import evidence_layout
-from chibhs.results.base import OneModel
-from chibhs.selection.records import EvidenceRecord
+from chibhs.results.records import EvidenceRecord
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

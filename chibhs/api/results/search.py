@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from chibhs.api.results.comparison import Ranking
 from chibhs.errors import ModelError
 from chibhs.reporting import frames
 from chibhs.reporting.json_output import search_json
 from chibhs.reporting.layout import UNRELIABLE, Layout, Room
 from chibhs.reporting.table_layouts import search_layout
-from chibhs.results.table import Ranking
-from chibhs.selection.records import SearchRecord
+from chibhs.results.records import SearchRecord
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

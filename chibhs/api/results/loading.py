@@ -2,14 +2,13 @@
 
 from typing import Any
 
+from chibhs.api.results.base import FilePath, Sensitivity
+from chibhs.api.results.comparison import Comparison
+from chibhs.api.results.evidence import Evidence
+from chibhs.api.results.fit import Fit
+from chibhs.api.results.search import Search
 from chibhs.reporting.saved import read_saved
-from chibhs.results.base import FilePath
-from chibhs.results.evidence import Evidence
-from chibhs.results.fit import Fit
-from chibhs.results.search import Search
-from chibhs.results.sensitivity import Sensitivity
-from chibhs.results.table import Comparison
-from chibhs.selection.records import EvidenceRecord, FitRecord, SearchRecord, SensitivityRecord, TableRecord
+from chibhs.results.records import EvidenceRecord, FitRecord, SearchRecord, SensitivityRecord, TableRecord
 
 _WRAPPERS = {
     EvidenceRecord: Evidence,

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from chibhs.api.results.base import OneModel
 from chibhs.arrays import Floats
 from chibhs.errors import ModelError
 from chibhs.reporting.frames import parameters_frame
@@ -15,10 +16,9 @@ from chibhs.reporting.json_output import fit_json
 from chibhs.reporting.layout import Layout, Room
 from chibhs.reporting.model_layouts import fit_layout
 from chibhs.reporting.saved import MOST_SAVED_VALUES, Saved, can_keep
-from chibhs.results.base import OneModel
+from chibhs.results.records import FitRecord
 from chibhs.sampling.posterior import Draws
 from chibhs.sampling.summary import interval_probabilities, summarise_fit
-from chibhs.selection.records import FitRecord
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -95,7 +95,7 @@ class Fit(OneModel[FitRecord]):
 
         A loaded fit has no data, and so gives the posterior alone.
         """
-        from chibhs.results.inference_data import to_arviz
+        from chibhs.api.results.inference_data import to_arviz
 
         return to_arviz(self._record, self._all_draws(), self._live, log_likelihood)
 

@@ -5,17 +5,17 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import pandas as pd
 
+from chibhs.api.results.base import Result
 from chibhs.model.model import Model
 from chibhs.reporting.frames import table_frame
 from chibhs.reporting.json_output import table_json
 from chibhs.reporting.layout import UNRELIABLE, Layout, Room
 from chibhs.reporting.numbers import bayes_factor_text, with_error
 from chibhs.reporting.table_layouts import table_layout
-from chibhs.results.base import Result
+from chibhs.results.records import SearchRecord, TableRecord
 from chibhs.sampling.summary import interval_probabilities
 from chibhs.selection import table
 from chibhs.selection.averaging import draw_mixture
-from chibhs.selection.records import SearchRecord, TableRecord
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
