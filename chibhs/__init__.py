@@ -49,6 +49,11 @@ _EXPORTS = {
     "api.calls": ("load",),
     "api.many_models": ("compare", "search", "sensitivity"),
     "api.one_model": ("evidence", "fit"),
+    "api.results.base": ("Sensitivity",),
+    "api.results.comparison": ("BayesFactor", "Comparison"),
+    "api.results.evidence": ("Evidence",),
+    "api.results.fit": ("Fit",),
+    "api.results.search": ("Search",),
     "data.examples": ("example",),
     "data.files": ("read_table",),
     "errors": (
@@ -74,11 +79,6 @@ _EXPORTS = {
     "model.priors.noise": ("HalfCauchy", "InverseGamma", "Jeffreys"),
     "model.priors.normal": ("Flat", "Normal"),
     "model.priors.ridge": ("Ridge",),
-    "api.results.evidence": ("Evidence",),
-    "api.results.fit": ("Fit",),
-    "api.results.search": ("Search",),
-    "api.results.base": ("Sensitivity",),
-    "api.results.comparison": ("BayesFactor", "Comparison"),
     "selection.search.model_priors": ("Bernoulli", "BetaBinomial", "Uniform"),
 }
 

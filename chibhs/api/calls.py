@@ -11,6 +11,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
+from chibhs.api.results import loading
 from chibhs.api.results.base import Result
 from chibhs.api.unreliable import warn_if_unreliable
 from chibhs.codec import decode, encode
@@ -18,7 +19,6 @@ from chibhs.data.build import build_designs, design_from_arrays
 from chibhs.data.design import Design
 from chibhs.errors import DataError, ModelError, nearest_hint
 from chibhs.model.spelling import Spelled
-from chibhs.results import loading
 from chibhs.results.records import Provenance
 from chibhs.version import __version__
 
