@@ -8,7 +8,7 @@ from chibhs.data.build import design_from_arrays
 from chibhs.model.build import build_model
 from chibhs.sampling.environment import one_blas_thread
 from chibhs.sampling.options import FitOptions
-from chibhs.sampling.posterior import sample_posterior
+from chibhs.sampling.posterior.draws import sample_posterior
 
 DRAWS = 1000
 

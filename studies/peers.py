@@ -27,7 +27,7 @@ from paper_table import floor_seconds, sampler_seconds
 
 import chibhs
 from chibhs.data.build import build_designs
-from chibhs.sampling.diagnostics import effective_sample_size
+from chibhs.sampling.posterior.diagnostics import effective_sample_size
 
 SCRIPTS = Path(__file__).parent / "peers"
 NOT_INSTALLED = 3

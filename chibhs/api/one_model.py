@@ -16,8 +16,8 @@ from chibhs.model.priors.noise import Noise
 from chibhs.results.records import EvidenceRecord, FitRecord, ModelSummary
 from chibhs.sampling.environment import resolve_seed
 from chibhs.sampling.options import FitOptions
-from chibhs.sampling.posterior import sample_posterior
-from chibhs.sampling.summary import convergence_warnings, named_draws, summarise_fit
+from chibhs.sampling.posterior.draws import sample_posterior
+from chibhs.sampling.posterior.summary import convergence_warnings, named_draws, summarise_fit
 from chibhs.selection.running.execution import Execution
 
 

@@ -10,11 +10,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from chibhs.arrays import Floats
-from chibhs.sampling.dispersion import log_posterior_of_log_size
+from chibhs.sampling.moves.dispersion import log_posterior_of_log_size
+from chibhs.sampling.moves.scales import global_conditional
 from chibhs.sampling.problem import Problem, State
-from chibhs.sampling.run_plan import Pins, Step
-from chibhs.sampling.scales import global_conditional
 from chibhs.sampling.sweep import Sweep
+from chibhs.sampling.tuning import Pins, Step
 from chibhs.variates.split_logistic import SplitLogistic
 
 

@@ -11,17 +11,17 @@ from chibhs.arrays import Floats
 from chibhs.estimators.budget import Budget
 from chibhs.estimators.options import RunOptions
 from chibhs.estimators.pilot import explore, pilot_sweeps, pool
-from chibhs.estimators.proposal import ScaleProposal
 from chibhs.estimators.refine import assess, judge, planned_growth, refine
 from chibhs.estimators.result import Estimate
 from chibhs.estimators.runs import IndependentRun, MarkovRun, Run
 from chibhs.model.priors.noise import Conjugate
-from chibhs.sampling import stand_in
+from chibhs.sampling import approximation
+from chibhs.sampling.algebra.gaussian import Conditional, condition
 from chibhs.sampling.cost import factor_seconds, likelihood_seconds
-from chibhs.sampling.gaussian import Conditional, condition
+from chibhs.sampling.moves.base import accept
 from chibhs.sampling.problem import Problem, State
-from chibhs.sampling.run_plan import Step
-from chibhs.sampling.steps import accept
+from chibhs.sampling.proposal.scales import ScaleProposal
+from chibhs.sampling.tuning import Step
 
 _ADVICE = "Use method='chib', or allow more time."
 # A fitting draw costs about this many factorisations.
@@ -35,7 +35,9 @@ class Weights:
 
     def __init__(self, problem: Problem, states: list[State]) -> None:
         self.problem = problem
-        self.quadratic = problem.unweighted_squares if problem.is_gaussian else stand_in.fit_to_draws(problem, states)
+        self.quadratic = (
+            problem.unweighted_squares if problem.is_gaussian else approximation.fit_to_draws(problem, states)
+        )
         noise = problem.model.noise if problem.is_gaussian and problem.noise_factors_out else None
         self.integrated_noise = noise if isinstance(noise, Conjugate) else None
         self.with_dispersion = problem.has_dispersion and self.integrated_noise is None
@@ -75,7 +77,7 @@ class Weights:
             variance = problem.noise_variance(state)
             total -= powers / 2 * np.log(variance) + conditional.squares / (2 * variance)
         if not problem.is_gaussian:
-            total += stand_in.remainder(problem, self.quadratic, state)
+            total += approximation.remainder(problem, self.quadratic, state)
         if self.with_dispersion:
             total += problem.log_prior_of_dispersion(state.dispersion) + np.log(state.dispersion)
         return total + problem.log_prior_of_log_scales(state) - self.proposal.log_density(state)

@@ -21,8 +21,8 @@ from chibhs.estimators.result import Estimate, Ordinate
 from chibhs.estimators.runs import MarkovRun
 from chibhs.sampling.cost import likelihood_seconds, sweep_seconds
 from chibhs.sampling.problem import Problem, State
-from chibhs.sampling.run_plan import Pins, Tuning
 from chibhs.sampling.sweep import Sweep
+from chibhs.sampling.tuning import Pins, Tuning
 
 _LADDER_ADVICE = "Use method='bridge', or a smaller block_size."
 _TEXTBOOK_ADVICE = "The textbook form is then too high, often by many nats: use method='chib'."

@@ -9,10 +9,10 @@ import numpy as np
 from chibhs.arrays import Floats
 from chibhs.estimators.budget import Budget
 from chibhs.sampling.cost import sweep_seconds
-from chibhs.sampling.diagnostics import effective_sample_size, split_rhat
+from chibhs.sampling.posterior.diagnostics import effective_sample_size, split_rhat
 from chibhs.sampling.problem import State
-from chibhs.sampling.run_plan import Step
 from chibhs.sampling.sweep import Sweep
+from chibhs.sampling.tuning import Step
 from chibhs.sampling.warm_up import require_noise_left
 
 RHAT_LIMIT = 1.1

@@ -14,7 +14,7 @@ from chibhs.results.records import (
     SensitivityRecord,
     TableRecord,
 )
-from chibhs.sampling.summary import Parameter
+from chibhs.sampling.posterior.summary import Parameter
 
 _MODEL = ("formula", "prior", "likelihood")
 _STANDING = ("log_bayes_factor", "log_bayes_factor_se", "probability", "probability_se", "prior_probability")

@@ -7,7 +7,7 @@ from chibhs.reporting.labels import shortened
 from chibhs.reporting.layout import SEE_ALL, UNRELIABLE, Grid, Layout, Room, counted, strongest
 from chibhs.reporting.numbers import to_spread, with_error
 from chibhs.results.records import EvidenceRecord, FitRecord, ModelSummary
-from chibhs.sampling.summary import Parameter
+from chibhs.sampling.posterior.summary import Parameter
 
 _LONGEST_FORMULA = 300
 

@@ -5,7 +5,7 @@ from typing import Self
 
 from chibhs.estimators.result import Estimate
 from chibhs.model.model import Model
-from chibhs.sampling.summary import Parameter
+from chibhs.sampling.posterior.summary import Parameter
 
 
 @dataclass(frozen=True)

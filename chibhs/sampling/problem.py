@@ -14,8 +14,8 @@ from chibhs.model.model import Model
 from chibhs.model.priors import half_cauchy
 from chibhs.model.priors.normal import Normal
 from chibhs.model.priors.shrinkage import LocalShrinkage, Shrinkage
-from chibhs.sampling import terms
-from chibhs.sampling.quadratic import Columns, Quadratic
+from chibhs.sampling.algebra import terms
+from chibhs.sampling.algebra.quadratic import Columns, Quadratic
 
 
 class State(NamedTuple):

@@ -3,12 +3,13 @@
 import numpy as np
 
 from chibhs.arrays import Floats
-from chibhs.sampling import scales, stand_in
-from chibhs.sampling.dispersion import log_posterior_of_log_size
-from chibhs.sampling.gaussian import condition
+from chibhs.sampling import approximation
+from chibhs.sampling.algebra.gaussian import condition
+from chibhs.sampling.algebra.quadratic import Quadratic
+from chibhs.sampling.moves import scales
+from chibhs.sampling.moves.dispersion import log_posterior_of_log_size
 from chibhs.sampling.problem import Problem, State
-from chibhs.sampling.quadratic import Quadratic
-from chibhs.sampling.run_plan import Tuning
+from chibhs.sampling.tuning import Tuning
 
 # By how much an augmented chain may be slowed before Metropolis moves join it, and before they replace it.
 _SLOW, _HOPELESS = 5.0, 40.0
@@ -64,7 +65,7 @@ def _start_continuous(rng: np.random.Generator, problem: Problem, chains: int) -
 def _start_discrete(rng: np.random.Generator, problem: Problem, chains: int) -> tuple[State, Quadratic, Floats]:
     """Damped Newton steps towards the chains' mean eta, with the scales sampled on the way."""
     eta, size = problem.likelihood.initial_eta(problem.observed), problem.likelihood.fixed_dispersion or 1.0
-    quadratic = stand_in.expand_at(problem, eta, size)
+    quadratic = approximation.expand_at(problem, eta, size)
     state = _spread_scales(rng, problem, quadratic, np.full(chains, size))
     for iteration in range(_NEWTON_STEPS):
         conditional = condition(quadratic, problem.precision(state))
@@ -78,7 +79,7 @@ def _start_discrete(rng: np.random.Generator, problem: Problem, chains: int) -> 
         if problem.has_dispersion and iteration % 3 == 1:
             size = _best_size(problem, state.select(slice(1))._replace(coefficients=centre), size)
             state = state._replace(dispersion=np.full(chains, size))
-        quadratic = stand_in.expand_at(problem, eta, size)
+        quadratic = approximation.expand_at(problem, eta, size)
         if iteration >= (7 if problem.has_dispersion else 3) and np.mean(change**2) < 0.01:
             break
     return state, quadratic, eta

@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from chibhs.sampling import dispersion, scales
-from chibhs.sampling.coefficients import ExactUpdate
-from chibhs.sampling.metropolis import MetropolisUpdate
+from chibhs.sampling.moves import dispersion, scales
+from chibhs.sampling.moves.coefficients import ExactUpdate
+from chibhs.sampling.moves.metropolis import MetropolisUpdate
+from chibhs.sampling.moves.stretch import Stretch
 from chibhs.sampling.problem import Problem, State
-from chibhs.sampling.run_plan import Pins, Step, Tuning
-from chibhs.sampling.stretch import Stretch
+from chibhs.sampling.tuning import Pins, Step, Tuning
 from chibhs.variates.inverse_gamma import InverseGamma
 
 Update = Callable[[np.random.Generator, State], Step]

@@ -6,11 +6,11 @@ import numpy as np
 
 from chibhs.errors import ModelError
 from chibhs.model.finiteness import NOISE_REMEDY
-from chibhs.sampling import stand_in
+from chibhs.sampling import approximation
 from chibhs.sampling.problem import Problem, State
-from chibhs.sampling.run_plan import Tuning
 from chibhs.sampling.start import start
 from chibhs.sampling.sweep import Sweep
+from chibhs.sampling.tuning import Tuning
 
 _STAND_IN_SWEEPS = 100
 
@@ -36,7 +36,7 @@ def warm_up(
             if not proceed(sweep):
                 break
         if len(kept) * chains >= 32:
-            tuning.stand_in = stand_in.fit_to_draws(problem, kept)
+            tuning.stand_in = approximation.fit_to_draws(problem, kept)
     tuning.freeze()
     return state, tuning
 

@@ -10,7 +10,7 @@ from chibhs.errors import ModelError, require_whole
 from chibhs.model.model import Model
 from chibhs.sampling.environment import random_stream
 from chibhs.sampling.options import FitOptions
-from chibhs.sampling.posterior import Draws, sample_posterior
+from chibhs.sampling.posterior.draws import Draws, sample_posterior
 from chibhs.variates.systematic import systematic_sample
 
 # Each model needs a warm-up of its own, which fewer draws than this do not repay.

@@ -17,7 +17,7 @@ from chibhs.results.records import (
     SensitivityRecord,
     TableRecord,
 )
-from chibhs.sampling.summary import Parameter
+from chibhs.sampling.posterior.summary import Parameter
 
 AWKWARD = ("$a_1$", "<b>x</b>", "$\\bad{$", "_x", "</svg><script>", "url(#x)", "{{ 7 * 7 }}", "年齢")
 PROVENANCE = Provenance("chibhs compare 'a <b>.csv' --seed 7", (("numpy", "2.1"),), 104, 100, (3, 7, 8, 9))

@@ -7,12 +7,12 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from chibhs.model.priors import half_cauchy
-from chibhs.sampling import dispersion, scales
-from chibhs.sampling.gaussian import CholeskyConditional, WideConditional, condition
-from chibhs.sampling.isolation import isolate
+from chibhs.sampling.algebra.gaussian import CholeskyConditional, WideConditional, condition
+from chibhs.sampling.algebra.isolation import isolate
+from chibhs.sampling.algebra.quadratic import Columns, Quadratic
+from chibhs.sampling.moves import dispersion, scales
 from chibhs.sampling.problem import Problem, State
-from chibhs.sampling.quadratic import Columns, Quadratic
-from chibhs.sampling.run_plan import Pins, Step
+from chibhs.sampling.tuning import Pins, Step
 from chibhs.variates.inverse_gamma import InverseGamma
 from tests.support import model_of, simulate
 

@@ -4,8 +4,8 @@ from scipy.signal import lfilter
 from scipy.stats import norm, rankdata
 
 from chibhs.errors import NumericalError
-from chibhs.sampling import diagnostics
-from chibhs.sampling.diagnostics import effective_sample_size, rank_normalize, split_rhat
+from chibhs.sampling.posterior import diagnostics
+from chibhs.sampling.posterior.diagnostics import effective_sample_size, rank_normalize, split_rhat
 
 ALL = [effective_sample_size, split_rhat, rank_normalize]
 

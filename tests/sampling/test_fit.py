@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import chibhs
-from chibhs.sampling.diagnostics import effective_sample_size
+from chibhs.sampling.posterior.diagnostics import effective_sample_size
 from tests.support import simulate
 
 

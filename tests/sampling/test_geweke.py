@@ -12,10 +12,11 @@ from scipy.special import expit
 from chibhs.model.likelihoods.base import Observed, Working
 from chibhs.model.likelihoods.logistic import Logistic
 from chibhs.model.priors import half_cauchy
-from chibhs.sampling import focus, stand_in
+from chibhs.sampling import approximation
+from chibhs.sampling.moves import focus
 from chibhs.sampling.problem import Problem, State
-from chibhs.sampling.run_plan import Tuning
 from chibhs.sampling.sweep import Sweep
+from chibhs.sampling.tuning import Tuning
 from tests.support import model_of
 
 ROWS, CHAINS, SWEEPS, REPLICATES = 6, 8, 3, 300
@@ -88,7 +89,7 @@ def largest_z(prior, likelihood="gaussian", moves="auto", columns=NARROW, noise=
             tuning.shortlist.is_needed = True
         if moves == "stand-in":
             eta = model.likelihood.initial_eta(problem.observed)
-            tuning.augments, tuning.stand_in = False, stand_in.expand_at(problem, eta, 1.0)
+            tuning.augments, tuning.stand_in = False, approximation.expand_at(problem, eta, 1.0)
         sweep, after = Sweep(problem, tuning), State(*(np.repeat(array, CHAINS, axis=0) for array in state))
         for _ in range(SWEEPS):
             after = sweep(rng, after).state

@@ -8,7 +8,7 @@ from chibhs.estimators.exact import exact
 from chibhs.model.priors.g_priors import G, HyperG, ZellnerSiow
 from chibhs.quadrature import log_sum_exp
 from chibhs.sampling.options import FitOptions
-from chibhs.sampling.posterior import sample_posterior
+from chibhs.sampling.posterior.draws import sample_posterior
 from tests.oracles import gaussian as oracle
 from tests.support import model_of, simulate
 

@@ -6,7 +6,7 @@ import pytest
 
 from chibhs.errors import ModelError
 from chibhs.estimators.estimate import estimate
-from chibhs.sampling.prediction import predict
+from chibhs.sampling.posterior.prediction import predict
 from chibhs.selection.averaging import draw_mixture, thin_weights
 from chibhs.selection.compare import compare_models
 from chibhs.selection.running.runner import Execution

@@ -29,8 +29,8 @@ from chibhs.results.records import (
     SensitivityRecord,
     TableRecord,
 )
-from chibhs.sampling.posterior import Draws
-from chibhs.sampling.prediction import predict
+from chibhs.sampling.posterior.draws import Draws
+from chibhs.sampling.posterior.prediction import predict
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

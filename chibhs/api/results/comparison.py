@@ -13,7 +13,7 @@ from chibhs.reporting.layout import UNRELIABLE, Layout, Room
 from chibhs.reporting.numbers import bayes_factor_text, with_error
 from chibhs.reporting.table_layouts import table_layout
 from chibhs.results.records import SearchRecord, TableRecord
-from chibhs.sampling.summary import interval_probabilities
+from chibhs.sampling.posterior.summary import interval_probabilities
 from chibhs.selection import table
 from chibhs.selection.averaging import draw_mixture
 

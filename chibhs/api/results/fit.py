@@ -17,8 +17,8 @@ from chibhs.reporting.layout import Layout, Room
 from chibhs.reporting.model_layouts import fit_layout
 from chibhs.reporting.saved import MOST_SAVED_VALUES, Saved, can_keep
 from chibhs.results.records import FitRecord
-from chibhs.sampling.posterior import Draws
-from chibhs.sampling.summary import interval_probabilities, summarise_fit
+from chibhs.sampling.posterior.draws import Draws
+from chibhs.sampling.posterior.summary import interval_probabilities, summarise_fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

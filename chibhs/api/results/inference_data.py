@@ -8,7 +8,7 @@ import numpy as np
 from chibhs.arrays import Floats
 from chibhs.errors import LimitError, MissingExtraError
 from chibhs.results.records import FitRecord
-from chibhs.sampling.posterior import Draws
+from chibhs.sampling.posterior.draws import Draws
 
 MOST_LOG_LIKELIHOOD_VALUES = 500_000_000
 _CHUNK_VALUES = 1_000_000

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from chibhs.reporting.figures import canvas
 from chibhs.reporting.numbers import to_spread
 from chibhs.results.records import Averaged, FitRecord, SearchRecord
-from chibhs.sampling.summary import Parameter
+from chibhs.sampling.posterior.summary import Parameter
 
 Coefficient = TypeVar("Coefficient", bound=Parameter | Averaged)
 

@@ -9,7 +9,7 @@ from chibhs.reporting.figures.coefficients import by_clarity
 from chibhs.reporting.page import tables
 from chibhs.reporting.page.blocks import Block, Line, Page, Plot, Section, Table, Text
 from chibhs.results.records import Averaged, EvidenceRecord, FitRecord, SearchRecord
-from chibhs.sampling.summary import Parameter
+from chibhs.sampling.posterior.summary import Parameter
 
 _METHODS = {
     "exact": "This evidence comes from a closed form or a quadrature, with no simulation.",

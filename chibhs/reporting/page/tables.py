@@ -9,7 +9,7 @@ from chibhs.reporting.labels import differing_fields, model_labels, shortened
 from chibhs.reporting.numbers import bayes_factor_text, probability_text, probability_with_error, to_spread, with_error
 from chibhs.reporting.page.blocks import MOST_ROWS, Line, Table
 from chibhs.results.records import Averaged, Inclusion, ModelSummary, Row, TableRecord
-from chibhs.sampling.summary import Parameter
+from chibhs.sampling.posterior.summary import Parameter
 
 LONGEST_FORMULA = 240
 NOTHING = "\N{EN DASH}"

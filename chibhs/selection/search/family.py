@@ -7,7 +7,7 @@ import numpy as np
 
 from chibhs.arrays import Bools, Floats
 from chibhs.model.model import Model
-from chibhs.sampling.posterior import Draws
+from chibhs.sampling.posterior.draws import Draws
 from chibhs.selection.running.tasks import Outcome
 
 # Draws of the coefficients, over all subsets, for averages and predictions.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from chibhs.arrays import Bools, Floats, Ints
-from chibhs.sampling.least_squares import LeastSquares
+from chibhs.sampling.algebra.least_squares import LeastSquares
 from chibhs.selection.search.space import Space
 
 _MOST_BITS = 15

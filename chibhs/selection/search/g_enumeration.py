@@ -10,10 +10,10 @@ from chibhs.estimators.result import Estimate
 from chibhs.model.build import check_terms
 from chibhs.model.model import Model
 from chibhs.model.priors.g_priors import GPrior
+from chibhs.sampling.algebra.least_squares import LeastSquares
 from chibhs.sampling.environment import random_stream
-from chibhs.sampling.g_draws import draw_g_subsets
-from chibhs.sampling.least_squares import LeastSquares
-from chibhs.sampling.posterior import Draws
+from chibhs.sampling.posterior.draws import Draws
+from chibhs.sampling.posterior.g_draws import draw_g_subsets
 from chibhs.selection.running.tasks import Outcome
 from chibhs.selection.search.family import DRAWS, Family, Listed, indices
 from chibhs.selection.search.g_chunks import Chunk, chunks

@@ -13,9 +13,9 @@ from chibhs.model.comparability import require_comparable
 from chibhs.model.model import Model
 from chibhs.model.priors.g_priors import GPrior
 from chibhs.results.records import SearchRecord
+from chibhs.sampling.algebra.least_squares import LeastSquares
 from chibhs.sampling.environment import one_blas_thread
-from chibhs.sampling.least_squares import LeastSquares
-from chibhs.sampling.posterior import Draws
+from chibhs.sampling.posterior.draws import Draws
 from chibhs.selection.running.runner import Execution, Runner
 from chibhs.selection.search.chain.run import search_by_chain
 from chibhs.selection.search.enumeration import enumerate_subsets

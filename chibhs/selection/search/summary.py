@@ -17,8 +17,8 @@ from chibhs.results.records import (
     SearchRecord,
     TableRecord,
 )
-from chibhs.sampling.prediction import weighted_quantiles
-from chibhs.sampling.summary import intercept_name
+from chibhs.sampling.posterior.prediction import weighted_quantiles
+from chibhs.sampling.posterior.summary import intercept_name
 from chibhs.selection.search.family import Family, Listed, indices, quotient
 from chibhs.selection.search.options import SearchOptions
 from chibhs.selection.search.space import Space

@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from chibhs.arrays import Bools, Floats, Ints
-from chibhs.sampling.gaussian import CholeskyConditional
-from chibhs.sampling.quadratic import Quadratic
-from chibhs.sampling.triangular import cholesky_in_place, diagonals, solve_rows
+from chibhs.sampling.algebra.gaussian import CholeskyConditional
+from chibhs.sampling.algebra.quadratic import Quadratic
+from chibhs.sampling.algebra.triangular import cholesky_in_place, diagonals, solve_rows
 
 # Up to this size a factor costs less than the calls around it, and all the chains are taken together.
 _SMALL = 24

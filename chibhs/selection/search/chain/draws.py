@@ -4,7 +4,7 @@ from chibhs.arrays import Bools, Floats
 from chibhs.estimators.pilot import pool
 from chibhs.model.model import Model
 from chibhs.sampling.environment import random_stream
-from chibhs.sampling.posterior import Draws
+from chibhs.sampling.posterior.draws import Draws
 from chibhs.selection.search.chain.sweep import make_sweep
 from chibhs.selection.search.chain.target import Point, Setting
 from chibhs.selection.search.family import DRAWS

@@ -8,7 +8,7 @@ from scipy.special import log_expit
 
 from chibhs.arrays import Bools, Floats
 from chibhs.model.dependence import unit_columns
-from chibhs.sampling.focus import OnOrOff
+from chibhs.sampling.moves.focus import OnOrOff
 from chibhs.selection.search.chain.target import Point, Setting, Target
 from chibhs.selection.search.model_priors import BetaBinomial
 

@@ -8,10 +8,10 @@ from chibhs.estimators.options import RunOptions
 from chibhs.model.model import Model
 from chibhs.model.priors.g_priors import GPrior
 from chibhs.quadrature import log_sum_exp
+from chibhs.sampling.algebra.least_squares import LeastSquares
 from chibhs.sampling.cost import require_memory
 from chibhs.sampling.environment import random_stream
-from chibhs.sampling.least_squares import LeastSquares
-from chibhs.sampling.posterior import Draws
+from chibhs.sampling.posterior.draws import Draws
 from chibhs.selection.running.runner import Runner
 from chibhs.selection.search.chain.draws import WARM_UP, as_draws, chain_count
 from chibhs.selection.search.chain.ordinate import log_probability

@@ -8,12 +8,13 @@ import numpy as np
 from chibhs.arrays import Bools, Floats, Ints
 from chibhs.model.priors import half_cauchy
 from chibhs.model.priors.g_priors import GPrior
-from chibhs.sampling import dispersion, stand_in
+from chibhs.sampling import approximation
+from chibhs.sampling.algebra.quadratic import Quadratic
 from chibhs.sampling.cost import factor_seconds, latent_seconds, likelihood_seconds
+from chibhs.sampling.moves import dispersion
+from chibhs.sampling.moves.base import accept
 from chibhs.sampling.problem import State
-from chibhs.sampling.quadratic import Quadratic
 from chibhs.sampling.start import start
-from chibhs.sampling.steps import accept
 from chibhs.selection.search.chain import jumps
 from chibhs.selection.search.chain.active import Active
 from chibhs.selection.search.chain.scan import scan
@@ -137,7 +138,7 @@ class ScaleSweep(IndicatorSweep):
 
             super().warm_up(length, record)
             if self.tuning.stand_in is not None and states:
-                self.tuning.stand_in = stand_in.fit_to_draws(self.problem, states[len(states) // 3 :])
+                self.tuning.stand_in = approximation.fit_to_draws(self.problem, states[len(states) // 3 :])
         self.tuning.freeze()
 
     def _review_leaps(self) -> None:
@@ -235,12 +236,12 @@ class ScaleSweep(IndicatorSweep):
         rng, target = self.rng, self._stand_in_target()
         active = target.active(self.point)
         noise = active.whiten(self.point.state.coefficients, rng.standard_normal(active.held.shape))
-        remainder = stand_in.remainder(self.problem, target.quadratic, self.point.state)
+        remainder = approximation.remainder(self.problem, target.quadratic, self.point.state)
 
         def judge(moved: Point, after: Active, new_noise: Floats, log_ratio: Floats | float = 0.0) -> Bools:
             nonlocal noise, remainder
             state = moved.state._replace(coefficients=after.coefficients(new_noise))
-            proposed = stand_in.remainder(self.problem, target.quadratic, state)
+            proposed = approximation.remainder(self.problem, target.quadratic, state)
             accepted = accept(rng, log_ratio + proposed - remainder)
             self.point = Point(moved.terms, state).where(accepted, self.point)
             noise, remainder = (

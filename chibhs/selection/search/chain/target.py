@@ -9,8 +9,8 @@ import numpy as np
 from chibhs.arrays import Bools, Floats, Ints
 from chibhs.model.model import Model
 from chibhs.model.priors.normal import Normal
+from chibhs.sampling.algebra.quadratic import Quadratic
 from chibhs.sampling.problem import Problem, State
-from chibhs.sampling.quadratic import Quadratic
 from chibhs.selection.search.chain.active import Active
 from chibhs.selection.search.space import Space
 

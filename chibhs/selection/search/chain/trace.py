@@ -5,7 +5,7 @@ import numpy as np
 from chibhs.arrays import Bools, Floats
 from chibhs.estimators.budget import Budget
 from chibhs.estimators.runs import RHAT_LIMIT
-from chibhs.sampling.diagnostics import split_rhat
+from chibhs.sampling.posterior.diagnostics import split_rhat
 from chibhs.sampling.warm_up import require_noise_left
 from chibhs.selection.search.chain.sweep import IndicatorSweep
 from chibhs.selection.search.chain.target import Point

@@ -10,11 +10,11 @@ from collections.abc import Callable
 import numpy as np
 
 from chibhs.arrays import Floats
-from chibhs.sampling.gaussian import CholeskyConditional
+from chibhs.sampling.algebra.gaussian import CholeskyConditional
+from chibhs.sampling.algebra.terms import spread_to_columns, sum_by_term
+from chibhs.sampling.moves.base import accept
+from chibhs.sampling.moves.shortlist import Picks
 from chibhs.sampling.problem import Problem, State
-from chibhs.sampling.shortlist import Picks
-from chibhs.sampling.steps import accept
-from chibhs.sampling.terms import spread_to_columns, sum_by_term
 from chibhs.variates.split_logistic import SplitLogistic
 
 # The law of log(prior sd / standard error) that is proposed for a term that is switched on.

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import expit
 
 from chibhs.arrays import Floats, Ints
+from chibhs.sampling.approximation import row_information
 from chibhs.sampling.problem import Problem, State
-from chibhs.sampling.stand_in import row_information
 
 # Gibbs steps switch a term on about once in (standard error / tau) sweeps, which is too seldom below this ratio.
 _SMALLEST_EASY_TAU = 0.02

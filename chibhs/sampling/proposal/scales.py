@@ -3,9 +3,9 @@
 import numpy as np
 
 from chibhs.arrays import Floats
-from chibhs.estimators.sites import LocalProposal
+from chibhs.sampling.algebra.quadratic import Quadratic
 from chibhs.sampling.problem import Problem, State
-from chibhs.sampling.quadratic import Quadratic
+from chibhs.sampling.proposal.sites import LocalProposal
 from chibhs.variates.split_logistic import SplitLogistic
 
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from chibhs.arrays import Floats, Ints
-from chibhs.sampling.gaussian import CholeskyConditional, Conditional, WideConditional, condition
-from chibhs.sampling.quadratic import Quadratic
-from chibhs.sampling.run_plan import Pins
-from chibhs.sampling.triangular import solve_rows
+from chibhs.sampling.algebra.gaussian import CholeskyConditional, Conditional, WideConditional, condition
+from chibhs.sampling.algebra.quadratic import Quadratic
+from chibhs.sampling.algebra.triangular import solve_rows
+from chibhs.sampling.tuning import Pins
 
 # A prior precision that holds a coefficient at zero.
 _LEFT_OUT = 1e200

@@ -3,8 +3,8 @@
 import numpy as np
 
 from chibhs.model.priors import half_cauchy
+from chibhs.sampling.moves.base import RandomWalk
 from chibhs.sampling.problem import Problem, State
-from chibhs.sampling.steps import RandomWalk
 from chibhs.variates.inverse_gamma import InverseGamma
 
 

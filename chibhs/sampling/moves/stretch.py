@@ -6,10 +6,10 @@ There the likelihood is level along a ray, and steps of a fixed size would need 
 import numpy as np
 
 from chibhs.arrays import Floats
+from chibhs.sampling.algebra.quadratic import Quadratic
+from chibhs.sampling.moves.base import accept
 from chibhs.sampling.problem import Problem, State
-from chibhs.sampling.quadratic import Quadratic
-from chibhs.sampling.run_plan import Pins
-from chibhs.sampling.steps import accept
+from chibhs.sampling.tuning import Pins
 
 _LOG_STEPS = (np.log(0.1), np.log(2.0))
 _MOST_DIRECTIONS = 300

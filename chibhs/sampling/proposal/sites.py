@@ -7,12 +7,12 @@ scales, on a grid in log g_j. The mean is over draws with a similar tau, and a s
 import numpy as np
 
 from chibhs.arrays import Floats, Ints
-from chibhs.estimators.cavities import cavities
-from chibhs.estimators.forest import choose_parents
-from chibhs.estimators.tabulated import TabulatedDensities
 from chibhs.quadrature import log_sum_exp
+from chibhs.sampling.algebra.quadratic import Quadratic
 from chibhs.sampling.problem import Problem, State
-from chibhs.sampling.quadratic import Quadratic
+from chibhs.sampling.proposal.cavities import cavities
+from chibhs.sampling.proposal.forest import choose_parents
+from chibhs.sampling.proposal.tabulated import TabulatedDensities
 
 _KNOTS = 32
 _CHUNK_VALUES = 250_000

@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from chibhs.arrays import Bools, Floats
-from chibhs.sampling.blur import Blur, FixedBlur, WeightedBlur
-from chibhs.sampling.dispersion import noise_prior_form, noise_without_slopes
-from chibhs.sampling.focus import focus
-from chibhs.sampling.gaussian import condition
-from chibhs.sampling.isolation import isolate
+from chibhs.sampling.algebra.gaussian import condition
+from chibhs.sampling.algebra.isolation import isolate
+from chibhs.sampling.algebra.quadratic import Columns, Quadratic
+from chibhs.sampling.moves.blur import Blur, FixedBlur, WeightedBlur
+from chibhs.sampling.moves.dispersion import noise_prior_form, noise_without_slopes
+from chibhs.sampling.moves.focus import focus
 from chibhs.sampling.problem import Problem, State
-from chibhs.sampling.quadratic import Columns, Quadratic
-from chibhs.sampling.run_plan import Pins, Step, Tuning
+from chibhs.sampling.tuning import Pins, Step, Tuning
 
 _MOST_GLOBAL_STEPS = 4
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from chibhs.arrays import Floats, Ints
-from chibhs.sampling.gaussian import condition
+from chibhs.sampling.algebra.gaussian import condition
+from chibhs.sampling.algebra.quadratic import Quadratic
+from chibhs.sampling.algebra.terms import sum_by_term
 from chibhs.sampling.problem import Problem, State
-from chibhs.sampling.quadratic import Quadratic
-from chibhs.sampling.terms import sum_by_term
 
 _BATCH_VALUES = 4_000_000
 # A column's cavity does not depend on its own prior, which is kept this close to the data's precision so

@@ -8,12 +8,12 @@ import numpy as np
 from chibhs.arrays import Floats
 from chibhs.model.model import Model
 from chibhs.model.priors.g_priors import GPrior
+from chibhs.sampling.approximation import row_information
 from chibhs.sampling.cost import chain_count, require_memory
 from chibhs.sampling.environment import one_blas_thread, random_stream
-from chibhs.sampling.g_draws import draw_g_posterior
 from chibhs.sampling.options import FitOptions
+from chibhs.sampling.posterior.g_draws import draw_g_posterior
 from chibhs.sampling.problem import Problem, State
-from chibhs.sampling.stand_in import row_information
 from chibhs.sampling.sweep import Sweep
 from chibhs.sampling.warm_up import require_noise_left, warm_up
 

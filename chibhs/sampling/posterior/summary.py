@@ -7,8 +7,8 @@ import numpy as np
 
 from chibhs.arrays import Floats
 from chibhs.errors import ModelError
-from chibhs.sampling.diagnostics import effective_sample_size, rank_normalize, split_rhat
-from chibhs.sampling.posterior import Draws
+from chibhs.sampling.posterior.diagnostics import effective_sample_size, rank_normalize, split_rhat
+from chibhs.sampling.posterior.draws import Draws
 
 INTERCEPT = "Intercept"
 _CHUNK_VALUES = 1_000_000

@@ -3,12 +3,12 @@
 import numpy as np
 
 from chibhs.arrays import Floats
-from chibhs.sampling.coefficients import CoefficientUpdate, merge
+from chibhs.sampling.approximation import remainder
+from chibhs.sampling.moves.base import accept
+from chibhs.sampling.moves.coefficients import CoefficientUpdate, merge
+from chibhs.sampling.moves.stretch import Stretch
 from chibhs.sampling.problem import Problem, State
-from chibhs.sampling.run_plan import Pins, Step, Tuning
-from chibhs.sampling.stand_in import remainder
-from chibhs.sampling.steps import accept
-from chibhs.sampling.stretch import Stretch
+from chibhs.sampling.tuning import Pins, Step, Tuning
 
 # Angles of the Crank-Nicolson step, whose cosine is its correlation with the current coefficients.
 _LOG_ANGLES = (np.log(0.1), np.log(np.pi / 2))

@@ -3,9 +3,9 @@
 import numpy as np
 
 from chibhs.arrays import Floats
+from chibhs.sampling.moves.base import RandomWalk
 from chibhs.sampling.problem import Problem, State
-from chibhs.sampling.run_plan import Step
-from chibhs.sampling.steps import RandomWalk
+from chibhs.sampling.tuning import Step
 from chibhs.variates.inverse_gamma import InverseGamma
 
 PriorForm = tuple[float, Floats | float]

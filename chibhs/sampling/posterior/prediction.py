@@ -9,8 +9,8 @@ from chibhs.arrays import Floats
 from chibhs.data.design import Rows
 from chibhs.errors import DataError
 from chibhs.sampling.environment import random_stream
-from chibhs.sampling.posterior import Draws
-from chibhs.sampling.summary import interval_probabilities
+from chibhs.sampling.posterior.draws import Draws
+from chibhs.sampling.posterior.summary import interval_probabilities
 
 COLUMNS = ("mean", "lower", "upper", "predictive_lower", "predictive_upper")
 _CHUNK_VALUES = 2_000_000

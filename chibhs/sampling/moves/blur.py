@@ -11,11 +11,11 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from chibhs.arrays import Floats
+from chibhs.sampling.algebra.quadratic import Quadratic
+from chibhs.sampling.algebra.terms import spread_to_columns, sum_by_term
+from chibhs.sampling.algebra.triangular import diagonals
+from chibhs.sampling.moves.base import accept
 from chibhs.sampling.problem import Problem, State
-from chibhs.sampling.quadratic import Quadratic
-from chibhs.sampling.steps import accept
-from chibhs.sampling.terms import spread_to_columns, sum_by_term
-from chibhs.sampling.triangular import diagonals
 
 _LOG_STEP = 2.0
 _SLACK = 1.001

@@ -11,8 +11,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from chibhs.arrays import Bools, Floats, Ints
-from chibhs.sampling.quadratic import Quadratic
-from chibhs.sampling.triangular import (
+from chibhs.sampling.algebra.quadratic import Quadratic
+from chibhs.sampling.algebra.triangular import (
     cholesky_in_place,
     diagonals,
     invert,

@@ -7,7 +7,7 @@ import numpy as np
 from chibhs.arrays import Bools, Floats
 from chibhs.model.model import Model
 from chibhs.model.priors.g_priors import GPrior
-from chibhs.sampling.least_squares import LeastSquares
+from chibhs.sampling.algebra.least_squares import LeastSquares
 
 
 class GDraws(NamedTuple):

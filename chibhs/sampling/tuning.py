@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from chibhs.arrays import Floats
-from chibhs.sampling.gaussian import Conditional
+from chibhs.sampling.algebra.gaussian import Conditional
+from chibhs.sampling.algebra.quadratic import Quadratic
+from chibhs.sampling.moves.base import RandomWalk
+from chibhs.sampling.moves.shortlist import Shortlist
 from chibhs.sampling.problem import Problem, State
-from chibhs.sampling.quadratic import Quadratic
-from chibhs.sampling.shortlist import Shortlist
-from chibhs.sampling.steps import RandomWalk
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from chibhs.arrays import Floats
+from chibhs.sampling.algebra.quadratic import Quadratic
 from chibhs.sampling.problem import Problem, State
-from chibhs.sampling.quadratic import Quadratic
 
 _DIFFERENCE = 1e-3
 _REACH_IN_MEDIANS = 4.0

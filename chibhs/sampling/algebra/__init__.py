@@ -1,0 +1,1 @@
+"""The linear algebra of Gaussian conditionals, for many chains at once."""

@@ -1,0 +1,1 @@
+"""The moves of the sweep. Each leaves the posterior unchanged."""
