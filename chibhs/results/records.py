@@ -1,7 +1,8 @@
 """What each job finds, as plain immutable values: all that its text, figures, report and saved file need."""
 
+import math
 from dataclasses import dataclass
-from typing import Self
+from typing import Self, TypeAlias
 
 from chibhs.estimators.result import Estimate
 from chibhs.model.model import Model
@@ -37,8 +38,8 @@ class ModelSummary:
             offset=design.offset_name,
             trials=design.trials_name,
             terms=tuple(term.name for term in design.terms),
-            n=design.n,
-            p=design.p,
+            n=int(design.n),
+            p=int(design.p),
         )
 
 
@@ -54,8 +55,8 @@ class EvidenceRecord:
 class Row:
     """One model of a table. If it has no `estimate`, `failure` says why, and the figures after it are None.
 
-    `position` is its place in the order asked for. The Bayes factor is against the best model, so it is at
-    most 0; `tied` says that the Monte Carlo error cannot tell this model from the best one.
+    `position` is its place in the order asked for. The Bayes factor is against the best model, and `tied`
+    says that the Monte Carlo error leaves it open which of the two is the more probable.
     """
 
     model: ModelSummary
@@ -80,6 +81,14 @@ class TableRecord:
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     interrupted: bool = False
+
+    @property
+    def models(self) -> list[ModelSummary]:
+        return [row.model for row in self.rows]
+
+    @property
+    def has_equal_priors(self) -> bool:
+        return all(math.isclose(row.prior_probability, self.rows[0].prior_probability) for row in self.rows)
 
 
 @dataclass(frozen=True)
@@ -180,6 +189,14 @@ class SensitivityRecord:
     reliable: bool
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+
+    @property
+    def baseline(self) -> tuple[float, TableRecord]:
+        """The multiplier nearest to 1, where the prior is as the user gave it, and its table."""
+        return min(zip(self.multipliers, self.tables, strict=True), key=lambda pair: abs(math.log(pair[0])))
+
+
+Record: TypeAlias = EvidenceRecord | TableRecord | SearchRecord | FitRecord | SensitivityRecord
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,12 @@ from chibhs.model.model import Model
 from chibhs.model.priors.g_priors import G
 from chibhs.model.priors.normal import Normal
 from chibhs.model.priors.shrinkage import Shrinkage
+from chibhs.results.ranking import outranks
 from chibhs.results.records import ModelSummary, Row, SensitivityRecord, TableRecord
+from chibhs.results.verdict import describe
 from chibhs.selection.compare import prepare_comparison, raise_nothing_to_show
 from chibhs.selection.running.runner import Execution, Runner, Task
-from chibhs.selection.table import build_table, describe, outranks
+from chibhs.selection.table import build_table
 
 MULTIPLIERS = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0)
 # Stricter than a tie in one table, since chance has a try at every multiplier.

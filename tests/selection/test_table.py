@@ -5,9 +5,10 @@ import pytest
 
 from chibhs.errors import ModelError
 from chibhs.estimators.result import Estimate
+from chibhs.results.ranking import bayes_factor
 from chibhs.results.records import ModelSummary
 from chibhs.selection.running.runner import UNFINISHED, Outcome
-from chibhs.selection.table import bayes_factor, build_table
+from chibhs.selection.table import build_table
 
 
 def table_of(*results, priors=None):

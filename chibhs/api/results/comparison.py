@@ -12,9 +12,9 @@ from chibhs.reporting.json_output import table_json
 from chibhs.reporting.layout import UNRELIABLE, Layout, Room
 from chibhs.reporting.numbers import bayes_factor_text, with_error
 from chibhs.reporting.table_layouts import table_layout
+from chibhs.results.ranking import EvidenceRatio, bayes_factor
 from chibhs.results.records import SearchRecord, TableRecord
 from chibhs.sampling.posterior.summary import interval_probabilities
-from chibhs.selection import table
 from chibhs.selection.averaging import draw_mixture
 
 if TYPE_CHECKING:
@@ -26,10 +26,10 @@ RankedT = TypeVar("RankedT", bound=TableRecord | SearchRecord)
 class BayesFactor(float):
     """One model's evidence over another's. It is a number, which is infinite past the range of a float."""
 
-    _found: table.BayesFactor
+    _found: EvidenceRatio
 
-    def __new__(cls, found: table.BayesFactor) -> Self:
-        factor = super().__new__(cls, found.value)
+    def __new__(cls, found: EvidenceRatio) -> Self:
+        factor = super().__new__(cls, float(found))
         factor._found = found
         return factor
 
@@ -78,7 +78,7 @@ class Ranking(Result[RankedT]):
 
     def bayes_factor(self, i: int, j: int) -> BayesFactor:
         """The evidence of the model of rank `i` over that of rank `j`. As printed, 0 is the best."""
-        return BayesFactor(table.bayes_factor(self._run, i, j))
+        return BayesFactor(bayes_factor(self._run, i, j))
 
     def plot_bayes_factors(self, ax: "Axes | None" = None) -> "Axes":
         """Each model's log Bayes factor against the best, with error bars."""
