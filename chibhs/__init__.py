@@ -10,16 +10,14 @@ from typing import TYPE_CHECKING
 from chibhs.version import __version__
 
 if TYPE_CHECKING:
-    from chibhs.api.calls import load
-    from chibhs.api.many_models import compare, search, sensitivity
-    from chibhs.api.one_model import evidence, fit
+    from chibhs.api.calls import compare, evidence, fit, load, search, sensitivity
+    from chibhs.api.reading import read_table
     from chibhs.api.results.base import Sensitivity
     from chibhs.api.results.comparison import BayesFactor, Comparison
     from chibhs.api.results.evidence import Evidence
     from chibhs.api.results.fit import Fit
     from chibhs.api.results.search import Search
     from chibhs.data.examples import example
-    from chibhs.data.files import read_table
     from chibhs.errors import (
         ChibhsError,
         DataError,
@@ -46,16 +44,14 @@ if TYPE_CHECKING:
     from chibhs.selection.search.model_priors import Bernoulli, BetaBinomial, Uniform
 
 _EXPORTS = {
-    "api.calls": ("load",),
-    "api.many_models": ("compare", "search", "sensitivity"),
-    "api.one_model": ("evidence", "fit"),
+    "api.calls": ("compare", "evidence", "fit", "load", "search", "sensitivity"),
+    "api.reading": ("read_table",),
     "api.results.base": ("Sensitivity",),
     "api.results.comparison": ("BayesFactor", "Comparison"),
     "api.results.evidence": ("Evidence",),
     "api.results.fit": ("Fit",),
     "api.results.search": ("Search",),
     "data.examples": ("example",),
-    "data.files": ("read_table",),
     "errors": (
         "ChibhsError",
         "DataError",

@@ -1,54 +1,300 @@
-"""What all the public calls share: checked keywords, a design, and a record of how to run them again."""
+"""The public calls that give results. Their options are declared, checked and described in `options.py`."""
 
-import functools
-import inspect
 import os
-import platform
-import sys
-from collections.abc import Callable, Mapping
-from dataclasses import replace
-from typing import Any, ParamSpec, TypeVar
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeAlias
 
-import numpy as np
-
+from chibhs.api.job import Job
+from chibhs.api.options import Method, Sampler, Standardization, Strategy
+from chibhs.api.progress import Report
 from chibhs.api.results import loading
-from chibhs.api.results.base import Result
-from chibhs.api.unreliable import warn_if_unreliable
-from chibhs.codec import decode, encode
-from chibhs.data.build import build_designs, design_from_arrays
-from chibhs.data.design import Design
-from chibhs.errors import DataError, ModelError, nearest_hint
-from chibhs.model.spelling import Spelled
-from chibhs.results.records import Provenance
-from chibhs.version import __version__
+from chibhs.api.results.base import Sensitivity
+from chibhs.api.results.comparison import Comparison
+from chibhs.api.results.evidence import Evidence
+from chibhs.api.results.fit import Fit
+from chibhs.api.results.search import Search
+from chibhs.api.returning import public_call, warn_if_unreliable
+from chibhs.estimators.estimate import estimate
+from chibhs.model.catalogue import Intercept, Prior
+from chibhs.model.likelihoods.base import Likelihood
+from chibhs.model.model import Model
+from chibhs.model.priors.noise import Noise
+from chibhs.results.records import EvidenceRecord, FitRecord, ModelSummary, Row
+from chibhs.sampling.options import FitOptions
+from chibhs.sampling.posterior.draws import sample_posterior
+from chibhs.sampling.posterior.summary import convergence_warnings, named_draws, summarise_fit
+from chibhs.selection.search.model_priors import ModelPrior
+from chibhs.selection.search.options import SearchOptions
 
-Parameters = ParamSpec("Parameters")
-ResultT = TypeVar("ResultT", bound=Result[Any])
+Priors: TypeAlias = Prior | str | Iterable[Prior | str] | None
+Likelihoods: TypeAlias = Likelihood | str | Iterable[Likelihood | str] | None
 
-_OTHER_NAMES = {"X": "formula", "y": "data", "formulas": "formula", "scheduler": "client"}
-# These change how a result is computed or shown, and never what it is.
-_NO_EFFECT = ("jobs", "progress", "client", "checkpoint")
-_LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "polyagamma")
+_SUBSETS_IN_SENSITIVITY = 5
 
 
-def public_call(function: Callable[Parameters, ResultT]) -> Callable[Parameters, ResultT]:
-    """Refuse a misspelt option with the nearest valid name, and write the call into its result."""
-    signature = inspect.signature(function)
+@public_call
+def evidence(
+    formula: Any,
+    data: Any,
+    *,
+    prior: Prior | str = "horseshoe",
+    likelihood: Likelihood | str = "gaussian",
+    intercept: Intercept | str | None = None,
+    noise: Noise | str | None = None,
+    standardize: Standardization = "length",
+    offset: Any = None,
+    trials: Any = None,
+    seed: int | None = None,
+    target_se: float = 0.05,
+    max_seconds: float | None = None,
+    method: Method = "auto",
+    verify: bool = False,
+    block_size: int | None = None,
+    sensitivity: bool = False,
+    jobs: int | None = None,
+    progress: bool | Report = True,
+) -> Evidence:
+    """The log evidence (marginal likelihood) of one model, with its Monte Carlo error.
 
-    @functools.wraps(function)
-    def checked(*args: Parameters.args, **kwargs: Parameters.kwargs) -> ResultT:
-        for name in list(kwargs):
-            if name in _OTHER_NAMES and _OTHER_NAMES[name] not in kwargs:
-                kwargs[_OTHER_NAMES[name]] = kwargs.pop(name)
-            elif name not in signature.parameters:
-                hint = nearest_hint(name, signature.parameters)
-                raise ModelError(f"{function.__name__} has no option {name!r}. {hint}")
-        result = _with_plain_values(function(*args, **kwargs))
-        given = signature.bind(*args, **kwargs).arguments | {"seed": result.seed}
-        warn_if_unreliable(result)
-        return with_command(result, _call_text(function.__name__, given))
+    An added sensitivity study sets the model against the intercept alone.
 
-    return checked
+    Args:
+        formula: such as "y ~ bmi + bp"; or an array X of predictors, with one term for each column.
+        data: a DataFrame or a dict of columns; or, after X, the response y.
+
+    Returns:
+        An Evidence, with `log_evidence`, its standard error `se`, and whether they are `reliable`.
+    """
+    job = Job("evidence", locals())
+    model = job.model()
+    with job.running("Evidence") as execution:
+        found = estimate(model, job.run_options, execution.progress)
+    record = EvidenceRecord(ModelSummary.of(model), found, job.run_options.seed, model.notes)
+    result = Evidence(record, job.provenance(model.design))
+    return job.with_sensitivity(result, [model]) if sensitivity else result
+
+
+@public_call
+def compare(
+    formula: str | Iterable[str],
+    data: Any,
+    *,
+    priors: Priors = None,
+    likelihoods: Likelihoods = None,
+    prior: Priors = None,
+    likelihood: Likelihoods = None,
+    intercept: Intercept | str | None = None,
+    noise: Noise | str | None = None,
+    standardize: Standardization = "length",
+    offset: Any = None,
+    trials: Any = None,
+    prior_probabilities: Iterable[float] | None = None,
+    seed: int | None = None,
+    target_se: float = 0.05,
+    max_seconds: float | None = None,
+    method: Method = "auto",
+    verify: bool = False,
+    block_size: int | None = None,
+    sensitivity: bool = False,
+    jobs: int | None = None,
+    client: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | Report = True,
+) -> Comparison:
+    """Rank every combination of the formulas, priors and likelihoods by evidence, all on the same rows.
+
+    Ctrl-C gives what is finished.
+
+    Args:
+        formula: one formula, such as "y ~ bmi + bp", or a list of them.
+        data: a DataFrame or a dict of columns.
+
+    Returns:
+        A Comparison, with the most probable model first. `to_frame()` has each model's evidence and
+        probability, and `bayes_factor(i, j)` sets one against another.
+    """
+    from chibhs.selection.compare import compare_models
+
+    job = Job("compare", locals())
+    models, weights = job.models(job.designs()), job.options["prior_probabilities"]
+    with job.running("Comparing") as execution:
+        record = compare_models(models, job.run_options, execution, weights)
+    result = Comparison(record, job.provenance(models[0].design), tuple(models))
+    return job.with_sensitivity(result, models, weights) if sensitivity else result
+
+
+@public_call
+def search(
+    formula: Any,
+    data: Any,
+    *,
+    priors: Priors = None,
+    likelihoods: Likelihoods = None,
+    prior: Priors = None,
+    likelihood: Likelihoods = None,
+    intercept: Intercept | str | None = None,
+    noise: Noise | str | None = None,
+    standardize: Standardization = "length",
+    offset: Any = None,
+    trials: Any = None,
+    always: str | Sequence[str] = (),
+    max_terms: int | None = None,
+    heredity: bool = True,
+    model_prior: ModelPrior | str = "beta_binomial",
+    strategy: Strategy = "auto",
+    top: int = 20,
+    target_inclusion_se: float = 0.005,
+    seed: int | None = None,
+    target_se: float = 0.05,
+    max_seconds: float | None = None,
+    method: Method = "auto",
+    verify: bool = False,
+    block_size: int | None = None,
+    sensitivity: bool = False,
+    jobs: int | None = None,
+    client: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | Report = True,
+) -> Search:
+    """The posterior over subsets of a formula's terms, or of X's columns.
+
+    An added sensitivity study covers the best five models.
+
+    Args:
+        formula: such as "y ~ bmi + bp"; or an array X of predictors, with one term for each column.
+        data: a DataFrame or a dict of columns; or, after X, the response y.
+
+    Returns:
+        A Search. `terms` has each term's probability of inclusion and its Bayes factors, `to_frame()` the best
+        models, and `coefficients` the slopes averaged over all of them.
+    """
+    from chibhs.selection.search.run import run_search
+
+    job = Job("search", locals())
+    space, design = job.settings(SearchOptions), job.design()
+    full_models = job.models([design], check=False)
+    with job.running("Searching") as execution:
+        found = run_search(full_models, space, job.run_options, execution)
+    result = Search(found.record, job.provenance(design), found)
+    if not sensitivity:
+        return result
+    best = [row for row in found.record.table.rows if row.estimate][:_SUBSETS_IN_SENSITIVITY]
+    total = sum(row.prior_probability for row in best)
+    weights = [row.prior_probability / total for row in best] if total and len(best) > 1 else None
+    return job.with_sensitivity(result, [_subset(row, full_models) for row in best], weights)
+
+
+def _subset(row: Row, full_models: Sequence[Model]) -> Model:
+    family = (row.model.prior, row.model.likelihood)
+    full = next(model for model in full_models if (str(model.prior), str(model.likelihood)) == family)
+    return full.subset([j for j, term in enumerate(full.design.terms) if term.name in row.model.terms])
+
+
+@public_call
+def fit(
+    formula: Any,
+    data: Any,
+    *,
+    prior: Prior | str = "horseshoe",
+    likelihood: Likelihood | str = "gaussian",
+    intercept: Intercept | str | None = None,
+    noise: Noise | str | None = None,
+    standardize: Standardization = "length",
+    offset: Any = None,
+    trials: Any = None,
+    seed: int | None = None,
+    draws: int = 4000,
+    warmup: int | None = None,
+    chains: int | None = None,
+    thin: int = 1,
+    sampler: Sampler = "auto",
+    sensitivity: bool = False,
+    jobs: int | None = None,
+    progress: bool | Report = True,
+) -> Fit:
+    """Draws from one model's posterior, in the data's units.
+
+    An added sensitivity study sets the model against the intercept alone.
+
+    Args:
+        formula: such as "y ~ bmi + bp"; or an array X of predictors, with one term for each column.
+        data: a DataFrame or a dict of columns; or, after X, the response y.
+
+    Returns:
+        A Fit, with the `draws`, their `summary()`, and `predict(new_data)`.
+    """
+    job = Job("fit", locals())
+    options, model = job.settings(FitOptions), job.model()
+    with job.running("Sampling") as execution:
+        found = sample_posterior(model, options, execution.progress)
+    named = named_draws(found)
+    coefficients, scalars = summarise_fit(named, model.design.coefficient_names, found.chains)
+    warnings = convergence_warnings([*coefficients, *scalars])
+    record = FitRecord(
+        model=ModelSummary.of(model),
+        coefficients=tuple(coefficients),
+        scalars=tuple(scalars),
+        shrinkage=() if found.shrinkage is None else tuple(found.shrinkage.tolist()),
+        draws=len(found.dispersion),
+        chains=int(found.chains),
+        warmup=int(found.warmup),
+        thin=options.thin,
+        sampler=options.sampler,
+        seed=options.seed,
+        reliable=not warnings,
+        warnings=warnings,
+        notes=model.notes,
+    )
+    result = Fit(record, job.provenance(model.design), named, found)
+    return job.with_sensitivity(result, [model]) if sensitivity else result
+
+
+@public_call
+def sensitivity(
+    formula: str | Iterable[str],
+    data: Any,
+    *,
+    priors: Priors = None,
+    likelihoods: Likelihoods = None,
+    prior: Priors = None,
+    likelihood: Likelihoods = None,
+    intercept: Intercept | str | None = None,
+    noise: Noise | str | None = None,
+    standardize: Standardization = "length",
+    offset: Any = None,
+    trials: Any = None,
+    prior_probabilities: Iterable[float] | None = None,
+    multipliers: Iterable[float] | None = None,
+    seed: int | None = None,
+    target_se: float = 0.05,
+    max_seconds: float | None = None,
+    method: Method = "auto",
+    verify: bool = False,
+    block_size: int | None = None,
+    jobs: int | None = None,
+    client: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | Report = True,
+) -> Sensitivity:
+    """The comparison again as the scale of the slopes' prior moves, and whether its winner changes.
+
+    A single model is set against the intercept alone.
+
+    Args:
+        formula: one formula, such as "y ~ bmi + bp", or a list of them.
+        data: a DataFrame or a dict of columns.
+
+    Returns:
+        A Sensitivity, with `winner_changes`, a `conclusion` in words, and every comparison in `to_frame()`.
+    """
+    from chibhs.selection.sensitivity import run_sensitivity
+
+    job = Job("sensitivity", locals())
+    models = job.models(job.designs())
+    steps, weights = job.options["multipliers"], job.options["prior_probabilities"]
+    with job.running("Sensitivity") as execution:
+        record = run_sensitivity(models, job.run_options, execution, steps, weights)
+    return Sensitivity(record, job.provenance(models[0].design))
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -65,72 +311,3 @@ def load(path: str | os.PathLike[str]) -> Any:
     result = loading.load(path)
     warn_if_unreliable(result)
     return result
-
-
-def _with_plain_values(result: ResultT) -> ResultT:
-    """Python's numbers in place of NumPy's, so that a result is the same before and after it is saved."""
-    records = {name: getattr(result, name) for name in ("_record", "_sensitivity")}
-    return replace(result, **{name: r and decode(type(r), encode(r)) for name, r in records.items()})
-
-
-def with_command(result: ResultT, command: str) -> ResultT:
-    return replace(result, _provenance=replace(result._provenance, command=command))
-
-
-def _call_text(name: str, given: Mapping[str, Any]) -> str:
-    formula = _literal(given["formula"], "X")
-    has_formula = isinstance(given["formula"], str) or name in ("compare", "sensitivity")
-    options = [
-        f"{key}={_literal(value, key)}"
-        for key, value in given.items()
-        if key not in ("formula", "data", *_NO_EFFECT) and value is not None
-    ]
-    return f"chibhs.{name}({', '.join([f'{formula}, data' if has_formula else 'X, y', *options])})"
-
-
-def _literal(value: Any, variable: str) -> str:
-    """Python's spelling of an option, or a variable's name for what holds data."""
-    if isinstance(value, np.generic):
-        value = value.item()
-    if isinstance(value, Spelled):
-        value = str(value)
-    if isinstance(value, str | int | float):
-        return repr(value)
-    if variable not in ("offset", "trials") and isinstance(value, list | tuple | np.ndarray):
-        has_data = variable == "X" and not all(isinstance(item, str) for item in value)
-        return variable if has_data else f"[{', '.join(_literal(item, variable) for item in value)}]"
-    return variable
-
-
-def one_design(formula: Any, data: Any, standardize: str, offset: Any, trials: Any) -> Design:
-    """From (formula, data) or from (X, y)."""
-    if isinstance(formula, str):
-        return build_designs([formula], data, standardize=standardize, offset=offset, trials=trials)[0]
-    if isinstance(data, str):
-        raise DataError('The formula comes first and the data second, as in ("y ~ x", data).')
-    if isinstance(formula, list | tuple) and formula and all(isinstance(f, str) and "~" in f for f in formula):
-        raise DataError("This call takes one formula. Give a list of formulas to compare.")
-    return design_from_arrays(formula, data, standardize=standardize, offset=offset, trials=trials)
-
-
-def provenance(design: Design, data: Any) -> Provenance:
-    """`public_call` fills in the command."""
-    if isinstance(data, Mapping):
-        given = max(len(column) for column in data.values() if np.ndim(column))
-    else:
-        given = data.shape[0] if hasattr(data, "shape") else len(data)
-    dropped = np.setdiff1d(np.arange(given), design.rows) + 1
-    return Provenance("", _versions(), int(given), design.n, tuple(dropped.tolist()))
-
-
-def _versions() -> tuple[tuple[str, str], ...]:
-    loaded = [(name, getattr(sys.modules.get(name), "__version__", None)) for name in _LIBRARIES]
-    libraries = [(name, str(version)) for name, version in loaded if version]
-    return (("chibhs", __version__), ("Python", platform.python_version()), *libraries)
-
-
-def require_switches(**switches: object) -> None:
-    """A string such as "no" would otherwise count as true."""
-    for name, value in switches.items():
-        if not isinstance(value, bool | np.bool_):
-            raise ModelError(f"{name} must be True or False, not {value!r}.")

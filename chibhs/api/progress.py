@@ -6,8 +6,6 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, TypeAlias
 
-from chibhs.errors import ModelError
-
 Report: TypeAlias = Callable[[float], None]
 
 # A job that ends sooner shows no bar, and does not wait for Rich to be imported.
@@ -17,8 +15,6 @@ QUIET_SECONDS = 0.5
 @contextmanager
 def progress_reports(wanted: bool | Report | None, title: str) -> Iterator[Report | None]:
     """What to call with the fraction done: the user's own function, a bar's, or None."""
-    if not (wanted is None or isinstance(wanted, int) or callable(wanted)):
-        raise ModelError(f"progress must be True, False or a function of the fraction done, not {wanted!r}.")
     if callable(wanted):
         yield wanted
     elif wanted and sys.stderr is not None and sys.stderr.isatty():

@@ -9,10 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import chibhs
-from chibhs.api.calls import with_command
 from chibhs.api.results.base import Result
-from chibhs.cli import flags
-from chibhs.cli.parser import COMMANDS, Request
+from chibhs.api.returning import with_command
+from chibhs.cli.parser import Request
 from chibhs.cli.streams import INTERRUPTED, tell
 from chibhs.errors import DataError, UnreliableWarning
 from chibhs.reporting.destination import FORMATS, check_destination
@@ -34,9 +33,8 @@ def _analyse(request: Request) -> int:
     destinations = [check_destination(out, FORMATS) for out in outs]
     _require_distinct(source, destinations + ([] if report is None else [check_destination(report)]))
 
-    data = chibhs.read_table(source, **request.among(flags.READ))
-    groups = COMMANDS[request.command].groups
-    options = request.among(groups["model"] | groups["run"] | flags.ADD_SENSITIVITY)
+    data = chibhs.read_table(source, **request.options_for("read_table"))
+    options = request.options_for(request.command)
     if "always" in options:
         options["always"] = [term for text in options["always"] for term in _terms(text, data.columns)]
     result = getattr(chibhs, request.command)(formulas[0] if len(formulas) == 1 else formulas, data, **options)

@@ -1,120 +1,56 @@
-"""Every flag. Its name is that of the Python option which it sets, with hyphens."""
+"""The flags: one for each option of the Python calls, and those that say what the command writes."""
 
 import argparse
-from typing import Any
+from typing import Any, TypeAlias
 
-Flags = dict[str, dict[str, Any]]
+from chibhs.api.options import CALLS, Option
 
-
-def _flag(metavar: str, text: str, **settings: Any) -> dict[str, Any]:
-    return {"metavar": metavar, "help": text, **settings}
-
-
-def _switch(text: str) -> dict[str, Any]:
-    return {"action": argparse.BooleanOptionalAction, "help": text}
+# Each flag's spellings, with spaces between, and what argparse needs to know of it.
+Flags: TypeAlias = dict[str, dict[str, Any]]
 
 
-def _repeating(flag: dict[str, Any]) -> dict[str, Any]:
-    return flag | {"action": "append", "help": f"{flag['help']}. Repeat the flag for several"}
+class _Once(argparse.Action):
+    """A second value would silently replace the first."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        if hasattr(namespace, self.dest) and getattr(namespace, self.dest) != values:
+            advice = " Use 'chibhs compare' for several" if self.dest in ("prior", "likelihood") else ""
+            parser.error(f"{option_string} is given twice, and takes one value.{advice}")
+        setattr(namespace, self.dest, values)
 
 
-def number(text: str) -> float:
-    return float(text)
-
-
-def integer(text: str) -> int:
-    return int(text)
-
-
-def numbers(text: str) -> list[float]:
-    return [float(word) for word in text.replace(",", " ").split()]
-
-
-_PRIOR = _flag(
-    "PRIOR",
-    "on the slopes: horseshoe (default), horseshoe+, lasso or ridge, each with (scale=) or (tau=); "
-    "normal(sd=), g, hyper_g or zellner_siow",
-)
-_LIKELIHOOD = _flag("NAME", "gaussian (default), student_t(df=5), laplace, logistic, probit, negbin or poisson")
-_REST_OF_MODEL: Flags = {
-    "--intercept": _flag("PRIOR", "flat or normal(mean=, sd=); the default depends on the likelihood"),
-    "--noise": _flag("PRIOR", "jeffreys (default), inverse_gamma(shape=, scale=) or half_cauchy(scale=)"),
-    "--standardize": _flag("HOW", "length (default), sd, center or none"),
-    "--offset": _flag("COLUMN", "a column, or an expression such as 'log(exposure)'"),
-    "--trials": _flag("COLUMN", "a column or an expression, for binomial counts"),
-}
-ONE_MODEL: Flags = {"--prior": _PRIOR, "--likelihood": _LIKELIHOOD, **_REST_OF_MODEL}
-MANY_MODELS: Flags = {
-    "--prior --priors": _repeating(_PRIOR),
-    "--likelihood --likelihoods": _repeating(_LIKELIHOOD),
-    **_REST_OF_MODEL,
-}
-PRIOR_PROBABILITIES: Flags = {
-    "--prior-probabilities": _flag(
-        "P,P,...",
-        "one a model, in the order formulas x priors x likelihoods",
-        type=numbers,
-        action="extend",
-    ),
-}
-MULTIPLIERS: Flags = {
-    "--multipliers": _flag(
-        "M,M,...",
-        "what the scale of the slopes' prior is multiplied by",
-        type=numbers,
-        action="extend",
-    ),
-}
-SPACE: Flags = {
-    "--always": _repeating(_flag("TERM", "terms that are in every model, with commas between")),
-    "--max-terms": _flag("K", "the most terms that a model may have", type=integer),
-    "--heredity": _switch("whether an interaction needs its main effects (default: it does)"),
-    "--model-prior": _flag("PRIOR", "beta_binomial(a=1, b=1) (default), bernoulli(q) or uniform"),
-    "--strategy": _flag("NAME", "auto (default), enumeration or chain"),
-    "--top": _flag("K", "how many of the best models to keep (20)", type=integer),
-    "--target-inclusion-se": _flag("SE", "error of the inclusion probabilities to aim for (0.005)", type=number),
-}
-RUN: Flags = {
-    "--seed": _flag("N", "default: a fresh one, which the result reports", type=integer),
-    "--jobs": _flag("N", "the most cores to use for many models (default: all)", type=integer),
-    "--progress": _switch("whether a terminal shows a progress bar (default: it does)"),
-}
-ESTIMATE: Flags = {
-    "--target-se": _flag("SE", "Monte Carlo error of a log evidence at which to stop (0.05)", type=number),
-    "--max-seconds": _flag("S", "stop then, and give the estimate so far with a warning", type=number),
-    "--method": _flag("NAME", "auto (default), chib, bridge, exact, or textbook for Chib's one-block form"),
-    "--verify": _switch("also run a second method, and hold the two against each other"),
-    "--block-size": _flag("K", "coefficients in each rung of Chib's ladder", type=integer),
-}
-CLUSTER: Flags = {
-    "--client --scheduler": _flag("ADDRESS", "run the models on this Dask cluster"),
-    "--checkpoint": _flag("DIR", "store each finished model there; a rerun resumes from it"),
-}
-SAMPLE: Flags = {
-    "--draws": _flag("N", "kept, over all chains (4000)", type=integer),
-    "--warmup": _flag("N", "sweeps dropped from each chain (default: by size)", type=integer),
-    "--chains": _flag("N", "default: by size", type=integer),
-    "--thin": _flag("K", "keep every K-th sweep (1)", type=integer),
-    "--sampler": _flag("NAME", "auto (default), or paper for the paper's sweep with no extra moves"),
-}
-READ: Flags = {
-    "--sep": _flag("CHAR", "the separator: a character, tab or space"),
-    "--decimal": _flag("MARK", "the decimal mark, '.' or ','"),
-    "--encoding": _flag("NAME", "such as cp1252"),
-    "--sheet": _flag("SHEET", "a workbook's sheet, by name or by number from 1"),
-    "--date-order": _flag("ORDER", "dmy, mdy or ymd"),
-    "--header-line": _flag("N", "the line, from 1, that holds the column names", type=integer),
-    "--text-columns": _repeating(_flag("COLUMN", "a column to keep as text")),
-}
-WRITE: Flags = {
+_ACTIONS = {"single": _Once, "repeated": "append", "list": "extend"}
+_OUTPUT: Flags = {
     "--json": {"action": "store_true", "help": "print one JSON object in place of the text"},
-    "--report": _flag("FILE", "write a self-contained HTML report"),
-    "--out": _repeating(_flag("FILE", "write the result as .json (which can be loaded), .csv, .md or .tex")),
+    "--report": {"action": _Once, "metavar": "FILE", "help": "write a self-contained HTML report"},
+    "--out": {
+        "action": "append",
+        "metavar": "FILE",
+        "help": "write the result as .json (which can be loaded), .csv, .md or .tex. Repeat the flag for several",
+    },
 }
-ADD_SENSITIVITY: Flags = {
-    "--sensitivity": {"action": "store_true", "help": "also vary the prior's scale, and report what changes"},
-}
+
+
+def flag_groups(call: str) -> dict[str, Flags]:
+    """The flags of the command that makes this call, by heading."""
+    return _groups(call) | {"output": _OUTPUT} | _groups("read_table")
 
 
 def option_name(spellings: str) -> str:
     return spellings.split()[0].removeprefix("--").replace("-", "_")
+
+
+def _groups(call: str) -> dict[str, Flags]:
+    return {title: {_spellings(option): _flag(option) for option in group} for title, group in CALLS[call].items()}
+
+
+def _spellings(option: Option) -> str:
+    return " ".join(f"--{name.replace('_', '-')}" for name in option.spellings)
+
+
+def _flag(option: Option) -> dict[str, Any]:
+    value = option.value_type
+    if value.form == "switch":
+        return {"action": argparse.BooleanOptionalAction, "help": option.help}
+    text = f"{option.help}. Repeat the flag for several" if value.form == "repeated" else option.help
+    return {"action": _ACTIONS[value.form], "metavar": value.metavar, "type": value.parse, "help": text}

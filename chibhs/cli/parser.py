@@ -7,8 +7,8 @@ import sys
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
-from chibhs.cli import flags
-from chibhs.cli.flags import Flags, option_name
+from chibhs.api.options import options_of
+from chibhs.cli.flags import Flags, flag_groups, option_name
 from chibhs.errors import ModelError, nearest_hint
 from chibhs.version import __version__
 
@@ -25,21 +25,11 @@ class Command:
         return {spellings: flag for group in self.groups.values() for spellings, flag in group.items()}
 
 
-def _groups(model: Flags, run: Flags, write: Flags = flags.ADD_SENSITIVITY) -> dict[str, Flags]:
-    return {
-        "model": model,
-        "run": flags.RUN | run,
-        "output": flags.WRITE | write,
-        "reading DATA (each overrides a guess)": flags.READ,
-    }
-
-
-_MANY_RUNS = flags.ESTIMATE | flags.CLUSTER
 COMMANDS = {
     "evidence": Command(
         "the log evidence of one model, with its Monte Carlo error",
         "DATA FORMULA",
-        _groups(flags.ONE_MODEL, flags.ESTIMATE),
+        flag_groups("evidence"),
         (
             'example:diabetes "y ~ bmi + bp + s5" --seed 1',
             'example:election "vote ~ ." --likelihood logistic --verify --json',
@@ -48,7 +38,7 @@ COMMANDS = {
     "compare": Command(
         "rank models by evidence: Bayes factors and probabilities",
         "DATA FORMULA...",
-        _groups(flags.MANY_MODELS | flags.PRIOR_PROBABILITIES, _MANY_RUNS),
+        flag_groups("compare"),
         (
             'example:diabetes "y ~ ." "y ~ bmi + s5" --prior ridge --prior lasso',
             'example:diabetes "y ~ bmi" "y ~ bp" --report report.html --out table.json',
@@ -57,7 +47,7 @@ COMMANDS = {
     "search": Command(
         "which terms belong: inclusion probabilities and the best subsets",
         "DATA FORMULA",
-        _groups(flags.MANY_MODELS | flags.SPACE, _MANY_RUNS),
+        flag_groups("search"),
         (
             'example:diabetes "y ~ ." --prior hyper_g --always age',
             'example:diabetes "y ~ sex * bmi + bp" --model-prior "bernoulli(0.2)"',
@@ -66,13 +56,13 @@ COMMANDS = {
     "fit": Command(
         "the posterior of one model's coefficients",
         "DATA FORMULA",
-        _groups(flags.ONE_MODEL, flags.SAMPLE),
+        flag_groups("fit"),
         ('example:doctor_visits "visits ~ ." --likelihood negbin', 'example:diabetes "y ~ ." --out fit.csv'),
     ),
     "sensitivity": Command(
         "whether the best model changes with the scale of the prior",
         "DATA FORMULA...",
-        _groups(flags.MANY_MODELS | flags.PRIOR_PROBABILITIES | flags.MULTIPLIERS, _MANY_RUNS, {}),
+        flag_groups("sensitivity"),
         ('example:diabetes "y ~ bmi + s5" "y ~ bmi + s5 + bp"',),
     ),
     "report": Command(
@@ -98,8 +88,8 @@ class Request:
     options: dict[str, Any]
     arguments: list[str]
 
-    def among(self, group: Flags) -> dict[str, Any]:
-        names = {option_name(spellings) for spellings in group}
+    def options_for(self, call: str) -> dict[str, Any]:
+        names = {option.name for option in options_of(call)}
         return {name: value for name, value in self.options.items() if name in names}
 
     def shell_command(self, seed: int) -> str:
@@ -140,26 +130,17 @@ def _main_parser() -> _Parser:
 
 def _command_parser(name: str) -> _Parser:
     command = COMMANDS[name]
-    description = f"{command.purpose[0].upper()}{command.purpose[1:]}." + f"\n\n{_DATA}" * bool(command.groups)
+    usage, description = command.operands, f"{command.purpose[0].upper()}{command.purpose[1:]}."
+    if command.groups:
+        usage, description = f"{usage} [options]", f"{description}\n\n{_DATA}"
     examples = [f"chibhs {name} {example}" for example in command.examples]
-    parser = _parser(f"chibhs {name}", command.operands + " [options]" * bool(command.groups), description, examples)
+    parser = _parser(f"chibhs {name}", usage, description, examples)
     parser.add_argument("operands", nargs="*", default=[], help=argparse.SUPPRESS)
     for title, group in command.groups.items():
         section = parser.add_argument_group(title)
         for spellings, flag in group.items():
-            once: dict[str, Any] = {} if "action" in flag else {"action": _Once}
-            section.add_argument(*spellings.split(), dest=option_name(spellings), **flag, **once)
+            section.add_argument(*spellings.split(), dest=option_name(spellings), **flag)
     return parser
-
-
-class _Once(argparse.Action):
-    """A second value would silently replace the first."""
-
-    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
-        if hasattr(namespace, self.dest) and getattr(namespace, self.dest) != values:
-            advice = " Use 'chibhs compare' for several" * (self.dest in ("prior", "likelihood"))
-            parser.error(f"{option_string} is given twice, and takes one value.{advice}")
-        setattr(namespace, self.dest, values)
 
 
 def parse(arguments: list[str]) -> Request:
@@ -171,22 +152,23 @@ def parse(arguments: list[str]) -> Request:
         _main_parser().parse_known_args(["--help" if name == "help" else name])
         raise ModelError(f"Unknown command {name!r}. {nearest_hint(name, COMMANDS)}")
     parser, command = _command_parser(name), COMMANDS[name]
-    namespace, unknown = parser.parse_known_intermixed_args(_with_lists_joined(arguments[1:]))
+    namespace, unknown = parser.parse_known_intermixed_args(_with_lists_joined(arguments[1:], command))
     if unknown:
         _refuse_flag(next((word for word in unknown if word.startswith("-")), unknown[0]).partition("=")[0], name)
     options = vars(namespace)
     operands = options.pop("operands")
     if len(operands) < 2 or (len(operands) > 2 and not command.operands.endswith("...")):
-        advice = " Put a formula in quotes" * (len(operands) > 2 and name != "report")
+        advice = " Put a formula in quotes" if len(operands) > 2 and name != "report" else ""
         parser.error(f"{name} takes {command.operands}, but was given {shlex.join(operands) or 'nothing'}.{advice}")
     return Request(name, operands, options, arguments)
 
 
-def _with_lists_joined(arguments: list[str]) -> list[str]:
+def _with_lists_joined(arguments: list[str], command: Command) -> list[str]:
     """Let spaces separate a list of numbers too. argparse's own lists would swallow a formula after them."""
+    lists = [spelling for spelling, flag in command.flags.items() if flag["action"] == "extend"]
     joined: list[str] = []
     for word in arguments:
-        in_list = len(joined) > 1 and joined[-2] in flags.PRIOR_PROBABILITIES | flags.MULTIPLIERS
+        in_list = len(joined) > 1 and joined[-2] in lists
         if in_list and re.fullmatch(r"-?[\d.][\d.,e+-]*", word):
             joined[-1] += f",{word}"
         else:

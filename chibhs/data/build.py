@@ -11,7 +11,7 @@ import numpy as np
 
 from chibhs.arrays import Floats, Ints
 from chibhs.data.columns import TypedColumn
-from chibhs.data.design import STANDARDIZATIONS, Design, Response, Term
+from chibhs.data.design import Design, Response, Term
 from chibhs.data.expressions import column_expression, parse_expression
 from chibhs.data.formula import Formula, parse_formula, refuse_response
 from chibhs.data.limits import check_size
@@ -20,7 +20,7 @@ from chibhs.data.standardize import fit_term
 from chibhs.data.table import Dataset, listed
 from chibhs.data.unlabelled import attach, frame_from_arrays
 from chibhs.data.variables import coded_columns, fit_variable, refuse_infinity
-from chibhs.errors import DataError, ModelError, nearest_hint
+from chibhs.errors import DataError
 
 MIN_ROWS = 2
 MANY_LEVELS = 50
@@ -38,9 +38,6 @@ def build_designs(
 
     `offset` and `trials` are each a column's name, an expression, or an array with a value a row.
     """
-    if not isinstance(standardize, str) or standardize not in STANDARDIZATIONS:
-        hint = nearest_hint(str(standardize), STANDARDIZATIONS)
-        raise ModelError(f"There is no standardisation {standardize!r}. {hint}")
     table = Dataset(data)
     if not table.n or not table.names:
         raise DataError(f"The data have no {'rows' if table.names else 'columns'}.")

@@ -10,8 +10,6 @@ import numpy as np
 from chibhs.arrays import Floats, Ints
 from chibhs.data.recipes import Centre, Sources, Variable
 
-STANDARDIZATIONS = ("length", "sd", "center", "none")
-
 
 def row_name(position: int) -> str:
     """How messages call a row of the source table: counted from 1, without the header."""

@@ -1,12 +1,13 @@
 import pickle
+from typing import get_args
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from chibhs.api.options import Standardization
 from chibhs.data.build import design_from_arrays
-from chibhs.data.design import STANDARDIZATIONS
 from chibhs.data.examples import EXAMPLE_NAMES, example
 from chibhs.errors import DataError
 from tests.data.tables import design, gram, table, term_names, unit
@@ -46,7 +47,7 @@ def test_length_and_sd_are_orthonormal_bases():
     assert_allclose(design("y ~ x + g + f", data, standardize="sd").matrix, built.matrix * 22**0.5)
 
 
-@pytest.mark.parametrize("method", STANDARDIZATIONS)
+@pytest.mark.parametrize("method", get_args(Standardization))
 def test_data_units_give_the_same_linear_predictor(method):
     built = design("y ~ x + f + x:z + x:f", standardize=method)
     rng = np.random.default_rng(2)
@@ -96,7 +97,7 @@ def test_level_names_and_term_order_do_not_matter():
     assert_allclose(gram(design("y ~ g:f + f:x + f", renamed)), gram(design("y ~ f + x:f + f:g")), atol=1e-13)
 
 
-@pytest.mark.parametrize("method", STANDARDIZATIONS)
+@pytest.mark.parametrize("method", get_args(Standardization))
 def test_constants_are_dropped_with_a_note(method):
     data = table().assign(k=np.resize([0.3, 0.1 + 0.2], 24), zero=0, one="a")
     built = design("y ~ k + x + zero + one + one:x", data, standardize=method)
@@ -115,7 +116,7 @@ def test_overflow_is_refused():
         design("y ~ x:z", table().assign(x=table().x * 1e200, z=table().z * 1e200))
 
 
-@pytest.mark.parametrize("method", STANDARDIZATIONS)
+@pytest.mark.parametrize("method", get_args(Standardization))
 def test_new_rows_use_what_was_fitted(method):
     data = table().assign(total=np.arange(24) + 1)
     fitted = design(RICH + " + offset(z)", data, standardize=method, offset="log(x)", trials="total")

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+import chibhs
 from chibhs.errors import DataError, LimitError, ModelError
 from tests.data.tables import design, gram, table, term_names, unit
 
@@ -186,7 +187,7 @@ def test_a_constant_offset_must_be_finite():
 
 def test_a_misspelt_standardisation():
     with pytest.raises(ModelError, match="Did you mean 'center'"):
-        design("y ~ x", standardize="centre")
+        chibhs.evidence("y ~ x", table(), standardize="centre")
 
 
 def test_designs_too_large_are_refused_with_their_size():

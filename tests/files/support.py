@@ -3,8 +3,7 @@ import io
 import pandas as pd
 import pytest
 
-from chibhs import errors
-from chibhs.data.files import read_table
+from chibhs import errors, read_table
 
 CLEAN = pd.DataFrame(
     {

@@ -16,7 +16,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from chibhs.data.files import options, read_table
+from chibhs import read_table
+from chibhs.data.files import options
 from chibhs.errors import LimitError
 from tests.files.support import CLEAN, TEXT, assert_same, notes, read, refused
 

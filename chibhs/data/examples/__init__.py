@@ -15,8 +15,14 @@ def example(name: str) -> pd.DataFrame:
     - `diabetes`: 442 patients; the continuous response `y` is the disease's progress after a year.
     - `election`: 944 voters in the 1996 US election; the binary response `vote` is Clinton or Dole.
     - `doctor_visits`: 505 records of a health insurance experiment; the response `visits` is a count.
+
+    Args:
+        name: one of those three.
+
+    Returns:
+        A DataFrame.
     """
-    if name not in EXAMPLE_NAMES:
+    if not isinstance(name, str) or name not in EXAMPLE_NAMES:
         raise DataError(f"There is no example {name!r}. {nearest_hint(str(name), EXAMPLE_NAMES)}")
     with (files(__name__) / f"{name}.csv").open("rb") as file:
         return pd.read_csv(file)

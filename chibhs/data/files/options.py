@@ -1,14 +1,11 @@
 """What the caller says about a file, and the limits on its size."""
 
-import codecs
 from dataclasses import dataclass
 
-from chibhs.errors import DataError, LimitError
+from chibhs.errors import LimitError
 
 MAX_BYTES = 2 * 2**30
 MAX_CELLS = 200_000_000
-
-SEPARATOR_NAMES = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "\\s+": " "}
 
 
 @dataclass(frozen=True)
@@ -22,23 +19,6 @@ class ReadOptions:
     date_order: str | None = None
     header_line: int | None = None
     text_columns: tuple[str, ...] = ()
-
-    def __post_init__(self) -> None:
-        if self.sep is not None and (len(self.sep) != 1 or self.sep in '"\r\n'):
-            raise DataError(f"sep must be one character, 'tab' or 'space', not {self.sep!r}.")
-        if self.decimal not in (None, ".", ","):
-            raise DataError(f"decimal must be '.' or ',', not {self.decimal!r}.")
-        if self.date_order not in (None, "dmy", "mdy", "ymd"):
-            raise DataError(f"date_order must be 'dmy', 'mdy' or 'ymd', not {self.date_order!r}.")
-        if self.header_line is not None and (not isinstance(self.header_line, int) or self.header_line < 1):
-            raise DataError(f"header_line must be a line number, from 1, not {self.header_line!r}.")
-        if self.encoding is not None:
-            try:
-                "".encode(codecs.lookup(self.encoding).name)
-            except (LookupError, ValueError):
-                raise DataError(
-                    f"Unknown encoding {self.encoding!r}. Common ones are 'utf-8', 'utf-16' and 'cp1252'."
-                ) from None
 
 
 def option(name: str, value: str | int) -> str:

@@ -1,56 +1,22 @@
 """The one reader of tables."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
 
 from chibhs.data.files.decoding import to_utf8
-from chibhs.data.files.options import SEPARATOR_NAMES, ReadOptions
+from chibhs.data.files.options import ReadOptions
 from chibhs.data.files.source import Source, detect_format, load, unpack
 from chibhs.errors import DataError, nearest_hint
 
 _MAX_NOTES = 30
 
 
-def read_table(
-    source: Source,
-    *,
-    sep: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    sheet: str | int | None = None,
-    date_order: str | None = None,
-    header_line: int | None = None,
-    text_columns: str | Iterable[str] | None = None,
-) -> pd.DataFrame:
-    """Read delimited text, .xlsx, Parquet or Stata, plain or gzipped. The contents decide the format.
-
-    Whatever was skipped, merged or guessed is listed in `frame.attrs["notes"]`. An ambiguous or
-    damaged file raises DataError, and one past the limits of size LimitError.
-
-    Args:
-        source: a local path, an open file, "-" for standard input, or "example:NAME".
-        sep: the separator: one character, "tab", or "space" for runs of spaces.
-        decimal: the decimal mark, "." or ",".
-        encoding: the text encoding, such as "cp1252".
-        sheet: a workbook's sheet, by name or by number from 1.
-        date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/2024.
-        header_line: the line or row, from 1, that holds the column names.
-        text_columns: columns to keep as text, as they are written.
-    """
-    if isinstance(source, str) and source.startswith("example:"):
-        from chibhs.data.examples import example
-
-        frame = example(source.removeprefix("example:"))
-        frame.attrs.setdefault("notes", [])
-        return frame
-    as_text = (text_columns,) if isinstance(text_columns, str) else tuple(text_columns or ())
-    sep = None if sep is None else SEPARATOR_NAMES.get(sep, sep)
-    options = ReadOptions(sep, decimal, encoding, sheet, date_order, header_line, as_text)
+def read_file(source: Source, options: ReadOptions) -> pd.DataFrame:
+    """The table in a file of any format, with what was skipped, merged or guessed in `attrs["notes"]`."""
     notes: list[str] = []
     columns = _read_columns(source, options, notes)
-    for name in as_text:
+    for name in options.text_columns:
         if name not in columns:
             raise DataError(f"text_columns names {name!r}, which is no column. {nearest_hint(name, columns)}")
     if len(notes) > _MAX_NOTES:

@@ -1,0 +1,129 @@
+"""One call's arguments, checked, and turned into what the layers below take: designs, models and settings."""
+
+import platform
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import fields, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from chibhs.api.options import LIKELIHOOD, PRIOR, checked_options
+from chibhs.api.progress import progress_reports
+from chibhs.api.results.base import Result
+from chibhs.api.values import as_list
+from chibhs.data.build import build_designs, design_from_arrays
+from chibhs.data.design import Design
+from chibhs.errors import ChibhsError, DataError
+from chibhs.estimators.options import RunOptions
+from chibhs.model.build import build_model
+from chibhs.model.model import Model
+from chibhs.results.records import Provenance, SearchRecord
+from chibhs.selection.running.checkpoint import checkpoint_seed
+from chibhs.selection.running.execution import Execution
+from chibhs.version import __version__
+
+ResultT = TypeVar("ResultT", bound=Result[Any])
+Settings = TypeVar("Settings")
+
+_LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "polyagamma")
+
+
+class Job:
+    """`arguments` is the call's `locals()`, taken before it has any others. `options` holds their checked values."""
+
+    def __init__(self, call: str, arguments: Mapping[str, Any]) -> None:
+        self._formula, self._data = arguments["formula"], arguments["data"]
+        self.options = checked_options(call, arguments)
+        self._progress = self.options.pop("progress")
+        self._execution = self.settings(Execution)
+        self.options["seed"] = checkpoint_seed(self.options.get("checkpoint"), self.options["seed"])
+        self.run_options = self.settings(RunOptions)
+
+    def settings(self, cls: type[Settings]) -> Settings:
+        """A dataclass of settings, with the options that share a name with its fields."""
+        names = [field.name for field in fields(cls)]  # type: ignore[arg-type]
+        return cls(**{name: self.options[name] for name in names if name in self.options})
+
+    @contextmanager
+    def running(self, title: str) -> Iterator[Execution]:
+        """Where to run one stage of the work, and what to tell of its progress."""
+        with progress_reports(self._progress, title) as report:
+            yield replace(self._execution, progress=report)
+
+    def design(self) -> Design:
+        """From (formula, data) or from (X, y)."""
+        formula, data = self._formula, self._data
+        if isinstance(formula, str):
+            return self.designs()[0]
+        if isinstance(data, str):
+            raise DataError('The formula comes first and the data second, as in ("y ~ x", data).')
+        if isinstance(formula, list | tuple) and formula and all(isinstance(f, str) and "~" in f for f in formula):
+            raise DataError("This call takes one formula. Give a list of formulas to compare.")
+        return design_from_arrays(formula, data, **self._design_options)
+
+    def designs(self) -> list[Design]:
+        """From one formula or a list of them, all on the same rows."""
+        is_matrix = getattr(self._formula, "ndim", 1) > 1
+        formulas = [self._formula] if is_matrix else as_list("formula", self._formula)
+        if not all(isinstance(formula, str) for formula in formulas):
+            raise DataError('This call takes a formula or a list of them, then the data: (["y ~ a", "y ~ b"], data).')
+        return build_designs(formulas, self._data, **self._design_options)
+
+    def model(self) -> Model:
+        return self._model(self.design(), self.options["prior"], self.options["likelihood"], check=True)
+
+    def models(self, designs: Sequence[Design], *, check: bool = True) -> list[Model]:
+        """In the order designs x priors x likelihoods."""
+        return [
+            self._model(design, prior, likelihood, check)
+            for design in designs
+            for prior in self.options["prior"] or [PRIOR.default]
+            for likelihood in self.options["likelihood"] or [LIKELIHOOD.default]
+        ]
+
+    def provenance(self, design: Design) -> Provenance:
+        """`public_call` fills in the command."""
+        data = self._data
+        if isinstance(data, Mapping):
+            given = max(len(column) for column in data.values() if np.ndim(column))
+        else:
+            given = data.shape[0] if hasattr(data, "shape") else len(data)
+        dropped = np.setdiff1d(np.arange(given), design.rows) + 1
+        return Provenance("", _versions(), int(given), design.n, tuple(dropped.tolist()))
+
+    def with_sensitivity(
+        self, result: ResultT, models: Sequence[Model], prior_probabilities: Sequence[float] | None = None
+    ) -> ResultT:
+        """The result with a study of these models. If that fails or is interrupted, a note says so."""
+        from chibhs.selection.sensitivity import run_sensitivity
+
+        if getattr(result, "interrupted", False):
+            return result
+        try:
+            with self.running("Sensitivity") as execution:
+                study = run_sensitivity(models, self.run_options, execution, None, prior_probabilities)
+        except (ChibhsError, KeyboardInterrupt) as error:
+            note = f"There is no study of prior sensitivity. {str(error) or 'It was interrupted.'}"
+            return replace(result, _record=_with_note(result._record, note))
+        return replace(result, _sensitivity=study)
+
+    @property
+    def _design_options(self) -> dict[str, Any]:
+        return {name: self.options[name] for name in ("standardize", "offset", "trials")}
+
+    def _model(self, design: Design, prior: Any, likelihood: Any, check: bool) -> Model:
+        return build_model(design, prior, likelihood, self.options["intercept"], self.options["noise"], check=check)
+
+
+def _with_note(record: Any, note: str) -> Any:
+    if isinstance(record, SearchRecord):
+        return replace(record, table=_with_note(record.table, note))
+    return replace(record, notes=(*record.notes, note))
+
+
+def _versions() -> tuple[tuple[str, str], ...]:
+    loaded = [(name, getattr(sys.modules.get(name), "__version__", None)) for name in _LIBRARIES]
+    libraries = [(name, str(version)) for name, version in loaded if version]
+    return (("chibhs", __version__), ("Python", platform.python_version()), *libraries)

@@ -1,0 +1,102 @@
+"""What happens as a call returns a result: the call is written into it, and an unreliable one is announced."""
+
+import functools
+import inspect
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from chibhs.api.job import ResultT
+from chibhs.api.keywords import Parameters, with_declared_options
+from chibhs.api.options import options_of
+from chibhs.api.results.base import Result
+from chibhs.api.values import PER_ROW
+from chibhs.codec import decode, encode
+from chibhs.errors import UnreliableWarning
+from chibhs.model.spelling import Spelled
+from chibhs.reporting.escaping import visible
+
+_MOST_REASONS = 3
+
+
+def public_call(function: Callable[Parameters, ResultT]) -> Callable[Parameters, ResultT]:
+    """A call that builds on another uses `inspect.unwrap` of it, so that its one result warns only once."""
+    signature = inspect.signature(function)
+
+    @with_declared_options
+    @functools.wraps(function)
+    def call(*args: Parameters.args, **kwargs: Parameters.kwargs) -> ResultT:
+        result = _with_plain_values(function(*args, **kwargs))
+        given = signature.bind(*args, **kwargs).arguments | {"seed": result.seed}
+        warn_if_unreliable(result)
+        return with_command(result, _call_text(function.__name__, given))
+
+    return call
+
+
+def _with_plain_values(result: ResultT) -> ResultT:
+    """Python's numbers in place of NumPy's, so that a result is the same before and after it is saved."""
+    records = {name: getattr(result, name) for name in ("_record", "_sensitivity")}
+    return replace(result, **{name: r and decode(type(r), encode(r)) for name, r in records.items()})
+
+
+def with_command(result: ResultT, command: str) -> ResultT:
+    return replace(result, _provenance=replace(result._provenance, command=command))
+
+
+def _call_text(call: str, given: Mapping[str, Any]) -> str:
+    """Python's spelling of the call, with a variable's name for whatever holds data."""
+    has_formula = isinstance(given["formula"], str) or call in ("compare", "sensitivity")
+    arguments = [_literal(given["formula"], "formula"), "data"] if has_formula else ["X", "y"]
+    options = {name: option for option in options_of(call) if option.affects_result for name in option.spellings}
+    for name, value in given.items():
+        if name in options and value is not None:
+            holds_data = options[name].value_type is PER_ROW and not np.isscalar(value)
+            arguments.append(f"{name}={name if holds_data else _literal(value, name)}")
+    return f"chibhs.{call}({', '.join(arguments)})"
+
+
+def _literal(value: Any, variable: str) -> str:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Spelled):
+        value = str(value)
+    if isinstance(value, str | int | float):
+        return repr(value)
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(_literal(item, variable) for item in value)}]"
+    return variable
+
+
+def warn_if_unreliable(result: Result[Any]) -> None:
+    """One warning for the result, and one for its added sensitivity study, if each is unreliable."""
+    if not result.reliable:
+        subject = f"The {type(result).__name__.lower()}"
+        if hasattr(result, "formula"):
+            subject += f" of {result.formula!r}"
+        _warn(subject, result.warnings)
+    study = result.sensitivity
+    if study is not None and not study.reliable:
+        _warn("The added sensitivity study", study.warnings)
+
+
+def _warn(subject: str, reasons: list[str]) -> None:
+    sentences = [f"{subject} is unreliable.", *reasons[:_MOST_REASONS]]
+    if len(reasons) > _MOST_REASONS:
+        sentences.append(f"Its `warnings` has {len(reasons) - _MOST_REASONS} more.")
+    # `warnings.warn` remembers each line and text, and would show only the first of a loop's unreliable results.
+    warnings.warn_explicit(visible(" ".join(sentences)), UnreliableWarning, *_calling_line(), registry=None)
+
+
+def _calling_line() -> tuple[str, int, str]:
+    """The file, line and module from which the package was called."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        module = str(frame.f_globals.get("__name__", "<string>"))
+        if module.partition(".")[0] != "chibhs":
+            return frame.f_code.co_filename, frame.f_lineno, module
+        frame = frame.f_back
+    return "<unknown>", 0, "<unknown>"

@@ -1,0 +1,150 @@
+"""The types of value that options take: how each is checked, and how a flag's text becomes one."""
+
+import codecs
+import math
+import numbers
+from collections.abc import Callable, Iterable, Mapping, Set
+from dataclasses import dataclass, replace
+from typing import Any, Literal, get_args
+
+from chibhs.errors import DataError, ModelError, as_numbers, nearest_hint, require_whole
+
+_SEPARATOR_NAMES = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "\\s+": " "}
+
+
+def _as_given(name: str, value: Any) -> Any:
+    return value
+
+
+@dataclass(frozen=True)
+class ValueType:
+    """`check` takes an option's name and value, and gives the value in plain Python types or refuses it.
+
+    A value with no check, such as a prior's spelling or a column's name, is judged by the code that interprets it.
+    `metavar` stands for the value in the command's help, and `parse` reads it from a flag. With the form "repeated"
+    each use of the flag adds a value, and with "list" several.
+    """
+
+    metavar: str
+    check: Callable[[str, Any], Any] = _as_given
+    parse: Callable[[str], Any] = str
+    form: Literal["single", "switch", "repeated", "list"] = "single"
+    choices: tuple[str, ...] = ()
+
+
+# argparse names these functions in its messages, as in "invalid number value".
+def number(text: str) -> float:
+    return float(text)
+
+
+def integer(text: str) -> int:
+    return int(text)
+
+
+def number_list(text: str) -> list[float]:
+    return [float(word) for word in text.replace(",", " ").split()]
+
+
+def whole(least: int) -> ValueType:
+    return ValueType("N", lambda name, value: require_whole(name, value, least), integer)
+
+
+def positive(metavar: str, below: float = math.inf) -> ValueType:
+    def check(name: str, value: object) -> float:
+        if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < below:
+            wanted = "a positive number" if below == math.inf else f"between 0 and {below:g}"
+            raise ModelError(f"{name} must be {wanted}, not {value!r}.")
+        return float(value)
+
+    return ValueType(metavar, check, number)
+
+
+def one_of(literal: Any, error: type[Exception] = ModelError) -> ValueType:
+    """One of the strings of a `Literal` type."""
+    choices = get_args(literal)
+
+    def check(name: str, value: object) -> str:
+        if not isinstance(value, str) or value not in choices:
+            raise error(f"{name} cannot be {value!r}. {nearest_hint(str(value), choices)}")
+        return str(choices[choices.index(value)])
+
+    return ValueType("NAME", check, choices=choices)
+
+
+def several(each: ValueType) -> ValueType:
+    """One value, or a list of them."""
+    return replace(each, check=as_list, form="repeated")
+
+
+def names(metavar: str, error: type[Exception] = ModelError) -> ValueType:
+    """One name, or any number of them."""
+
+    def check(name: str, value: Any) -> tuple[str, ...]:
+        if isinstance(value, int | None) and not value:
+            return ()
+        given = tuple(value) if _is_collection(value) else (value,)
+        if not all(isinstance(item, str) for item in given):
+            raise error(f"{name} must hold the names of {metavar.lower()}s, not {value!r}.")
+        return tuple(map(str, given))
+
+    return ValueType(metavar, check, form="repeated")
+
+
+def as_list(name: str, given: Any) -> list[Any]:
+    if not _is_collection(given):
+        return [given]
+    if isinstance(given, Set | Mapping):
+        raise ModelError(f"{name} must be a list, not a {type(given).__name__}.")
+    if not (items := list(given)):
+        raise ModelError(f"The list given as {name} is empty. Give at least one.")
+    return items
+
+
+def _is_collection(value: object) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str) and getattr(value, "ndim", 1) > 0
+
+
+def _switch(name: str, value: object) -> bool:
+    """A string such as "no" would otherwise count as true."""
+    import numpy as np
+
+    if not isinstance(value, bool | np.bool_):
+        raise ModelError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def _switch_or_function(name: str, value: object) -> object:
+    if not (value is None or isinstance(value, int) or callable(value)):
+        raise ModelError(f"{name} must be True, False or a function of the fraction done, not {value!r}.")
+    return value
+
+
+def _separator(name: str, value: object) -> str:
+    separator = _SEPARATOR_NAMES.get(value, value) if isinstance(value, str) else ""
+    if len(separator) != 1 or separator in '"\r\n':
+        raise DataError(f"{name} must be one character, 'tab' or 'space', not {value!r}.")
+    return separator
+
+
+def _encoding(name: str, value: Any) -> str:
+    try:
+        "".encode(codecs.lookup(value).name)
+    except (LookupError, TypeError, ValueError):
+        raise DataError(f"Unknown encoding {value!r}. Common ones are 'utf-8', 'utf-16' and 'cp1252'.") from None
+    return str(value)
+
+
+def _line_number(name: str, value: object) -> int:
+    if not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise DataError(f"{name} must be a line number, from 1, not {value!r}.")
+    return int(value)
+
+
+SWITCH = ValueType("", _switch, form="switch")
+SWITCH_OR_FUNCTION = ValueType("", _switch_or_function, form="switch")
+NUMBERS = ValueType("X,X,...", as_numbers, number_list, form="list")
+# In Python also an array, with a value for each row.
+PER_ROW = ValueType("COLUMN")
+SEPARATOR = ValueType("CHAR", _separator)
+ENCODING = ValueType("NAME", _encoding)
+LINE_NUMBER = ValueType("N", _line_number, integer)
