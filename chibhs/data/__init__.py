@@ -1,1 +1,1 @@
-"""Files to a table, and a formula to a standardised design."""
+"""From a formula and a table, or from plain arrays, to a standardised design."""

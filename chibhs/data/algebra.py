@@ -6,10 +6,10 @@ from collections.abc import Iterable, Sequence
 from itertools import combinations
 from typing import Any, TypeAlias
 
-from chibhs.data.limits import check_term_count
-from chibhs.errors import DataError
+from chibhs.errors import DataError, LimitError
 
 DOT = "dot"
+MAX_TERMS = 500_000
 _PIECE = rf"(?:1|{DOT}|[ov]\d+(?::[ov]\d+)*)"
 _EXPANDED = re.compile(rf"{_PIECE}(?:\+{_PIECE})*")
 # Terms in order of appearance, keyed so that a:b and b:a are one. The intercept is the empty term.
@@ -52,6 +52,15 @@ def _malformed(text: str) -> DataError:
 
 def _no_intercept(text: str) -> DataError:
     return DataError(f"The intercept is always present, so remove '- 1' or '0' from {text!r}.")
+
+
+def _check_term_count(rows: int, terms: int) -> None:
+    """Refuse a formula before it expands to more terms than can be handled."""
+    if terms > MAX_TERMS:
+        raise LimitError(
+            f"The formula expands to about {terms:,} terms, whose design would need at least "
+            f"{8 * rows * terms / 1e9:,.1f} GB; the limit is {MAX_TERMS:,} terms. Use fewer interactions."
+        )
 
 
 def _collect(terms: Iterable[tuple[str, ...]]) -> _Terms:
@@ -108,7 +117,7 @@ class _Expander:
         return left
 
     def _product(self, left: _Terms, right: _Terms) -> _Terms:
-        check_term_count(self.rows, len(left) * len(right))
+        _check_term_count(self.rows, len(left) * len(right))
         return _collect(first + second for first in left.values() for second in right.values())
 
     def _power(self, base: _Terms, exponent: str) -> _Terms:
@@ -116,5 +125,5 @@ class _Expander:
         if not exponent.isdecimal() or int(exponent) < 1:
             raise DataError(f"In {self.text!r}, a power must be a whole number. For arithmetic use I().")
         orders = range(1, min(int(exponent), len(base), 64) + 1)
-        check_term_count(self.rows, sum(math.comb(len(base), order) for order in orders))
+        _check_term_count(self.rows, sum(math.comb(len(base), order) for order in orders))
         return _collect(sum(group, ()) for order in orders for group in combinations(base.values(), order))

@@ -11,14 +11,11 @@ import numpy as np
 
 from chibhs.arrays import Floats, Ints
 from chibhs.data.columns import TypedColumn
-from chibhs.data.design import Design, Response, Term
+from chibhs.data.dataset import Dataset, attach, frame_from_arrays, listed
+from chibhs.data.design import Design, Expression, Response, Sources, Term, Variable, check_size
 from chibhs.data.expressions import column_expression, parse_expression
 from chibhs.data.formula import Formula, parse_formula, refuse_response
-from chibhs.data.limits import check_size
-from chibhs.data.recipes import Expression, Sources, Variable
 from chibhs.data.standardize import fit_term
-from chibhs.data.table import Dataset, listed
-from chibhs.data.unlabelled import attach, frame_from_arrays
 from chibhs.data.variables import coded_columns, fit_variable, refuse_infinity
 from chibhs.errors import DataError
 

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from chibhs.arrays import Floats
-from chibhs.data.design import row_name
-from chibhs.data.recipes import Kind
+from chibhs.data.design import Kind, row_name
 
 MISSING_MARKS = frozenset({"", ".", "na", "n/a", "nan", "#n/a", "<na>", "null", "none"})
 # More distinct numbers than this are measurements, and fewer may be the codes of groups.

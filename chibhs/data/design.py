@@ -1,19 +1,103 @@
-"""A response and its standardised design matrix. Importing this needs NumPy alone."""
+"""A response and its standardised design matrix, with all that is needed to code new rows in the same way.
 
-from collections.abc import Iterable
+Importing this needs NumPy alone.
+"""
+
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from chibhs.arrays import Floats, Ints
-from chibhs.data.recipes import Centre, Sources, Variable
+from chibhs.errors import LimitError
+
+# "digits" is text that spells a few whole numbers; "category" has levels that are not text.
+Kind: TypeAlias = Literal["number", "boolean", "date", "digits", "text", "category"]
+
+PLAIN_COLUMN = "_0"
+MAX_BYTES = 4e9
 
 
 def row_name(position: int) -> str:
     """How messages call a row of the source table: counted from 1, without the header."""
     return f"row {position + 1}"
+
+
+def check_size(rows: int, columns: int, workspace: int = 0) -> None:
+    """Refuse a design that would not fit. `workspace` counts further numbers held while it is built."""
+    size = 8 * (rows * columns + workspace)
+    if size > MAX_BYTES:
+        raise LimitError(
+            f"The design would have {rows:,} rows and {columns:,} columns and need about "
+            f"{size / 1e9:,.1f} GB; the limit is {MAX_BYTES / 1e9:g} GB. Use fewer terms, levels or rows."
+        )
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A column, or a calculation on columns. Two are equal when they calculate the same thing.
+
+    `code` calls the columns `_0`, `_1`, ..., so no name from the data ever reaches the interpreter.
+    `spelling` is valid in a formula, and `name` is the same without backticks.
+    """
+
+    name: str = field(compare=False)
+    spelling: str = field(compare=False)
+    columns: tuple[str, ...]
+    code: str = PLAIN_COLUMN
+    as_factor: bool = False
+
+    @property
+    def is_column(self) -> bool:
+        return self.code == PLAIN_COLUMN
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """An expression as fitted: its columns' kinds, its transforms' state, and a factor's levels."""
+
+    expression: Expression
+    kinds: tuple[Kind, ...]
+    state: Mapping[int, Any]
+    levels: tuple[str, ...] | None
+    width: int
+
+    @property
+    def column_names(self) -> list[str]:
+        name = self.expression.name
+        if self.levels is not None:
+            return [f"{name}[{level}]" for level in self.levels[:-1]]
+        return [name] if self.width == 1 else [f"{name}[{j + 1}]" for j in range(self.width)]
+
+
+@dataclass(frozen=True, eq=False)
+class Centre:
+    """Column means in two parts: `fine` is what rounding left of the mean once `coarse` was taken off."""
+
+    coarse: Floats
+    fine: Floats
+
+    @classmethod
+    def of(cls, columns: Floats) -> "Centre":
+        coarse = columns.sum(axis=0) / len(columns)
+        return cls(coarse, (columns - coarse).sum(axis=0) / len(columns))
+
+    def remove(self, columns: Floats) -> Floats:
+        return (columns - self.coarse) - self.fine
+
+
+@dataclass(frozen=True, eq=False)
+class Sources:
+    """Where a design's offset and trials come from, and which columns an unlabelled array holds."""
+
+    offsets: tuple[Variable, ...] = ()
+    trials: Variable | None = None
+    array_columns: tuple[str, ...] = ()
+    # Parts of the formula that every subset keeps.
+    response_spelling: str = "y"
+    offset_spellings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,15 +136,6 @@ class Term:
     def spelling(self) -> str:
         """The term as a formula must write it, with backticks where they are needed."""
         return ":".join(part.expression.spelling for part in self.parts)
-
-
-@dataclass(frozen=True, eq=False)
-class Rows:
-    """New rows, standardised as the fitted ones were."""
-
-    matrix: Floats
-    offset: Floats
-    trials: Floats | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,12 +201,6 @@ class Design:
             block = slopes[..., start : start + basis.shape[1]]
             coded[..., coded_start : coded_start + len(basis)] = block @ basis.T
         return intercept - coded @ centre, coded
-
-    def new_rows(self, data: Any, *, offset: Any = None, trials: Any = None) -> Rows:
-        """Standardise a DataFrame's or an array's rows. `offset` and `trials` replace those in the data."""
-        from chibhs.data.new_rows import standardize_new_rows
-
-        return standardize_new_rows(self, data, offset, trials)
 
     @cached_property
     def _starts(self) -> Ints:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chibhs.data.recipes import PLAIN_COLUMN, Expression
-from chibhs.data.table import Dataset
+from chibhs.data.dataset import Dataset
+from chibhs.data.design import PLAIN_COLUMN, Expression
 from chibhs.data.transforms import CONSTANTS, FACTOR_FUNCTIONS, FUNCTION_NAMES
 from chibhs.errors import DataError, nearest_hint
 

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from chibhs.data.algebra import DOT, expand
+from chibhs.data.dataset import Dataset, listed
+from chibhs.data.design import Expression, check_size
 from chibhs.data.expressions import (
     Token,
     column_expression,
@@ -14,9 +16,6 @@ from chibhs.data.expressions import (
     tokenize,
     unknown_column,
 )
-from chibhs.data.limits import check_size
-from chibhs.data.recipes import Expression
-from chibhs.data.table import Dataset, listed
 from chibhs.errors import DataError
 
 _OPERATORS = frozenset({"+", "-", "*", "/", ":", "^", "**", "(", ")", "%in%"})

@@ -1,24 +1,30 @@
 """New rows, coded with the levels, centres and bases of a fitted design."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from chibhs.arrays import Floats
 from chibhs.data.columns import TypedColumn, label_of, number_of, read_dates
-from chibhs.data.design import Design, Rows, row_name
-from chibhs.data.limits import check_size
-from chibhs.data.recipes import Kind, Variable
+from chibhs.data.dataset import Dataset, attach, frame_for_new_rows, listed
+from chibhs.data.design import Design, Kind, Variable, check_size, row_name
 from chibhs.data.standardize import interact
-from chibhs.data.table import Dataset, listed
-from chibhs.data.unlabelled import attach, frame_for_new_rows
 from chibhs.data.variables import coded_columns, evaluate, refuse_infinity
 from chibhs.errors import DataError
 
 
-def standardize_new_rows(design: Design, data: Any, offset: Any, trials: Any) -> Rows:
-    """See `Design.new_rows`."""
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """New rows, standardised as the fitted ones were."""
+
+    matrix: Floats
+    offset: Floats
+    trials: Floats | None
+
+
+def new_rows(design: Design, data: Any, *, offset: Any = None, trials: Any = None) -> Rows:
+    """Standardise a DataFrame's or an array's rows. `offset` and `trials` replace those in the data."""
     sources = design.sources
     table = Dataset(frame_for_new_rows(data, sources.array_columns))
     if not table.n:

@@ -7,8 +7,7 @@ from itertools import product
 import numpy as np
 
 from chibhs.arrays import Bools, Floats
-from chibhs.data.design import Term
-from chibhs.data.recipes import Centre, Variable
+from chibhs.data.design import Centre, Term, Variable
 from chibhs.errors import DataError
 
 RANK_TOLERANCE = 1e-8

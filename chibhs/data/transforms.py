@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from chibhs.data.recipes import Expression
+from chibhs.data.design import Expression
 from chibhs.errors import DataError
 
 _NUMPY = "abs ceil cos exp expm1 floor log log10 log1p log2 max mean median min round sign sin sqrt tan tanh"

@@ -9,8 +9,7 @@ import pandas as pd
 
 from chibhs.arrays import Floats, Ints
 from chibhs.data.columns import TypedColumn, label_of, read_column
-from chibhs.data.design import row_name
-from chibhs.data.recipes import Expression, Variable
+from chibhs.data.design import Expression, Variable, row_name
 from chibhs.data.transforms import calculate
 from chibhs.errors import DataError
 

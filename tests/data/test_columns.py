@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from chibhs.data.build import build_designs
+from chibhs.data.new_rows import new_rows
 from chibhs.errors import DataError
 from tests.data.tables import design, table, term_names
 
@@ -53,15 +54,15 @@ def test_numbers_in_any_dtype(convert):
     data = table().assign(x=convert(x))
     built = design("y ~ x", data, standardize="none")
     assert_allclose(built.matrix[:, 0], x[1:])
-    assert_allclose(built.new_rows(data[1:]).matrix, built.matrix)
+    assert_allclose(new_rows(built, data[1:]).matrix, built.matrix)
 
 
 def test_dates_get_a_note_and_new_rows_may_spell_them():
     built = design("y ~ x", table().assign(x=pd.date_range("1970-01-01", periods=24)), standardize="none")
     assert "days since 1970" in built.notes[0]
-    assert built.new_rows({"x": ["1970-02-01"]}).matrix.tolist() == [[31]]
+    assert new_rows(built, {"x": ["1970-02-01"]}).matrix.tolist() == [[31]]
     with pytest.raises(DataError, match="held dates"):
-        built.new_rows({"x": [31]})
+        new_rows(built, {"x": [31]})
 
 
 @pytest.mark.parametrize("dtype", [bool, "boolean", object])

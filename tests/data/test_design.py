@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from chibhs.api.options import Standardization
 from chibhs.data.build import design_from_arrays
 from chibhs.data.examples import EXAMPLE_NAMES, example
+from chibhs.data.new_rows import new_rows
 from chibhs.errors import DataError
 from tests.data.tables import design, gram, table, term_names, unit
 
@@ -122,11 +123,11 @@ def test_new_rows_use_what_was_fitted(method):
     fitted = design(RICH + " + offset(z)", data, standardize=method, offset="log(x)", trials="total")
     built = pickle.loads(pickle.dumps(fitted))
     for chosen in ([7], [9, 3, 3]):
-        rows = built.new_rows(data.iloc[chosen, :0:-1])
+        rows = new_rows(built, data.iloc[chosen, :0:-1])
         assert_allclose(rows.matrix, fitted.matrix[chosen], atol=1e-12)
         assert_allclose(rows.offset, (data.z + np.log(data.x))[chosen])
         assert_allclose(rows.trials, data.total[chosen])
-    assert built.new_rows(data.drop(columns="total")).trials is None
+    assert new_rows(built, data.drop(columns="total")).trials is None
 
 
 def test_new_rows_in_other_forms():
@@ -140,9 +141,9 @@ def test_new_rows_in_other_forms():
         [[x, "c", 2]],
         np.array([x, "c", 2], dtype=object),
     ):
-        assert_allclose(built.new_rows(new).matrix, built.matrix[[1]], atol=1e-14)
-    assert_allclose(built.subset([1]).new_rows({"x": [x]}).matrix, built.matrix[[1]][:, [2]])
-    assert design("y ~ 1").new_rows(data).matrix.shape == (24, 0)
+        assert_allclose(new_rows(built, new).matrix, built.matrix[[1]], atol=1e-14)
+    assert_allclose(new_rows(built.subset([1]), {"x": [x]}).matrix, built.matrix[[1]][:, [2]])
+    assert new_rows(design("y ~ 1"), data).matrix.shape == (24, 0)
 
 
 @pytest.mark.parametrize(
@@ -160,7 +161,7 @@ def test_new_rows_in_other_forms():
 )
 def test_bad_new_rows_are_refused(new, message):
     with pytest.raises(DataError, match=message):
-        design("y ~ log(x) + f").new_rows(new)
+        new_rows(design("y ~ log(x) + f"), new)
 
 
 def test_arrays():
@@ -170,12 +171,12 @@ def test_arrays():
     assert built.coefficient_names == ("x1", "x3")
     assert_allclose(built.matrix, design("y ~ x + z").matrix)
     assert (built.offset.tolist(), built.trials.tolist()) == (list(range(24)), [5] * 24)
-    rows = built.new_rows(X[:2], offset=[4, 5])
+    rows = new_rows(built, X[:2], offset=[4, 5])
     assert_allclose(rows.matrix, built.matrix[:2])
     assert (rows.offset.tolist(), rows.trials.tolist()) == ([4, 5], [5, 5])
     with pytest.raises(DataError, match="offset needs"):
-        built.new_rows(X)
-    assert design_from_arrays(list(data.x), list(data.y)).new_rows([1, 2, 3]).matrix.shape == (3, 1)
+        new_rows(built, X)
+    assert new_rows(design_from_arrays(list(data.x), list(data.y)), [1, 2, 3]).matrix.shape == (3, 1)
     assert design_from_arrays(X[:, :0], data.y).p == 0
 
 

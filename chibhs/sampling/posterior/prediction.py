@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from chibhs.arrays import Floats
-from chibhs.data.design import Rows
+from chibhs.data.new_rows import Rows, new_rows
 from chibhs.errors import DataError
 from chibhs.sampling.environment import random_stream
 from chibhs.sampling.posterior.draws import Draws
@@ -31,7 +31,7 @@ def predict(
     """
     probabilities = interval_probabilities(level)
     rng = random_stream(seed, "predict")
-    all_rows = [draws.model.design.new_rows(new_data, offset=offset, trials=trials) for draws, _ in parts]
+    all_rows = [new_rows(draws.model.design, new_data, offset=offset, trials=trials) for draws, _ in parts]
     weights = np.concatenate([np.full(len(d.dispersion), weight / len(d.dispersion)) for d, weight in parts])
     weights /= weights.sum()
     count, step = len(all_rows[0].matrix), max(1, _CHUNK_VALUES // len(weights))

@@ -1,0 +1,203 @@
+"""The user's data, from a table or from plain arrays, as named columns that are each read when first needed."""
+
+import os
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from chibhs.data.columns import TypedColumn, is_plain_number, read_column
+from chibhs.data.design import check_size
+from chibhs.errors import DataError
+
+# pandas adds a number each time that a table is saved with its index and read again.
+_ROW_NAMES = re.compile(r"|Unnamed: 0(\.\d+)?|rownames|row\.names")
+
+
+def listed(names: Iterable[str], limit: int = 8) -> str:
+    """Quoted names for a message, cut short where there are many."""
+    quoted = [repr(name) for name in names]
+    return ", ".join(quoted[:limit]) + (f" and {len(quoted) - limit:,} more" if len(quoted) > limit else "")
+
+
+def _as_frame(data: Any) -> pd.DataFrame:
+    """A DataFrame from a DataFrame, a dict of columns, a record array or another library's table."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, str | os.PathLike):
+        raise DataError("The data must be a table, not a file name. Read the file with chibhs.read_table first.")
+    if isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
+        try:
+            return pd.DataFrame(dict(data) if isinstance(data, Mapping) else data)
+        except (ValueError, TypeError) as error:
+            raise DataError(f"The data's columns do not make a table: {error}.") from error
+    if hasattr(data, "to_pandas"):
+        return _as_frame(data.to_pandas())
+    raise DataError(f"The data must be a DataFrame or a dict of columns, not {type(data).__name__}.")
+
+
+def _column_name(label: object) -> str:
+    """A column label as text; the levels of a MultiIndex are joined by dots."""
+    parts = label if isinstance(label, tuple) else (label,)
+    return ".".join(text for part in parts if (text := str(part).strip()))
+
+
+class Dataset:
+    """Columns by name, and rows by position. The DataFrame is never changed."""
+
+    def __init__(self, data: Any) -> None:
+        self._frame = _as_frame(data)
+        self.n = len(self._frame)
+        self.names = [_column_name(label) for label in self._frame.columns]
+        self.notes = [str(note) for note in self._frame.attrs.get("notes", ())]
+        self._positions = {name: position for position, name in enumerate(self.names)}
+        self._columns: dict[str, TypedColumn] = {}
+        if len(self._positions) < len(self.names):
+            repeated = [name for name, count in Counter(self.names).items() if count > 1]
+            raise DataError(f"More than one column is named {listed(repeated)}. Give each its own name.")
+        if self._frame.attrs:
+            # pandas deep-copies attrs into every column that is taken out.
+            self._frame = self._frame.copy(deep=False)
+            self._frame.attrs = {}
+
+    def find(self, name: str) -> str | None:
+        """The column that a typed name means, however its accents are encoded."""
+        return name if name in self._positions else self._composed.get(unicodedata.normalize("NFC", name.strip()))
+
+    def __getitem__(self, name: str) -> TypedColumn:
+        if name not in self._columns:
+            self._columns[name] = read_column(name, self._frame.iloc[:, self._positions[name]])
+        return self._columns[name]
+
+    def add(self, name: str, series: "pd.Series[Any]") -> None:
+        """Add a column under a name that is not yet used."""
+        self._positions[name] = len(self.names)
+        self.names.append(name)
+        self._columns[name] = read_column(name, series)
+
+    def read_all_numbers(self) -> None:
+        """Read the plain numeric columns at once, which is much quicker where there are thousands."""
+        positions = [
+            position
+            for position, dtype in enumerate(self._frame.dtypes)
+            if is_plain_number(dtype) and self.names[position] not in self._columns
+        ]
+        block = self._frame.iloc[:, positions].to_numpy(dtype=np.float64)
+        for position, values in zip(positions, np.ascontiguousarray(block.T), strict=True):
+            self._columns[self.names[position]] = TypedColumn("number", values)
+
+    def why_no_predictor(self, name: str) -> str | None:
+        """Why `.` leaves this column out, if it does."""
+        if _ROW_NAMES.fullmatch(name):
+            return "row names"
+        column = self[name]
+        present = column.values[~np.isnan(column.values)]
+        if not len(present):
+            return "no values"
+        if column.has_levels and not column.fault and 2 < len(present) == len(np.unique(present)):
+            return "a different label in every row"
+        return None
+
+    @cached_property
+    def _composed(self) -> dict[str, str]:
+        return {unicodedata.normalize("NFC", name): name for name in self.names}
+
+
+def _has_names(data: Any) -> bool:
+    """Whether these data name their columns. pandas's default labels 0, 1, ... are no names."""
+    if isinstance(data, pd.DataFrame):
+        return not data.columns.equals(pd.RangeIndex(data.shape[1]))
+    if isinstance(data, np.ndarray):
+        return bool(data.dtype.names)
+    return isinstance(data, dict) or hasattr(data, "to_pandas")
+
+
+def frame_from_arrays(X: Any, y: Any) -> tuple[pd.DataFrame, str, tuple[str, ...]]:
+    """One table from X and y, with the name of the response and those of X's columns."""
+    if isinstance(X, pd.Series):
+        X = X.to_frame()
+    if _has_names(X):
+        frame = _as_frame(X)
+    else:
+        frame = _array_frame("X", X)
+        frame = frame.set_axis([f"x{j + 1}" for j in range(frame.shape[1])], axis=1)
+    names = tuple(_column_name(label) for label in frame.columns)
+    response = _as_series("y", y, len(frame))
+    is_labelled = isinstance(X, pd.DataFrame) and isinstance(y, pd.Series | pd.DataFrame)
+    if is_labelled and not frame.index.equals(y.index) and set(frame.index) == set(y.index):
+        raise DataError("X and y have the same index in different orders. Put their rows in one order.")
+    joined = frame.set_axis(list(names), axis=1).reset_index(drop=True)
+    name = (_column_name(response.name) if isinstance(response.name, str) else "") or "y"
+    if name in names and joined[name].equals(response):
+        raise DataError(f"The response {name!r} is also a column of X. Remove it from X.")
+    name = _unused(name, names)
+    joined = pd.concat([joined, response.rename(name)], axis=1)
+    joined.attrs = frame.attrs
+    return joined, name, names
+
+
+def attach(table: Dataset, role: str, values: Any) -> str:
+    """Add an array of offsets or trials to a table, and give its column's name."""
+    name = _unused(role, table.names)
+    table.add(name, _as_series(role, values, table.n))
+    return name
+
+
+def frame_for_new_rows(data: Any, names: Sequence[str]) -> pd.DataFrame:
+    """New rows as a table. An array's columns are taken to be `names`, in that order."""
+    if isinstance(data, pd.Series) and data.name is not None and list(names) != [data.name]:
+        data = data.to_frame().T.infer_objects() if set(names) & set(data.index) else data
+    if isinstance(data, dict) and data and all(np.ndim(value) == 0 for value in data.values()):
+        data = {name: [value] for name, value in data.items()}
+    if _has_names(data) or isinstance(data, str):
+        return _as_frame(data)
+    frame = _array_frame("The new data", data)
+    if not names:
+        return frame.iloc[:, :0]
+    if set(names) <= {_column_name(label) for label in frame.columns}:
+        return frame
+    if np.ndim(data) == 1 and len(frame) == len(names):
+        frame = frame.T.infer_objects()
+    if frame.shape[1] != len(names):
+        raise DataError(
+            f"The new rows have {frame.shape[1]:,} columns; the model needs {len(names):,}: {listed(names)}."
+        )
+    return frame.set_axis(list(names), axis=1)
+
+
+def _unused(name: str, taken: Sequence[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name
+
+
+def _array_frame(role: str, data: Any) -> pd.DataFrame:
+    """One or two dimensions as a table with unnamed columns."""
+    if isinstance(data, pd.DataFrame | pd.Series | pd.Categorical):
+        return pd.DataFrame(data)
+    if hasattr(data, "toarray"):
+        check_size(*data.shape)
+        data = data.toarray()
+    try:
+        dimensions = np.ndim(data)
+    except ValueError as error:
+        raise DataError(f"{role} must have rows of one length.") from error
+    if dimensions not in (1, 2):
+        raise DataError(f"{role} must be an array of one or two dimensions, not {dimensions}.")
+    return pd.DataFrame(data if isinstance(data, list | tuple | np.ndarray) else np.asarray(data))
+
+
+def _as_series(role: str, values: Any, n: int) -> "pd.Series[Any]":
+    frame = _array_frame(role, values)
+    if frame.shape[1] != 1 and len(frame):
+        raise DataError(f"{role} must be one column, not {frame.shape[1]:,}.")
+    if len(frame) != n:
+        raise DataError(f"{role} has {len(frame):,} values, but the predictors have {n:,} rows.")
+    if not n:
+        raise DataError("The data have no rows.")
+    return frame.iloc[:, 0].reset_index(drop=True)
