@@ -7,9 +7,9 @@ import pandas as pd
 from chibhs.api.keywords import with_declared_options
 from chibhs.api.options import DateOrder, DecimalMark, checked_options
 from chibhs.data.examples import example
-from chibhs.data.files.options import ReadOptions
-from chibhs.data.files.reader import read_file
-from chibhs.data.files.source import Source
+from chibhs.files.options import ReadOptions
+from chibhs.files.reader import read_file
+from chibhs.files.source import Source
 
 
 @with_declared_options

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from numbers import Real
 from typing import Any
 
@@ -10,10 +11,7 @@ import pandas as pd
 
 from chibhs.arrays import Floats
 from chibhs.data.design import Kind, row_name
-
-MISSING_MARKS = frozenset({"", ".", "na", "n/a", "nan", "#n/a", "<na>", "null", "none"})
-# More distinct numbers than this are measurements, and fewer may be the codes of groups.
-FEW_CODES = 10
+from chibhs.files.column_type import MISSING_MARKS, Tally, column_type
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,24 +130,29 @@ def _read_text(name: str, codes: Any, distinct: list[object]) -> TypedColumn:
     parsed = [number_of(cell) for cell in distinct]
     numbers = np.array([*parsed, None], dtype=np.float64)
     is_number = ~np.isnan(numbers)
-    if distinct and not is_number.any():
+    if not is_number.any() and distinct:
         return _labelled(codes, distinct)
-    is_word = ~is_number & [*(label_of(cell).casefold() not in MISSING_MARKS for cell in distinct), False]
-    number_cells, word_cells = int(is_number[codes].sum()), int(is_word[codes].sum())
-    measured = is_number.sum() > min(FEW_CODES, number_cells / 2)
-    if word_cells:
-        few_words = word_cells <= max(1, 0.05 * number_cells)
-        stray = number_cells > word_cells and (measured or few_words)
-        if not stray and not (is_number.sum() > FEW_CODES and is_word.sum() <= 3):
-            return _labelled(codes, distinct)
+    labels = [*map(label_of, distinct), ""]
+    is_word = ~is_number & [bool(label) and label.casefold() not in MISSING_MARKS for label in labels]
+    tally = Tally(
+        numbers=int(is_number[codes].sum()),
+        distinct_numbers=int(is_number.sum()),
+        all_whole=bool((numbers[is_number] == np.round(numbers[is_number])).all()),
+        words=int(is_word[codes].sum()),
+        distinct_words=list(compress(labels, is_word)),
+    )
+    found = column_type(tally, in_file=False)
+    if found == "stray words":
         row = int(np.argmax(is_word[codes]))
         fault = (
-            f"Column {name!r} holds numbers, but {row_name(row)} has {label_of(distinct[codes[row]])!r}. "
+            f"Column {name!r} holds numbers, but {row_name(row)} has {labels[codes[row]]!r}. "
             "Correct or empty that cell, or put the column inside C() if its values are labels."
         )
         return replace(_labelled(codes, distinct), fault=fault)
+    if found not in ("numbers", "digits"):
+        return _labelled(codes, distinct)
     if not all(isinstance(cell, str) for cell in distinct) or not distinct:
         return TypedColumn("number", numbers[codes])
-    if measured or (numbers[is_number] != np.round(numbers[is_number])).any():
+    if found == "numbers":
         return TypedColumn("number", numbers[codes], note=f"The text in {name!r} is read as numbers.")
     return TypedColumn("digits", numbers[codes])

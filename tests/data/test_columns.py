@@ -1,3 +1,4 @@
+import io
 from decimal import Decimal
 
 import numpy as np
@@ -5,6 +6,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from chibhs import read_table
 from chibhs.data.build import build_designs
 from chibhs.data.new_rows import new_rows
 from chibhs.errors import DataError
@@ -150,3 +152,30 @@ def test_labels_that_are_not_text():
 def test_bad_data_are_refused_with_the_cause(formula, data, message):
     with pytest.raises(DataError, match=message):
         design(formula, data)
+
+
+def reading(read):
+    try:
+        built = design("y ~ x", read())
+    except DataError:
+        return "refused"
+    return "factor" if built.terms[0].has_factor else "numbers"
+
+
+@pytest.mark.parametrize(
+    ("cells", "in_a_file", "in_a_frame"),
+    [
+        ([*map(str, range(20)), "NA", "null"], "numbers", "numbers"),
+        ([*map(str, range(20)), "oops"], "refused", "refused"),
+        ([*map(str, range(12)), *["low"] * 20], "refused", "refused"),
+        (["0", "1", "2", "3+"] * 5, "factor", "factor"),
+        (["a", "b", "c", "1"] * 5, "factor", "factor"),
+        (["1", "2", "3"] * 5, "numbers", "factor"),
+        (["1", "2", "3", "?"] * 5, "refused", "factor"),
+        ([*map(str, range(20)), "n.a."], "numbers", "refused"),
+    ],
+)
+def test_text_in_a_file_and_in_a_frame(cells, in_a_file, in_a_frame):
+    frame = pd.DataFrame({"y": np.arange(len(cells)), "x": cells})
+    assert reading(lambda: read_table(io.StringIO(frame.to_csv(index=False)))) == in_a_file
+    assert reading(lambda: frame) == in_a_frame

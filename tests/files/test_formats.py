@@ -17,8 +17,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from chibhs import read_table
-from chibhs.data.files import options
 from chibhs.errors import LimitError
+from chibhs.files import options
 from tests.files.support import CLEAN, TEXT, assert_same, notes, read, refused
 
 ROWS = [list(CLEAN), *CLEAN.to_numpy().tolist()]

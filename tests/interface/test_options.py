@@ -14,8 +14,8 @@ import chibhs
 from chibhs.api import options
 from chibhs.api.options import CALLS, options_of
 from chibhs.cli.parser import parse
-from chibhs.data.files.options import ReadOptions
 from chibhs.estimators.options import RunOptions
+from chibhs.files.options import ReadOptions
 from chibhs.sampling.options import FitOptions
 from chibhs.selection.search.options import SearchOptions
 

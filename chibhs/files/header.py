@@ -5,8 +5,8 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import pairwise
 
-from chibhs.data.files.cells import PADDING, is_missing, is_number
-from chibhs.data.files.grid import Record
+from chibhs.files.cells import PADDING, is_missing, is_number
+from chibhs.files.raw_table import Record
 
 HEAD_ROWS = 200  # titles and comments may fill the first half of these
 _JUDGED_ROWS = 20

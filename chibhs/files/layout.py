@@ -1,13 +1,13 @@
-"""From rows of fields to a grid: titles, the header, units, empty rows and footnotes."""
+"""From rows of fields to a table: titles, the header, units, empty rows and footnotes."""
 
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
-from chibhs.data.files.cells import PADDING, is_missing, is_number
-from chibhs.data.files.grid import RawTable, Record, gather
-from chibhs.data.files.header import HEAD_ROWS, Head, is_blank
-from chibhs.data.files.options import ReadOptions, option, quoted
 from chibhs.errors import DataError
+from chibhs.files.cells import PADDING, is_missing, is_number
+from chibhs.files.header import HEAD_ROWS, Head, is_blank
+from chibhs.files.options import ReadOptions, option, quoted
+from chibhs.files.raw_table import RawTable, Record, gather
 
 _MAX_FOOTNOTES = 20
 
@@ -140,7 +140,7 @@ def _fitted(records: Iterable[Record], header: list[str], header_line: int, sep:
         else:
             remedy = "Write NA for a missing value" if len(fields) < width else f"Quote values that hold {sep!r}"
             raise DataError(
-                f"Line {line} has {len(fields)} field{'s' * (len(fields) > 1)}, but the header on line "
+                f"Line {line} has {len(fields)} {'fields' if len(fields) > 1 else 'field'}, but the header on line "
                 f"{header_line} has {width}: {quoted(sep.join(fields))}. {remedy}; or give the right "
                 "separator (--sep) or header (--header-line)."
             )

@@ -9,12 +9,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from chibhs.data.files.cells import to_strings
-from chibhs.data.files.columns import type_columns
-from chibhs.data.files.grid import RawTable, column_names
-from chibhs.data.files.labels import merge_spellings
-from chibhs.data.files.options import ReadOptions, check_bytes, check_cells, quoted
 from chibhs.errors import ChibhsError, DataError
+from chibhs.files.cells import to_strings
+from chibhs.files.columns import type_columns
+from chibhs.files.labels import merge_spellings
+from chibhs.files.options import ReadOptions, check_bytes, check_cells, quoted
+from chibhs.files.raw_table import RawTable, column_names
 
 
 def read_parquet(data: bytes, options: ReadOptions, notes: list[str]) -> dict[str, Any]:
@@ -123,8 +123,8 @@ def _tidied(columns: dict[str, "pd.Series[Any]"], options: ReadOptions, notes: l
             tidied[name] = column.to_numpy({"f": "float64", "u": "float64", "M": "datetime64[us]"}.get(kind))
     if texts:
         cells = to_strings(np.column_stack(list(texts.values())).ravel().tolist())
-        grid = RawTable(list(texts), cells, np.arange(1, rows + 1), "data row")
-        for name, values in type_columns(grid, options, notes).items():
+        table = RawTable(list(texts), cells, np.arange(1, rows + 1), "data row")
+        for name, values in type_columns(table, options, notes).items():
             tidied[name] = values
             if values.dtype.kind in "if" and not np.isnan(values).all():
                 notes.append(f"Column {quoted(name)} is stored as text, but holds numbers and was read as such.")

@@ -4,10 +4,10 @@ from typing import Any
 
 import pandas as pd
 
-from chibhs.data.files.decoding import to_utf8
-from chibhs.data.files.options import ReadOptions
-from chibhs.data.files.source import Source, detect_format, load, unpack
 from chibhs.errors import DataError, nearest_hint
+from chibhs.files.decoding import to_utf8
+from chibhs.files.options import ReadOptions
+from chibhs.files.source import Source, detect_format, load, unpack
 
 _MAX_NOTES = 30
 
@@ -28,7 +28,7 @@ def read_file(source: Source, options: ReadOptions) -> pd.DataFrame:
 
 def _read_columns(source: Source, options: ReadOptions, notes: list[str]) -> dict[str, Any]:
     # Imported here so that a program which reads no file, or no workbook, does not pay for them.
-    from chibhs.data.files.columns import type_columns
+    from chibhs.files.columns import type_columns
 
     data, is_text = load(source)
     data = unpack(data)
@@ -36,16 +36,16 @@ def _read_columns(source: Source, options: ReadOptions, notes: list[str]) -> dic
     if options.sheet is not None and kind != "workbook":
         raise DataError(f"sheet is {options.sheet!r}, but the file is not a workbook. Leave the option out.")
     if kind == "parquet" or kind == "stata":
-        from chibhs.data.files.typed import read_parquet, read_stata
+        from chibhs.files.typed import read_parquet, read_stata
 
         return (read_parquet if kind == "parquet" else read_stata)(data, options, notes)
     if kind == "workbook":
-        from chibhs.data.files.workbook import read_workbook
+        from chibhs.files.workbook import read_workbook
 
-        grid = read_workbook(data, options, notes)
+        table = read_workbook(data, options, notes)
     else:
-        from chibhs.data.files.delimited import read_delimited
+        from chibhs.files.delimited import read_delimited
 
-        grid = read_delimited(to_utf8(data, None if is_text else options.encoding, notes), options, notes)
+        table = read_delimited(to_utf8(data, None if is_text else options.encoding, notes), options, notes)
     del data
-    return type_columns(grid, options, notes)
+    return type_columns(table, options, notes)

@@ -1,12 +1,15 @@
 """What a single cell is: blank, missing, a word, or a number with one decimal mark or the other."""
 
 import re
+import unicodedata
 from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
+
+from chibhs.files.column_type import MISSING_IN_FILES
 
 Strings: TypeAlias = Any  # an Arrow array of large_string; Arrow ships no types
 
@@ -21,7 +24,6 @@ FINITE = WHOLE | UNMARKED | POINT | COMMA | MAYBE_POINT | MAYBE_COMMA
 NUMBER = FINITE | INFINITE
 
 PADDING = " \t\r\n\0\xa0\u2007\u2009\u202f\u200b\u3000\ufeff"
-USUAL_MISSING = frozenset({"na", "n/a", "nan", ".", "#n/a"})
 
 _GAP = "[ '\xa0\u2009\u202f\u2019]"
 _EXPONENT = "(?:[eE][+-]?[0-9]+)"
@@ -29,7 +31,7 @@ _LEAD = "[1-9][0-9]{0,2}"
 _BARE_POINT = rf"(?:[0-9]+\.[0-9]*|\.[0-9]+){_EXPONENT}?"
 _COMMA_GROUPS = f"(?:{_LEAD}(?:,[0-9]{{3}})+|[1-9][0-9]?(?:,[0-9]{{2}})+,[0-9]{{3}})"  # or in lakhs
 _POINT_GROUPS = rf"{_LEAD}(?:\.[0-9]{{3}})+"
-_MISSING = re.compile(r"(?i:na|n/a|[+-]?nan|\.|#n/a|#na|<na>|n\.a\.|null|none|nat|\\N)")
+_MISSING = re.compile(f"(?i:{'|'.join(map(re.escape, sorted(MISSING_IN_FILES)))})")
 
 # (kind, pattern after the sign, what groups thousands, decimal mark); the first match decides.
 _SPELLINGS = [
@@ -61,6 +63,12 @@ def is_number(cell: str) -> bool:
 def is_missing(cell: str) -> bool:
     """Whether a trimmed cell would mean "missing" in a number column."""
     return not cell or _MISSING.fullmatch(cell) is not None
+
+
+def tidy(text: str) -> str:
+    """Trimmed, with composed accents and ordinary spaces."""
+    text = text.strip(PADDING)
+    return text if text.isascii() else unicodedata.normalize("NFC", text).replace("\xa0", " ")
 
 
 def to_strings(cells: list[str]) -> Strings:

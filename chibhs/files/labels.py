@@ -1,26 +1,42 @@
-"""Text labels: one spelling for each."""
+"""Label columns: booleans, missing marks, and one spelling for each level."""
 
 import re
-import unicodedata
 from collections import defaultdict
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from chibhs.data.files.cells import PADDING, is_missing
-from chibhs.data.files.options import option, quoted
+from chibhs.files.cells import WORD, is_missing, tidy
+from chibhs.files.options import option, quoted
+from chibhs.files.raw_table import RawColumn
 
 _TYPOGRAPHY = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
 _TYPOGRAPHY |= {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # full-width forms
 _FULL_STOP = re.compile(r"(?<=[^\W\d]{2})\.$")
 _GENOTYPE = re.compile(r"(?i)(?:([a-z])/?\1)+")  # AA, Aa and aa are three things
 _MANY = 20
+_TRUTH = {"true": True, "false": False}
 
 
-def tidy(text: str) -> str:
-    """Trimmed, with composed accents and ordinary spaces."""
-    text = text.strip(PADDING)
-    return text if text.isascii() else unicodedata.normalize("NFC", text).replace("\xa0", " ")
+def to_labels(column: RawColumn, notes: list[str]) -> NDArray[Any]:
+    """Booleans if every label is true or false, else text with one spelling for each level."""
+    spellings, codes = column.distinct
+    if all(label.lower() in _TRUTH or is_missing(label) for label in spellings):
+        truths = [_TRUTH.get(label.lower(), np.nan) for label in spellings]
+        if any(label.lower() == "none" for label in spellings):
+            notes.append(f"In column {quoted(column.name)}, 'None' was read as missing.")
+        return np.array(truths, bool if column.holds == WORD else object)[codes]
+    spellings = _blank_out_missing(column.name, spellings, column.table.bare_na_is_missing, notes)
+    return _objects(merge_spellings(column.name, spellings, np.bincount(codes), notes), codes)
+
+
+def as_written(column: RawColumn) -> NDArray[np.object_]:
+    return _objects(*column.distinct)
+
+
+def _objects(labels: list[str], codes: NDArray[np.intp]) -> NDArray[np.object_]:
+    return np.array([label or np.nan for label in labels], object)[codes]
 
 
 def merge_spellings(name: str, labels: list[str], counts: NDArray[np.intp], notes: list[str]) -> list[str]:
@@ -48,7 +64,7 @@ def merge_spellings(name: str, labels: list[str], counts: NDArray[np.intp], note
     return [chosen.get(label, label) for label in labels]
 
 
-def blank_out_missing(name: str, labels: list[str], bare_na_is_missing: bool, notes: list[str]) -> list[str]:
+def _blank_out_missing(name: str, labels: list[str], bare_na_is_missing: bool, notes: list[str]) -> list[str]:
     """Empty the labels that can only mean "missing". NA and None may be real, so they stay, with a note."""
     marks = dict.fromkeys(label for label in labels if 0 < len(label) <= 4 and is_missing(label))
     lost = [mark for mark in marks if mark == "#N/A" or (mark == "NA" and bare_na_is_missing)]

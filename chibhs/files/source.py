@@ -9,8 +9,8 @@ import zlib
 from pathlib import Path
 from typing import IO, Literal, TypeAlias
 
-from chibhs.data.files import options
 from chibhs.errors import DataError, LimitError, nearest_hint
+from chibhs.files import options
 
 Source: TypeAlias = str | os.PathLike[str] | IO[bytes] | IO[str]
 

@@ -11,10 +11,9 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from chibhs.data.files.cells import Strings, to_strings
-from chibhs.data.files.labels import tidy
-from chibhs.data.files.options import check_cells, quoted
 from chibhs.errors import DataError
+from chibhs.files.cells import Strings, tidy, to_strings
+from chibhs.files.options import check_cells, quoted
 
 Record: TypeAlias = tuple[int, list[str]]  # the line that a row starts on, and its fields
 
@@ -36,10 +35,10 @@ class RawTable:
 
 @dataclass(frozen=True)
 class RawColumn:
-    """One column of a grid, with the kind and value of each cell."""
+    """One column of a table, with the kind and value of each cell."""
 
     name: str
-    grid: RawTable
+    table: RawTable
     index: int
     kinds: NDArray[np.uint16]
     values: NDArray[np.float64]
@@ -47,7 +46,7 @@ class RawColumn:
 
     @cached_property
     def cells(self) -> Strings:
-        return self.grid.cells.take(np.arange(len(self.kinds)) * len(self.grid.names) + self.index)
+        return self.table.cells.take(np.arange(len(self.kinds)) * len(self.table.names) + self.index)
 
     @cached_property
     def distinct(self) -> tuple[list[str], NDArray[np.intp]]:
@@ -62,8 +61,8 @@ class RawColumn:
     def cite(self, rows: NDArray[np.bool_]) -> str:
         """The first of the marked cells and its place, for a message."""
         row = int(rows.argmax())
-        place = f"{self.grid.unit} {self.grid.lines[row]} (data row {row + 1})"
-        if self.grid.unit == "data row":
+        place = f"{self.table.unit} {self.table.lines[row]} (data row {row + 1})"
+        if self.table.unit == "data row":
             place = f"row {row + 1}"
         return f"{quoted(self.cells[row].as_py())} on {place} of column {quoted(self.name)}"
 

@@ -7,18 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from chibhs.data.files import cells
-from chibhs.data.files.cells import COMMA, FINITE, INTEGER, MAYBE_COMMA, MAYBE_POINT, POINT, WORD
-from chibhs.data.files.grid import RawColumn
-from chibhs.data.files.options import option, quoted
 from chibhs.errors import DataError
+from chibhs.files import cells
+from chibhs.files.cells import COMMA, FINITE, INTEGER, MAYBE_COMMA, MAYBE_POINT, POINT, WORD
+from chibhs.files.column_type import USUAL_MISSING, Tally, column_type
+from chibhs.files.options import option, quoted
+from chibhs.files.raw_table import RawColumn
 
-_FEW_LEVELS = 10
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)} | {0x2013: ord("-")}
 _SYMBOL = re.compile("\\s*([$€£¥₹%])\\s*")
 _NEGATIVE = re.compile(r"\((.+)\)|(.+)-")
-_OPEN_CLASS = re.compile(r"[<>≤≥]=? ?\d+|\d+ ?(?:\+|or (?:more|less|fewer))|\d+ ?- ?\d+")
-_NO_VALUE = re.compile(r"(?i)\W+|#.*|unknown|unk|missing|n\.?d\.?|not .*|no data|refused|error|pending|tbd")
 _EXACT_INTEGERS = 2**53
 
 
@@ -63,24 +61,19 @@ def _undressed(cell: str) -> tuple[str, str]:
 def check_stray_words(column: RawColumn, notes: list[str]) -> None:
     """Refuse numbers with words among them, unless the column is plainly labels, such as 0, 1, 2, 3+."""
     is_word, is_number = column.has(WORD), column.has(FINITE)
-    words, numbers = int(is_word.sum()), int(is_number.sum())
     spellings, codes = column.distinct
-    distinct_words = [spellings[code] for code in np.unique(codes[is_word])]
-    distinct_numbers = len(np.unique(codes[is_number]))
-    whole = not column.holds & FINITE & ~INTEGER
-    no_values = all(_NO_VALUE.fullmatch(word) for word in distinct_words)
-    mostly_numbers = numbers > words or (numbers == words and not whole)
-    if not (mostly_numbers or no_values or (distinct_numbers > _FEW_LEVELS and len(distinct_words) <= 3)):
-        if distinct_numbers > _FEW_LEVELS:
-            notes.append(f"A column with numbers was read as text, because of {column.cite(is_word)}.")
-        return
-    common = words > 1 and 10 * words >= numbers
-    identifiers = common and len(distinct_words) > _FEW_LEVELS
-    levels = distinct_numbers <= min(_FEW_LEVELS, numbers / 2) and (
-        all(map(_OPEN_CLASS.fullmatch, distinct_words)) or (common and words >= 2 * len(distinct_words))
+    words = int(is_word.sum())
+    tally = Tally(
+        numbers=int(is_number.sum()),
+        distinct_numbers=len(np.unique(codes[is_number])),
+        all_whole=not column.holds & FINITE & ~INTEGER,
+        words=words,
+        distinct_words=[spellings[code] for code in np.unique(codes[is_word])],
     )
-    if whole and not no_values and (identifiers or levels):
+    found = column_type(tally, in_file=True)
+    if found == "labels with numbers":
         notes.append(f"A column with numbers was read as text, because of {column.cite(is_word)}.")
+    if found != "stray words":
         return
     others = f" (nor are {words - 1} more cells)" if words > 1 else ""
     header = " If the names are on a later line, give --header-line." if is_word[:3].any() else ""
@@ -111,7 +104,7 @@ def decimal_mark(columns: list[RawColumn], given: str | None, notes: list[str]) 
         if grouped:
             notes.append(f"The decimal mark is {mark!r}, so the mark in {grouped} groups thousands.")
         return mark
-    sep = columns[0].grid.sep if columns else ","
+    sep = columns[0].table.sep if columns else ","
     if sep == ",":
         if maybe_comma:
             notes.append(f"The comma in {maybe_comma} was taken to group thousands; see --decimal.")
@@ -162,6 +155,6 @@ def to_numbers(column: RawColumn, mark: str, notes: list[str]) -> NDArray[Any]:
 def _note_unusual_missing(column: RawColumn, notes: list[str]) -> None:
     marks = column.cells.filter(column.has(cells.MISSING)).unique().to_pylist()
     if column.holds & cells.NUMBER:
-        marks = [mark for mark in marks if mark.lower() not in cells.USUAL_MISSING]
+        marks = [mark for mark in marks if mark.lower() not in USUAL_MISSING]
     if marks:
         notes.append(f"In column {quoted(column.name)}, {' and '.join(map(repr, marks))} was read as missing.")

@@ -1,4 +1,4 @@
-"""From a grid of text to typed columns."""
+"""From a table of text to typed columns."""
 
 import re
 from typing import Any
@@ -6,30 +6,29 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from chibhs.data.files import numbers
-from chibhs.data.files.cells import BLANK, FINITE, MAYBE_COMMA, MAYBE_POINT, POINT, WORD, is_missing, scan
-from chibhs.data.files.dates import Dates, find_dates, note_serial_dates
-from chibhs.data.files.grid import ROW_NAMES, RawColumn, RawTable, column_names
-from chibhs.data.files.labels import blank_out_missing, merge_spellings
-from chibhs.data.files.options import ReadOptions, quoted
+from chibhs.files import numbers
+from chibhs.files.cells import BLANK, FINITE, MAYBE_COMMA, MAYBE_POINT, POINT, WORD, scan
+from chibhs.files.dates import Dates, find_dates, note_serial_dates
+from chibhs.files.labels import as_written, to_labels
+from chibhs.files.options import ReadOptions, quoted
+from chibhs.files.raw_table import ROW_NAMES, RawColumn, RawTable, column_names
 
 _SUMMARY = re.compile(r"(?i)(?:grand |column )?(?:totals?|totaal|totale|sum|summe|gesamt|mean|average|all):?")
-_TRUTH = {"true": True, "false": False}
 
 
-def type_columns(grid: RawTable, options: ReadOptions, notes: list[str]) -> dict[str, NDArray[Any]]:
+def type_columns(table: RawTable, options: ReadOptions, notes: list[str]) -> dict[str, NDArray[Any]]:
     """Each column as numbers, dates, booleans or labels."""
-    kinds, values = scan(grid.cells)
-    kinds, values = kinds.reshape(-1, len(grid.names)), values.reshape(-1, len(grid.names))
-    if grid.unit != "data row" and _ends_in_summary(grid, kinds, values, notes):
+    kinds, values = scan(table.cells)
+    kinds, values = kinds.reshape(-1, len(table.names)), values.reshape(-1, len(table.names))
+    if table.unit != "data row" and _ends_in_summary(table, kinds, values, notes):
         kinds, values = kinds[:-1], values[:-1]
-    columns = _columns(grid, kinds, values, notes)
+    columns = _columns(table, kinds, values, notes)
     typed: dict[str, NDArray[Any]] = {}
     numeric: list[RawColumn] = []
     dated: list[Dates] = []
     for column in columns:
         if column.name in options.text_columns or _holds_row_labels(column):
-            typed[column.name] = _objects(*column.distinct)
+            typed[column.name] = as_written(column)
             continue
         if column.holds & WORD:
             column = numbers.undress(column, notes)
@@ -37,8 +36,12 @@ def type_columns(grid: RawTable, options: ReadOptions, notes: list[str]) -> dict
             numeric.append(column)
         elif isinstance(dates := find_dates(column, options.date_order), Dates):
             dated.append(dates)
+        elif dates is not None:
+            typed[column.name] = dates
         else:
-            typed[column.name] = _labels(column, notes) if dates is None else dates
+            if column.holds & FINITE:
+                numbers.check_stray_words(column, notes)
+            typed[column.name] = to_labels(column, notes)
     mark = numbers.decimal_mark(numeric, options.decimal, notes)
     typed.update((column.name, numbers.to_numbers(column, mark, notes)) for column in numeric)
     for column in numeric:
@@ -50,36 +53,36 @@ def type_columns(grid: RawTable, options: ReadOptions, notes: list[str]) -> dict
 
 def _holds_row_labels(column: RawColumn) -> bool:
     """R names a repeated row 1.1, even in a file with decimal commas."""
-    not_numbers = WORD | POINT if column.grid.sep == ";" else WORD
+    not_numbers = WORD | POINT if column.table.sep == ";" else WORD
     return column.name == ROW_NAMES and bool(column.holds & not_numbers)
 
 
 def _columns(
-    grid: RawTable, kinds: NDArray[np.uint16], values: NDArray[np.float64], notes: list[str]
+    table: RawTable, kinds: NDArray[np.uint16], values: NDArray[np.float64], notes: list[str]
 ) -> list[RawColumn]:
     holds = np.bitwise_or.reduce(kinds, axis=0).tolist()
-    kept = [place for place, name in enumerate(grid.names) if name or holds[place] != BLANK]
-    names = column_names([grid.names[place] for place in kept])
+    kept = [place for place, name in enumerate(table.names) if name or holds[place] != BLANK]
+    names = column_names([table.names[place] for place in kept])
     columns = [
-        RawColumn(name, grid, place, kinds[:, place], values[:, place], holds[place])
+        RawColumn(name, table, place, kinds[:, place], values[:, place], holds[place])
         for name, place in zip(names, kept, strict=True)
     ]
     for column in columns[1:]:
-        if not grid.names[column.index]:
+        if not table.names[column.index]:
             notes.append(f"A column with no name was kept: it has {column.cite(~column.has(BLANK))}.")
     return columns
 
 
-def _ends_in_summary(grid: RawTable, kinds: NDArray[np.uint16], values: NDArray[np.float64], notes: list[str]) -> bool:
+def _ends_in_summary(table: RawTable, kinds: NDArray[np.uint16], values: NDArray[np.float64], notes: list[str]) -> bool:
     """Whether the last row is labelled as a total or mean, and is one."""
-    width = len(grid.names)
+    width = len(table.names)
     worded = np.flatnonzero(kinds[-1] == WORD)
     if len(kinds) < 3 or not len(worded):
         return False
-    label = grid.cells[len(grid.cells) - width + int(worded[0])].as_py()
+    label = table.cells[len(table.cells) - width + int(worded[0])].as_py()
     if not _SUMMARY.fullmatch(label):
         return False
-    where = f"{grid.unit} {grid.lines[-1]}, labelled {quoted(label)}"
+    where = f"{table.unit} {table.lines[-1]}, labelled {quoted(label)}"
     stated = np.flatnonzero(np.isfinite(values[-1]))
     agrees = np.zeros(len(stated), bool)
     for grouped in (MAYBE_COMMA, MAYBE_POINT):  # the decimal mark is not settled yet
@@ -91,23 +94,6 @@ def _ends_in_summary(grid: RawTable, kinds: NDArray[np.uint16], values: NDArray[
     if 2 * agrees.sum() >= len(stated) > 0:
         notes.append(f"Left out {where}, which sums up the rows above it.")
         return True
-    if grid.cells[int(worded[0]) :: width].to_pylist().count(label) == 1:
+    if table.cells[int(worded[0]) :: width].to_pylist().count(label) == 1:
         notes.append(f"Kept {where}, as data: its numbers do not sum up the rows above. Remove it if it is not.")
     return False
-
-
-def _labels(column: RawColumn, notes: list[str]) -> NDArray[Any]:
-    if column.holds & FINITE:
-        numbers.check_stray_words(column, notes)
-    spellings, codes = column.distinct
-    if all(label.lower() in _TRUTH or is_missing(label) for label in spellings):
-        truths = [_TRUTH.get(label.lower(), np.nan) for label in spellings]
-        if any(label.lower() == "none" for label in spellings):
-            notes.append(f"In column {quoted(column.name)}, 'None' was read as missing.")
-        return np.array(truths, bool if column.holds == WORD else object)[codes]
-    spellings = blank_out_missing(column.name, spellings, column.grid.bare_na_is_missing, notes)
-    return _objects(merge_spellings(column.name, spellings, np.bincount(codes), notes), codes)
-
-
-def _objects(labels: list[str], codes: NDArray[np.intp]) -> NDArray[np.object_]:
-    return np.array([label or np.nan for label in labels], object)[codes]

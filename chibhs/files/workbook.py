@@ -12,19 +12,19 @@ from typing import Any
 
 import openpyxl
 
-from chibhs.data.files.cells import is_number
-from chibhs.data.files.grid import RawTable, Record
-from chibhs.data.files.header import HEAD_ROWS, is_blank
-from chibhs.data.files.layout import lay_out
-from chibhs.data.files.options import ReadOptions, check_bytes, quoted
 from chibhs.errors import ChibhsError, DataError, nearest_hint
+from chibhs.files.cells import is_number
+from chibhs.files.header import HEAD_ROWS, is_blank
+from chibhs.files.layout import lay_out
+from chibhs.files.options import ReadOptions, check_bytes, quoted
+from chibhs.files.raw_table import RawTable, Record
 
 _UNCALCULATED = re.compile(rb"</f>(?:<v ?/>|<v></v>)?</c>")
 _THREE_DECIMALS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
 
 
 def read_workbook(data: bytes, options: ReadOptions, notes: list[str]) -> RawTable:
-    """The grid of one sheet, from the values that the spreadsheet last calculated."""
+    """The table of one sheet, from the values that the spreadsheet last calculated."""
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions

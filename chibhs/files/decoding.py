@@ -3,8 +3,8 @@
 import codecs
 import re
 
-from chibhs.data.files.options import option, quoted
 from chibhs.errors import DataError
+from chibhs.files.options import option, quoted
 
 _SAMPLE = 2**18
 _MARKS = [  # UTF-32's little-endian mark starts with UTF-16's, so it comes first.

@@ -10,10 +10,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from chibhs.data.files.cells import ABSENT, is_missing
-from chibhs.data.files.grid import RawColumn
-from chibhs.data.files.options import option, quoted
 from chibhs.errors import DataError
+from chibhs.files.cells import ABSENT, is_missing
+from chibhs.files.options import option, quoted
+from chibhs.files.raw_table import RawColumn
 
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:length]: str(number) for number, name in enumerate(_MONTH_NAMES.split(), 1) for length in (3, 4, 9)}

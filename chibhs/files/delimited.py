@@ -1,0 +1,232 @@
+"""Delimited text: finding the separator, and splitting lines into fields."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from chibhs.errors import DataError
+from chibhs.files.cells import PADDING, is_number
+from chibhs.files.header import Head, is_blank
+from chibhs.files.layout import lay_out, take_head
+from chibhs.files.options import ReadOptions, check_cells, quoted
+from chibhs.files.raw_table import RawTable, Record
+
+_SEPARATORS = "\t;|,"  # on a tie, the one that is rarer inside values wins
+_NO_SEPARATOR = "\x1f"
+_JUDGED = 20
+_SNIFFED_BYTES = 2**20
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How lines split into fields."""
+
+    sep: str
+    aligned: bool = False  # any run of spaces and tabs is one separator
+    backslash: bool = False  # \" inside quotes, as R's write.table has it
+
+
+def read_delimited(data: bytes, options: ReadOptions, notes: list[str]) -> RawTable:
+    """The table of UTF-8 text."""
+    if declared := re.match(rb'"?sep=([^\r\n"])"?[,;\t ]*(?=[\r\n])', data):  # Excel's own first line
+        data = data[declared.end() :]
+        options = replace(options, sep=options.sep or declared[1].decode())
+    if not re.search(rb"[^\s,;|]", data):
+        data = b""
+    dialect, width = _sniff(data, options)
+    check_cells(max(data.count(b"\n"), data.count(b"\r")) - 1, width)
+    table = lay_out(_records(data, dialect, checked=True), options, notes, dialect.sep)
+    named = [name for name in table.names[:50] if name]
+    top = data[:_SNIFFED_BYTES].decode(errors="ignore")
+    quotes_text = all(f'"{name}"' in top for name in named)
+    if len(named) == len(table.names[:50]) - 1 and dialect.sep == "," and not quotes_text:
+        _refuse_split_decimals(table, top)
+    # R quotes every name and label, and so its bare NA is never a label.
+    return replace(table, bare_na_is_missing=quotes_text and b'"NA"' not in data)
+
+
+def _refuse_split_decimals(table: RawTable, top: str) -> None:
+    """Unquoted `1,2,5` under `x,y` may be a row name and two numbers, or 1 and 2.5."""
+    first_row = table.cells[: len(table.names)].to_pylist()
+    short_header = not table.names[0] and not re.search(r"(?m)^\s*(?:\"\")?,", top.replace("\r", "\n"))
+    if short_header and first_row[0].isdigit() and not re.search(r"[0-9]\.[0-9]", top):
+        raise DataError(
+            f"Line {table.lines[0]} has one field more than the header: {quoted(','.join(first_row))}. "
+            "Quote numbers that hold a comma, or, if the first column holds row names, give it a name."
+        )
+
+
+def _lines(data: bytes, dialect: Dialect) -> Iterator[str]:
+    lines = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline=None)
+    if dialect.aligned:
+        return (line.replace("\t", " ").strip(" \n") + "\n" for line in lines)
+    return lines
+
+
+def _records(data: bytes, dialect: Dialect, checked: bool) -> Iterator[Record]:
+    current: list[str] = []
+
+    def remembered() -> Iterator[str]:
+        for text in _lines(data, dialect):
+            current.append(text)
+            yield text
+        current.append("")  # is part of a record only if a quote is still open
+
+    has_quotes = checked and b'"' in data
+    reader = csv.reader(
+        remembered() if has_quotes else _lines(data, dialect),
+        delimiter=dialect.sep,
+        skipinitialspace=dialect.sep != " " or dialect.aligned,
+        escapechar="\\" if dialect.backslash else None,
+    )
+    line = 1
+    try:
+        for fields in reader:
+            if has_quotes:
+                if len(current) > 1:
+                    _check_line_breaks(current, line, dialect)
+                current.clear()
+            yield line, fields
+            line = reader.line_num + 1
+    except csv.Error as error:
+        if checked:
+            raise DataError(
+                f"Line {line} starts a cell of more than {csv.field_size_limit():,} characters. "
+                'Look for a quote (") that is never closed.'
+            ) from error
+
+
+def _check_line_breaks(lines: list[str], line: int, dialect: Dialect) -> None:
+    """A record may span lines, but a stray quote must not swallow the rows below it."""
+    sep = re.escape(dialect.sep)
+    inside = r'(?:[^"\\]|\\.|"")*+' if dialect.backslash else '(?:[^"]|"")*+'
+    field = f'(?: *"{inside}" *|(?! *")[^{sep}\n]*+)'
+    well_quoted = re.fullmatch(f"{field}(?:{sep}{field})*\n?", "".join(lines), re.DOTALL)
+    shapes = {tuple(is_number(cell.strip(PADDING)) for cell in text.split(dialect.sep)) for text in lines}
+    each_is_a_row = len(shapes) == 1 and any(shapes.pop())
+    if not well_quoted or each_is_a_row:
+        raise DataError(
+            f'Line {line} opens a quote (") that is not closed on that line, and would swallow the rows '
+            f"below: {quoted(lines[0].strip())}. Close or remove the quote."
+        )
+
+
+def _candidates(top: bytes, sep: str | None) -> list[Dialect]:
+    spaces = [Dialect(" ", aligned=True), Dialect(" ")]
+    if sep is not None:
+        return spaces if sep == " " else [Dialect(sep)]
+    marked = [Dialect(mark) for mark in _SEPARATORS if mark.encode() in top]
+    return [*marked, *(spaces if b" " in top or b"\t" in top else []), Dialect(_NO_SEPARATOR)]
+
+
+def _sniff(data: bytes, options: ReadOptions) -> tuple[Dialect, int]:
+    """The dialect under which the first rows look most like a table, and that table's width."""
+    top = data[:_SNIFFED_BYTES]
+    # \" in mid-field; a Windows path may end a quoted field with the same two characters.
+    backslash = b'\\"' in data and re.search(rb'"[^"\n\r]*\\"[^"\s,;|]', data) is not None
+    ranked: list[tuple[tuple[int, ...], Dialect, int]] = []
+    for dialect in _candidates(top, options.sep):
+        is_fallback = dialect.sep == _NO_SEPARATOR or (dialect.sep == " " and b"\t" in top)
+        if is_fallback and any(key[0] for key, _, _ in ranked):
+            break
+        dialect = replace(dialect, backslash=backslash)
+        head = take_head(_records(data, dialect, checked=False), options)
+        ranked.append((_rank(dialect.sep, head, options.header_line, top), dialect, head.width))
+    _, dialect, width = max(ranked, key=lambda entry: entry[0])
+    return dialect, width
+
+
+def _rank(sep: str, head: Head, header_line: int | None, top: bytes) -> tuple[int, ...]:
+    """A key that is larger for a better separator. Its first entry is positive for a clean table.
+
+    `head` holds the first rows as `sep` splits them, and `top` the file's first bytes.
+    """
+    index = head.find_header(header_line)
+    if index is None:
+        return (0, 0)
+    header, *body = (fields for _, fields in head.rows[index:])
+    least = max(1, 0.6 * len(body))
+    while len(body) - 1 >= least and len(body[-1]) == 1 < len(header) and sep != " ":
+        body.pop()  # remarks below the table
+    split = _Split(sep, head, index, header, body, top)
+    possible = split.is_possible()
+    named = head.can_name_columns(header) or header_line is not None
+    # Under a wrong separator, the real header passes for a title, and the first row of data for the header.
+    usurped = index > 0 and head.is_like_a_row(header)
+    share = math.ceil(10 * head.number_share) if len(header) + 1 >= head.width and not usurped else 0
+    tidy = split.fitting() == len(body)
+    if sep == " " and possible and named and tidy and share and split.explains_other_marks():
+        return (2, -index)
+    clean = possible and named and not usurped and split.is_clean()
+    return (
+        clean,
+        possible,
+        share > 0,
+        split.is_regular(),
+        share,
+        named and not usurped,
+        split.is_exact(),
+        tidy,
+        -index,
+    )
+
+
+@dataclass(frozen=True)
+class _Split:
+    sep: str
+    head: Head
+    index: int
+    header: list[str]
+    body: list[list[str]]
+    top: bytes
+
+    def is_possible(self) -> bool:
+        if self.sep == _NO_SEPARATOR:
+            rows = self.body[:_JUDGED]
+            splittable = sum(self._could_split(row[0]) for row in rows)
+            return not self._could_split(self.header[0]) and 2 * splittable <= len(rows)
+        # A file whose rows all lack a field still shows its separator in the header.
+        return self.head.width > 1 or (len(self.header) > 1 and self.sep != " ")
+
+    def fitting(self) -> int:
+        width = len(self.header)
+        return sum(len(row) >= width and is_blank(row[width:]) for row in self.body)
+
+    def is_exact(self) -> bool:
+        """Whether nearly every row is as long as the header."""
+        padded_header = self.head.width < len(self.header) and is_blank(self.header[self.head.width :])
+        return padded_header or self.fitting() >= 0.9 * len(self.body)
+
+    def is_regular(self) -> bool:
+        """Exact, or with a row name before every row."""
+        return self.is_exact() or all(len(row) == len(self.header) + 1 for row in self.body)
+
+    def is_clean(self) -> bool:
+        """Whether a separator other than spaces gives a table that leaves no doubt."""
+        unsupported = self.head.number_share == 0 and self.index >= max(1, len(self.body))
+        if self.sep not in _SEPARATORS or unsupported:
+            return False
+        if self.sep != ",":
+            return self.is_exact() or (self.is_regular() and not self._could_split(self.header[0]))
+        # Under a title with a comma in it, the real header is the first row of the body.
+        words = [cell for row in self.body[:1] for cell in row if not cell[:1].isdigit()]
+        names = "".join(self.header + words)
+        rivals = [mark for mark in "\t;|" if mark in names] + [" "] * (self.head.number_share < 0.5)
+        return self.is_exact() and not any(map(self._splits_only_digits, rivals))
+
+    def explains_other_marks(self) -> bool:
+        """Any file has spaces, so they convince only if other marks at the top are in quotes or numbers."""
+        first = [cell for row in self.body[:1] if not self.head.is_data(row) for cell in row[:_JUDGED]]
+        return not any(map(self._could_split, self.header[:_JUDGED] + first))
+
+    def _splits_only_digits(self, rival: str) -> bool:
+        """Whether every comma stands between digits, in rows that `rival` could separate instead."""
+        lines = [",".join(row) for row in self.body[len(self.body) // 2 :][:_JUDGED]]
+        return bool(lines) and all(rival in line and not re.search(r"(?<!\d),|,(?!\d)", line) for line in lines)
+
+    def _could_split(self, cell: str) -> bool:
+        marked = any(mark in cell for mark in _SEPARATORS) and not is_number(cell.strip(PADDING))
+        return marked and f'"{cell}"'.encode() not in self.top
