@@ -4,13 +4,15 @@ from collections import Counter
 
 import numpy as np
 
-from chibhs.arrays import Floats
+from chibhs.arrays import Bools, Floats
 from chibhs.estimators.options import RunOptions
+from chibhs.quadrature import log_sum_exp
 from chibhs.selection.compare import raise_nothing_to_show
 from chibhs.selection.running.runner import UNFINISHED, Runner
 from chibhs.selection.search.chain.draws import draw_from_subsets
 from chibhs.selection.search.evidences import Evidences
 from chibhs.selection.search.family import Family, quotient
+from chibhs.selection.search.matched import Matched
 from chibhs.selection.search.options import SearchOptions
 from chibhs.selection.search.space import Space
 
@@ -18,6 +20,8 @@ from chibhs.selection.search.space import Space
 _LEAST_INFLATION = 2.0
 _MOST_ROUNDS = 12
 _MARGIN = 0.8
+# The share of one side of a matched Bayes factor that may come from unreliable evidences.
+_MOST_DOUBT = 0.01
 
 
 def enumerate_subsets(
@@ -57,6 +61,8 @@ def enumerate_subsets(
         np.bincount(models.sum(axis=1), probabilities, space.most + 1).astype(float),
         found.listed(search.top, probabilities),
         draws,
+        None,
+        _matched(found, space, errors.se),
         log_total_variance=float(spread @ spread),
         variance=(shifts**2).sum(axis=0),
         covariance=spread @ shifts,
@@ -130,12 +136,30 @@ def _refine(found: Evidences, errors: _Errors, search: SearchOptions) -> None:
         is_capped[rows] = found.se[rows] > targets[rows]
 
 
+def _matched(found: Evidences, space: Space, se: Floats) -> Matched:
+    """Unresolved for a term if one of its pairs lacks an evidence, or much of a side rests on unreliable ones."""
+    weights = space.matched_weights(found.models)
+    with np.errstate(divide="ignore"):
+        parts = np.log(weights) + (found.log_evidence + found.log_prior - found.log_total)[:, None]
+    log_sides = log_sum_exp(parts, axis=1)
+    shares = np.exp(parts - np.where(np.isfinite(log_sides), log_sides, 0.0)[:, None])
+    is_incomplete = weights[:, ~np.isfinite(found.log_evidence)].any(axis=1)
+    log_sides[is_incomplete | (_is_unreliable(found) @ shares > _MOST_DOUBT)] = np.nan
+    above, below = se**2 @ shares**2
+    return Matched.exact(log_sides)._replace(variance=above + below, numerator_variance=above, covariance=above)
+
+
+def _is_unreliable(found: Evidences) -> Bools:
+    """A rough estimate has no verdict."""
+    is_reliable: Bools = np.array([bool(outcome.estimate and outcome.estimate.reliable) for outcome in found.outcomes])
+    return ~is_reliable & ~found.is_rough
+
+
 def _doubts(found: Evidences, target: float) -> list[str]:
     if found.runner.interrupted and UNFINISHED in found.outcomes:
         unseen = found.outcomes.count(UNFINISHED)
         return [f"{unseen:,} models had not finished at Ctrl-C, and the probabilities leave them out."]
-    unreliable = np.array([not (outcome.estimate and outcome.estimate.reliable) for outcome in found.outcomes])
-    if (mass := found.probabilities[unreliable & ~found.is_rough].sum()) > target:
+    if (mass := found.probabilities[_is_unreliable(found)].sum()) > target:
         return [f"Models with unreliable evidences hold {mass:.2g} of the probability."]
     return []
 

@@ -9,6 +9,7 @@ from chibhs.arrays import Bools, Floats
 from chibhs.model.model import Model
 from chibhs.sampling.posterior.draws import Draws
 from chibhs.selection.running.tasks import Outcome
+from chibhs.selection.search.matched import Matched
 
 # Draws of the coefficients, over all subsets, for averages and predictions.
 DRAWS = 4096
@@ -41,7 +42,8 @@ class Family:
     sizes: Floats
     listed: list[Listed]
     draws: Draws | None
-    means: Floats | None = None
+    means: Floats | None
+    matched: Matched
     log_total_variance: float = 0.0
     variance: Floats | float = 0.0
     covariance: Floats | float = 0.0

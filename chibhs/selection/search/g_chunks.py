@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from chibhs.arrays import Bools, Floats, Ints
+from chibhs.data.design import Design
 from chibhs.sampling.algebra.least_squares import LeastSquares
 from chibhs.selection.search.space import Space
 
@@ -14,37 +15,67 @@ _CHUNK_VALUES = 4_000_000
 # Doubling visits the models that are not allowed too, but is about this many times as fast as listing.
 _DOUBLING_GAIN = 30
 
+# For each term, the models that hold it, those that lack it, and those among them that have a matched partner.
+INSIDE, OUTSIDE, LARGER, SMALLER = range(4)
+
+
+class Parts(NamedTuple):
+    """Choices of some of the terms. `admits[kind, part, term]` says that a model with this part may be of that kind."""
+
+    terms: Bools
+    admits: Bools
+
+    @classmethod
+    def of(cls, space: Space, terms: Bools, is_chosen: Bools) -> "Parts":
+        may_hold = terms | ~is_chosen
+        is_paired = space.available(may_hold) & ~space.required(terms)
+        return cls(terms, np.array([may_hold, ~terms, may_hold & is_paired, ~terms & is_paired]))
+
 
 class Chunk(NamedTuple):
-    """Each model holds the terms of `base`, and those of `varying` that its row of `bits` marks."""
+    """A grid of models, each the union of a row's terms and a column's. The other arrays follow it row by row.
 
-    base: Bools
-    varying: Ints
-    bits: Floats
+    The models of one kind are some of the rows times some of the columns, so a sum over them is two small products.
+    """
+
+    rows: Parts
+    columns: Parts
     sizes: Ints
     ranks: Ints
     log_prior: Floats
     unexplained: Floats
 
-    def models(self, rows: Ints) -> Bools:
-        models = np.tile(self.base, (len(rows), 1))
-        models[:, self.varying] = self.bits[rows] > 0
+    def models(self, places: Ints) -> Bools:
+        rows, columns = np.divmod(places, len(self.columns.terms))
+        models: Bools = self.rows.terms[rows] | self.columns.terms[columns]
         return models
+
+    def sums(self, kind: int, values: Floats) -> Floats:
+        """For each term, the sum of the values of the models of this kind."""
+        rows, columns = self.rows.admits[kind], self.columns.admits[kind]
+        sums: Floats = np.einsum("ct,ct->t", values.reshape(len(rows), -1).T @ rows, columns)
+        return sums
+
+    def select(self, kind: int, term: int, values: Floats) -> Floats:
+        rows, columns = self.rows.admits[kind, :, term], self.columns.admits[kind, :, term]
+        selected: Floats = values.reshape(len(rows), -1)[rows][:, columns].ravel()
+        return selected
 
 
 def can_double(space: Space, squares: LeastSquares) -> bool:
     return 2.0 ** len(space.free) <= _DOUBLING_GAIN * space.count and squares.is_well_conditioned
 
 
-def chunks(space: Space, squares: LeastSquares, widths: Ints) -> Iterator[Chunk]:
+def chunks(space: Space, squares: LeastSquares, design: Design) -> Iterator[Chunk]:
     if can_double(space, squares):
-        yield from _Doubling(space, squares, widths)
+        yield from _Doubling(space, squares, design)
         return
-    nothing, terms = np.zeros(len(widths), dtype=bool), np.arange(len(widths))
+    widths, nothing = design.widths, np.zeros(len(design.terms), dtype=bool)
+    one_column = Parts.of(space, nothing[None], nothing)
     for models in space.listing():
         sizes, unexplained = models.sum(axis=1), squares.unexplained(np.repeat(models, widths, axis=1))
         log_prior = space.log_prior_by_size[sizes]
-        yield Chunk(nothing, terms, models.astype(float), sizes, models @ widths, log_prior, unexplained)
+        yield Chunk(Parts.of(space, models, ~nothing), one_column, sizes, models @ widths, log_prior, unexplained)
 
 
 def _eliminate(stack: Floats, columns: int) -> Floats:
@@ -54,26 +85,34 @@ def _eliminate(stack: Floats, columns: int) -> Floats:
     return stack
 
 
+def _all_choices(chosen: Ints, terms: int) -> Bools:
+    """Every subset of the chosen terms, counted in binary with the first as the lowest bit."""
+    choices = np.zeros((2 ** len(chosen), terms), dtype=bool)
+    choices[:, chosen] = (np.arange(len(choices))[:, None] >> np.arange(len(chosen))) % 2
+    return choices
+
+
 class _Doubling:
     """Each term doubles a stack of Schur complements: one half leaves it out, and the other takes it in.
 
     The widest terms are decided one model at a time, and the narrowest all at once, to give one chunk.
     """
 
-    def __init__(self, space: Space, squares: LeastSquares, widths: Ints) -> None:
+    def __init__(self, space: Space, squares: LeastSquares, design: Design) -> None:
+        widths = design.widths
         self.space, self.widths = space, widths
         free = space.free[np.argsort(-widths[space.free], kind="stable")]
         count = min(len(free), _MOST_BITS)
         while count and 2**count * widths[free[-count]] ** 2 > _CHUNK_VALUES:
             count -= 1
         self.outer, self.inner = np.split(free, [len(free) - count])
-        self.marks = (np.arange(2**count)[:, None] >> np.arange(count)) % 2 == 1
-        self.bits = self.marks.astype(float)
-        self.sizes, self.ranks = self.marks.sum(axis=1), self.marks @ widths[self.inner]
+        across, down = np.split(self.inner, [count // 2])
+        self.rows, columns = _all_choices(down, len(widths)), _all_choices(across, len(widths))
+        self.columns = Parts.of(space, columns, columns[-1])
+        self.sizes = np.add.outer(self.rows.sum(axis=1), columns.sum(axis=1)).ravel()
+        self.ranks = np.add.outer(self.rows @ widths, columns @ widths).ravel()
 
-        columns = np.split(np.arange(squares.p), np.cumsum(widths)[:-1])
-        order = [columns[term] for term in (*np.flatnonzero(space.forced), *free)]
-        root = squares.root[:, np.concatenate([*order, [squares.p]])]
+        root = squares.root[:, [*design.columns_of([*np.flatnonzero(space.forced), *free]), squares.p]]
         self.start = _eliminate((root.T @ root)[..., None], int(widths[space.forced].sum()))
 
     def __iter__(self) -> Iterator[Chunk]:
@@ -94,9 +133,11 @@ class _Doubling:
             stack = np.concatenate([stack[width:, width:], _eliminate(stack, width)], axis=-1)
         sizes = self.sizes + base.sum()
         log_prior = self.space.log_prior_by_size[sizes]
-        held = list(base)
-        for term, marks in zip(self.inner, self.marks.T, strict=True):
-            held[term] = marks
-        for term, needed in np.argwhere(self.space.needs):
-            log_prior[held[term] & ~held[needed]] = -np.inf
-        return Chunk(base, self.inner, self.bits, sizes, self.ranks + base @ self.widths, log_prior, stack[0, 0])
+        rows, columns = Parts.of(self.space, self.rows | base, ~self.columns.terms[-1]), self.columns
+        if len(needs := np.argwhere(self.space.needs)):
+            # Count the needs that each model breaks, by holding one term and lacking the other.
+            breaks = [
+                part.admits[INSIDE][:, needs[:, 0]] & part.admits[OUTSIDE][:, needs[:, 1]] for part in (rows, columns)
+            ]
+            log_prior[(breaks[0].astype(np.float32) @ breaks[1].T).ravel() > 0] = -np.inf
+        return Chunk(rows, columns, sizes, self.ranks + base @ self.widths, log_prior, stack[0, 0])

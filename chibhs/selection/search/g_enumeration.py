@@ -10,27 +10,31 @@ from chibhs.estimators.result import Estimate
 from chibhs.model.build import check_terms
 from chibhs.model.model import Model
 from chibhs.model.priors.g_priors import GPrior
+from chibhs.quadrature import log_sum_exp
 from chibhs.sampling.algebra.least_squares import LeastSquares
 from chibhs.sampling.environment import random_stream
 from chibhs.sampling.posterior.draws import Draws
 from chibhs.sampling.posterior.g_draws import draw_g_subsets
 from chibhs.selection.running.tasks import Outcome
 from chibhs.selection.search.family import DRAWS, Family, Listed, indices
-from chibhs.selection.search.g_chunks import Chunk, chunks
+from chibhs.selection.search.g_chunks import INSIDE, LARGER, OUTSIDE, SMALLER, Chunk, chunks
+from chibhs.selection.search.matched import Matched
 from chibhs.selection.search.space import Space
 from chibhs.variates.systematic import systematic_sample
 
 # A residual sum of squares below this share of the total may be an exact fit.
 _SUSPECT_FIT = 1e-20
+# Weights this far below the largest may have underflowed, and a sum may ignore terms this far below its largest.
+_UNDERFLOW_NATS, _NEGLIGIBLE_NATS = 640.0, 45.0
 
 
 def enumerate_g(model: Model, space: Space, top: int, seed: int, progress: Progress) -> Family:
     assert isinstance(model.prior, GPrior)
     rng, squares = random_stream(seed, model.identity, "search"), LeastSquares(model)
-    score, tally = model.prior.scorer(squares.n), _Tally(rng, len(space.forced), top)
+    score, tally = model.prior.scorer(squares.n), _Tally(rng, space, top)
     interrupted = False
     try:
-        for chunk in chunks(space, squares, model.design.widths):
+        for chunk in chunks(space, squares, model.design):
             _require_finite(model, chunk)
             tally = tally.plus(chunk, chunk.log_prior + score(chunk.unexplained, chunk.ranks))
             progress(tally.visited / space.count)
@@ -48,21 +52,23 @@ def enumerate_g(model: Model, space: Space, top: int, seed: int, progress: Progr
     ]
     draws, means = draw_over_subsets(rng, model, squares, tally.sample)
     total = tally.sizes.sum()
+    log_total = tally.shift + float(np.log(total))
     stopped = f"Ctrl-C came after {tally.visited:,} models, and the probabilities leave out the rest."
     return Family(
         model,
         "enumeration",
         tally.visited,
-        null + tally.shift + float(np.log(total)),
+        null + log_total,
         tally.inside / total,
         tally.outside / total,
         tally.sizes[: space.most + 1] / total,
         listed,
         draws,
         means,
+        Matched.unresolved(len(space.forced)) if interrupted else Matched.exact(tally.log_sides - log_total),
         reliable=not interrupted,
         interrupted=interrupted,
-        warnings=(stopped,) * interrupted,
+        warnings=(stopped,) if interrupted else (),
     )
 
 
@@ -86,11 +92,34 @@ def _require_finite(model: Model, chunk: Chunk) -> None:
             raise ModelError(f"The columns of {subset.design.formula!r} are too nearly dependent for a g-prior.")
 
 
-class _Tally:
-    """Sums over the chunks so far, in units of exp(`shift`); the best models; and a sample of all of them."""
+def _log_side(chunk: Chunk, kind: int, by_size: Floats, log_weights: Floats, weights: Floats, shift: float) -> Floats:
+    """The chunk's part in one side of each matched Bayes factor. `weights` are in units of exp(`shift`)."""
+    multipliers = by_size[chunk.sizes]
+    with np.errstate(divide="ignore"):
+        logs: Floats = np.log(chunk.sums(kind, weights * multipliers)) + shift
+        is_lost = logs < shift + np.log(by_size.max()) - _UNDERFLOW_NATS
+    is_lost &= chunk.rows.admits[kind].any(axis=0) & chunk.columns.admits[kind].any(axis=0)
+    if is_lost.any():
+        # Every model without a strong term is negligible in the posterior, so these sums need their own units.
+        with np.errstate(divide="ignore"):
+            log_values = log_weights + np.log(by_size)[chunk.sizes]
+        for term in np.flatnonzero(is_lost).tolist():
+            values = chunk.select(kind, term, log_values)
+            if (peak := values.max()) > -np.inf:
+                logs[term] = log_sum_exp(values[values > peak - _NEGLIGIBLE_NATS])
+    return logs
 
-    def __init__(self, rng: np.random.Generator, terms: int, top: int) -> None:
-        self.rng, self.top = rng, top
+
+class _Tally:
+    """Sums over the chunks so far, in units of exp(`shift`); the best models; and a sample of all of them.
+
+    `log_sides` are the logs of the sums above and below each matched Bayes factor, with no shift.
+    """
+
+    def __init__(self, rng: np.random.Generator, space: Space, top: int) -> None:
+        self.rng, self.space, self.top = rng, space, top
+        terms = len(space.forced)
+        self.log_sides = np.full((2, terms), -np.inf)
         self.visited, self.shift = 0, -np.inf
         self.inside, self.outside, self.sizes = np.zeros(terms), np.zeros(terms), np.zeros(terms + 1)
         self.best, self.best_weights = np.zeros((0, terms), dtype=bool), np.zeros(0)
@@ -100,16 +129,17 @@ class _Tally:
         """A new tally, so that Ctrl-C cannot leave one half updated."""
         if (peak := float(log_weights.max())) == -np.inf:
             return self
-        new = _Tally(self.rng, len(self.inside), self.top)
+        new = _Tally(self.rng, self.space, self.top)
         new.visited, new.shift = self.visited + int(np.isfinite(log_weights).sum()), max(self.shift, peak)
         earlier, weights = np.exp(self.shift - new.shift), np.exp(log_weights - new.shift)
         mass = weights.sum()
-        inside, outside = mass * chunk.base, mass * ~chunk.base
-        inside[chunk.varying] = weights @ chunk.bits
-        outside[chunk.varying] -= inside[chunk.varying]
-        for place in np.flatnonzero(outside[chunk.varying] < 1e-6 * mass):  # Subtraction lost its digits.
-            outside[chunk.varying[place]] = weights @ (1 - chunk.bits[:, place])
-        new.inside, new.outside = earlier * self.inside + inside, earlier * self.outside + outside
+        new.inside = earlier * self.inside + chunk.sums(INSIDE, weights)
+        new.outside = earlier * self.outside + chunk.sums(OUTSIDE, weights)
+        sides = [
+            _log_side(chunk, kind, by_size, log_weights, weights, new.shift)
+            for kind, by_size in zip((LARGER, SMALLER), self.space.pair_weights, strict=True)
+        ]
+        new.log_sides = np.logaddexp(self.log_sides, sides)
         new.sizes = earlier * self.sizes + np.bincount(chunk.sizes, weights, len(self.sizes))
 
         bar = self.best_weights[-1] if len(self.best) == self.top else -np.inf

@@ -18,7 +18,11 @@ _LISTING_VALUES = 4_000_000
 
 
 class Space:
-    """`needs[t, s]` says that term t may be held only with s. Arrays by size count the forced terms too."""
+    """`needs[t, s]` says that term t may be held only with s. Arrays by size count the forced terms too.
+
+    A pair is two models that differ in one term. `pair_weights[:, k]` is a pair's prior over that of its member
+    with k terms, first where that is the larger and then where it is the smaller. It is 0 if there is no such pair.
+    """
 
     def __init__(self, terms: Sequence[Term], options: SearchOptions) -> None:
         if len(terms) > MOST_TERMS:
@@ -57,6 +61,10 @@ class Space:
         self.size_prior[sizes] = np.exp(log_weights + np.log(counts[-1]))
         self.prior_inclusion = np.ones(terms)
         self.prior_inclusion[self.free] = counts[:-1] / counts[-1] @ self.size_prior[sizes]
+        log_odds = np.diff(log_weights)
+        self.pair_weights = np.zeros((2, terms + 1))
+        self.pair_weights[0, least + 1 : self.most + 1] = 1 + np.exp(-log_odds)
+        self.pair_weights[1, least : self.most] = 1 + np.exp(log_odds)
 
     def log_prior(self, models: Bools) -> Floats:
         """Minus infinity for a model that is not allowed."""
@@ -69,6 +77,19 @@ class Space:
         if len(self._dependent):
             met[:, self._dependent] = (~models).astype(np.float32) @ self.needs[self._dependent].T == 0
         return met
+
+    def required(self, models: Bools) -> Bools:
+        """The terms that each model cannot leave out: those in `always`, and those that its other terms need."""
+        required = np.tile(self.forced, (len(models), 1))
+        if len(self._dependent):
+            required |= models[:, self._dependent].astype(np.float32) @ self.needs[self._dependent] > 0
+        return required
+
+    def matched_weights(self, models: Bools) -> Floats:
+        """As (side, model, term), what turns a model's posterior into its part in each matched Bayes factor."""
+        is_member = np.array([models, ~models]) & self.available(models) & ~self.required(models)
+        weights: Floats = is_member * self.pair_weights[:, models.sum(axis=1), None]
+        return weights
 
     def grown(self, scores: Floats, size: int) -> Bools:
         """The allowed model of up to `size` terms that takes them by score, each after those that it needs."""

@@ -20,6 +20,7 @@ from chibhs.results.records import (
 from chibhs.sampling.posterior.prediction import weighted_quantiles
 from chibhs.sampling.posterior.summary import intercept_name
 from chibhs.selection.search.family import Family, Listed, indices, quotient
+from chibhs.selection.search.matched import across_families
 from chibhs.selection.search.options import SearchOptions
 from chibhs.selection.search.space import Space
 from chibhs.selection.table import build_table
@@ -90,6 +91,10 @@ class Joint:
                 log_factor = math.log(inside) - math.log(outside) - math.log(prior / (1 - prior))
                 item = replace(item, log_bayes_factor=log_factor, log_bayes_factor_se=odds_se)
             found.append(item)
+        matched = across_families([family.matched for family in self.families], self.log_totals)
+        for term, (log_factor, se) in enumerate(np.transpose(matched).tolist()):
+            if math.isfinite(log_factor):
+                found[term] = replace(found[term], matched_log_bayes_factor=log_factor, matched_log_bayes_factor_se=se)
         return tuple(found)
 
     def _shares(self) -> tuple[FamilyShare, ...]:

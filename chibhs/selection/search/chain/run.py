@@ -17,6 +17,7 @@ from chibhs.selection.search.chain.draws import WARM_UP, as_draws, chain_count
 from chibhs.selection.search.chain.ordinate import log_probability
 from chibhs.selection.search.chain.sweep import make_sweep
 from chibhs.selection.search.chain.target import Setting
+from chibhs.selection.search.chain.tilted import matched_factors
 from chibhs.selection.search.chain.trace import Trace, standard_error
 from chibhs.selection.search.evidences import Evidences
 from chibhs.selection.search.family import Family, quotient
@@ -42,10 +43,11 @@ def search_by_chain(
     rng = random_stream(options.seed, model.identity, "search")
     budget = Budget(options.max_seconds, lambda done: runner.report(span[0] + done * (middle - span[0])))
     trace = _run_chains(rng, model, space, search.target_inclusion_se, budget)
-    runner.interrupted |= trace.interrupted
     inclusion, se = trace.inclusion, trace.se
     inclusion[space.forced] = 1.0
     faults, warnings = _verdict(trace, search.target_inclusion_se, budget)
+    matched = matched_factors(trace, budget)
+    runner.interrupted |= trace.interrupted
 
     distinct, places = trace.visits()
     visits = np.bincount(places.ravel())
@@ -86,6 +88,7 @@ def search_by_chain(
         found.listed(search.top, influence),
         draws,
         means,
+        matched._replace(numerator_variance=matched.numerator_variance + variance),
         log_total_variance=variance,
         variance=quotient(se, inclusion * (1 - inclusion)) ** 2,
         resolution=1 / places.size,

@@ -37,7 +37,7 @@ class _Elimination:
 
 
 def scan(rng: np.random.Generator, target: Target, active: Active, terms: Bools, order: Ints) -> tuple[Bools, Floats]:
-    """The new indicators, and for each term of `order` its conditional probability of being held."""
+    """The new indicators, and a reading of the terms of `order` from their conditional probabilities."""
     setting, terms = target.setting, terms.copy()
     space, widths = setting.space, setting.problem.widths
     columns = np.array(setting.problem.model.design.columns_of(order))
@@ -51,6 +51,7 @@ def scan(rng: np.random.Generator, target: Target, active: Active, terms: Bools,
     if setting.has_slope_precision:
         gains += signs * 0.5 * np.add.reduceat(np.log(precision), starts, axis=1).T
     thresholds, log_ratios = rng.logistic(size=signs.shape), np.empty(signs.shape)
+    others, is_paired = np.empty_like(signs), np.empty(signs.shape, dtype=bool)
 
     squares, sizes, ranks = active.squares.copy(), terms.sum(axis=1), terms @ widths
     current = target.log_fit(squares, ranks) + space.log_prior_by_size[sizes]
@@ -61,6 +62,7 @@ def scan(rng: np.random.Generator, target: Target, active: Active, terms: Bools,
             is_bound = terms[:, space.needs[:, term]].any(axis=1) | ~terms[:, space.needs[term]].all(axis=1)
             log_prior[is_bound] = -np.inf
         can_move = log_prior > -np.inf
+        others[place], is_paired[place] = sizes - (sign < 0), can_move
         multipliers, log_pivot = _pivot(rows, sign, can_move)
         after = np.where(can_move, squares + pulls[place] - np.vecdot(rows[..., -1], multipliers[..., -1]), squares)
         if not (after.min() >= 0 and log_pivot.min() > -np.inf):
@@ -74,7 +76,10 @@ def scan(rng: np.random.Generator, target: Target, active: Active, terms: Bools,
             squares[moved], current[moved] = after[moved], proposed[moved]
             sizes[moved] += sign[moved]
             ranks[moved] += sign[moved] * width
-    return terms, expit(signs * log_ratios).T
+    sides: Floats = expit(np.array([signs * log_ratios, -signs * log_ratios]))
+    pair_weights: Floats = is_paired * np.array([space.pair_weights[0, others + 1], space.pair_weights[1, others]])
+    reading: Floats = np.concatenate([sides[:1], sides * pair_weights]).mT
+    return terms, reading
 
 
 def _pivot(rows: Floats, sign: Ints, can_move: Bools) -> tuple[Floats, Floats]:

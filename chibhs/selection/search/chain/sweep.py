@@ -35,7 +35,10 @@ def make_sweep(rng: np.random.Generator, setting: Setting, terms: Bools) -> "Ind
 
 
 class IndicatorSweep(ABC):
-    """Holds the chains' `point`. A call moves it, and gives each term's probability of being held."""
+    """Holds the chains' `point`. A call moves it, and gives a reading, as (3, chain, term).
+
+    A reading's means are each term's probability of being held, and the two sides of its matched Bayes factor.
+    """
 
     point: Point
 
@@ -69,11 +72,17 @@ class IndicatorSweep(ABC):
             count = -(-int(self.problem.widths[order].sum()) // columns)
             yield from np.array_split(order, min(count, len(order)))
 
+    def _counted(self) -> Floats:
+        """A reading from the indicators alone."""
+        terms = self.point.terms
+        return np.concatenate([terms[None], self.setting.space.matched_weights(terms)])
+
     def _collapsed(self, target: Target) -> Floats:
         """The scans and then the jumps, which leave the coefficients stale."""
-        probabilities = self.point.terms.astype(float)
+        reading = np.zeros((3, *self.point.terms.shape))
+        reading[0] = self.point.terms
         for order in self._groups(_COLUMNS_IN_A_SCAN):
-            terms, probabilities[:, order] = scan(self.rng, target, target.active(self.point), self.point.terms, order)
+            terms, reading[..., order] = scan(self.rng, target, target.active(self.point), self.point.terms, order)
             self.point = self.point._replace(terms=terms)
         current = target.log_evidence(target.active(self.point))
         for jump in self.jumps:
@@ -81,7 +90,7 @@ class IndicatorSweep(ABC):
             proposed = target.log_evidence(target.active(moved))
             accepted = accept(self.rng, log_ratio + proposed - current)
             self.point, current = moved.where(accepted, self.point), np.where(accepted, proposed, current)
-        return probabilities
+        return reading
 
 
 class GSweep(IndicatorSweep):
@@ -168,7 +177,7 @@ class ScaleSweep(IndicatorSweep):
         if self.tuning.stand_in is not None:
             self._update_scales()
             self._propose()
-            estimates.append(self.point.terms.astype(float))
+            estimates.append(self._counted())
         mean: Floats = np.mean(estimates, axis=0)
         return mean
 
@@ -205,7 +214,7 @@ class ScaleSweep(IndicatorSweep):
 
         halves = -0.5 / problem.noise_variance(state)
         target = Target(self.setting, quadratic, log_fit)
-        probabilities = self._collapsed(target) if moves_terms else self.point.terms.astype(float)
+        reading = self._collapsed(target) if moves_terms else self._counted()
         active = target.active(self.point)
         if problem.noise_factors_out:
             law = InverseGamma(shape + (problem.n - 1) / 2, scale + active.squares / 2)
@@ -219,7 +228,7 @@ class ScaleSweep(IndicatorSweep):
                 scale + (quadratic(state.coefficients) + energy) / 2,
             )
             self._set(state._replace(dispersion=law.draw(rng)))
-        return probabilities
+        return reading
 
     def _augmented(self) -> Quadratic:
         problem, state = self.problem, self.point.state

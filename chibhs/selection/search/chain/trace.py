@@ -11,10 +11,10 @@ from chibhs.selection.search.chain.sweep import IndicatorSweep
 from chibhs.selection.search.chain.target import Point
 from chibhs.selection.search.family import DRAWS
 
-_BATCH = 8
+BATCH = 8
 _PILOT_BATCHES = 8
 # A chain must be worth about this many independent draws of every indicator.
-_LEAST_ESS_A_CHAIN = 8
+LEAST_ESS_A_CHAIN = 8
 _MARGIN = 0.9
 _MOST_GROWTH = 4.0
 
@@ -33,7 +33,7 @@ class Trace:
 
     def __init__(self, sweep: IndicatorSweep) -> None:
         self.sweep, self.interrupted = sweep, False
-        self._batches: list[tuple[Floats, Floats, np.ndarray]] = []
+        self._batches: list[tuple[Floats, Floats, np.ndarray, Floats]] = []
         self._points: list[Point] = []
         self._stride = 1
 
@@ -49,25 +49,26 @@ class Trace:
             if largest <= target_se and is_settled and not is_pilot:
                 return
             growth = np.clip((largest / (_MARGIN * target_se)) ** 2, 1.25 if is_settled else 2.0, None)
-            budget.expect((growth - 1) * goal * _BATCH * self.sweep.seconds)
+            budget.expect((growth - 1) * goal * BATCH * self.sweep.seconds)
             goal, is_pilot = int(goal * min(growth, _MOST_GROWTH)), False
 
     def _add_batch(self, budget: Budget) -> None:
         sweep = self.sweep
-        probabilities, scalars, models = [], [], []
-        for index in range(_BATCH):
-            probabilities.append(sweep())
+        readings, scalars, models = [], [], []
+        for index in range(BATCH):
+            readings.append(sweep())
             terms, state = sweep.point
             scalars.append([terms.sum(axis=1), np.log(state.global_variance), np.log(state.dispersion)])
             models.append(np.packbits(terms, axis=1))
-            if (len(self._batches) * _BATCH + index) % self._stride == 0:
+            if (len(self._batches) * BATCH + index) % self._stride == 0:
                 self._points.append(sweep.point)
                 if len(self._points) * sweep.chains > 2.4 * DRAWS:
                     self._points, self._stride = self._points[::2], 2 * self._stride
             budget.spend(sweep.seconds)
         if sweep.setting.has_slope_precision:
             require_noise_left(sweep.problem, sweep.point.state)
-        self._batches.append((np.mean(probabilities, axis=0), np.array(scalars), np.array(models)))
+        reading = np.mean(readings, axis=0)
+        self._batches.append((reading[0], np.array(scalars), np.array(models), reading[1:].swapaxes(0, 1)))
 
     def __len__(self) -> int:
         return len(self._batches)
@@ -89,6 +90,11 @@ class Trace:
         return standard_error(np.array(self._kept(0)))
 
     @property
+    def sides(self) -> Floats:
+        """Of the matched Bayes factors, as (batch, chain, side, term)."""
+        return np.array(self._kept(3))
+
+    @property
     def sizes(self) -> np.ndarray:
         return np.concatenate(self._kept(1))[:, 0].astype(np.intp)
 
@@ -106,7 +112,7 @@ class Trace:
         if rhats.max() > RHAT_LIMIT:
             return ("the number of terms", "the global scale", "the dispersion")[rhats.argmax()]
         inclusion, se = self.inclusion, self.se
-        excess = _LEAST_ESS_A_CHAIN * self.sweep.chains * se**2 - inclusion * (1 - inclusion)
+        excess = LEAST_ESS_A_CHAIN * self.sweep.chains * se**2 - inclusion * (1 - inclusion)
         # A term that is hardly ever in, or out, has few effective draws, and needs no more.
         excess[se < target_se / 4] = 0.0
         if excess.max() > 0:
