@@ -38,7 +38,7 @@ def encode(record: object) -> Any:
 
 
 def decode(cls: type[Record], obj: object) -> Record:
-    """The `cls` that `encode` wrote as `obj`. A field that has a default may be absent."""
+    """The `cls` that `encode` wrote as `obj`. A field that has a default may be absent, unless that is True."""
     try:
         return typing.cast(Record, _decode(cls, obj, cls.__name__))
     except RecursionError:
@@ -107,10 +107,14 @@ def _decode_record(cls: type, value: object, place: str) -> Any:
 
 @cache
 def _layout(cls: Any) -> tuple[dict[str, Any], list[str]]:
-    """Each field's type, and the names of those that a file must give. No verdict is taken on trust."""
+    """Each field's type, and the names of those that a file must give."""
     hints, fields = typing.get_type_hints(cls), dataclasses.fields(cls)
-    required = [f.name for f in fields if f.default is f.default_factory is dataclasses.MISSING or f.name == "reliable"]
-    return {field.name: hints[field.name] for field in fields}, required
+    return {field.name: hints[field.name] for field in fields}, [field.name for field in fields if _is_required(field)]
+
+
+def _is_required(field: "dataclasses.Field[Any]") -> bool:
+    """A default of True is a claim, such as that an estimate is reliable, and a file's silence cannot make one."""
+    return field.default is True or field.default is field.default_factory is dataclasses.MISSING
 
 
 def _mismatch(place: str, expected: str, value: object) -> DataError:
