@@ -2,6 +2,7 @@
 
 import re
 import shlex
+from itertools import pairwise
 from pathlib import Path
 
 import pytest
@@ -20,6 +21,10 @@ def examples(page):
     return re.findall(r"```(python|console)\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
+def commands(text):
+    return [shlex.split(line) for line in re.findall(r"^\s*\$ chibhs (.*)", text.replace("\\\n", ""), re.MULTILINE)]
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=name)
 def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -27,9 +32,27 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     for language, code in examples(page):
         if language == "python":
             exec(compile(code, name(page), "exec"), names)
-        for command in re.findall(r"^\$ chibhs (.*)", code.replace("\\\n", ""), re.MULTILINE):
-            assert main(shlex.split(command)) == 0, capsys.readouterr().err
-    assert capsys.readouterr().out or names
+            printed = capsys.readouterr()
+            if "print(" in code:
+                assert printed.out.strip(), code
+        for command in commands(code):
+            status, printed = main(command), capsys.readouterr()
+            assert status == 0, printed.err
+            written = [after for before, after in pairwise(command) if before in ("--out", "--report")]
+            if command[0] == "report":
+                written.append(command[2])
+            else:
+                assert printed.out.strip(), command
+            assert all(Path(file).stat().st_size for file in written)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name)
+def test_no_example_is_passed_over(page):
+    text = page.read_text("utf-8")
+    assert commands(text) == [command for _, code in examples(page) for command in commands(code)]
+    assert len(re.findall(r"```\s?py", text, re.IGNORECASE)) == [language for language, _ in examples(page)].count(
+        "python"
+    )
 
 
 @pytest.mark.parametrize(

@@ -44,7 +44,7 @@ def build_designs(
     texts = [formulas] if isinstance(formulas, str) else formulas
     parsed = [parse_formula(text, table, reserved) for text in texts]
 
-    builder = _Builder(table, [*(e for formula in parsed for e in _expressions(formula)), *options])
+    builder = _DesignBuilder(table, [*(e for formula in parsed for e in _expressions(formula)), *options])
     builder.check_size(parsed)
     return [builder.design(formula, standardize, offset_option, trials_option) for formula in parsed]
 
@@ -119,7 +119,7 @@ def _with_unique_names(terms: Sequence[Term]) -> tuple[Term, ...]:
     return tuple(unique)
 
 
-class _Builder:
+class _DesignBuilder:
     """Builds designs on one set of rows, and evaluates each variable once for all of them."""
 
     def __init__(self, table: Dataset, expressions: Sequence[Expression]) -> None:
