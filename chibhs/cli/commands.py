@@ -16,7 +16,7 @@ from chibhs.cli.streams import INTERRUPTED, tell
 from chibhs.errors import DataError, UnreliableWarning
 from chibhs.reporting.destination import FORMATS, check_destination
 from chibhs.reporting.json_output import strict_json
-from chibhs.reporting.layout import remarks
+from chibhs.reporting.summaries import remarks
 from chibhs.reporting.text import as_text
 
 
@@ -84,7 +84,7 @@ def _print(result: Result[Any], as_json: bool) -> None:
     if as_json:
         print(strict_json(result.to_dict(), indent=2), flush=True)
     else:
-        print(as_text(result._with_sensitivity), flush=True)
+        print(as_text(result._summary()), flush=True)
     for line in remarks(result.notes, result.warnings):
         tell(line)
 

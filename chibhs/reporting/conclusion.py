@@ -1,32 +1,26 @@
 """What a result shows, in plain sentences."""
 
 import math
-from bisect import bisect_right
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from chibhs.estimators.result import Estimate
-from chibhs.reporting.labels import model_labels, shortened
-from chibhs.reporting.layout import counted
+from chibhs.reporting.caveats import caveats, matched_direction
+from chibhs.reporting.labels import counted, listed, model_labels, shortened
 from chibhs.reporting.numbers import bayes_factor_text, error_text, probability_text, rounded, with_error
+from chibhs.reporting.tables import clarity
+from chibhs.results.ranking import MARGIN_IN_SE, direction, evidence_ratio, grade, strength
 from chibhs.results.records import (
     EvidenceRecord,
     FitRecord,
+    Inclusion,
+    Record,
     Row,
     SearchRecord,
     SensitivityRecord,
     TableRecord,
 )
 
-Record = EvidenceRecord | TableRecord | SearchRecord | FitRecord | SensitivityRecord
-
-# Kass and Raftery (1995) cut 2 log BF at 2, 6 and 10.
-LOG_BAYES_FACTOR_STEPS = (1.0, 3.0, 5.0)
-GRADES = ("not worth more than a bare mention", "positive", "strong", "very strong")
-# How many standard errors a figure is allowed to be out by, in the words and in the error bars.
-MARGIN_IN_SE = 2.0
-_ROUNDING = 1e-9
-_MOST_NAMES = 10
 _LONGEST_FORMULA = 110
 
 
@@ -42,26 +36,6 @@ def conclusion(record: Record) -> tuple[str, ...]:
         case FitRecord():
             return _of_fit(record)
     return _of_sensitivity(record)
-
-
-def grade(log_bayes_factor: float) -> str:
-    """Kass and Raftery's word for a Bayes factor, whichever way it points."""
-    return GRADES[bisect_right(LOG_BAYES_FACTOR_STEPS, abs(log_bayes_factor))]
-
-
-def has_equal_priors(table: TableRecord) -> bool:
-    return all(math.isclose(row.prior_probability, table.rows[0].prior_probability) for row in table.rows)
-
-
-def log_ratio(first: Estimate, second: Estimate) -> tuple[float, float]:
-    return first.log_evidence - second.log_evidence, math.hypot(first.se, second.se)
-
-
-def _listed(names: Sequence[str]) -> str:
-    shown = [shortened(name, 60) for name in names[:_MOST_NAMES]]
-    if len(names) > _MOST_NAMES:
-        shown.append(f"{len(names) - _MOST_NAMES:,} more")
-    return shown[0] if len(shown) == 1 else f"{', '.join(shown[:-1])} and {shown[-1]}"
 
 
 def _of_evidence(record: EvidenceRecord) -> tuple[str, ...]:
@@ -93,49 +67,52 @@ class _Entry(NamedTuple):
 
 
 def _entries(table: TableRecord) -> list[_Entry]:
-    """The rows that have an estimate, from the highest evidence down."""
-    labels = model_labels([row.model for row in table.rows], _LONGEST_FORMULA)
-    entries = [
-        _Entry(f"“{label}”", row, row.estimate)
-        for label, row in zip(labels, table.rows, strict=True)
-        if row.estimate is not None
-    ]
-    return sorted(entries, key=lambda entry: -entry.estimate.log_evidence)
+    """The rows that have an estimate, best first."""
+    labels = model_labels(table.models, _LONGEST_FORMULA)
+    rows = zip(labels, table.rows, strict=True)
+    return [_Entry(f"“{label}”", row, row.estimate) for label, row in rows if row.estimate is not None]
 
 
 def _of_table(table: TableRecord) -> tuple[str, ...]:
     entries = _entries(table)
     if not entries:
         return ("No model could be estimated, so there is nothing to compare.", *_gaps(table))
-    best = entries[0]
+    best, favoured = entries[0], max(entries, key=lambda entry: entry.estimate.log_evidence)
     if len(entries) == 1:
         alone = _of_evidence(EvidenceRecord(best.row.model, best.estimate, table.seed))
         return (*alone, *_gaps(table))
-    sentences = _contest(best, entries[1], "the next best, " if len(entries) > 2 else "")
-    sentences.append(_probability(table, entries))
-    return (*sentences, *_monte_carlo(entries), *_unreliable(entries), *_gaps(table))
-
-
-def _factor(first: _Entry, second: _Entry) -> str:
-    value, se = log_ratio(first.estimate, second.estimate)
-    return f"a Bayes factor of {bayes_factor_text(value, se)} (log Bayes factor {with_error(value, se)})"
-
-
-def _contest(winner: _Entry, rival: _Entry, role: str) -> list[str]:
-    """The Bayes factor for `winner`, which has the higher evidence, and its grade."""
-    value, se = log_ratio(winner.estimate, rival.estimate)
-    against = f"{role}{rival.name}{',' if role else ''}"
-    if not (winner.estimate.reliable and rival.estimate.reliable):
-        finding = (
-            f"The estimates favour {winner.name} over {against} by {_factor(winner, rival)}, but that rests on "
-            "an unreliable estimate."
-        )
-    elif value <= MARGIN_IN_SE * se + _ROUNDING:
-        finding = f"{winner.name} and {against} are tied, with {_factor(winner, rival)} for the first."
+    among = f"among these {len(entries):,} models"
+    if favoured is best:
+        rival, role = entries[1], "the next best, " if len(entries) > 2 else ""
+        sentences = [*_contest(best, rival, role), _chances(table, best, among)]
     else:
-        finding = f"The data favour {winner.name} over {against} by {_factor(winner, rival)}."
-    word = grade(value)
-    verdict = word if word == GRADES[0] else f"{word} evidence"
+        rival = favoured
+        outweighed = (
+            f"The prior probabilities are unequal, and outweigh the data: {best.name} is the most probable "
+            f"{among}, at {_chance(best.row)} against {_chance(rival.row)} for {rival.name}."
+        )
+        sentences = [outweighed, *_contest(rival, best, "")]
+    return (*sentences, *caveats(table), *_monte_carlo(entries, rival), *_unreliable(entries), *_gaps(table))
+
+
+def _contest(favoured: _Entry, rival: _Entry, role: str) -> list[str]:
+    """The Bayes factor for the model that has the higher evidence, and its grade."""
+    ratio = evidence_ratio(favoured.estimate, rival.estimate)
+    value, se = ratio.log_value, ratio.se
+    factor = f"a Bayes factor of {bayes_factor_text(value, se)} (log Bayes factor {with_error(value, se)})"
+    against = f"{role}{rival.name}{',' if role else ''}"
+    if not ratio.reliable:
+        finding = (
+            f"The estimates favour {favoured.name} over {against} by {factor}, but that rests on an unreliable "
+            "estimate."
+        )
+    elif direction(value, se):
+        finding = f"The data favour {favoured.name} over {against} by {factor}."
+    elif favoured.row.tied or rival.row.tied:
+        finding = f"{favoured.name} and {against} are tied, with {factor} for the first."
+    else:
+        finding = f"The data cannot tell {favoured.name} from {against} with {factor} for the first."
+    verdict = f"{grade(value)} evidence" if strength(value) else grade(value)
     return [
         finding,
         f"On Kass and Raftery's scale that is {verdict} (2 log BF = {rounded(2 * value, max(2 * se, 0.2))}).",
@@ -146,52 +123,33 @@ def _chance(row: Row) -> str:
     return probability_text(row.probability or 0.0, row.probability_se or 0.0)
 
 
-def _probability(table: TableRecord, entries: Sequence[_Entry]) -> str:
-    best, likeliest = entries[0], max(entries, key=lambda entry: entry.row.probability or 0.0)
-    among = f"among these {len(entries):,} models"
-    if has_equal_priors(table):
+def _chances(table: TableRecord, best: _Entry, among: str) -> str:
+    if table.has_equal_priors:
         return f"With equal prior probabilities, {best.name} has posterior probability {_chance(best.row)} {among}."
-    if likeliest is best:
-        return (
-            f"With the unequal prior probabilities given, {best.name} is also the most probable {among}: it goes "
-            f"from {probability_text(best.row.prior_probability)} to {_chance(best.row)}."
-        )
     return (
-        f"The prior probabilities are unequal, and outweigh the data: {likeliest.name} is the most probable "
-        f"{among}, at {_chance(likeliest.row)} against {_chance(best.row)} for {best.name}."
+        f"With the unequal prior probabilities given, {best.name} is also the most probable {among}: it goes "
+        f"from {probability_text(best.row.prior_probability)} to {_chance(best.row)}."
     )
 
 
-def _within_error(first: _Entry, second: _Entry, weighted: bool) -> bool:
-    """Whether the error could reverse their evidences or, if `weighted`, their posterior probabilities."""
-    value, se = log_ratio(first.estimate, second.estimate)
-    if weighted:
-        if not (first.row.prior_probability and second.row.prior_probability):
-            return False
-        value += math.log(first.row.prior_probability) - math.log(second.row.prior_probability)
-    return se > 0 and abs(value) <= MARGIN_IN_SE * se
+def _close_calls(entries: Sequence[_Entry]) -> list[str]:
+    """The models that are tied with the best, and that more draws could part from it."""
+    return [entry.name for entry in entries if entry.row.tied and entry.row.log_bayes_factor_se]
 
 
-def _close_calls(leader: _Entry, entries: Sequence[_Entry], weighted: bool) -> list[str]:
-    return [entry.name for entry in entries if entry is not leader and _within_error(leader, entry, weighted)]
-
-
-def _monte_carlo(entries: Sequence[_Entry]) -> list[str]:
-    best, rival = entries[:2]
+def _monte_carlo(entries: Sequence[_Entry], rival: _Entry) -> list[str]:
     if not any(entry.estimate.se for entry in entries):
         return ["Every evidence is exact, so there is no Monte Carlo error."]
-    if close := _close_calls(best, entries, weighted=False):
+    if close := _close_calls(entries):
         return [
-            f"Monte Carlo error could change the winner: {_listed(close)} {'is' if len(close) == 1 else 'are'} "
+            f"Monte Carlo error could change the winner: {listed(close)} {'is' if len(close) == 1 else 'are'} "
             "within two standard errors of it. A smaller target_se narrows the error."
         ]
-    likeliest = max(entries, key=lambda entry: entry.row.probability or 0.0)
-    if _close_calls(likeliest, entries, weighted=True):
-        return ["Monte Carlo error could change which model is the most probable, but not the highest evidence."]
-    if not (best.estimate.reliable and rival.estimate.reliable):
+    ratio = evidence_ratio(entries[0].estimate, rival.estimate)
+    if not ratio.reliable:
         return []
-    value, se = log_ratio(best.estimate, rival.estimate)
-    lowest, highest = grade(value - MARGIN_IN_SE * se), grade(value + MARGIN_IN_SE * se)
+    size, margin = abs(ratio.log_value), MARGIN_IN_SE * ratio.se
+    lowest, highest = grade(max(size - margin, 0)), grade(size + margin)
     if lowest != highest:
         return [
             "Monte Carlo error is too small to change the winner, but could move the grade between "
@@ -206,7 +164,7 @@ def _unreliable(entries: Sequence[_Entry]) -> list[str]:
         return []
     subject = "estimate for {} is" if len(names) == 1 else "estimates for {} are"
     return [
-        f"The {subject.format(_listed(names))} unreliable, and may be wrong by far more than the stated error. "
+        f"The {subject.format(listed(names))} unreliable, and may be wrong by far more than the stated error. "
         "That could change the conclusion."
     ]
 
@@ -226,21 +184,9 @@ def _gaps(table: TableRecord) -> list[str]:
 
 
 def _of_search(record: SearchRecord) -> tuple[str, ...]:
-    entries = sorted(_entries(record.table), key=lambda entry: -(entry.row.probability or 0.0))
-    sentences = []
-    if entries:
-        best = entries[0]
-        among = "of those estimated" if record.strategy == "chain" else f"of {record.models_visited:,}"
-        sentences.append(
-            f"The most probable model {among} is {best.name}, with posterior probability {_chance(best.row)}."
-        )
-    if len(entries) > 1:
-        if best.estimate.log_evidence >= entries[1].estimate.log_evidence:
-            sentences += _contest(best, entries[1], "the next most probable, ")
-        else:
-            sentences += _contest(entries[1], best, "")
-            sentences.append(f"The model prior, {record.model_prior}, reverses their order.")
-    sentences += _terms(record)
+    entries, matched = _entries(record.table), _matched(record)
+    terms, models = [*_inclusion(record), *caveats(record)], _best_subsets(record, entries)
+    sentences = [*matched, *terms, *models] if matched else [*models, *terms]
     if len(record.families) > 1:
         family = max(record.families, key=lambda share: share.probability)
         sentences.append(
@@ -250,7 +196,47 @@ def _of_search(record: SearchRecord) -> tuple[str, ...]:
     return (*sentences, _search_error(record, entries), *_unreliable(entries), *_gaps(record.table))
 
 
-def _terms(record: SearchRecord) -> list[str]:
+def _matched(record: SearchRecord) -> list[str]:
+    """What the matched Bayes factors say, in one sentence for the terms that they support and one for the rest."""
+    if all(item.matched_log_bayes_factor is None for item in record.inclusion):
+        return []
+    groups: dict[int | None, list[Inclusion]] = {1: [], 0: [], -1: [], None: []}
+    for item in sorted(record.inclusion, key=lambda item: -abs(item.matched_log_bayes_factor or 0.0)):
+        groups[matched_direction(item)].append(item)
+    supported = [item for item in groups[1] if strength(item.matched_log_bayes_factor or 0.0)]
+    sentences = [f"By their matched Bayes factors, the data support {_factors(supported)}."] if supported else []
+    if likely := [item.term for item in groups[None] if item.probability > 0.5 and not item.forced]:
+        sentences.append(f"The search keeps {listed(likely)}, for which it resolved no matched Bayes factor.")
+    if not sentences:
+        sentences.append("By its matched Bayes factor, no term has support that is worth more than a bare mention.")
+    rest = {"barely favour": groups[1][len(supported) :], "leave open": groups[0], "count against": groups[-1]}
+    if clauses := [f"{verb} {_factors(items)}" for verb, items in rest.items() if items]:
+        sentences.append(f"The matched factors {'; they '.join(clauses)}.")
+    return sentences
+
+
+def _factors(items: Sequence[Inclusion]) -> str:
+    texts = []
+    for item in items:
+        factor = bayes_factor_text(item.matched_log_bayes_factor or 0.0, item.matched_log_bayes_factor_se)
+        texts.append(f"{shortened(item.term, 40)} ({factor})")
+    return listed(texts)
+
+
+def _best_subsets(record: SearchRecord, entries: Sequence[_Entry]) -> list[str]:
+    if not entries:
+        return []
+    best = entries[0]
+    among = "of those estimated" if record.strategy == "chain" else f"of {record.models_visited:,}"
+    lead = f"The most probable model {among} is {best.name}, with posterior probability {_chance(best.row)}."
+    if len(entries) == 1:
+        return [lead]
+    if best.estimate.log_evidence >= entries[1].estimate.log_evidence:
+        return [lead, *_contest(best, entries[1], "the next most probable, ")]
+    return [lead, *_contest(entries[1], best, ""), f"The model prior, {record.model_prior}, reverses their order."]
+
+
+def _inclusion(record: SearchRecord) -> list[str]:
     free = sorted((item for item in record.inclusion if not item.forced), key=lambda item: -item.probability)
     likely = [
         f"{shortened(item.term, 40)} ({probability_text(item.probability, item.se)})"
@@ -260,12 +246,12 @@ def _terms(record: SearchRecord) -> list[str]:
     sentences = []
     if free:
         sentences.append(
-            f"The inclusion probability is above one half for {_listed(likely)}."
+            f"The inclusion probability is above one half for {listed(likely)}."
             if likely
             else "No term that was free to leave has an inclusion probability above one half."
         )
     if forced := [item.term for item in record.inclusion if item.forced]:
-        sentences.append(f"Every model includes {_listed(forced)}.")
+        sentences.append(f"Every model includes {listed(forced)}.")
     return sentences
 
 
@@ -273,11 +259,11 @@ def _search_error(record: SearchRecord, entries: Sequence[_Entry]) -> str:
     if not any(item.se for item in record.inclusion) and not any(entry.estimate.se for entry in entries):
         return "Every figure is exact, so there is no Monte Carlo error."
     doubts = []
-    if entries and _close_calls(entries[0], entries, weighted=True):
+    if _close_calls(entries):
         doubts.append("change which model is the most probable")
     near = [item.term for item in record.inclusion if abs(item.probability - 0.5) < MARGIN_IN_SE * item.se]
     if near:
-        doubts.append(f"move {_listed(near)} across one half")
+        doubts.append(f"move {listed(near)} across one half")
     if doubts:
         return f"Monte Carlo error could {', and '.join(doubts)}."
     return "The stated Monte Carlo error is too small to change the best model, or to move a term across one half."
@@ -285,16 +271,13 @@ def _search_error(record: SearchRecord, entries: Sequence[_Entry]) -> str:
 
 def _of_fit(record: FitRecord) -> tuple[str, ...]:
     slopes = record.coefficients[1:]
-    clear = sorted(
-        (item for item in slopes if item.lower > 0 or item.upper < 0),
-        key=lambda item: item.sd / abs(item.mean) if item.mean else math.inf,
-    )
+    clear = sorted((item for item in slopes if item.lower > 0 or item.upper < 0), key=clarity, reverse=True)
     names = [f"{shortened(item.name, 40)} ({'positive' if item.lower > 0 else 'negative'})" for item in clear]
     if not slopes:
         finding = "The model has an intercept and no slopes."
     elif clear:
         finding = (
-            f"The 95% interval excludes zero for {len(clear):,} of {counted(len(slopes), 'slope')}: {_listed(names)}."
+            f"The 95% interval excludes zero for {len(clear):,} of {counted(len(slopes), 'slope')}: {listed(names)}."
         )
     else:
         finding = "No slope has a 95% interval that excludes zero."
@@ -312,16 +295,10 @@ def _of_fit(record: FitRecord) -> tuple[str, ...]:
     )
 
 
-def baseline(record: SensitivityRecord) -> int:
-    """The index of the multiplier nearest to 1, where the prior is as the user gave it."""
-    return min(range(len(record.multipliers)), key=lambda index: abs(math.log(record.multipliers[index])))
-
-
 def _of_sensitivity(record: SensitivityRecord) -> tuple[str, ...]:
-    index = baseline(record)
-    multiplier = record.multipliers[index]
+    multiplier, table = record.baseline
     where = "the prior scale as given" if multiplier == 1 else f"{multiplier:g} times the prior scale"
-    first, *rest = _of_table(record.tables[index])
+    first, *rest = _of_table(table)
     sentences = [record.conclusion, f"At {where}, {first[0].lower()}{first[1:]}", *rest]
     if not record.reliable:
         sentences.append("Some estimates along the range are unreliable or missing, which could change this.")

@@ -1,59 +1,61 @@
-"""Records as DataFrames, with every digit. Their column names are public."""
+"""Records as DataFrames and CSV, with every digit. Their column names are public."""
 
+import csv
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import get_type_hints
 
 import pandas as pd
 
 from chibhs.estimators.result import Estimate, Ordinate
-from chibhs.reporting.json_output import evidence_json, row_json
+from chibhs.reporting.columns import public, values
+from chibhs.reporting.escaping import for_spreadsheet
+from chibhs.reporting.json_output import Json, as_json, row_json
 from chibhs.results.records import (
     EvidenceRecord,
-    SearchRecord,
+    Inclusion,
+    ModelSummary,
+    Row,
     SensitivityRecord,
     TableRecord,
 )
 from chibhs.sampling.posterior.summary import Parameter
 
-_MODEL = ("formula", "prior", "likelihood")
-_STANDING = ("log_bayes_factor", "log_bayes_factor_se", "probability", "probability_se", "prior_probability")
-_VERDICT = ("method", "reliable", "n", "p", "seed", "warnings")
-_TABLE = (*_MODEL, "log_evidence", "se", *_STANDING, "tied", "position", *_VERDICT)
+# Released columns keep their places, whatever the order in which they are shown. Newer ones come after them.
+_PLACES = {
+    ModelSummary: """formula prior likelihood log_evidence se log_bayes_factor log_bayes_factor_se probability
+        probability_se prior_probability tied position method reliable table_reliable n p seed warnings""",
+    Inclusion: "term probability se prior_probability log_bayes_factor log_bayes_factor_se forced",
+    Ordinate: "part block log_density contribution se draws overlap",
+}
 
 
-def _model_frame(models: Sequence[dict[str, Any]], columns: Sequence[str]) -> pd.DataFrame:
+def _frame(rows: Sequence[Json], kinds: Sequence[type], added: Sequence[str] = ()) -> pd.DataFrame:
+    """The columns of each kind of record, with NaN for a missing number, and those `added` to the rows."""
+    keys = [*(column.key for kind in kinds for column in public(kind) if column.in_frame), *added]
+    places = [key for key in _PLACES.get(kinds[0], "").split() if key in keys]
+    types = {key: hint for kind in kinds for key, hint in get_type_hints(kind).items()}
+    frame = pd.DataFrame(rows, columns=list(dict.fromkeys([*places, *keys])))
+    return frame.astype({key: float for key in keys if types.get(key) in (float, float | None)})
+
+
+def frame_of(kind: type, records: Sequence[object]) -> pd.DataFrame:
+    return _frame([values(kind, record) for record in records], [kind])
+
+
+def _model_frame(models: Sequence[Json], kinds: Sequence[type] = (), added: Sequence[str] = ()) -> pd.DataFrame:
     rows = [model | {"warnings": " ".join(model["warnings"])} for model in models]
-    numbers = [name for name in ("log_evidence", "se", *_STANDING) if name in columns]
-    return pd.DataFrame(rows, columns=list(columns)).astype(dict.fromkeys(numbers, float))
-
-
-def _attribute_frame(items: Sequence[object], columns: Sequence[str]) -> pd.DataFrame:
-    return pd.DataFrame([[getattr(item, name) for name in columns] for item in items], columns=list(columns))
+    return _frame(rows, [ModelSummary, Estimate, *kinds], ["seed", *added])
 
 
 def evidence_frame(record: EvidenceRecord) -> pd.DataFrame:
-    return _model_frame([evidence_json(record)], (*_MODEL, "log_evidence", "se", *_VERDICT))
-
-
-def ordinates_frame(estimate: Estimate) -> pd.DataFrame:
-    """A method that has no use for Chib's identity gives one row, so that the sum still holds."""
-    draws = estimate.diagnostics.draws if estimate.diagnostics else 0
-    overlap = estimate.diagnostics.overlap if estimate.diagnostics else math.nan
-    whole = Ordinate("evidence", estimate.method, estimate.log_evidence, estimate.se, draws, overlap)
-    columns = ("part", "block", "log_density", "contribution", "se", "draws", "overlap")
-    return _attribute_frame(estimate.ordinates or (whole,), columns)
-
-
-def verification_frame(estimate: Estimate, check: Estimate) -> pd.DataFrame:
-    return _attribute_frame((estimate, check), ("method", "log_evidence", "se", "reliable")).set_index("method")
+    return _model_frame([as_json(record)])
 
 
 def table_frame(record: TableRecord) -> pd.DataFrame:
     """`reliable` is of a row's evidence. Its probability uses every row, and `table_reliable` is of that."""
-    frame = _model_frame([row_json(row, record.seed) for row in record.rows], _TABLE)
-    frame.insert(len(_TABLE) - len(_VERDICT) + 2, "table_reliable", bool(record.reliable))
-    return frame.rename_axis("rank")
+    rows = [row_json(row, record.seed) | {"table_reliable": bool(record.reliable)} for row in record.rows]
+    return _model_frame(rows, [Row], ["table_reliable"]).rename_axis("rank")
 
 
 def sensitivity_frame(record: SensitivityRecord) -> pd.DataFrame:
@@ -63,18 +65,16 @@ def sensitivity_frame(record: SensitivityRecord) -> pd.DataFrame:
     return pd.concat(frames, ignore_index=True)
 
 
-def inclusion_frame(record: SearchRecord) -> pd.DataFrame:
-    columns = ("term", "probability", "se", "prior_probability", "log_bayes_factor", "log_bayes_factor_se", "forced")
-    frame = _attribute_frame(record.inclusion, columns).astype({"log_bayes_factor": float})
-    return frame.set_index("term")
+def ordinates_frame(estimate: Estimate) -> pd.DataFrame:
+    """A method that has no use for Chib's identity gives one row, so that the sum still holds."""
+    draws = estimate.diagnostics.draws if estimate.diagnostics else 0
+    overlap = estimate.diagnostics.overlap if estimate.diagnostics else math.nan
+    whole = Ordinate("evidence", estimate.method, estimate.log_evidence, estimate.se, draws, overlap)
+    return frame_of(Ordinate, estimate.ordinates or (whole,))
 
 
-def averaged_frame(record: SearchRecord) -> pd.DataFrame:
-    return _attribute_frame(record.coefficients, ("name", "mean", "sd", "lower", "upper")).set_index("name")
-
-
-def families_frame(record: SearchRecord) -> pd.DataFrame:
-    return _attribute_frame(record.families, ("prior", "likelihood", "probability", "se"))
+def verification_frame(estimate: Estimate, check: Estimate) -> pd.DataFrame:
+    return frame_of(Estimate, (estimate, check)).drop(columns="warnings").set_index("method")
 
 
 def parameters_frame(coefficients: Sequence[Parameter], scalars: Sequence[Parameter]) -> pd.DataFrame:
@@ -82,5 +82,14 @@ def parameters_frame(coefficients: Sequence[Parameter], scalars: Sequence[Parame
     names = [coefficient.name for coefficient in coefficients]
     taken = set(names)
     names += [f"({scalar.name})" if scalar.name in taken else scalar.name for scalar in scalars]
-    frame = _attribute_frame([*coefficients, *scalars], ("mean", "sd", "lower", "upper", "ess", "rhat"))
-    return frame.set_axis(pd.Index(names, name="name"))
+    return frame_of(Parameter, [*coefficients, *scalars]).assign(name=names).set_index("name")
+
+
+def as_csv(frame: pd.DataFrame) -> str:
+    """Every digit is kept. Text is quoted, so that a semicolon in it cannot start a cell of its own."""
+    if frame.index.name is not None:
+        frame = frame.reset_index()
+    safe = frame.map(lambda cell: for_spreadsheet(cell) if isinstance(cell, str) else cell)
+    text = safe.to_csv(index=False, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+    # Excel reads UTF-8 only after a byte-order mark.
+    return text if text.isascii() else "\ufeff" + text

@@ -3,21 +3,33 @@
 import json
 import math
 from collections.abc import Iterable
-from dataclasses import asdict
 from typing import Any
 
 from chibhs.estimators.result import Estimate
+from chibhs.reporting.columns import COLUMNS, public, values
 from chibhs.results.records import (
+    Averaged,
     EvidenceRecord,
     FitRecord,
-    ModelSummary,
+    Inclusion,
+    Record,
     Row,
     SearchRecord,
-    SensitivityRecord,
     TableRecord,
 )
+from chibhs.results.verdict import verdict
+from chibhs.sampling.posterior.summary import Parameter
 
 Json = dict[str, Any]
+
+# Each column of a search's terms is an object by term. These have other keys there than in the frame.
+_TERM_KEYS = {
+    "probability": "inclusion",
+    "se": "inclusion_se",
+    "prior_probability": "inclusion_prior",
+    "log_bayes_factor": "inclusion_log_bayes_factor",
+    "log_bayes_factor_se": "inclusion_log_bayes_factor_se",
+}
 
 
 def strict_json(value: Any, indent: int | None = None) -> str:
@@ -33,117 +45,69 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _model(model: ModelSummary) -> Json:
-    return {
-        "formula": model.formula,
-        "prior": model.prior,
-        "likelihood": model.likelihood,
-        "intercept": model.intercept,
-        "noise": model.noise,
-        "standardize": model.standardize,
-        "offset": model.offset,
-        "trials": model.trials,
-        "terms": list(model.terms),
-        "n": model.n,
-        "p": model.p,
-    }
+def _plain(value: Any) -> Any:
+    """A record becomes the object of its columns, and a tuple a list."""
+    if type(value) in COLUMNS:
+        return _plain(values(type(value), value))
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, tuple):
+        return [_plain(item) for item in value]
+    return value
 
 
-def _estimate(estimate: Estimate) -> Json:
-    return {
-        "log_evidence": estimate.log_evidence,
-        "se": estimate.se,
-        "method": estimate.method,
-        "reliable": bool(estimate.reliable),
-        "warnings": list(estimate.warnings),
-        "verification": estimate.verification and _estimate(estimate.verification),
-    }
-
-
-def _verdict(record: TableRecord | FitRecord | SensitivityRecord) -> Json:
-    return {
-        "reliable": bool(record.reliable),
-        "warnings": list(record.warnings),
-        "notes": list(record.notes),
-        "seed": record.seed,
-    }
-
-
-def _by_name(items: Iterable[Any], keys: tuple[str, ...]) -> Json:
-    return {item.name: {key: getattr(item, key) for key in keys} for item in items}
-
-
-def evidence_json(record: EvidenceRecord) -> Json:
-    ordinates = [asdict(term) | {"contribution": term.contribution} for term in record.estimate.ordinates]
-    rest = {"seed": record.seed, "notes": list(record.notes), "ordinates": ordinates}
-    return _estimate(record.estimate) | _model(record.model) | rest
+def as_json(record: Record) -> Json:
+    found: Json = _plain(_findings(record) | verdict(record)._asdict())
+    return found
 
 
 def row_json(row: Row, seed: int) -> Json:
+    estimate = values(Estimate, row.estimate)
     if row.estimate is None:
-        blank: Json = dict.fromkeys(("log_evidence", "se", "method", "verification"))
-        estimate = blank | {"reliable": False, "warnings": [row.failure]}
-    else:
-        estimate = _estimate(row.estimate)
-    standing = {
-        "log_bayes_factor": row.log_bayes_factor,
-        "log_bayes_factor_se": row.log_bayes_factor_se,
-        "probability": row.probability,
-        "probability_se": row.probability_se,
-        "prior_probability": row.prior_probability,
-        "tied": bool(row.tied),
-        "position": row.position,
-        "failure": row.failure,
-        "seed": seed,
-    }
-    return _model(row.model) | estimate | standing
+        estimate |= {"reliable": False, "warnings": [row.failure], "notes": []}
+    found: Json = _plain(row.model) | _plain(estimate) | _plain(row) | {"seed": seed}
+    return found
 
 
-def table_json(record: TableRecord) -> Json:
-    models = [row_json(row, record.seed) for row in record.rows]
-    return {"models": models, "interrupted": record.interrupted} | _verdict(record)
+def _findings(record: Record) -> Json:
+    match record:
+        case EvidenceRecord(estimate=estimate):
+            return {**_plain(estimate), **_plain(record.model), "ordinates": estimate.ordinates}
+        case TableRecord():
+            return {"models": [row_json(row, record.seed) for row in record.rows], "interrupted": record.interrupted}
+        case SearchRecord():
+            return _search(record) | _findings(record.table)
+        case FitRecord():
+            return {**_fit(record), **_plain(record.model)}
+    study = _attributes(record, "multipliers", "winners", "winner_changes", "conclusion")
+    return study | {"tables": [as_json(table) for table in record.tables]}
 
 
-def search_json(record: SearchRecord) -> Json:
+def _attributes(record: Record, *names: str) -> Json:
+    return {name: getattr(record, name) for name in names}
+
+
+def _by_name(items: Iterable[Parameter | Averaged]) -> Json:
+    return {found.pop("name"): found for found in map(_plain, items)}
+
+
+def _search(record: SearchRecord) -> Json:
+    keys = [column.key for column in public(Inclusion) if column.key not in ("term", "forced")]
     return {
-        "inclusion": {item.term: item.probability for item in record.inclusion},
-        "inclusion_se": {item.term: item.se for item in record.inclusion},
-        "inclusion_prior": {item.term: item.prior_probability for item in record.inclusion},
-        "inclusion_log_bayes_factor": {item.term: item.log_bayes_factor for item in record.inclusion},
+        **{_TERM_KEYS.get(key, key): {item.term: getattr(item, key) for item in record.inclusion} for key in keys},
         "always": [item.term for item in record.inclusion if item.forced],
         "median_model": record.median_model,
-        "size": list(record.size_probabilities),
-        "size_prior": list(record.size_prior_probabilities),
-        "coefficients": _by_name(record.coefficients, ("mean", "sd", "lower", "upper")),
-        "families": [asdict(family) for family in record.families],
-        "formula": record.formula,
-        "model_prior": record.model_prior,
-        "strategy": record.strategy,
-        "log10_space_size": record.log10_space_size,
-        "models_visited": record.models_visited,
-    } | table_json(record.table)
-
-
-def fit_json(record: FitRecord) -> Json:
-    keys = ("mean", "sd", "lower", "upper", "ess", "rhat")
-    found = {
-        "coefficients": _by_name(record.coefficients, keys),
-        "parameters": _by_name(record.scalars, keys),
-        "shrinkage": dict(zip(record.model.terms, record.shrinkage, strict=False)),
-        "draws": record.draws,
-        "chains": record.chains,
-        "warmup": record.warmup,
-        "thin": record.thin,
-        "sampler": record.sampler,
+        "size": record.size_probabilities,
+        "size_prior": record.size_prior_probabilities,
+        "coefficients": _by_name(record.coefficients),
+        **_attributes(record, "families", "formula", "model_prior", "strategy", "log10_space_size", "models_visited"),
     }
-    return found | _model(record.model) | _verdict(record)
 
 
-def sensitivity_json(record: SensitivityRecord) -> Json:
+def _fit(record: FitRecord) -> Json:
     return {
-        "multipliers": list(record.multipliers),
-        "winners": list(record.winners),
-        "winner_changes": bool(record.winner_changes),
-        "conclusion": record.conclusion,
-        "tables": [table_json(table) for table in record.tables],
-    } | _verdict(record)
+        "coefficients": _by_name(record.coefficients),
+        "parameters": _by_name(record.scalars),
+        "shrinkage": dict(zip(record.model.terms, record.shrinkage, strict=False)),
+        **_attributes(record, "draws", "chains", "warmup", "thin", "sampler"),
+    }

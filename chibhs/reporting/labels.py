@@ -1,18 +1,19 @@
-"""Short names for the models of a table."""
+"""Short names for the models of a table, and lists of names for sentences."""
 
 from collections import Counter
 from collections.abc import Sequence
 
-from chibhs.results.records import ModelSummary
+from chibhs.results.records import ModelSummary, TableRecord
 
-_LONGEST_FORMULA = 60
+_LONGEST_LABEL = 60
+LONGEST_FORMULA = 300
 _OPTIONS = ("intercept", "noise", "standardize", "offset", "trials")
 
 
-def model_labels(summaries: Sequence[ModelSummary], longest: int = _LONGEST_FORMULA) -> list[str]:
+def model_labels(summaries: Sequence[ModelSummary], longest: int = _LONGEST_LABEL) -> list[str]:
     """One label a model, showing only what differs between them. No two are the same."""
     fields = differing_fields(summaries) or ["formula"]
-    formulas = short_formulas([summary.formula for summary in summaries], longest)
+    formulas = _short_formulas([summary.formula for summary in summaries], longest)
     labels = [
         ", ".join(formula if field == "formula" else _option_text(summary, field) for field in fields)
         for summary, formula in zip(summaries, formulas, strict=True)
@@ -25,6 +26,11 @@ def model_labels(summaries: Sequence[ModelSummary], longest: int = _LONGEST_FORM
     return labels
 
 
+def labels_by_position(table: TableRecord) -> dict[int, str]:
+    """Best first. A study of sensitivity names its models by these at every scale."""
+    return dict(zip((row.position for row in table.rows), model_labels(table.models), strict=True))
+
+
 def differing_fields(summaries: Sequence[ModelSummary]) -> list[str]:
     """The fields that tell these models apart, without those that only follow the likelihood."""
 
@@ -35,11 +41,15 @@ def differing_fields(summaries: Sequence[ModelSummary]) -> list[str]:
     return main + [field for field in _OPTIONS if values(*main, field) > values(*main)]
 
 
-def short_formulas(formulas: Sequence[str], longest: int = _LONGEST_FORMULA) -> list[str]:
+def _short_formulas(formulas: Sequence[str], longest: int) -> list[str]:
     """Long formulas lose their middle, unless two different ones would then look the same."""
     short = {formula: shortened(formula, longest) for formula in formulas}
     uses = Counter(short.values())
     return [short[formula] if uses[short[formula]] == 1 else formula for formula in formulas]
+
+
+def formula_text(formula: str, whole: bool = False) -> str:
+    return formula if whole else shortened(formula, LONGEST_FORMULA)
 
 
 def shortened(text: str, longest: int) -> str:
@@ -48,6 +58,18 @@ def shortened(text: str, longest: int) -> str:
         return text
     head, tail = text[: longest * 2 // 3], text[-(longest // 3 - 5) :]
     return f"{head.rpartition(' + ')[0] or head} ... {tail.partition(' + ')[2] or tail}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(names: Sequence[str], most: int = 10) -> str:
+    """As in "a, b and 3 more"."""
+    shown = [shortened(name, _LONGEST_LABEL) for name in names[:most]]
+    if len(names) > most:
+        shown.append(f"{len(names) - most:,} more")
+    return shown[0] if len(shown) == 1 else f"{', '.join(shown[:-1])} and {shown[-1]}"
 
 
 def _option_text(summary: ModelSummary, field: str) -> str:

@@ -38,6 +38,11 @@ def with_error(value: float, se: float) -> str:
     return f"{rounded(value, se)} ± {error_text(se)}" if se else rounded(value, se)
 
 
+def log_text(value: float, se: float) -> str:
+    """As `with_error`, but the log of an exact 1 needs no decimals."""
+    return with_error(value, se) if value or se else "0"
+
+
 def _probability_places(se: float) -> int:
     return min(max(_decimals(se), 2), 3) if 0 < se < math.inf else 3
 
@@ -75,6 +80,17 @@ def bayes_factor_text(log_value: float, se: float = 0.0) -> str:
     if -3 <= power < 6:
         return f"{mantissa * 10.0**power:,.{max(digits - 1 - power, 0)}f}"
     return f"{mantissa:.{digits - 1}f}e{power}"
+
+
+def count_text(log10_count: float) -> str:
+    if log10_count < 12:
+        return f"{round(10**log10_count):,}"
+    return f"about {bayes_factor_text(log10_count * math.log(10), 0.1)}"
+
+
+def signed(text: str) -> str:
+    """A printed number with a true minus sign, as the ticks of a figure have."""
+    return text.replace("-", "\N{MINUS SIGN}")
 
 
 def to_spread(value: float, sd: float) -> str:

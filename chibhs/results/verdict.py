@@ -61,7 +61,7 @@ def _table_notes(table: TableRecord, named_as: TableRecord) -> list[str]:
         names = [describe(models[position], among) for position in concerned[:_MOST_NAMES]]
         if len(concerned) > _MOST_NAMES:
             names.append(f"and {len(concerned) - _MOST_NAMES:,} more")
-        notes.append(f"{'Every model' if len(concerned) == len(models) > 1 else '; '.join(names)}: {note}")
+        notes.append(f"{'Each model listed' if len(concerned) == len(models) > 1 else '; '.join(names)}: {note}")
     return notes
 
 

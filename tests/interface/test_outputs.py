@@ -1,6 +1,8 @@
+import copy
 import csv
 import html
 import io
+import pickle
 import re
 import sys
 from dataclasses import replace
@@ -155,3 +157,22 @@ def test_every_figure_is_a_method_that_draws_on_the_given_axes(results, monkeypa
         monkeypatch.setattr(figures, name, lambda record, ax, name=name: name)
     drawn = {getattr(r, name)() for r in results.values() for name in dir(r) if name.startswith("plot")}
     assert drawn == set(figures.__all__)
+
+
+@pytest.mark.parametrize("duplicate", [lambda value: pickle.loads(pickle.dumps(value)), copy.deepcopy])
+def test_draws_can_be_copied_and_stay_read_only(results, duplicate):
+    post = results["fit"]
+    for draws in (post.draws, duplicate(post.draws), duplicate(post).draws):
+        assert draws.keys() == {"intercept", "beta", "sigma", "tau", "lambda"}
+        assert all(np.array_equal(draws[name], values) for name, values in post.draws.items())
+        with pytest.raises(TypeError):
+            draws["beta"] = None
+        with pytest.raises(ValueError, match="read-only"):
+            draws["beta"][0] = 0
+
+
+def test_draws_still_do_what_a_mapping_proxy_does(results):
+    draws = results["fit"].draws
+    assert list(draws | {"new": 1}) == [*draws, "new"]
+    assert list({"new": 1} | draws) == ["new", *draws]
+    assert draws.copy().pop("beta") is draws["beta"]

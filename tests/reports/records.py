@@ -1,6 +1,7 @@
 """Records built by hand, so that a test states the numbers that its words and figures must show."""
 
 import math
+from dataclasses import replace
 from itertools import combinations, islice
 
 from chibhs.estimators.result import Diagnostics, Estimate, Ordinate
@@ -32,7 +33,7 @@ def estimate(log_evidence, se=0.05, reliable=True):
     if not se:
         return Estimate(log_evidence, 0.0, "exact")
     warnings = () if reliable else ("The chains disagree.",)
-    return Estimate(log_evidence, se, "bridge", reliable, warnings, (), Diagnostics(4000, 1.002, 900.0, 0.7))
+    return Estimate(log_evidence, se, "bridge", reliable, warnings, (), Diagnostics(4000, 1.002, 900.0, 0.7, 0.23))
 
 
 def table(estimates, models=None, weights=None, by_probability=False):
@@ -112,6 +113,19 @@ def search(names=("a", "b", "c"), best=None):
         median_model=model(*names[:1]).formula,
         coefficients=tuple(Averaged(p.name, p.mean, p.sd, p.lower, p.upper) for p in fit(names).coefficients),
         families=(FamilyShare("horseshoe", "gaussian", 1.0, 0.0),),
+    )
+
+
+def matched_search(*terms, prior="horseshoe"):
+    """Each term is its name, its inclusion probability, its matched log Bayes factor and that factor's error."""
+    names = [name for name, *_ in terms]
+    inclusion = [Inclusion(name, chance, 0.004, 0.5, 1.0, False, 0.02, *factor) for name, chance, *factor in terms]
+    models = [replace(item, prior=prior) for item in subsets(names, 4)]
+    return replace(
+        search(names, table([estimate(-100.0 - 2 * index) for index in range(len(models))], models)),
+        inclusion=tuple(inclusion),
+        median_model=model(*(name for name, chance, *_ in terms if chance > 0.5)).formula,
+        families=(FamilyShare(prior, "gaussian", 1.0, 0.0),),
     )
 
 

@@ -1,6 +1,7 @@
 import pytest
 
-from chibhs.reporting.conclusion import conclusion, grade
+from chibhs.reporting.conclusion import conclusion
+from chibhs.results.ranking import grade
 from tests.reports import records
 from tests.reports.records import estimate, table
 

@@ -11,12 +11,14 @@ from tests.reports import records
 from tests.reports.records import AWKWARD, PROVENANCE
 
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--no-first-run"]
+CHANCES, FACTORS = (1.0, 1.0, 0.9, 0.7, 0.6, 0.6, 0.2, 0.0), (None, 4000.0, 2.0, 0.02, -0.8, -1.2, -3.0, -30.0)
 PAGES = {
     "table": (lambda: records.mixed_table(AWKWARD[:2]), 3),
     "a thousand models": (records.large_table, 2),
     "evidence": (lambda: records.evidence(AWKWARD), 1),
     "fit": (lambda: records.fit(AWKWARD), 2),
     "search": (lambda: records.search(AWKWARD), 4),
+    "matched search": (lambda: records.matched_search(*zip(AWKWARD, CHANCES, FACTORS, [0.05] * 8, strict=True)), 5),
     "sensitivity": (lambda: records.sensitivity(AWKWARD[:2]), 2),
 }
 # For each figure: how many shapes it has, and which of its labels are cut off or lie on another.
@@ -34,6 +36,14 @@ INSPECT_FIGURES = """() => [...document.querySelectorAll('figure svg')].map(svg 
             .map(([text]) => text),
     };
 })"""
+# The numbers in tables that a line break has cut in two.
+BROKEN_NUMBERS = """() => [...document.querySelectorAll('td')].flatMap(cell =>
+    [...cell.textContent.matchAll(/[\\d.]+/g)].filter(number => {
+        const range = document.createRange();
+        range.setStart(cell.firstChild, number.index);
+        range.setEnd(cell.firstChild, number.index + number[0].length);
+        return range.getClientRects().length > 1;
+    }).map(number => number[0]))"""
 
 
 @pytest.fixture(scope="module")
@@ -57,6 +67,7 @@ def inspect(browser, path, figures):
     for width in (1200, 375):
         page.set_viewport_size({"width": width, "height": 800})
         assert page.evaluate(INSPECT_FIGURES) == [{"drawn": True, "spoilt": []}] * figures
+        assert page.evaluate(BROKEN_NUMBERS) == []
         assert page.evaluate("document.documentElement.scrollWidth") <= width
     assert (complaints, requests) == ([], [path.as_uri()])
     assert page.locator("script, img, iframe").count() == 0

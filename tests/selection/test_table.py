@@ -112,3 +112,12 @@ def test_a_huge_bayes_factor_does_not_overflow():
 def test_a_bad_row_is_refused(index):
     with pytest.raises(ModelError, match="no row"):
         bayes_factor(table_of((0, 0), (-1, 0)), 0, index)
+
+
+def test_rows_hold_plain_python_values_whatever_the_estimates_hold():
+    results = [(np.float64(value), np.float64(0.1), np.True_) for value in (0, -0.1, -5)]
+    table = table_of(*results, priors=np.full(3, 1 / 3))
+    figures = ("prior_probability", "log_bayes_factor", "log_bayes_factor_se", "probability", "probability_se")
+    assert {type(value) for name in figures for value in column(table, name)} == {float}
+    assert {type(value) for value in (*column(table, "tied"), table.reliable, table.interrupted)} == {bool}
+    assert {type(value) for value in (*column(table, "position"), table.seed)} == {int}

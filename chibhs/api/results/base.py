@@ -13,22 +13,22 @@ from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
 import pandas as pd
 
 from chibhs.errors import ModelError, require_whole
+from chibhs.reporting.blocks import UNRELIABLE, Summary
 from chibhs.reporting.destination import FORMATS, check_destination, write_file
-from chibhs.reporting.export import as_csv, as_html, as_latex, as_markdown
-from chibhs.reporting.frames import sensitivity_frame
-from chibhs.reporting.json_output import sensitivity_json
-from chibhs.reporting.layout import UNRELIABLE, Layout, Room, remarks
+from chibhs.reporting.frames import as_csv, sensitivity_frame
+from chibhs.reporting.json_output import as_json
+from chibhs.reporting.markup import as_html, as_latex, as_markdown
 from chibhs.reporting.saved import Saved, dumps
-from chibhs.reporting.table_layouts import sensitivity_layout
-from chibhs.reporting.text import PRINTED_ROWS, as_text
+from chibhs.reporting.summaries import PRINTED_ROWS, remarks, summary
+from chibhs.reporting.text import as_text
 from chibhs.results.records import (
     EvidenceRecord,
     FitRecord,
     Provenance,
-    SearchRecord,
+    Record,
     SensitivityRecord,
-    TableRecord,
 )
+from chibhs.results.verdict import verdict
 from chibhs.sampling.posterior.draws import Draws
 from chibhs.sampling.posterior.prediction import predict
 
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 FilePath: TypeAlias = str | os.PathLike[str]
-RecordT = TypeVar("RecordT", bound=EvidenceRecord | TableRecord | SearchRecord | FitRecord | SensitivityRecord)
+RecordT = TypeVar("RecordT", bound=Record)
 OneModelT = TypeVar("OneModelT", bound=EvidenceRecord | FitRecord)
 
 
@@ -48,44 +48,28 @@ class Result(ABC, Generic[RecordT]):
     _provenance: Provenance
     _sensitivity: SensitivityRecord | None = field(default=None, kw_only=True)
 
-    @property
-    def _verdict(self) -> Any:
-        """The part of the record that has `reliable` and `warnings`."""
-        return self._run
-
-    @property
-    def _run(self) -> Any:
-        """The part of the record that has `seed` and `notes`."""
-        return self._record
-
-    @abstractmethod
-    def _layout(self, room: Room) -> Layout: ...
-
     @abstractmethod
     def to_frame(self) -> pd.DataFrame:
         """The main table, with every digit."""
 
-    @abstractmethod
-    def _json(self) -> dict[str, Any]: ...
-
     @property
     def reliable(self) -> bool:
         """False if the errors shown cannot be trusted. `warnings` then says why, and what to do."""
-        return bool(self._verdict.reliable)
+        return bool(verdict(self._record).reliable)
 
     @property
     def warnings(self) -> list[str]:
-        return list(self._verdict.warnings)
+        return list(verdict(self._record).warnings)
 
     @property
     def notes(self) -> list[str]:
-        """How the data were read and used."""
-        return list(self._run.notes)
+        """How the data were read and used, and what was found of the posterior's modes."""
+        return list(verdict(self._record).notes)
 
     @property
     def seed(self) -> int:
         """The seed given, or the fresh one that was drawn."""
-        return int(self._run.seed)
+        return int(verdict(self._record).seed)
 
     @property
     def command(self) -> str:
@@ -99,8 +83,8 @@ class Result(ABC, Generic[RecordT]):
 
     def to_dict(self) -> dict[str, Any]:
         """What the command prints with `--json`."""
-        added = {} if self._sensitivity is None else {"sensitivity": sensitivity_json(self._sensitivity)}
-        return self._json() | added
+        added = {} if self._sensitivity is None else {"sensitivity": as_json(self._sensitivity)}
+        return as_json(self._record) | added
 
     def report(self, path: FilePath, *, sensitivity: "Sensitivity | None" = None) -> Path:
         """Write one self-contained HTML page. A result of `chibhs.sensitivity` adds a section to it."""
@@ -129,24 +113,23 @@ class Result(ABC, Generic[RecordT]):
 
     def to_markdown(self) -> str:
         """What is printed, with every row."""
-        return as_markdown(self._with_remarks(Room()))
+        return as_markdown(self._with_remarks(None))
 
     def to_latex(self) -> str:
         """What is printed, with every row, as a fragment to input."""
-        return as_latex(self._with_remarks(Room()))
+        return as_latex(self._with_remarks(None))
 
     def __repr__(self) -> str:
-        return as_text(self._with_remarks)
+        return as_text(self._with_remarks(PRINTED_ROWS))
 
     def _repr_html_(self) -> str:
-        return as_html(self._with_remarks(Room(PRINTED_ROWS)))
+        return as_html(self._with_remarks(PRINTED_ROWS))
 
-    def _with_remarks(self, room: Room) -> Layout:
-        return [*self._with_sensitivity(room), *remarks(self.notes, self.warnings)]
+    def _summary(self, most: int | None = PRINTED_ROWS) -> Summary:
+        return summary(self._record, self._sensitivity, most)
 
-    def _with_sensitivity(self, room: Room) -> Layout:
-        added = [] if self._sensitivity is None else [f"Prior sensitivity: {self._sensitivity.conclusion}"]
-        return [*self._layout(room), *added]
+    def _with_remarks(self, most: int | None) -> Summary:
+        return [*self._summary(most), *remarks(self.notes, self.warnings)]
 
     def _flagged(self, frame: pd.DataFrame) -> pd.DataFrame:
         """A frame that has no column for the verdict shows it in its corner."""
@@ -237,9 +220,3 @@ class Sensitivity(Result[SensitivityRecord]):
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The log Bayes factors against the prior's scale."""
         return self._draw("sensitivity", ax)
-
-    def _json(self) -> dict[str, Any]:
-        return sensitivity_json(self._record)
-
-    def _layout(self, room: Room) -> Layout:
-        return sensitivity_layout(self._record, room)

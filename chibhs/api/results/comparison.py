@@ -7,11 +7,9 @@ import pandas as pd
 
 from chibhs.api.results.base import Result
 from chibhs.model.model import Model
+from chibhs.reporting.blocks import UNRELIABLE
 from chibhs.reporting.frames import table_frame
-from chibhs.reporting.json_output import table_json
-from chibhs.reporting.layout import UNRELIABLE, Layout, Room
 from chibhs.reporting.numbers import bayes_factor_text, with_error
-from chibhs.reporting.table_layouts import table_layout
 from chibhs.results.ranking import EvidenceRatio, bayes_factor
 from chibhs.results.records import SearchRecord, TableRecord
 from chibhs.sampling.posterior.summary import interval_probabilities
@@ -60,37 +58,37 @@ class Ranking(Result[RankedT]):
     """Models with the most probable first."""
 
     @property
-    def _run(self) -> TableRecord:
+    def _table(self) -> TableRecord:
         record: TableRecord | SearchRecord = self._record
         return record.table if isinstance(record, SearchRecord) else record
 
     @property
     def interrupted(self) -> bool:
         """Whether Ctrl-C left some of the work unfinished."""
-        return self._run.interrupted
+        return self._table.interrupted
 
     def __len__(self) -> int:
-        return len(self._run.rows)
+        return len(self._table.rows)
 
     def to_frame(self) -> pd.DataFrame:
         """One row a model, indexed by its rank from 0."""
-        return table_frame(self._run)
+        return table_frame(self._table)
 
     def bayes_factor(self, i: int, j: int) -> BayesFactor:
         """The evidence of the model of rank `i` over that of rank `j`. As printed, 0 is the best."""
-        return BayesFactor(bayes_factor(self._run, i, j))
+        return BayesFactor(bayes_factor(self._table, i, j))
 
     def plot_bayes_factors(self, ax: "Axes | None" = None) -> "Axes":
         """Each model's log Bayes factor against the best, with error bars."""
-        return self._draw("bayes_factors", ax, self._run)
+        return self._draw("bayes_factors", ax, self._table)
 
     def plot_grid(self, ax: "Axes | None" = None) -> "Axes":
         """The priors against the likelihoods."""
-        return self._draw("grid", ax, self._run)
+        return self._draw("grid", ax, self._table)
 
     def plot_pairwise(self, ax: "Axes | None" = None) -> "Axes":
         """The log Bayes factor of each of the best models against each other."""
-        return self._draw("pairwise", ax, self._run)
+        return self._draw("pairwise", ax, self._table)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -120,9 +118,3 @@ class Comparison(Ranking[TableRecord]):
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The same as `plot_bayes_factors`."""
         return self.plot_bayes_factors(ax)
-
-    def _json(self) -> dict[str, Any]:
-        return table_json(self._record)
-
-    def _layout(self, room: Room) -> Layout:
-        return table_layout(self._record, room)

@@ -1,14 +1,11 @@
 """The result of `evidence`."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from chibhs.api.results.base import OneModel
 from chibhs.reporting import frames
-from chibhs.reporting.json_output import evidence_json
-from chibhs.reporting.layout import Layout, Room
-from chibhs.reporting.model_layouts import evidence_layout
 from chibhs.results.records import EvidenceRecord
 
 if TYPE_CHECKING:
@@ -50,13 +47,3 @@ class Evidence(OneModel[EvidenceRecord]):
     def to_frame(self) -> pd.DataFrame:
         """One row."""
         return frames.evidence_frame(self._record)
-
-    def _json(self) -> dict[str, Any]:
-        return evidence_json(self._record)
-
-    @property
-    def _verdict(self) -> Any:
-        return self._record.estimate
-
-    def _layout(self, room: Room) -> Layout:
-        return evidence_layout(self._record, room)

@@ -1,9 +1,8 @@
 """The result of `fit`."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -12,9 +11,6 @@ from chibhs.api.results.base import OneModel
 from chibhs.arrays import Floats
 from chibhs.errors import ModelError
 from chibhs.reporting.frames import parameters_frame
-from chibhs.reporting.json_output import fit_json
-from chibhs.reporting.layout import Layout, Room
-from chibhs.reporting.model_layouts import fit_layout
 from chibhs.reporting.saved import MOST_SAVED_VALUES, Saved, can_keep
 from chibhs.results.records import FitRecord
 from chibhs.sampling.posterior.draws import Draws
@@ -26,6 +22,40 @@ if TYPE_CHECKING:
 _RECORDED_LEVEL = 0.95
 
 
+class ReadOnlyArrays(Mapping[str, Floats]):
+    """Does what a mapping proxy does, but can also be pickled and deep-copied."""
+
+    def __init__(self, arrays: Mapping[str, Floats]) -> None:
+        self._arrays = dict(arrays)
+        for values in self._arrays.values():
+            values.setflags(write=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Through __init__, since a copy of a read-only array is writable.
+        return type(self), (self._arrays,)
+
+    def __getitem__(self, name: str) -> Floats:
+        return self._arrays[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._arrays)
+
+    def __len__(self) -> int:
+        return len(self._arrays)
+
+    def __repr__(self) -> str:
+        return repr(self._arrays)
+
+    def __or__(self, other: Mapping[str, Any]) -> dict[str, Any]:
+        return {**self, **other}
+
+    def __ror__(self, other: Mapping[str, Any]) -> dict[str, Any]:
+        return {**other, **self}
+
+    def copy(self) -> dict[str, Floats]:
+        return dict(self)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(OneModel[FitRecord]):
     """Draws from one model's posterior."""
@@ -33,17 +63,13 @@ class Fit(OneModel[FitRecord]):
     _named: dict[str, Floats] | None = None
     _live: Draws | None = None
 
-    def __post_init__(self) -> None:
-        for values in (self._named or {}).values():
-            values.setflags(write=False)
-
     @property
     def draws(self) -> Mapping[str, Floats]:
         """Read-only arrays in the data's units, with one row a draw and the chains one after another.
 
         `intercept` and `beta`; then, where the model has them, `sigma`, `size`, `tau`, `g` and `lambda`.
         """
-        return MappingProxyType(self._all_draws())
+        return ReadOnlyArrays(self._all_draws())
 
     @property
     def names(self) -> list[str]:
@@ -97,14 +123,11 @@ class Fit(OneModel[FitRecord]):
         """
         from chibhs.api.results.inference_data import to_arviz
 
-        return to_arviz(self._record, self._all_draws(), self._live, log_likelihood)
+        return to_arviz(self._record, self.draws, self._live, log_likelihood)
 
     def to_frame(self) -> pd.DataFrame:
         """`summary()`, with a column that says whether the fit is reliable."""
         return self.summary().rename_axis(columns=None).assign(reliable=self.reliable)
-
-    def _json(self) -> dict[str, Any]:
-        return fit_json(self._record)
 
     def _all_draws(self) -> dict[str, Floats]:
         if self._named is None:
@@ -121,6 +144,3 @@ class Fit(OneModel[FitRecord]):
         note = f"The saved file has no draws, since they are more than {MOST_SAVED_VALUES:,} numbers."
         warnings.warn(note, stacklevel=3)
         return replace(saved, record=replace(self._record, notes=(*self._record.notes, note)))
-
-    def _layout(self, room: Room) -> Layout:
-        return fit_layout(self._record, room)

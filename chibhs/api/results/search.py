@@ -8,11 +8,9 @@ import pandas as pd
 
 from chibhs.api.results.comparison import Ranking
 from chibhs.errors import ModelError
-from chibhs.reporting import frames
-from chibhs.reporting.json_output import search_json
-from chibhs.reporting.layout import UNRELIABLE, Layout, Room
-from chibhs.reporting.table_layouts import search_layout
-from chibhs.results.records import SearchRecord
+from chibhs.reporting.blocks import UNRELIABLE
+from chibhs.reporting.frames import frame_of
+from chibhs.results.records import Averaged, FamilyShare, Inclusion, SearchRecord
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,8 +26,12 @@ class Search(Ranking[SearchRecord]):
 
     @property
     def terms(self) -> pd.DataFrame:
-        """For each term: its inclusion probability, error, prior probability and log Bayes factor."""
-        return self._flagged(frames.inclusion_frame(self._record))
+        """For each term: its inclusion probability, and its inclusion and matched log Bayes factors, with errors.
+
+        The matched factor is what the data say of the term. It is NaN if the term is forced in, if the chain did
+        not resolve it, or if the search was saved by a release that lacked it.
+        """
+        return self._flagged(frame_of(Inclusion, self._record.inclusion).set_index("term"))
 
     @property
     def inclusion(self) -> "pd.Series[float]":
@@ -61,12 +63,12 @@ class Search(Ranking[SearchRecord]):
     @property
     def coefficients(self) -> pd.DataFrame:
         """Mean, sd and 95% interval in the data's units, averaged over models. An absent term is 0."""
-        return self._flagged(frames.averaged_frame(self._record))
+        return self._flagged(frame_of(Averaged, self._record.coefficients).set_index("name"))
 
     @property
     def families(self) -> pd.DataFrame:
         """The total probability of each prior and likelihood."""
-        return self._flagged(frames.families_frame(self._record))
+        return self._flagged(frame_of(FamilyShare, self._record.families))
 
     @property
     def strategy(self) -> str:
@@ -93,6 +95,10 @@ class Search(Ranking[SearchRecord]):
         """The inclusion probabilities."""
         return self._draw("inclusion", ax)
 
+    def plot_matched(self, ax: "Axes | None" = None) -> "Axes":
+        """Each term's matched log Bayes factor."""
+        return self._draw("matched", ax)
+
     def plot_models(self, ax: "Axes | None" = None) -> "Axes":
         """A map of the terms in each of the best models."""
         return self._draw("model_map", ax)
@@ -107,9 +113,3 @@ class Search(Ranking[SearchRecord]):
 
     def _named(self, values: "pd.Series[float]", name: str) -> "pd.Series[float]":
         return values.rename(name if self.reliable else f"{name} ({UNRELIABLE})")
-
-    def _json(self) -> dict[str, Any]:
-        return search_json(self._record)
-
-    def _layout(self, room: Room) -> Layout:
-        return search_layout(self._record, room)

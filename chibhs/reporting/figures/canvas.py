@@ -8,10 +8,11 @@ from typing import Any
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, NullLocator
 
 from chibhs.reporting.labels import shortened
-from chibhs.results.records import Row
+from chibhs.results.ranking import GRADES, LOG_BAYES_FACTOR_STEPS, MARGIN_IN_SE
 
 # Okabe and Ito's colours. None carries a meaning alone: a shape or a word always goes with it.
 BLUE, VERMILLION, GREEN, PURPLE, ORANGE, SKY = (
@@ -25,6 +26,7 @@ BLUE, VERMILLION, GREEN, PURPLE, ORANGE, SKY = (
 INK, GREY, RULE, WASH = "#1c2430", "#5b6572", "#c9ced6", "#f0f2f5"
 # The vermillion above is too light for small text.
 WARNING_INK = "#a84400"
+_BAND_COLOURS = ("#ffffff", "#f0f3f7", "#e0e6ee", "#cfd8e4")
 
 WIDTH = 6.0
 FONT_SIZE = 8.5
@@ -69,13 +71,6 @@ def wrapped(text: str, width: int = _LABEL_WIDTH, lines: int = 2) -> str:
     while len(pieces := textwrap.wrap(shortened(text, room), width, break_on_hyphens=False)) > lines:
         room -= 2
     return "\n".join(pieces)
-
-
-def status(row: Row) -> str:
-    """The word that flags a row, or nothing for a sound one."""
-    if row.estimate is None:
-        return "failed"
-    return "" if row.estimate.reliable else "unreliable"
 
 
 def write_beside(ax: Axes, texts: Sequence[str], flagged: Sequence[bool] = ()) -> None:
@@ -185,6 +180,33 @@ def draw_points(
     ax.plot(centres, rows, linestyle="", marker=marker, markersize=4.5, color=colour, mfc=face, zorder=4)
 
 
-def signed(text: str) -> str:
-    """A printed number with the minus sign that the ticks have."""
-    return text.replace("-", "\N{MINUS SIGN}")
+def draw_graded(ax: Axes, values: Sequence[float], errors: Sequence[float], styles: Sequence[bool | None]) -> str:
+    """A log Bayes factor for each row, on Kass and Raftery's bands. Gives what the axis's label should add.
+
+    A style of True is a plain point, False a flagged one, and None no point.
+    """
+    lows = [value - MARGIN_IN_SE * error for value, error in zip(values, errors, strict=True)]
+    highs = [value + MARGIN_IN_SE * error for value, error in zip(values, errors, strict=True)]
+    for plain in (True, False):
+        chosen = [index for index, style in enumerate(styles) if style is plain]
+        middle, left, right = ([column[index] for index in chosen] for column in (values, lows, highs))
+        draw_points(ax, chosen, middle, left, right, reliable=plain)
+    stretched = scale_to_fit(ax, "x", min([-1.2, *lows]), max([0.0, *highs]), LOG_BAYES_FACTOR_STEPS[-1])
+    _shade_grades(ax)
+    return " (log scale past 5)" if stretched else ""
+
+
+def _shade_grades(ax: Axes) -> None:
+    low, high = ax.get_xlim()
+    edges = (0.0, *LOG_BAYES_FACTOR_STEPS, max(-low, high))
+    handles, words = [], []
+    for start, stop, colour, word in zip(edges, edges[1:], _BAND_COLOURS, GRADES, strict=False):
+        if start >= edges[-1]:
+            break
+        for sign in (-1, 1) if start < high else (-1,):
+            ax.axvspan(sign * start, sign * stop, color=colour, linewidth=0, zorder=0)
+        handles.append(Patch(facecolor=colour, edgecolor=RULE))
+        words.append("bare mention" if word == GRADES[0] else word)
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    ax.set_xlim(low, high)
+    legend_below(ax, handles[::-1], words[::-1], columns=4)

@@ -1,31 +1,25 @@
 """Coefficients with their intervals, and how much the prior shrinks each term."""
 
 from collections.abc import Sequence
-from typing import TypeVar
 
 from matplotlib.axes import Axes
 
 from chibhs.reporting.figures import canvas
-from chibhs.reporting.numbers import to_spread
+from chibhs.reporting.numbers import signed, to_spread
+from chibhs.reporting.tables import clarity
 from chibhs.results.records import Averaged, FitRecord, SearchRecord
+from chibhs.results.verdict import verdict
 from chibhs.sampling.posterior.summary import Parameter
-
-Coefficient = TypeVar("Coefficient", bound=Parameter | Averaged)
 
 # Past this ratio of the widest reach from zero to the narrowest, one axis in the data's units hides some.
 _LARGEST_RATIO = 25.0
-
-
-def by_clarity(coefficients: Sequence[Coefficient]) -> list[Coefficient]:
-    """Those that lie the most standard deviations from zero come first."""
-    return sorted(coefficients, key=lambda item: -abs(item.mean) / item.sd if item.sd > 0 else 0.0)
 
 
 def draw_coefficients(record: FitRecord | SearchRecord, ax: Axes | None = None) -> Axes:
     """Means and 95% intervals of the 30 clearest slopes. Where their units differ widely, each is over its sd."""
     coefficients: Sequence[Parameter | Averaged] = record.coefficients
     slopes = coefficients[1:] or coefficients
-    shown = slopes if len(slopes) <= canvas.MOST_ROWS else by_clarity(slopes)[: canvas.MOST_ROWS]
+    shown = slopes if len(slopes) <= canvas.MOST_ROWS else sorted(slopes, key=clarity, reverse=True)[: canvas.MOST_ROWS]
     ax = canvas.prepare_rows(ax, [canvas.wrapped(item.name, 24) for item in shown])
     if not shown:
         return canvas.write_instead(ax, "There are no coefficients.")
@@ -35,7 +29,7 @@ def draw_coefficients(record: FitRecord | SearchRecord, ax: Axes | None = None) 
     centres = [item.mean / unit for item, unit in zip(shown, units, strict=True)]
     lows = [item.lower / unit for item, unit in zip(shown, units, strict=True)]
     highs = [item.upper / unit for item, unit in zip(shown, units, strict=True)]
-    reliable = record.reliable if isinstance(record, FitRecord) else record.table.reliable
+    reliable = verdict(record).reliable
     canvas.draw_points(ax, range(len(shown)), centres, lows, highs, reliable)
     ax.axvline(0, color=canvas.GREY, linewidth=0.8)
     ax.grid(axis="y", color=canvas.WASH)
@@ -44,7 +38,7 @@ def draw_coefficients(record: FitRecord | SearchRecord, ax: Axes | None = None) 
         canvas.label_axes(ax, "coefficient, in the data's units")
     else:
         stretched = canvas.scale_to_fit(ax, "x", min(0, *lows, *centres), max(0, *highs, *centres), 5.0)
-        canvas.label_axes(ax, "coefficient / its posterior sd" + " (log scale past 5)" * stretched)
+        canvas.label_axes(ax, "coefficient / its posterior sd" + (" (log scale past 5)" if stretched else ""))
     canvas.write_beside(ax, [_figures(item) for item in shown])
     remark = f"The clearest {len(shown)} of {len(slopes):,} slopes" if len(slopes) > len(shown) else ""
     canvas.note(ax, remark, reliable=reliable)
@@ -54,7 +48,7 @@ def draw_coefficients(record: FitRecord | SearchRecord, ax: Axes | None = None) 
 def _figures(item: Parameter | Averaged) -> str:
     mean, lower, upper = (to_spread(value, 10 * item.sd) for value in (item.mean, item.lower, item.upper))
     text = f"{mean} ({lower}, {upper})"
-    return canvas.signed(text if len(text) <= 32 else f"{item.mean:.3g}")
+    return signed(text if len(text) <= 32 else f"{item.mean:.3g}")
 
 
 def draw_shrinkage(record: FitRecord, ax: Axes | None = None) -> Axes:

@@ -3,9 +3,9 @@
 from matplotlib.axes import Axes
 
 from chibhs.estimators.result import Estimate
-from chibhs.reporting.conclusion import MARGIN_IN_SE
 from chibhs.reporting.figures import canvas
-from chibhs.reporting.numbers import with_error
+from chibhs.reporting.numbers import signed, with_error
+from chibhs.results.ranking import MARGIN_IN_SE
 from chibhs.results.records import EvidenceRecord
 
 _COLOURS = {"likelihood": canvas.GREY, "prior": canvas.ORANGE, "posterior": canvas.BLUE}
@@ -35,15 +35,15 @@ def draw_ordinates(record: EvidenceRecord, ax: Axes | None = None) -> Axes:
     ax.axhline(len(labels) - 0.5, color=canvas.RULE, linewidth=0.8)
     stretched = canvas.scale_to_fit(ax, "x", min(0, *values), max(0, *values), 10.0)
     texts.append(with_error(estimate.log_evidence, estimate.se))
-    canvas.write_beside(ax, [canvas.signed(text) for text in texts])
-    canvas.label_axes(ax, "contribution to the log evidence" + " (log scale past 10)" * stretched)
+    canvas.write_beside(ax, [signed(text) for text in texts])
+    canvas.label_axes(ax, "contribution to the log evidence" + (" (log scale past 10)" if stretched else ""))
     canvas.note(ax, reliable=estimate.reliable)
     return ax
 
 
 def _draw_estimates(first: Estimate, ax: Axes | None) -> Axes:
     estimates = [first] if first.verification is None else [first, first.verification]
-    ax = canvas.prepare_rows(ax, [item.method + "\nunreliable" * (not item.reliable) for item in estimates])
+    ax = canvas.prepare_rows(ax, [item.method + ("" if item.reliable else "\nunreliable") for item in estimates])
     reach = 0.01
     for row, item in enumerate(estimates):
         centre, margin = item.log_evidence, MARGIN_IN_SE * item.se
@@ -52,7 +52,7 @@ def _draw_estimates(first: Estimate, ax: Axes | None) -> Axes:
     ax.set_xlim(first.log_evidence - 1.3 * reach, first.log_evidence + 1.3 * reach)
     ax.locator_params(axis="x", nbins=4)
     ax.ticklabel_format(axis="x", useOffset=False, style="plain")
-    canvas.write_beside(ax, [canvas.signed(with_error(item.log_evidence, item.se)) for item in estimates])
+    canvas.write_beside(ax, [signed(with_error(item.log_evidence, item.se)) for item in estimates])
     exact = not any(item.se for item in estimates)
     canvas.label_axes(ax, "log evidence, " + ("exact" if exact else "with two standard errors each way"))
     return ax

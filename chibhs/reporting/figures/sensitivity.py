@@ -9,9 +9,9 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import NullLocator
 
 from chibhs.arrays import Floats
-from chibhs.reporting.conclusion import LOG_BAYES_FACTOR_STEPS, MARGIN_IN_SE, baseline, log_ratio
 from chibhs.reporting.figures import canvas
-from chibhs.reporting.labels import model_labels
+from chibhs.reporting.labels import labels_by_position
+from chibhs.results.ranking import LOG_BAYES_FACTOR_STEPS, MARGIN_IN_SE, evidence_ratio
 from chibhs.results.records import SensitivityRecord
 
 _STYLES = (
@@ -33,9 +33,8 @@ _UNRELIABLE_RING: dict[str, Any] = {
 
 def draw_sensitivity(record: SensitivityRecord, ax: Axes | None = None) -> Axes:
     """Up to six rivals, against the model that wins at the scale as given. A lone model shows its log evidence."""
-    rows = record.tables[baseline(record)].rows
-    names = dict(zip((row.position for row in rows), model_labels([row.model for row in rows]), strict=True))
-    reference = rows[0].position
+    given = record.baseline[1]
+    names, reference = labels_by_position(given), given.rows[0].position
     # Any model that wins somewhere comes before those that never do.
     rivals = [
         position for position in dict.fromkeys((*record.winners, *names)) if position in names and position != reference
@@ -51,7 +50,7 @@ def draw_sensitivity(record: SensitivityRecord, ax: Axes | None = None) -> Axes:
         values, margins, _ = np.hstack(curves)
         low, high = np.nanmin([-1, *(values - margins)]), np.nanmax([1, *(values + margins)])
         stretched = canvas.scale_to_fit(ax, "y", low, high, LOG_BAYES_FACTOR_STEPS[-1])
-        quantity = "log Bayes factor against the reference" + "\n(log scale past 5)" * stretched
+        quantity = "log Bayes factor against the reference" + ("\n(log scale past 5)" if stretched else "")
     else:
         ax.ticklabel_format(axis="y", useOffset=False)
         quantity = "log evidence"
@@ -80,9 +79,11 @@ def _curve(record: SensitivityRecord, position: int, reference: int | None) -> F
         other = own if reference is None else estimates.get(reference)
         if own is None or other is None:
             points.append((math.nan, 0.0, False))
-            continue
-        value, se = (own.log_evidence, own.se) if reference is None else log_ratio(own, other)
-        points.append((value, MARGIN_IN_SE * se, not (own.reliable and other.reliable)))
+        elif reference is None:
+            points.append((own.log_evidence, MARGIN_IN_SE * own.se, not own.reliable))
+        else:
+            ratio = evidence_ratio(own, other)
+            points.append((ratio.log_value, MARGIN_IN_SE * ratio.se, not ratio.reliable))
     return np.array(points, dtype=float).T
 
 

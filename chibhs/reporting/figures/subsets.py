@@ -6,10 +6,12 @@ from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
 
-from chibhs.reporting.conclusion import MARGIN_IN_SE
+from chibhs.reporting.blocks import Flag, trouble
+from chibhs.reporting.caveats import prior_only_terms
 from chibhs.reporting.figures import canvas
-from chibhs.reporting.figures.bayes_factors import left_out
-from chibhs.reporting.numbers import probability_text
+from chibhs.reporting.figures.comparison import left_out
+from chibhs.reporting.numbers import log_text, probability_text, signed
+from chibhs.results.ranking import MARGIN_IN_SE
 from chibhs.results.records import Inclusion, SearchRecord
 
 _MOST_MAPPED = 20
@@ -21,6 +23,33 @@ def _likeliest_terms(record: SearchRecord) -> tuple[list[Inclusion], str]:
     ranked = sorted(record.inclusion, key=lambda item: -item.probability)
     shown = ranked[: canvas.MOST_ROWS]
     return shown, f"The likeliest {len(shown)} of {len(ranked):,} terms" if len(ranked) > len(shown) else ""
+
+
+def draw_matched(record: SearchRecord, ax: Axes | None = None) -> Axes:
+    """The matched log Bayes factors of the 30 likeliest terms. One that only the model prior puts in is flagged."""
+    terms, remark = _likeliest_terms(record)
+    ax = canvas.prepare_rows(ax, [canvas.wrapped(item.term, 26) for item in terms], 1.2)
+    if all(item.matched_log_bayes_factor is None for item in terms):
+        return canvas.write_instead(ax, "The search has no matched Bayes factors for these terms.")
+    prior_only = prior_only_terms(record)
+    flagged = [item in prior_only for item in terms]
+    scale = canvas.draw_graded(
+        ax,
+        [item.matched_log_bayes_factor or 0.0 for item in terms],
+        [item.matched_log_bayes_factor_se for item in terms],
+        [None if item.matched_log_bayes_factor is None else item not in prior_only for item in terms],
+    )
+    canvas.write_beside(ax, [_matched_figure(item) for item in terms], flagged)
+    canvas.label_axes(ax, f"matched log Bayes factor{scale}")
+    key = "A hollow diamond is in only because of the model prior" if any(flagged) else ""
+    canvas.note(ax, remark, key, reliable=record.table.reliable)
+    return ax
+
+
+def _matched_figure(item: Inclusion) -> str:
+    if item.matched_log_bayes_factor is None:
+        return "always in" if item.forced else "unresolved"
+    return signed(log_text(item.matched_log_bayes_factor, item.matched_log_bayes_factor_se))
 
 
 def draw_inclusion(record: SearchRecord, ax: Axes | None = None) -> Axes:
@@ -54,22 +83,22 @@ def draw_model_map(record: SearchRecord, ax: Axes | None = None) -> Axes:
     ax = canvas.prepare_rows(ax, [canvas.wrapped(item.term, 26) for item in terms], 1.2)
     if not terms or not models:
         return canvas.write_instead(ax, "The search had no terms, or finished no model.")
-    cells: dict[str, list[Path]] = {"": [], "unreliable": [], "failed": [], "out": []}
-    for x, row in enumerate(models, 1):
+    colours = {None: canvas.BLUE, Flag.UNRELIABLE: canvas.ORANGE, Flag.FAILED: canvas.GREY}
+    cells: dict[str, list[Path]] = {}
+    for x, row in enumerate(models):
         for y, item in enumerate(terms):
             corners = np.asarray(Path.unit_rectangle().vertices) * (0.88, 0.86) + (x - 0.44, y - 0.43)
-            cells[canvas.status(row) if item.term in row.model.terms else "out"].append(Path(corners, closed=True))
-    colours = (canvas.BLUE, canvas.ORANGE, canvas.GREY, canvas.WASH)
-    for paths, colour in zip(cells.values(), colours, strict=True):
-        if paths:
-            ax.add_patch(PathPatch(Path.make_compound_path(*paths), facecolor=colour, linewidth=0))
-    marks = {"": "", "unreliable": "\n†", "failed": "\n‡"}
-    ranks = [f"{rank}{marks[canvas.status(row)]}" for rank, row in enumerate(models, 1)]
-    ax.set_xticks(range(1, len(models) + 1), ranks, **canvas.PLAIN)
-    ax.set_xlim(0.5, len(models) + 0.5)
+            colour = colours[trouble(row)] if item.term in row.model.terms else canvas.WASH
+            cells.setdefault(colour, []).append(Path(corners, closed=True))
+    for colour, paths in cells.items():
+        ax.add_patch(PathPatch(Path.make_compound_path(*paths), facecolor=colour, linewidth=0))
+    flags = [trouble(row) for row in models]
+    ranks = [f"{rank}\n{flag.mark}" if flag else str(rank) for rank, flag in enumerate(flags)]
+    ax.set_xticks(range(len(models)), ranks, **canvas.PLAIN)
+    ax.set_xlim(-0.5, len(models) - 0.5)
     ax.tick_params(length=0)
     ax.spines["bottom"].set_visible(False)
-    keys = [f"{marks[word].strip()} {word}" for word in dict.fromkeys(map(canvas.status, models)) if word]
+    keys = [f"{flag.mark} {flag.word}" for flag in Flag if flag in flags]
     canvas.label_axes(ax, "models, from the most probable" + (f" ({', '.join(keys)})" if keys else ""))
     canvas.note(ax, remark, left_out(record.table, len(models)), reliable=record.table.reliable)
     return ax
@@ -83,7 +112,8 @@ def draw_model_size(record: SearchRecord, ax: Axes | None = None) -> Axes:
     stop = min(len(posterior), max(16, int(visible.max(initial=0)) + 4))
     bars = ax.bar(range(stop), posterior[:stop], width=0.8, color=canvas.SKY)
     prior = record.size_prior_probabilities[:stop]
-    (line,) = ax.plot(prior, color=canvas.INK, linewidth=0.8, marker="o" * (stop <= 40), markersize=3.5, mfc="white")
+    marker = "o" if stop <= 40 else ""
+    (line,) = ax.plot(prior, color=canvas.INK, linewidth=0.8, marker=marker, markersize=3.5, mfc="white")
     ax.xaxis.set_major_locator(MaxNLocator(nbins=16, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
     ax.set_xlim(-0.6, stop - 0.4)
     canvas.label_axes(ax, "number of terms", "probability")

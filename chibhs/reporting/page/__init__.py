@@ -1,59 +1,65 @@
 """A result as one HTML page that needs no other file, no script and no network."""
 
+from collections.abc import Sequence
 from functools import cache
+from typing import NamedTuple
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
-from chibhs.reporting.conclusion import Record, conclusion
-from chibhs.reporting.page.blocks import Page
-from chibhs.reporting.page.many_models import (
-    comparison_page,
-    search_page,
-    sensitivity_page,
-    sensitivity_section,
-)
-from chibhs.reporting.page.one_model import evidence_page, fit_page
+from chibhs.reporting.blocks import Flag, Table
+from chibhs.reporting.caveats import added_caveats
+from chibhs.reporting.columns import Column
+from chibhs.reporting.conclusion import conclusion
+from chibhs.reporting.numbers import signed
+from chibhs.reporting.page.contents import added_section, page_of
 from chibhs.reporting.page.reproduce import reproduction_section
 from chibhs.reporting.page.svg import inline_svg
-from chibhs.results.records import (
-    EvidenceRecord,
-    FitRecord,
-    Provenance,
-    SearchRecord,
-    SensitivityRecord,
-    TableRecord,
-)
+from chibhs.results.records import Provenance, Record, SensitivityRecord
+from chibhs.results.verdict import verdict
 
 __all__ = ["render_report"]
 
 
 def render_report(record: Record, provenance: Provenance, sensitivity: SensitivityRecord | None = None) -> str:
     """The page, which is the same text whenever the arguments are. `sensitivity` adds a section."""
-    page = _page_of(record)
+    page, found = page_of(record), verdict(record)
     sentences, sections = list(conclusion(record)), list(page.sections)
     if sensitivity is not None and sensitivity is not record:
         doubt = "" if sensitivity.reliable else " (unreliable)"
-        sentences.append(f"Prior sensitivity{doubt}: {sensitivity.conclusion}")
-        sections.append(sensitivity_section(sensitivity, with_warnings=True))
-    sections.append(reproduction_section(page, provenance))
-    text = _template().render(
-        page=page, sentences=sentences, sections=sections, provenance=provenance, inline_svg=inline_svg
-    )
+        sentences += [f"Prior sensitivity{doubt}: {sensitivity.conclusion}", *added_caveats(record, sensitivity)]
+        sections.append(added_section(sensitivity, found.notes))
+    sections.append(reproduction_section(page, found.seed, provenance))
+    text = _template().render(page=page, verdict=found, sentences=sentences, sections=sections, provenance=provenance)
     # A file name that was not valid UTF-8 must not cost the user the whole report.
     return text.encode("utf-8", "replace").decode()
 
 
-def _page_of(record: Record) -> Page:
-    match record:
-        case EvidenceRecord():
-            return evidence_page(record)
-        case TableRecord():
-            return comparison_page(record)
-        case SearchRecord():
-            return search_page(record)
-        case FitRecord():
-            return fit_page(record)
-    return sensitivity_page(record)
+class _Line(NamedTuple):
+    """A table's row. So that it fits a phone, the first column of words names it, and the others go under that."""
+
+    rank: int | None
+    name: str
+    detail: str
+    flags: Sequence[Flag]
+    figures: list[str]
+
+
+def _columns(table: Table) -> list[Column]:
+    """Those of a `_Line`'s name and figures."""
+    name = next(column for column in table.cells if column.words)
+    return [name, *(column for column in table.cells if not column.words)]
+
+
+def _lines(table: Table) -> list[_Line]:
+    lines = []
+    for index in range(len(table)):
+        row = {column: texts[index] for column, texts in table.cells.items()}
+        name, *others = (column for column in row if column.words)
+        detail = " · ".join(f"{column.header} {row[column]}" for column in others if row[column])
+        figures = [signed(text) or "\N{EN DASH}" for column, text in row.items() if not column.words]
+        flags = table.flags[index] if table.flags else ()
+        lines.append(_Line(index if table.ranked else None, row[name], detail, flags, figures))
+    return lines
 
 
 @cache
@@ -66,4 +72,6 @@ def _template() -> Template:
         lstrip_blocks=True,
         keep_trailing_newline=True,
     )
+    environment.globals |= {"inline_svg": inline_svg, "columns_of": _columns, "lines_of": _lines}
+    environment.filters["kind"] = lambda block: type(block).__name__
     return environment.get_template("report.html")

@@ -2,8 +2,11 @@
 
 from collections.abc import Sequence
 
-from chibhs.reporting.page.blocks import MOST_ROWS, Block, Facts, Line, Page, Section, Table, Text
-from chibhs.reporting.page.tables import LONGEST_FORMULA
+from chibhs.reporting.blocks import Block, Callout, Facts, Section, Table
+from chibhs.reporting.columns import Column
+from chibhs.reporting.labels import listed
+from chibhs.reporting.page.contents import MOST_ROWS, Page
+from chibhs.reporting.tables import left_out
 from chibhs.results.records import ModelSummary, Provenance
 
 _OPTIONS = {
@@ -18,9 +21,10 @@ _OPTIONS = {
     "p": "Standardised columns",
 }
 _MOST_SPANS = 200
+_MOST_TERMS = 30
 
 
-def reproduction_section(page: Page, provenance: Provenance) -> Section:
+def reproduction_section(page: Page, seed: int, provenance: Provenance) -> Section:
     varying = [name for name in _OPTIONS if len({getattr(model, name) for model in page.models}) > 1]
     shared = [
         (title, str(value))
@@ -32,31 +36,29 @@ def reproduction_section(page: Page, provenance: Provenance) -> Section:
     if provenance.rows_dropped:
         pairs.append(("Rows with a missing cell", _spans(provenance.rows_dropped)))
     pairs += [
-        ("Seed", str(page.seed)),
+        ("Seed", str(seed)),
         ("Versions", ", ".join(f"{name} {version}" for name, version in provenance.versions)),
     ]
-    blocks: list[Block] = [Text(provenance.command, "code"), Facts(pairs)]
-    blocks += [Text(note) for note in page.notes]
+    blocks: list[Block] = [Callout("code", provenance.command), Facts(pairs)]
     if varying:
         blocks.append(_models_table(page.models, varying))
     return Section("To reproduce this", blocks)
 
 
 def _models_table(models: Sequence[ModelSummary], varying: Sequence[str]) -> Table:
-    lines = []
-    for rank, model in enumerate(models[:MOST_ROWS], 1):
-        settings = [(name, getattr(model, name)) for name in varying if name not in ("formula", "p")]
-        detail = [f"{name} {value}" for name, value in settings if value is not None]
-        # A dot in a formula says nothing to a reader without the file.
-        if any(term not in model.formula for term in model.terms[:LONGEST_FORMULA]):
-            detail.append(f"terms {_listed(model.terms)}")
-        lines.append(Line(model.formula, [f"{model.p:,}"], rank, " · ".join(detail)))
-    caption = "The models in full, with every setting in which they differ."
-    return Table(caption, ["Model", "Columns"], lines, len(models), open_rows=0 if len(models) > 20 else 20)
+    kept = models[:MOST_ROWS]
+    columns = [Column(name, name, words=True) for name in dict.fromkeys(["formula", *varying]) if name != "p"]
+    cells = {column: [column.text(model) for model in kept] for column in columns}
+    cells[Column("terms", "terms", words=True)] = [_unnamed_terms(model) for model in kept]
+    cells[Column("p", "columns")] = [f"{model.p:,}" for model in kept]
+    title, caption = "The models in full", "Each has every setting in which they differ."
+    hidden = left_out(len(kept), len(models))
+    return Table(cells, title, caption, ranked=True, left_out=hidden, open_rows=0 if len(models) > 20 else 20)
 
 
-def _listed(terms: Sequence[str]) -> str:
-    return ", ".join(terms[:30]) + (f" and {len(terms) - 30:,} more" if len(terms) > 30 else "")
+def _unnamed_terms(model: ModelSummary) -> str:
+    """A dot in a formula says nothing to a reader without the file."""
+    return "" if all(term in model.formula for term in model.terms[:_MOST_TERMS]) else listed(model.terms, _MOST_TERMS)
 
 
 def _spans(rows: Sequence[int]) -> str:

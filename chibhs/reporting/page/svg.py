@@ -10,8 +10,8 @@ from xml.etree.ElementTree import Element
 import matplotlib.style
 from markupsafe import Markup
 
+from chibhs.reporting.blocks import Plot
 from chibhs.reporting.figures.canvas import FittedFigure
-from chibhs.reporting.page.blocks import Plot
 
 # Matplotlib reads this setting only from its global ones, so they are changed for a moment, one thread at a time.
 _TEXT_AS_TEXT = {"svg.fonttype": "none"}

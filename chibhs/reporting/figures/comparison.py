@@ -1,23 +1,56 @@
-"""Tables of coloured cells: priors by likelihoods, and models by models."""
+"""Figures of a table of models: each against the best, priors by likelihoods, and each against each."""
 
-from bisect import bisect_right
 from collections import defaultdict
 
 from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
-from chibhs.reporting.conclusion import LOG_BAYES_FACTOR_STEPS, MARGIN_IN_SE, log_ratio
+from chibhs.reporting.blocks import Flag, trouble
 from chibhs.reporting.figures import canvas
-from chibhs.reporting.figures.bayes_factors import left_out
 from chibhs.reporting.labels import model_labels
-from chibhs.reporting.numbers import probability_text, rounded
+from chibhs.reporting.numbers import log_text, probability_text, rounded, signed
+from chibhs.results.ranking import direction, evidence_ratio, strength
 from chibhs.results.records import Row, TableRecord
 
 # One shade for each of Kass and Raftery's grades.
 _BLUES = ("#f0f2f5", "#c6dff0", "#7db8dc", canvas.BLUE)
 _ORANGES = ("#f0f2f5", "#fbe6c2", "#f3c474", canvas.ORANGE)
-_MOST_PAIRED = 8
+_MOST_MODELS, _MOST_PAIRED = 20, 8
 _MOST_PRIORS, _MOST_LIKELIHOODS = 15, 5
+
+
+def draw_bayes_factors(record: TableRecord, ax: Axes | None = None) -> Axes:
+    """The best 20 models, with bars of two standard errors. Past 5 from the best, the axis may be logarithmic."""
+    rows = record.rows[:_MOST_MODELS]
+    ax = canvas.prepare_rows(ax, _ranked_labels(record, len(rows), 32), 1.2)
+    values, errors = [row.log_bayes_factor or 0.0 for row in rows], [row.log_bayes_factor_se or 0.0 for row in rows]
+    styles = [None if row.estimate is None else bool(row.estimate.reliable) for row in rows]
+    scale = canvas.draw_graded(ax, values, errors, styles)
+    canvas.write_beside(ax, [_figure(row) for row in rows], [trouble(row) is not None for row in rows])
+    canvas.label_axes(ax, f"log Bayes factor against model 0{scale}")
+    canvas.note(ax, left_out(record, len(rows)), reliable=record.reliable or any(map(trouble, rows)))
+    return ax
+
+
+def _ranked_labels(record: TableRecord, count: int, width: int) -> list[str]:
+    return [canvas.wrapped(f"{rank}. {label}", width) for rank, label in enumerate(model_labels(record.models)[:count])]
+
+
+def left_out(record: TableRecord, shown: int) -> str:
+    """What a figure of the first `shown` rows does not show."""
+    if shown >= len(record.rows):
+        return ""
+    flags = [trouble(row) for row in record.rows[shown:]]
+    flagged = [f"{flags.count(flag):,} {flag.word}" for flag in Flag if flag in flags]
+    rest = f"\nNot shown: {' and '.join(flagged)}" if flagged else ""
+    return f"The best {shown} of {len(record.rows):,} models{rest}"
+
+
+def _figure(row: Row) -> str:
+    if row.log_bayes_factor is None:
+        return "failed"
+    text = signed(log_text(row.log_bayes_factor, row.log_bayes_factor_se or 0.0))
+    return f"{text}\nunreliable" if trouble(row) else text
 
 
 def draw_grid(record: TableRecord, ax: Axes | None = None) -> Axes:
@@ -36,7 +69,7 @@ def draw_grid(record: TableRecord, ax: Axes | None = None) -> Axes:
     canvas.label_axes(ax, "log Bayes factor of the cell's best model, and the cell's total probability")
     cut = len(priors) < len(all_priors) or len(likelihoods) < len(all_likelihoods)
     remark = f"The best of {len(all_priors):,} priors and {len(all_likelihoods):,} likelihoods" if cut else ""
-    canvas.note(ax, remark, reliable=record.reliable or any(map(canvas.status, record.rows)))
+    canvas.note(ax, remark, reliable=record.reliable or any(map(trouble, record.rows)))
     return ax
 
 
@@ -49,9 +82,9 @@ def _draw_family(ax: Axes, x: int, y: int, rows: list[Row]) -> None:
     value, se = best.log_bayes_factor or 0.0, best.log_bayes_factor_se or 0.0
     total = min(1.0, sum(row.probability or 0.0 for row in done))
     chance = probability_text(total, max(row.probability_se or 0.0 for row in done))
-    statuses = {canvas.status(row) for row in rows}
-    flag = "\nunreliable" if "unreliable" in statuses else "\nsome failed" if "failed" in statuses else ""
-    colour = _BLUES[-1 - bisect_right(LOG_BAYES_FACTOR_STEPS, -value)]
+    flags = {trouble(row) for row in rows}
+    flag = "\nunreliable" if Flag.UNRELIABLE in flags else "\nsome failed" if Flag.FAILED in flags else ""
+    colour = _BLUES[-1 - strength(min(value, 0))]
     _draw_cell(
         ax,
         x,
@@ -65,10 +98,9 @@ def _draw_family(ax: Axes, x: int, y: int, rows: list[Row]) -> None:
 def draw_pairwise(record: TableRecord, ax: Axes | None = None) -> Axes:
     """The log Bayes factor of each row's model against each column's, for the best 8 models."""
     rows = record.rows[:_MOST_PAIRED]
-    labels = model_labels([row.model for row in record.rows])[:_MOST_PAIRED]
-    ax = canvas.prepare_rows(ax, [canvas.wrapped(f"{rank}. {label}", 28) for rank, label in enumerate(labels, 1)])
+    ax = canvas.prepare_rows(ax, _ranked_labels(record, len(rows), 28))
     canvas.prepare(ax, 0.9 + 0.36 * len(rows))
-    _label_columns(ax, [str(rank) for rank in range(1, len(rows) + 1)])
+    _label_columns(ax, [str(rank) for rank in range(len(rows))])
     for y, first in enumerate(rows):
         for x, second in enumerate(rows):
             if x == y:
@@ -76,14 +108,13 @@ def draw_pairwise(record: TableRecord, ax: Axes | None = None) -> Axes:
             if first.estimate is None or second.estimate is None:
                 _draw_cell(ax, x, y, "failed", "white", flagged=True)
                 continue
-            value, se = log_ratio(first.estimate, second.estimate)
-            colour = (_BLUES if value > 0 else _ORANGES)[bisect_right(LOG_BAYES_FACTOR_STEPS, abs(value))]
-            flagged = not (first.estimate.reliable and second.estimate.reliable)
-            text = "tie" if abs(value) <= MARGIN_IN_SE * se else _short(value, se)
-            _draw_cell(ax, x, y, text + "†" * flagged, colour, flagged)
-    unreliable = any(canvas.status(row) == "unreliable" for row in rows)
-    canvas.label_axes(ax, "log Bayes factor, row against column" + " († unreliable)" * unreliable)
-    canvas.note(ax, left_out(record, len(rows)), reliable=record.reliable or any(map(canvas.status, rows)))
+            ratio = evidence_ratio(first.estimate, second.estimate)
+            colour = (_BLUES if ratio.log_value > 0 else _ORANGES)[strength(ratio.log_value)]
+            text = _short(ratio.log_value, ratio.se) if direction(ratio.log_value, ratio.se) else "≈ 0"
+            _draw_cell(ax, x, y, text if ratio.reliable else f"{text}†", colour, flagged=not ratio.reliable)
+    unreliable = any(trouble(row) is Flag.UNRELIABLE for row in rows)
+    canvas.label_axes(ax, "log Bayes factor, row against column" + (" († unreliable)" if unreliable else ""))
+    canvas.note(ax, left_out(record, len(rows)), reliable=record.reliable or any(map(trouble, rows)))
     return ax
 
 
@@ -91,8 +122,8 @@ def _short(value: float, se: float) -> str:
     """At most five characters or so, to fit a cell."""
     if abs(value) >= 1e4:
         mantissa, power = f"{value:.0e}".split("e")
-        return canvas.signed(f"{mantissa}e{int(power)}")
-    return canvas.signed(rounded(value, max(se, 0.2 if abs(value) < 100 else 2.0))) if value else "0"
+        return signed(f"{mantissa}e{int(power)}")
+    return signed(rounded(value, max(se, 0.2 if abs(value) < 100 else 2.0))) if value else "0"
 
 
 def _label_columns(ax: Axes, labels: list[str]) -> None:

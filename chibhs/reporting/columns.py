@@ -1,0 +1,140 @@
+"""The columns of each kind of record. Every table, frame, CSV file and JSON object is made from these.
+
+To give a result a new column, add the field to its record and a `Column` to that record's entry here.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from operator import attrgetter
+from typing import Any
+
+from chibhs.estimators.result import Diagnostics, Estimate, Ordinate
+from chibhs.reporting.numbers import bayes_factor_text, log_text, probability_with_error, to_spread, with_error
+from chibhs.results.records import Averaged, FamilyShare, Inclusion, ModelSummary, Row
+from chibhs.sampling.posterior.summary import Parameter
+
+
+@dataclass(frozen=True)
+class Column:
+    """One attribute of a record. `key` is its name there, and its public name in frames and JSON.
+
+    Attributes:
+        header: its name in printed tables and on the page. Without one, it is in frames and JSON alone.
+        form: makes a cell's text from the value, and from the precision if there is one.
+        precision: finds in the record the error or spread at which the value's digits should stop.
+        words: it names its row, so it is set left and may wrap. Other columns hold figures.
+        in_frame: false for what only JSON can hold, or needs to.
+        derived: it only shows another column in a second form, and gives way where there is no room.
+    """
+
+    key: str
+    header: str = ""
+    form: Callable[..., str] = str
+    precision: Callable[[Any], float | None] | None = None
+    words: bool = False
+    in_frame: bool = True
+    derived: bool = False
+
+    def text(self, record: object) -> str:
+        """Empty where there is no record, or no value in it."""
+        value = None if record is None else getattr(record, self.key)
+        if value is None:
+            return ""
+        return self.form(value) if self.precision is None else self.form(value, self.precision(record) or 0.0)
+
+
+def _with_se(key: str, header: str, form: Callable[[float, float], str], se: str = "") -> tuple[Column, Column]:
+    """A figure and its Monte Carlo error, which are shown in one cell. The error's key is `key`_se unless given."""
+    se = se or f"{key}_se"
+    return Column(key, header, form, attrgetter(se)), Column(se)
+
+
+def _bayes_factor(key: str, header: str) -> tuple[Column, ...]:
+    """A log Bayes factor, its error, and the factor itself."""
+    logged, se = _with_se(key, header.replace("BF", "log BF"), log_text)
+    return logged, se, Column(key, header, bayes_factor_text, logged.precision, derived=True)
+
+
+def _spread(item: Parameter | Averaged) -> float:
+    """A heavy tail can make the sd far larger than the interval."""
+    return min(item.sd, (item.upper - item.lower) / 2) or item.sd
+
+
+_FAMILY = (Column("prior", "prior", words=True), Column("likelihood", "likelihood", words=True))
+_DRAWS = Column("draws", "draws", "{:,}".format)
+_RHAT = Column("rhat", "R-hat", "{:.3f}".format)
+_ESS = Column("ess", "ESS", "{:,.0f}".format)
+_OVERLAP = Column("overlap", "overlap", "{:.2f}".format)
+_COEFFICIENT = (
+    Column("name", "parameter", words=True),
+    Column("mean", "mean", to_spread, _spread),
+    Column("sd", "SD", to_spread, _spread),
+    Column("lower", "2.5%", to_spread, _spread),
+    Column("upper", "97.5%", to_spread, _spread),
+)
+
+# Each entry is in the order in which its columns are shown.
+COLUMNS: dict[type, tuple[Column, ...]] = {
+    ModelSummary: (
+        Column("formula", "formula", words=True),
+        *_FAMILY,
+        Column("intercept", "intercept", words=True, in_frame=False),
+        Column("noise", "noise", words=True, in_frame=False),
+        Column("standardize", "standardize", words=True, in_frame=False),
+        Column("offset", "offset", words=True, in_frame=False),
+        Column("trials", "trials", words=True, in_frame=False),
+        Column("terms", in_frame=False),
+        Column("n"),
+        Column("p"),
+    ),
+    Estimate: (
+        *_with_se("log_evidence", "log evidence", with_error, se="se"),
+        Column("method"),
+        Column("reliable"),
+        Column("warnings"),
+        Column("notes", in_frame=False),
+        Column("diagnostics", in_frame=False),
+        Column("verification", in_frame=False),
+    ),
+    Diagnostics: (_DRAWS, _RHAT, _ESS, _OVERLAP, Column("pareto_k", "Pareto k", "{:.2f}".format)),
+    Ordinate: (
+        Column("part"),
+        Column("block"),
+        *_with_se("log_density", "log density", log_text, se="se"),
+        Column("contribution"),
+        _DRAWS,
+        _OVERLAP,
+    ),
+    Row: (
+        *_bayes_factor("log_bayes_factor", "BF"),
+        *_with_se("probability", "probability", probability_with_error),
+        Column("prior_probability", "prior prob.", "{:.3g}".format),
+        Column("tied"),
+        Column("position"),
+        Column("failure", in_frame=False),
+    ),
+    Inclusion: (
+        Column("term", "term", words=True),
+        *_bayes_factor("matched_log_bayes_factor", "matched BF"),
+        *_with_se("probability", "probability", probability_with_error, se="se"),
+        Column("prior_probability", "prior", "{:.3g}".format),
+        *_with_se("log_bayes_factor", "inclusion log BF", log_text),
+        Column("forced"),
+    ),
+    FamilyShare: (*_FAMILY, *_with_se("probability", "probability", probability_with_error, se="se")),
+    Averaged: _COEFFICIENT,
+    Parameter: (*_COEFFICIENT, _ESS, _RHAT),
+}
+
+
+def shown(kind: type) -> list[Column]:
+    return [column for column in COLUMNS[kind] if column.header]
+
+
+def public(kind: type) -> list[Column]:
+    return [column for column in COLUMNS[kind] if not column.derived]
+
+
+def values(kind: type, record: object) -> dict[str, Any]:
+    """Each public column's value by its key, or None for each where there is no record."""
+    return {column.key: None if record is None else getattr(record, column.key) for column in public(kind)}

@@ -1,0 +1,253 @@
+"""What the page of each kind of result holds, between its conclusion and the section on reproducing it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from chibhs.reporting import figures, tables
+from chibhs.reporting.blocks import Block, Callout, Facts, Plot, Section
+from chibhs.reporting.figures import canvas
+from chibhs.reporting.labels import counted, listed
+from chibhs.reporting.numbers import count_text
+from chibhs.results.records import (
+    Averaged,
+    EvidenceRecord,
+    FitRecord,
+    ModelSummary,
+    Record,
+    SearchRecord,
+    SensitivityRecord,
+    TableRecord,
+)
+from chibhs.results.verdict import verdict
+from chibhs.sampling.posterior.summary import Parameter
+
+# A table shows its first rows, folds the next ones away, and counts those past this many.
+MOST_ROWS = 2000
+_OPEN_SUBSETS = 10
+_BARS = "Bars reach two Monte Carlo standard errors each way."
+_METHODS = {
+    "exact": "This evidence comes from a closed form or a quadrature, with no simulation.",
+    "bridge": "This evidence comes from bridge sampling, which estimates it as one ratio, with no ordinates.",
+}
+_IDENTITY = (
+    "By Chib's identity, the log evidence is the log likelihood plus the log prior less the log posterior, all at "
+    "one point. The posterior's density there is estimated a block of parameters at a time."
+)
+
+
+@dataclass(frozen=True)
+class Page:
+    """`settings` are those of the run, for the section on reproducing it. `warnings` are those of single models."""
+
+    title: str
+    subject: str
+    models: Sequence[ModelSummary]
+    sections: Sequence[Section]
+    settings: Sequence[tuple[str, str]] = ()
+    warnings: Sequence[str] = ()
+
+
+def page_of(record: Record) -> Page:
+    match record:
+        case EvidenceRecord():
+            return _evidence_page(record)
+        case TableRecord():
+            return _comparison_page(record)
+        case SearchRecord():
+            return _search_page(record)
+        case FitRecord():
+            return _fit_page(record)
+    return _sensitivity_page(record)
+
+
+def _evidence_page(record: EvidenceRecord) -> Page:
+    estimate = record.estimate
+    blocks: list[Block]
+    if estimate.ordinates:
+        caption = "What each term adds to the log evidence. A posterior term enters with its sign changed."
+        plot = Plot(figures.draw_ordinates, record, "The terms of Chib's identity", caption)
+        blocks = [_IDENTITY, plot, tables.ordinates(estimate, MOST_ROWS)]
+    else:
+        plot = Plot(figures.draw_ordinates, record, "The log evidence", "Each method that was run has a row.")
+        blocks = [_METHODS.get(estimate.method, f"The method was {estimate.method}."), plot]
+    sections = [
+        Section("Evidence", [tables.methods(estimate, with_diagnostics=True)]),
+        Section("How it was computed", blocks),
+    ]
+    return Page("Model evidence", record.model.formula, [record.model], sections)
+
+
+def _fit_page(record: FitRecord) -> Page:
+    blocks = _coefficient_blocks(record, "The coefficients, in the data's units")
+    if record.scalars:
+        blocks.append(replace(tables.parameters([], record.scalars, None, "The other parameters"), caption=""))
+    sections = [Section("Coefficients", blocks)]
+    if record.shrinkage:
+        caption = "How far the prior pulls each term's estimate towards zero, on average over the posterior."
+        sections.append(Section("Shrinkage", [Plot(figures.draw_shrinkage, record, "Shrinkage by term", caption)]))
+    run = f"{record.draws:,} kept from {record.chains:,} chains; warm-up {record.warmup:,}, thinning {record.thin}"
+    settings = [("Sampler", record.sampler), ("Draws", run)]
+    return Page("Posterior fit", record.model.formula, [record.model], sections, settings)
+
+
+def _coefficient_blocks(record: FitRecord | SearchRecord, title: str) -> list[Block]:
+    coefficients: list[Parameter | Averaged] = list(record.coefficients)
+    if not coefficients:
+        return []
+    if len(coefficients) - 1 > canvas.MOST_ROWS:
+        coefficients[1:] = sorted(coefficients[1:], key=tables.clarity, reverse=True)
+        title += ", with the slopes that lie most SDs from 0 first"
+    caption = "Posterior means and central 95% intervals. The figures at the right are in the data's units."
+    plot = Plot(figures.draw_coefficients, record, "Coefficients", caption)
+    return [plot, tables.parameters(coefficients, [], MOST_ROWS, title)]
+
+
+def _comparison_page(table: TableRecord) -> Page:
+    sections = [
+        Section("Evidence", _evidence_blocks(table)),
+        Section("Priors and likelihoods", _grid_blocks(table)),
+        Section("Model against model", _pairwise_blocks(table)),
+        Section("Diagnostics", _diagnostic_blocks(table)),
+    ]
+    return Page("Model comparison", _subject(table), table.models, sections, warnings=_row_warnings(table))
+
+
+def _subject(table: TableRecord) -> str:
+    formulas = {model.formula for model in table.models}
+    responses = {formula.partition("~")[0].strip() for formula in formulas}
+    if len(formulas) == 1 or len(responses) == 1:
+        return f"{counted(len(table.rows), 'model')} of {min(responses if len(formulas) > 1 else formulas)}"
+    return counted(len(table.rows), "model")
+
+
+def _row_warnings(table: TableRecord) -> list[str]:
+    """Each reason once, with the ranks of the models that it concerns, unless the table's warnings name them all."""
+    reasons: dict[str, list[str]] = {}
+    for rank, row in enumerate(table.rows):
+        for reason in row.estimate.warnings if row.estimate else [row.failure or "It has no estimate."]:
+            reasons.setdefault(reason, []).append(str(rank))
+    return [
+        f"{'Models' if len(ranks) > 1 else 'Model'} {listed(ranks)}: {reason}"
+        for reason, ranks in reasons.items()
+        if sum(reason in warning for warning in table.warnings) < len(ranks)
+    ]
+
+
+def _estimated(table: TableRecord) -> int:
+    return sum(row.estimate is not None for row in table.rows)
+
+
+def _evidence_blocks(table: TableRecord) -> list[Block]:
+    blocks: list[Block] = [tables.ranking(table, MOST_ROWS, "The models, best first")]
+    if _estimated(table) > 1:
+        caption = (
+            f"{_BARS} They may be too short to see. The bands are Kass and Raftery's grades for the evidence "
+            "against a model."
+        )
+        blocks.append(Plot(figures.draw_bayes_factors, table, "Log Bayes factors", caption))
+    return blocks
+
+
+def _grid_blocks(table: TableRecord) -> list[Block]:
+    families = {(model.prior, model.likelihood) for model in table.models}
+    priors, likelihoods = (len({family[side] for family in families}) for side in (0, 1))
+    # With one formula and one prior or likelihood, the grid would only repeat the table.
+    if len(families) < 2 or (len(families) == len(table.rows) and 1 in (priors, likelihoods)):
+        return []
+    caption = "P is the total posterior probability of the models in a cell. A darker cell is closer to the best."
+    return [Plot(figures.draw_grid, table, "Priors (rows) by likelihoods (columns)", caption)]
+
+
+def _pairwise_blocks(table: TableRecord) -> list[Block]:
+    if _estimated(table) < 3:
+        return []
+    caption = (
+        "A positive value (blue) favours the row's model, and a negative one (orange) the column's. The shades are "
+        "Kass and Raftery's grades. A difference within two Monte Carlo standard errors is shown as ≈ 0."
+    )
+    return [Plot(figures.draw_pairwise, table, "Pairwise log Bayes factors", caption)]
+
+
+def _diagnostic_blocks(table: TableRecord, open_rows: int = 20) -> list[Block]:
+    estimates = [row.estimate for row in table.rows if row.estimate is not None]
+    if all(estimate.method == "exact" and estimate.verification is None for estimate in estimates):
+        return []
+    return [replace(tables.diagnostics(table, MOST_ROWS), open_rows=open_rows)]
+
+
+def _search_page(record: SearchRecord) -> Page:
+    table = record.table
+    averaged = "The coefficients, in the data's units, where a model without a term counts it as 0"
+    sections = [
+        Section("Terms", _term_blocks(record)),
+        Section("Best models", _best_model_blocks(record)),
+        Section("Priors and likelihoods", [tables.families(record)] if len(record.families) > 1 else []),
+        Section("Averaged coefficients", _coefficient_blocks(record, averaged)),
+        Section("Diagnostics", _diagnostic_blocks(table, _OPEN_SUBSETS)),
+    ]
+    space = count_text(record.log10_space_size)
+    search = f"by {record.strategy}, which visited {record.models_visited:,} of {space} models"
+    settings = [("Terms from", record.formula), ("Search", search), ("Model prior", record.model_prior)]
+    return Page("Subset search", record.formula, table.models, sections, settings, _row_warnings(table))
+
+
+def _term_blocks(record: SearchRecord) -> list[Block]:
+    if not record.inclusion:
+        return []
+    blocks: list[Block] = []
+    if any(item.matched_log_bayes_factor is not None for item in record.inclusion):
+        caption = f"What the data say of each term: to the right of zero they favour it. {_BARS}"
+        blocks.append(Plot(figures.draw_matched, record, "Matched Bayes factors", caption))
+    caption = "The total probability of the models that hold each term. Lines reach two standard errors each way."
+    return [
+        *blocks,
+        tables.terms(record, sorted(record.inclusion, key=lambda item: -item.probability), MOST_ROWS),
+        Plot(figures.draw_inclusion, record, "Inclusion probabilities", caption),
+        Facts([("Median-probability model", record.median_model)]),
+    ]
+
+
+def _best_model_blocks(record: SearchRecord) -> list[Block]:
+    blocks: list[Block] = []
+    if record.table.rows:
+        title = "The best models, with probabilities out of the whole space"
+        blocks.append(replace(tables.ranking(record.table, MOST_ROWS, title), open_rows=_OPEN_SUBSETS))
+    if record.inclusion and record.table.rows:
+        caption = "A filled cell is a term that the model holds. Columns are numbered as in the table above."
+        blocks.append(Plot(figures.draw_model_map, record, "Map of the best models", caption))
+    caption = "The probability of each number of terms, before and after the data."
+    return [*blocks, Plot(figures.draw_model_size, record, "Model size", caption)]
+
+
+def _sensitivity_page(record: SensitivityRecord) -> Page:
+    multiplier, table = record.baseline
+    where = "the scale as given" if multiplier == 1 else f"{multiplier:g} times the scale"
+    sections = [
+        Section("As the prior's scale moves", _sensitivity_blocks(record)),
+        Section(f"Evidence at {where}", _evidence_blocks(table)),
+        Section(f"Diagnostics at {where}", _diagnostic_blocks(table)),
+    ]
+    settings = [("Multipliers", ", ".join(f"{multiplier:g}" for multiplier in record.multipliers))]
+    return Page("Prior sensitivity", _subject(table), table.models, sections, settings, _row_warnings(table))
+
+
+def added_section(study: SensitivityRecord, noted: Sequence[str]) -> Section:
+    """For the page of another result, which has its own warnings, and what is `noted`, at its top."""
+    introduction, *rest = _sensitivity_blocks(study)
+    warnings = [Callout("warning", warning) for warning in study.warnings]
+    notes = [Callout("note", note) for note in verdict(study).notes if note not in noted]
+    return Section("Prior sensitivity", [introduction, *warnings, *notes, *rest])
+
+
+def _sensitivity_blocks(record: SensitivityRecord) -> list[Block]:
+    introduction = (
+        "A Bayes factor depends on the width of the prior, however many rows there are. Here the scale of the "
+        "slopes' prior is multiplied by each of the numbers below, and the evidences are estimated again."
+    )
+    caption = "The reference is the best model at the scale as given. A line above zero has a higher evidence."
+    if len(record.tables[0].rows) < 2:
+        caption = "The log evidence at each scale."
+    elif not record.tables[0].has_equal_priors:
+        caption += " The prior probabilities are unequal, so that alone does not make it the best."
+    plot = Plot(figures.draw_sensitivity, record, "Prior sensitivity", f"{caption} {_BARS}")
+    return [introduction, plot, tables.winners(record)]

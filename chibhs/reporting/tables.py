@@ -1,0 +1,239 @@
+"""The tables that are shown of a result, printed or on its page. `most` limits the rows, and None keeps all."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+from chibhs.estimators.result import Diagnostics, Estimate, Ordinate
+from chibhs.reporting.blocks import Cells, Flag, Table, trouble
+from chibhs.reporting.caveats import prior_only_terms
+from chibhs.reporting.columns import Column, shown
+from chibhs.reporting.labels import LONGEST_FORMULA, differing_fields, formula_text, labels_by_position, model_labels
+from chibhs.reporting.numbers import with_error
+from chibhs.results.ranking import bayes_factor, evidence_ratio, grade
+from chibhs.results.records import (
+    Averaged,
+    FamilyShare,
+    Inclusion,
+    ModelSummary,
+    Row,
+    SearchRecord,
+    SensitivityRecord,
+    TableRecord,
+)
+from chibhs.sampling.posterior.summary import Parameter
+
+Item = TypeVar("Item")
+
+ERROR_KEY = "± gives one Monte Carlo standard error."
+_DIAGNOSTICS_KEY = (
+    "The worst value of each check. R-hat is near 1 when the chains agree. ESS is the effective sample size. "
+    "Overlap is near 1 when the two distributions in a ratio are alike, and near 0 when they are not."
+)
+_PARETO_KEY = "A Pareto k above 0.7 means that the weights have too heavy a tail for their mean to be trusted."
+_MODEL = Column("model", "model", words=True)
+_MULTIPLIER = Column("multiplier", "multiplier")
+
+
+def _cells(kind: type, records: Sequence[object], without: Iterable[str] = ()) -> dict[Column, list[str]]:
+    """A column that would be empty is left out."""
+    cells = {column: [column.text(record) for record in records] for column in shown(kind) if column.key not in without}
+    return {column: texts for column, texts in cells.items() if any(texts)}
+
+
+def _only(cells: Cells, *headers: str) -> Cells:
+    return {column: texts for column, texts in cells.items() if column.header in headers}
+
+
+def _strongest(items: Sequence[Item], strength: Callable[[Item], float], most: int | None) -> list[Item]:
+    """As many items as there is room for, in their own order."""
+    ranked = sorted(range(len(items)), key=lambda index: -strength(items[index]))
+    return [items[index] for index in sorted(ranked[:most])]
+
+
+def left_out(kept: int, total: int, which: str = "first {}", noun: str = "") -> str:
+    if kept >= total:
+        return ""
+    whole = f"{total:,} {noun}".strip()
+    return f"These are the {which.format(f'{kept:,}')} of {whole}. Frames and JSON have them all."
+
+
+def _flags(row: Row) -> list[Flag]:
+    flags = [Flag.TIED] if row.tied else []
+    if flag := trouble(row):
+        flags.append(flag)
+    return flags
+
+
+def ranking(table: TableRecord, most: int | None, title: str = "", with_priors: bool = True) -> Table:
+    """The models are named by what differs between them. Prior probabilities are shown where they are unequal."""
+    rows, fields = table.rows[:most], differing_fields(table.models) or ["formula"]
+    names = {
+        column: [formula_text(column.text(row.model) or "none", whole=most is None) for row in rows]
+        for column in shown(ModelSummary)
+        if column.key in fields
+    }
+    hidden = [] if with_priors and not table.has_equal_priors else ["prior_probability"]
+    return Table(
+        names | _cells(Estimate, [row.estimate for row in rows]) | _cells(Row, rows, hidden),
+        title,
+        f"BF is the Bayes factor against model 0; {ERROR_KEY}",
+        [_flags(row) for row in rows],
+        ranked=True,
+        left_out=left_out(len(rows), len(table.rows)),
+    )
+
+
+def _checks(estimates: Sequence[Estimate | None]) -> tuple[Cells, str]:
+    """The diagnostics, and what they mean."""
+    cells = _cells(Diagnostics, [estimate and estimate.diagnostics for estimate in estimates])
+    if _only(cells, "Pareto k"):
+        return cells, f"{_DIAGNOSTICS_KEY} {_PARETO_KEY}"
+    return cells, _DIAGNOSTICS_KEY if cells else ""
+
+
+def diagnostics(table: TableRecord, most: int | None) -> Table:
+    rows = [row for row in table.rows if row.estimate is not None]
+    kept = rows[:most]
+    estimates = [row.estimate for row in kept]
+    checks, caption = _checks(estimates)
+    cells = {
+        _MODEL: [formula_text(label) for label in model_labels(table.models, LONGEST_FORMULA)[: len(kept)]],
+        Column("verification", "checked by", words=True): [_verification_text(item) for item in estimates],
+        Column("method", "method"): [item.method for item in estimates if item],
+    }
+    flags = [[flag] if (flag := trouble(row)) else [] for row in kept]
+    return Table({**cells, **checks}, "", caption, flags, ranked=True, left_out=left_out(len(kept), len(rows)))
+
+
+def _verification_text(estimate: Estimate | None) -> str:
+    if estimate is None or (check := estimate.verification) is None:
+        return ""
+    doubt = "" if check.reliable else " (unreliable)"
+    return f"{check.method}, which gives {with_error(check.log_evidence, check.se)}{doubt}"
+
+
+def methods(estimate: Estimate, with_diagnostics: bool) -> Table:
+    """A row for each method that was run, and one for their difference if there were two."""
+    check = estimate.verification
+    estimates = [estimate] if check is None else [estimate, check]
+    flags = [[] if item.reliable else [Flag.UNRELIABLE] for item in estimates]
+    if check is not None:
+        gap = evidence_ratio(estimate, check)
+        estimates.append(Estimate(gap.log_value, gap.se, "difference"))
+        flags.append([])
+    cells = {Column("method", "method", words=True): [item.method for item in estimates], **_cells(Estimate, estimates)}
+    checks, caption = _checks(estimates) if with_diagnostics else ({}, "")
+    if any(item.se for item in estimates):
+        caption = f"{ERROR_KEY} {caption}".strip()
+    return Table({**cells, **checks}, "Log evidence" if check is None else "Verification", caption, flags)
+
+
+def ordinates(estimate: Estimate, most: int | None) -> Table:
+    kept = estimate.ordinates[:most]
+    cells = {
+        Column("term", "term", words=True): [f"{term.part}: {term.block}" for term in kept],
+        **_cells(Ordinate, kept, without=("draws", "overlap")),
+        **_only(_cells(Ordinate, [term if term.draws else None for term in kept]), "draws", "overlap"),
+    }
+    caption = "Neighbouring posterior terms share draws, so their errors do not add in quadrature."
+    return Table(cells, "The terms of Chib's identity", caption, left_out=left_out(len(kept), len(estimate.ordinates)))
+
+
+def terms(record: SearchRecord, inclusion: Sequence[Inclusion], most: int | None) -> Table:
+    """`inclusion` holds the search's terms in the order to show them in."""
+    kept = _strongest(inclusion, lambda item: item.probability, most)
+    cells = _cells(Inclusion, kept)
+    for column, texts in cells.items():
+        if not column.words:
+            instead = "always" if column.key == "probability" else ""
+            texts[:] = [instead if item.forced else text for item, text in zip(kept, texts, strict=True)]
+    caption = "The inclusion BF is a term's posterior odds of being in the model over its prior odds."
+    if any(item.matched_log_bayes_factor is not None for item in kept):
+        caption = (
+            "The matched BF sets the models with a term against the same models without it. "
+            f"{caption} It also gains or loses by what the other terms say of the model's size."
+        )
+    prior_only = {item.term for item in prior_only_terms(record)}
+    return Table(
+        cells,
+        "Inclusion" if record.table.reliable else "Inclusion (unreliable)",
+        caption,
+        [[Flag.PRIOR_ONLY] if item.term in prior_only else [] for item in kept],
+        left_out=left_out(len(kept), len(inclusion), "{} most probable", "terms"),
+    )
+
+
+def families(record: SearchRecord) -> Table:
+    shares = sorted(record.families, key=lambda share: -share.probability)
+    return Table(_cells(FamilyShare, shares), "Priors and likelihoods", "Each probability is a total over all subsets.")
+
+
+def clarity(item: Parameter | Averaged) -> float:
+    """How many standard deviations a coefficient lies from zero."""
+    return abs(item.mean) / item.sd if item.sd > 0 else 0.0
+
+
+def parameters(
+    coefficients: Sequence[Parameter | Averaged], scalars: Sequence[Parameter], most: int | None, title: str = ""
+) -> Table:
+    """The intercept, the clearest slopes, and the other parameters."""
+    slopes = coefficients[1:]
+    kept = _strongest(slopes, clarity, most)
+    items = [*coefficients[:1], *kept, *scalars]
+    caption = ""
+    if isinstance(items[0], Parameter):
+        caption = "ESS is the effective sample size, and R-hat is near 1 when the chains agree."
+    hidden = left_out(len(kept), len(slopes), "{} that lie most SDs from 0,", "slopes")
+    return Table(_cells(type(items[0]), items), title, caption, left_out=hidden, open_rows=31)
+
+
+def scales(record: SensitivityRecord, most: int | None) -> Table:
+    """The best models at each scale."""
+    names = labels_by_position(record.baseline[1])
+    each = len(names) if most is None else max(2, most // len(record.tables))
+    rows: list[Row] = []
+    multipliers = []
+    for multiplier, table in zip(record.multipliers, record.tables, strict=True):
+        rows += table.rows[:each]
+        multipliers += [f"{multiplier:g}" if rank == 0 else "" for rank in range(len(table.rows[:each]))]
+    cells = {
+        _MULTIPLIER: multipliers,
+        _MODEL: [names[row.position] for row in rows],
+        **_cells(Estimate, [row.estimate for row in rows]),
+        **_only(_cells(Row, rows), "log BF"),
+    }
+    return Table(
+        cells,
+        caption=f"BF is the Bayes factor against the best model at that scale. Seed {record.seed}.",
+        flags=[_flags(row) for row in rows],
+        left_out=left_out(each, len(names), "best {}", "at each scale"),
+    )
+
+
+def winners(record: SensitivityRecord) -> Table:
+    """The best model at each scale, set against the next best."""
+    names = {position: formula_text(name) for position, name in labels_by_position(record.baseline[1]).items()}
+    rows, rivals = [], []
+    for table in record.tables:
+        best, rival = replace(table.rows[0], log_bayes_factor=None), ""
+        if len(table.rows) > 1 and table.rows[1].estimate is not None:
+            factor = bayes_factor(table, 0, 1)
+            best = replace(best, log_bayes_factor=factor.log_value, log_bayes_factor_se=factor.se)
+            side = ", for the next best" if factor.log_value < 0 else ""
+            rival = f"{names[table.rows[1].position]}: {grade(factor.log_value)}{side}"
+        rows.append(best)
+        rivals.append(rival)
+    cells = {
+        Column("model", "best model", words=True): [names[row.position] if row.estimate else "none" for row in rows],
+        Column("rival", "against", words=True): rivals,
+        _MULTIPLIER: [f"{multiplier:g}" for multiplier in record.multipliers],
+        **_cells(Estimate, [row.estimate for row in rows]),
+        **_cells(Row, rows, without=["prior_probability"]),
+    }
+    caption = (
+        "The best is the most probable, and BF is its Bayes factor against the next best. A flag may concern any "
+        f"model at that scale. The seed is {record.seed}."
+    )
+    flags = [list(dict.fromkeys(flag for row in table.rows for flag in _flags(row))) for table in record.tables]
+    return Table(cells, "The best model at each scale", caption, flags)
