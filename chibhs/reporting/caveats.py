@@ -28,11 +28,6 @@ def caveats(record: Record) -> list[str]:
     return []
 
 
-def added_caveats(record: Record, study: SensitivityRecord) -> list[str]:
-    """A study that is added to a table only repeats it, but one that is added to a single model compares it."""
-    return [] if isinstance(record, TableRecord | SearchRecord | SensitivityRecord) else caveats(study)
-
-
 def prior_only_terms(record: SearchRecord) -> list[Inclusion]:
     """The terms that the search keeps, although their matched Bayes factor is below 1 by more than its error."""
     return [item for item in _kept_terms(record) if matched_direction(item) == -1]

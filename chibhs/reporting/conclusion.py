@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from chibhs.estimators.result import Estimate
+from chibhs.reporting.blocks import UNRELIABLE
 from chibhs.reporting.caveats import caveats, matched_direction
 from chibhs.reporting.labels import counted, listed, model_labels, shortened
 from chibhs.reporting.numbers import bayes_factor_text, error_text, probability_text, rounded, with_error
@@ -36,6 +37,23 @@ def conclusion(record: Record) -> tuple[str, ...]:
         case FitRecord():
             return _of_fit(record)
     return _of_sensitivity(record)
+
+
+def added_conclusion(record: Record, study: SensitivityRecord | None) -> list[str]:
+    """What a study of sensitivity adds to another result."""
+    if study is None:
+        return []
+    sentences = [f"Prior sensitivity{doubts(study)}: {study.conclusion}"]
+    # A table has given its own caveats, but only the study sets a single model against another.
+    return [*sentences, *caveats(study)] if isinstance(record, EvidenceRecord | FitRecord) else sentences
+
+
+def doubts(record: TableRecord | FitRecord | SensitivityRecord) -> str:
+    """For the end of a heading, as in " (unreliable, interrupted)"."""
+    words = [] if record.reliable else [UNRELIABLE]
+    if not isinstance(record, FitRecord) and record.interrupted:
+        words.append("interrupted")
+    return f" ({', '.join(words)})" if words else ""
 
 
 def _of_evidence(record: EvidenceRecord) -> tuple[str, ...]:

@@ -5,6 +5,8 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 from chibhs.estimators.result import Estimate
 from chibhs.reporting.columns import COLUMNS, public, values
 from chibhs.results.records import (
@@ -46,14 +48,14 @@ def _finite(value: Any) -> Any:
 
 
 def _plain(value: Any) -> Any:
-    """A record becomes the object of its columns, and a tuple a list."""
+    """A record becomes the object of its columns, a tuple a list, and NumPy's numbers Python's."""
     if type(value) in COLUMNS:
         return _plain(values(type(value), value))
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, tuple):
         return [_plain(item) for item in value]
-    return value
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def as_json(record: Record) -> Json:

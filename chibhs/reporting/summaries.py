@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from chibhs.estimators.result import Diagnostics
 from chibhs.reporting import tables
 from chibhs.reporting.blocks import UNRELIABLE, Summary, Table
-from chibhs.reporting.caveats import added_caveats, caveats
+from chibhs.reporting.caveats import caveats
 from chibhs.reporting.columns import shown
+from chibhs.reporting.conclusion import added_conclusion, doubts
 from chibhs.reporting.labels import counted, formula_text
 from chibhs.reporting.numbers import count_text, with_error
 from chibhs.results.records import (
@@ -26,10 +27,7 @@ _PRINTED_SUBSETS = 10
 
 def summary(record: Record, study: SensitivityRecord | None, most: int | None) -> Summary:
     """Tables stop at `most` rows, and long formulas lose their middle. None keeps everything."""
-    blocks = list(_summary(record, most))
-    if study is not None:
-        blocks += [f"Prior sensitivity: {study.conclusion}", *added_caveats(record, study)]
-    return blocks
+    return [*_summary(record, most), *added_conclusion(record, study)]
 
 
 def remarks(notes: Sequence[str], warnings: Sequence[str]) -> list[str]:
@@ -46,14 +44,7 @@ def _summary(record: Record, most: int | None) -> Summary:
             return _search(record, most)
         case FitRecord():
             return _fit(record, most)
-    return [f"Prior sensitivity{_doubts(record)}", record.conclusion, *caveats(record), tables.scales(record, most)]
-
-
-def _doubts(record: TableRecord | FitRecord | SensitivityRecord) -> str:
-    doubts = [] if record.reliable else [UNRELIABLE]
-    if getattr(record, "interrupted", False):
-        doubts.append("interrupted")
-    return f" ({', '.join(doubts)})" if doubts else ""
+    return [f"Prior sensitivity{doubts(record)}", record.conclusion, *caveats(record), tables.scales(record, most)]
 
 
 def _formula(label: str, formula: str, most: int | None) -> str:
@@ -93,14 +84,14 @@ def _evidence(record: EvidenceRecord, most: int | None) -> Summary:
 
 def _fit(record: FitRecord, most: int | None) -> Summary:
     return [
-        f"Posterior from {counted(record.draws, 'draw')} in {counted(record.chains, 'chain')}{_doubts(record)}",
+        f"Posterior from {counted(record.draws, 'draw')} in {counted(record.chains, 'chain')}{doubts(record)}",
         *_model_lines(record.model, record.seed, most),
         tables.parameters(record.coefficients, record.scalars, most),
     ]
 
 
 def _comparison(table: TableRecord, most: int | None) -> Summary:
-    blocks: list[str | Table] = [f"{counted(len(table.rows), 'model')}, best first{_doubts(table)}"]
+    blocks: list[str | Table] = [f"{counted(len(table.rows), 'model')}, best first{doubts(table)}"]
     if len({model.formula for model in table.models}) == 1:
         blocks.append(_formula("Model", table.models[0].formula, most))
     return [*blocks, *_table_lines(table), tables.ranking(table, most), *_methods(table.rows[:most]), *caveats(table)]
@@ -112,7 +103,7 @@ def _search(record: SearchRecord, most: int | None) -> Summary:
     if record.strategy == "chain":
         heading += f"; the chain visited {record.models_visited:,}"
     blocks: list[str | Table] = [
-        heading + _doubts(table),
+        heading + doubts(table),
         _formula("Terms", record.formula, most),
         f"Model prior: {record.model_prior}",
         *_table_lines(table),

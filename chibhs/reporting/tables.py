@@ -154,6 +154,8 @@ def terms(record: SearchRecord, inclusion: Sequence[Inclusion], most: int | None
             "The matched BF sets the models with a term against the same models without it. "
             f"{caption} It also gains or loses by what the other terms say of the model's size."
         )
+    if any(not text for texts in cells.values() for item, text in zip(kept, texts, strict=True) if not item.forced):
+        caption += " A missing factor is one that the search could not resolve."
     prior_only = {item.term for item in prior_only_terms(record)}
     return Table(
         cells,

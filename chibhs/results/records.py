@@ -191,6 +191,10 @@ class SensitivityRecord:
     notes: tuple[str, ...] = ()
 
     @property
+    def interrupted(self) -> bool:
+        return any(table.interrupted for table in self.tables)
+
+    @property
     def baseline(self) -> tuple[float, TableRecord]:
         """The multiplier nearest to 1, where the prior is as the user gave it, and its table."""
         return min(zip(self.multipliers, self.tables, strict=True), key=lambda pair: abs(math.log(pair[0])))

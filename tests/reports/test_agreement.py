@@ -148,3 +148,21 @@ def test_a_study_says_at_which_scales_a_note_holds():
     study = replace(records.sensitivity(), tables=tuple(tables))
     assert verdict(study).notes == ("y ~ a: Always.", "At 0.1 times the scale: y ~ b: Narrow.")
     assert "At 0.1 times the scale: y ~ b: Narrow." in page(records.evidence(), study)
+
+
+def test_a_doubtful_study_is_flagged_in_the_text_and_on_the_page():
+    study = records.sensitivity()
+    study = replace(study, tables=tuple(replace(item, interrupted=True) for item in study.tables), reliable=False)
+    flagged = "Prior sensitivity (unreliable, interrupted)"
+    assert all(flagged in text for text in (printed(study), printed(records.fit(), study), page(records.fit(), study)))
+
+
+def test_a_search_that_finished_no_model_still_has_every_output():
+    record = records.search()
+    record = replace(record, table=replace(record.table, rows=(), reliable=False, interrupted=True), coefficients=())
+    found = chibhs.Search(record, records.PROVENANCE)
+    assert "interrupted" in printed(record)
+    assert "The run was interrupted" in page(record)
+    assert found.to_dict()["models"] == []
+    assert found.to_frame()["log_evidence"].dtype == float
+    assert found.coefficients.empty

@@ -45,6 +45,8 @@ def test_the_matched_factor_leads_the_conclusion_the_tables_and_the_figures():
     assert "term matched log BF" in printed(MIXED)
     header, strong, *_ = page_rows(MIXED, "Inclusion")
     assert (header[1], strong[1]) == ("Matched log BF", "6.00 ± 0.05")
+    assert says("A missing factor is one that the search could not resolve", MIXED)
+    assert not says("A missing factor", records.search())
     assert "Figure 1. Matched Bayes factors" in page(MIXED)
 
 

@@ -211,7 +211,7 @@ class Sensitivity(Result[SensitivityRecord]):
     @property
     def interrupted(self) -> bool:
         """Whether Ctrl-C left some of the work unfinished."""
-        return any(table.interrupted for table in self._record.tables)
+        return self._record.interrupted
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each multiplier and model. A model keeps its `position` throughout."""

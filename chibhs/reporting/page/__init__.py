@@ -7,9 +7,8 @@ from typing import NamedTuple
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from chibhs.reporting.blocks import Flag, Table
-from chibhs.reporting.caveats import added_caveats
 from chibhs.reporting.columns import Column
-from chibhs.reporting.conclusion import conclusion
+from chibhs.reporting.conclusion import added_conclusion, conclusion
 from chibhs.reporting.numbers import signed
 from chibhs.reporting.page.contents import added_section, page_of
 from chibhs.reporting.page.reproduce import reproduction_section
@@ -25,8 +24,7 @@ def render_report(record: Record, provenance: Provenance, sensitivity: Sensitivi
     page, found = page_of(record), verdict(record)
     sentences, sections = list(conclusion(record)), list(page.sections)
     if sensitivity is not None and sensitivity is not record:
-        doubt = "" if sensitivity.reliable else " (unreliable)"
-        sentences += [f"Prior sensitivity{doubt}: {sensitivity.conclusion}", *added_caveats(record, sensitivity)]
+        sentences += added_conclusion(record, sensitivity)
         sections.append(added_section(sensitivity, found.notes))
     sections.append(reproduction_section(page, found.seed, provenance))
     text = _template().render(page=page, verdict=found, sentences=sentences, sections=sections, provenance=provenance)
