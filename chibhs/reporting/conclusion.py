@@ -23,6 +23,7 @@ from chibhs.results.records import (
 )
 
 _LONGEST_FORMULA = 110
+_ALL_BUT_CERTAIN = 0.99
 
 
 def conclusion(record: Record) -> tuple[str, ...]:
@@ -215,15 +216,24 @@ def _of_search(record: SearchRecord) -> tuple[str, ...]:
 
 
 def _matched(record: SearchRecord) -> list[str]:
-    """What the matched Bayes factors say, in one sentence for the terms that they support and one for the rest."""
+    """What the matched Bayes factors say: first of the terms that they support, and then of the rest."""
     if all(item.matched_log_bayes_factor is None for item in record.inclusion):
         return []
     groups: dict[int | None, list[Inclusion]] = {1: [], 0: [], -1: [], None: []}
     for item in sorted(record.inclusion, key=lambda item: -abs(item.matched_log_bayes_factor or 0.0)):
         groups[matched_direction(item)].append(item)
     supported = [item for item in groups[1] if strength(item.matched_log_bayes_factor or 0.0)]
-    sentences = [f"By their matched Bayes factors, the data support {_factors(supported)}."] if supported else []
-    if likely := [item.term for item in groups[None] if item.probability > 0.5 and not item.forced]:
+    unresolved = [item for item in groups[None] if item.probability > 0.5 and not item.forced]
+    # A chain cannot resolve the factors of the very strongest terms, and the finding must not pass them over.
+    certain = [item.term for item in unresolved if item.probability > _ALL_BUT_CERTAIN]
+    findings = []
+    if certain:
+        findings.append(f"The search all but always keeps {listed(certain)}, too surely to resolve a Bayes factor.")
+    if supported:
+        verb = "also support" if certain else "support"
+        findings.append(f"By their matched Bayes factors, the data {verb} {_factors(supported)}.")
+    sentences = [" ".join(findings)] if findings else []
+    if likely := [item.term for item in unresolved if item.term not in certain]:
         sentences.append(f"The search keeps {listed(likely)}, for which it resolved no matched Bayes factor.")
     if not sentences:
         sentences.append("By its matched Bayes factor, no term has support that is worth more than a bare mention.")

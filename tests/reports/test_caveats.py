@@ -50,6 +50,12 @@ def test_the_matched_factor_leads_the_conclusion_the_tables_and_the_figures():
     assert "Figure 1. Matched Bayes factors" in page(MIXED)
 
 
+def test_the_finding_names_a_term_that_is_too_strong_for_the_chain_to_resolve():
+    first, *_ = conclusion(matched_search(("sure", 1.0, None, 0.0), ("strong", 0.99, 6.0, 0.05)))
+    assert first.startswith("The search all but always keeps sure, ")
+    assert first.endswith("the data also support strong (400).")
+
+
 def test_only_a_factor_below_1_by_more_than_its_error_is_put_down_to_the_model_prior():
     assert says(f"carried is in the median model {PRIOR_ONLY}", MIXED)
     assert says("whether the data or only the model prior put in close.", MIXED)
