@@ -19,6 +19,8 @@ from chibhs.sampling.problem import Problem
 # Past this many columns the ladder's time, which grows about as p^3, is many times the bridge's.
 LARGEST_LADDER = 30
 _DISAGREEMENT_IN_SE = 3.5
+# Raise this when a correction makes earlier sampled estimates untrustworthy, so that checkpoints drop them.
+REVISION = 2
 
 
 def choose_method(model: Model, options: RunOptions) -> str:

@@ -1,5 +1,7 @@
 import json
 import shutil
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,6 +13,7 @@ from chibhs.errors import DataError
 from chibhs.estimators.options import RunOptions
 from chibhs.model.build import build_model
 from chibhs.selection.compare import compare_models
+from chibhs.selection.running import checkpoint
 from chibhs.selection.running.checkpoint import SEED_FILE, checkpoint_seed
 from chibhs.selection.running.runner import Execution, Runner, Task
 from tests.selection.support import QUICK, data, entries, models
@@ -30,7 +33,12 @@ def version_1_model():
     return build_model(build_designs(["y ~ a + b"], frame, standardize="none")[0])
 
 
-def test_a_version_1_checkpoint_resumes(tmp_path):
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_a_version_1_checkpoint_opens_whole(tmp_path, monkeypatch):
+    monkeypatch.setattr(checkpoint, "REVISION", 1)
     folder = shutil.copytree(VERSION_1, tmp_path / "copy")
     options = RunOptions(checkpoint_seed(folder, None), verify=True)
     stored = sorted(json.loads(path.read_text())["content"]["estimate"]["log_evidence"] for path in entries(folder))
@@ -38,6 +46,42 @@ def test_a_version_1_checkpoint_resumes(tmp_path):
     assert [(runner.resumed, runner.notes) for _, runner in found] == [(1, ())] * 2
     assert sorted(outcome.estimate.log_evidence for outcome, _ in found) == stored
     assert all(o.estimate.ordinates and o.estimate.verification.diagnostics for o, _ in found)
+
+
+def test_sampled_entries_of_the_first_revision_are_kept_but_estimated_again_once(tmp_path):
+    folder, model = shutil.copytree(VERSION_1, tmp_path / "copy"), version_1_model()
+    options = RunOptions(checkpoint_seed(folder, None), verify=True)
+    first, runner = run(folder, model, options, (0,))
+    assert runner.resumed == 0
+    assert first == run(None, model, options, (0,))[0]
+    (note,) = runner.notes
+    assert "1 sampled entry" in note
+    assert contents(VERSION_1).items() < contents(folder).items()
+    second, runner = run(folder, model, options, (0,))
+    assert (second, runner.resumed, runner.notes) == (first, 1, ())
+
+
+@pytest.mark.parametrize("earlier", [1, 2])
+@pytest.mark.parametrize(
+    ("prior", "options", "is_reused"),
+    [
+        ("g", QUICK, True),
+        ("ridge", replace(QUICK, method="exact"), True),
+        ("ridge", replace(QUICK, method="exact", verify=True), False),
+        ("horseshoe", QUICK, False),
+    ],
+)
+def test_a_new_revision_reuses_only_what_is_wholly_exact(tmp_path, monkeypatch, earlier, prior, options, is_reused):
+    (model,) = models(["y ~ a"], prior)
+    monkeypatch.setattr(checkpoint, "REVISION", earlier)
+    assert run(tmp_path, model, options)[0].estimate
+    before = contents(tmp_path)
+    monkeypatch.setattr(checkpoint, "REVISION", 3)
+    _, runner = run(tmp_path, model, options)
+    assert (runner.resumed, len(runner.notes)) == ((1, 0) if is_reused else (0, 1))
+    assert before.items() <= contents(tmp_path).items()
+    revisions = {json.loads(path.read_text())["content"]["revision"] for path in entries(tmp_path)}
+    assert revisions == ({earlier} if is_reused else {earlier, 3})
 
 
 def test_a_resumed_estimate_is_the_same_in_every_field(tmp_path):
@@ -124,6 +168,28 @@ def test_a_rerun_without_a_seed_gets_the_first_seed(tmp_path):
     run(folder, models(["y ~ a"], "g")[0], RunOptions(seed))
     (folder / SEED_FILE).write_text("{")
     assert checkpoint_seed(folder, None) == seed
+
+
+def test_two_runs_that_start_together_on_a_new_folder_take_one_seed(tmp_path, monkeypatch):
+    both_have_looked, write = threading.Barrier(2, timeout=60), checkpoint._write
+
+    def write_together(*arguments, **options):
+        both_have_looked.wait()
+        write(*arguments, **options)
+
+    monkeypatch.setattr(checkpoint, "_write", write_together)
+    with ThreadPoolExecutor(2) as threads:
+        seeds = set(threads.map(checkpoint_seed, [tmp_path] * 2, [None] * 2))
+    assert seeds == {checkpoint_seed(tmp_path, None)}
+    assert list(contents(tmp_path)) == [SEED_FILE]
+
+
+def test_a_file_system_without_links_keeps_its_seed(tmp_path, monkeypatch):
+    def refuse(source, target):
+        raise PermissionError
+
+    monkeypatch.setattr("os.link", refuse)
+    assert checkpoint_seed(tmp_path, None) == checkpoint_seed(tmp_path, None)
 
 
 def test_a_file_is_not_a_checkpoint_folder(tmp_path):

@@ -1,9 +1,13 @@
-"""A folder of finished estimates: one JSON file each, named by a hash of the data, model and settings."""
+"""A folder of finished estimates: one JSON file each, named by a hash of the data, model and settings.
+
+Each revision of the estimators writes its own files, so an earlier one's are never overwritten.
+"""
 
 import dataclasses
 import hashlib
 import json
 import os
+import secrets
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -13,6 +17,7 @@ import numpy as np
 from chibhs.atomic import write_atomically
 from chibhs.codec import decode, encode
 from chibhs.errors import DataError
+from chibhs.estimators.estimate import REVISION
 from chibhs.estimators.options import RunOptions
 from chibhs.estimators.result import Estimate
 from chibhs.model.model import Model
@@ -51,7 +56,7 @@ def task_key(model_fingerprint: str, task: Task) -> str:
 
 def is_final(estimate: Estimate, options: RunOptions, seconds: float) -> bool:
     """False if `max_seconds` may have cut the estimate short, so that another run could do better."""
-    parts = [estimate] if estimate.verification is None else [estimate, estimate.verification]
+    parts = _parts(estimate)
     if options.max_seconds is None or seconds < 0.8 * options.max_seconds / len(parts):
         return True
     return all(part.reliable and part.se <= options.target_se for part in parts)
@@ -65,9 +70,8 @@ def checkpoint_seed(directory: str | os.PathLike[str] | None, seed: int | None) 
     folder = _prepare(directory)
     stored = _first_seed([folder / SEED_FILE])
     if stored is None:
-        stored = _first_seed(sorted(folder.glob("[0-9a-f]" * _KEY_LENGTH + ".json")))
-        stored = chosen if stored is None else stored
-        _write(folder / SEED_FILE, {"seed": stored}, sync=True)
+        stored = _first_seed(sorted(folder.glob("[0-9a-f]" * _KEY_LENGTH + "*.json")))
+        stored = _claim_seed(folder / SEED_FILE, chosen if stored is None else stored)
     return stored if seed is None else chosen
 
 
@@ -78,6 +82,7 @@ class Checkpoint:
         self.folder = _prepare(directory)
         _first_seed([self.folder / SEED_FILE])  # Refuses a newer format before any work is done.
         self._damaged: set[str] = set()
+        self._outdated: set[str] = set()
         self._write_failure: str | None = None
 
     @property
@@ -86,25 +91,46 @@ class Checkpoint:
         if count := len(self._damaged):
             subject = "1 damaged entry" if count == 1 else f"{count} damaged entries"
             notes.append(f"{subject} in the checkpoint {str(self.folder)!r} had to be estimated again.")
+        if count := len(self._outdated):
+            subject = "1 sampled entry" if count == 1 else f"{count} sampled entries"
+            notes.append(
+                f"{subject} in the checkpoint {str(self.folder)!r} came from before a correction to the "
+                "estimators, and had to be estimated again. The old files are unchanged."
+            )
         if self._write_failure:
             notes.append(f"The checkpoint is incomplete. {self._write_failure}")
         return tuple(notes)
 
     def load(self, key: str) -> Estimate | None:
-        try:
-            content = _read(self.folder / f"{key}.json")
-            return None if content is None else _estimate_in(content, key)
-        except _DamagedError:
-            self._damaged.add(key)
+        """The newest entry, unless an earlier revision sampled any of it."""
+        for revision in range(REVISION, 0, -1):
+            try:
+                if (content := _read(self._path(key, revision))) is None:
+                    continue
+                estimate = _estimate_in(content, key, revision)
+            except _DamagedError:
+                self._damaged.add(key)
+                return None
+            if revision == REVISION or all(part.method == "exact" for part in _parts(estimate)):
+                return estimate
+            self._outdated.add(key)
             return None
+        return None
 
     def store(self, key: str, seed: int, estimate: Estimate) -> None:
-        content = {"key": key, "seed": int(seed), "estimate": encode(estimate)}
+        content = {"key": key, "seed": int(seed), "revision": REVISION, "estimate": encode(estimate)}
         try:
             # The checksum finds what a power cut spoils, and a search writes too many files to sync each.
-            _write(self.folder / f"{key}.json", content, sync=False)
+            _write(self._path(key, REVISION), content, sync=False)
         except DataError as error:
             self._write_failure = self._write_failure or str(error)
+
+    def _path(self, key: str, revision: int) -> Path:
+        return self.folder / (f"{key}.json" if revision == 1 else f"{key}.r{revision}.json")
+
+
+def _parts(estimate: Estimate) -> list[Estimate]:
+    return [estimate] if estimate.verification is None else [estimate, estimate.verification]
 
 
 def _prepare(directory: str | os.PathLike[str]) -> Path:
@@ -119,6 +145,23 @@ def _prepare(directory: str | os.PathLike[str]) -> Path:
     return folder
 
 
+def _claim_seed(path: Path, seed: int) -> int:
+    """Store this seed, unless another run has just stored its own; give whichever is there."""
+    draft = path.with_name(f".{secrets.token_hex(8)}.tmp")
+    _write(draft, {"seed": seed}, sync=True)
+    try:
+        # Unlike a rename, a link fails if the file exists.
+        os.link(draft, path)
+    except OSError:
+        if (stored := _first_seed([path])) is not None:
+            return stored
+        # The file is damaged, or the file system has no links.
+        _write(path, {"seed": seed}, sync=True)
+    finally:
+        draft.unlink(missing_ok=True)
+    return seed
+
+
 def _first_seed(paths: Sequence[Path]) -> int | None:
     for path in paths:
         try:
@@ -130,8 +173,8 @@ def _first_seed(paths: Sequence[Path]) -> int | None:
     return None
 
 
-def _estimate_in(content: dict[str, Any], key: str) -> Estimate:
-    if content.get("key") != key:
+def _estimate_in(content: dict[str, Any], key: str, revision: int) -> Estimate:
+    if content.get("key") != key or content.get("revision", 1) != revision:
         raise _DamagedError
     try:
         return decode(Estimate, content.get("estimate"))
