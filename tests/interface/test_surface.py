@@ -42,7 +42,7 @@ MEMBERS = {
     "Evidence": f"{MODEL} log_evidence se method ordinates verification",
     "Comparison": f"{RANKING} {PREDICT},draws)",
     "Search": f"""{RANKING} {PREDICT}) inclusion inclusion_se inclusion_bayes_factors terms median_model size
-        coefficients families strategy plot_models(ax) plot_size(ax) plot_coefficients(ax)""",
+        coefficients families strategy plot_models(ax) plot_size(ax) plot_coefficients(ax) plot_matched(ax)""",
     "Fit": f"""{MODEL} {PREDICT}) draws names chains shrinkage summary(level) to_arviz(log_likelihood)
         plot_shrinkage(ax)""",
     "Sensitivity": "multipliers winners winner_changes conclusion interrupted",
@@ -51,13 +51,17 @@ MEMBERS = {
 VERDICT = "reliable warnings notes seed"
 SETTINGS = f"{MODEL} intercept noise standardize offset trials terms"
 ESTIMATE = "log_evidence se method reliable warnings"
+DETAILS = "notes diagnostics verification"
+MATCHED = "matched_log_bayes_factor matched_log_bayes_factor_se"
+DIAGNOSTICS = "draws rhat ess overlap pareto_k"
+TERMS = f"probability se prior_probability log_bayes_factor log_bayes_factor_se forced {MATCHED}"
 STANDING = "log_bayes_factor log_bayes_factor_se probability probability_se prior_probability tied position seed"
 KEYS = {
-    "evidence": f"{VERDICT} {SETTINGS} {ESTIMATE} verification ordinates",
+    "evidence": f"{VERDICT} {SETTINGS} {ESTIMATE} {DETAILS} ordinates",
     "compare": f"{VERDICT} models interrupted",
     "search": f"""{VERDICT} models interrupted inclusion inclusion_se inclusion_prior
         inclusion_log_bayes_factor always median_model size size_prior coefficients families formula
-        model_prior strategy log10_space_size models_visited""",
+        model_prior strategy log10_space_size models_visited inclusion_log_bayes_factor_se {MATCHED}""",
     "fit": f"{VERDICT} {SETTINGS} coefficients parameters shrinkage draws chains warmup thin sampler",
     "sensitivity": f"{VERDICT} multipliers winners winner_changes conclusion tables",
 }
@@ -109,11 +113,16 @@ def test_json_keys_and_columns(results, kind):
     assert set(results[kind].to_frame()) == words(COLUMNS[kind])
 
 
+def test_columns_of_the_terms(results):
+    assert set(results["search"].terms) == words(TERMS)
+
+
 def test_nested_json_keys(results):
     evidence, search, fit = (results[kind].to_dict() for kind in ("evidence", "search", "fit"))
     assert evidence["ordinates"][0].keys() == words("part block log_density contribution se draws overlap")
-    assert evidence["verification"].keys() == words(f"{ESTIMATE} verification")
-    assert search["models"][0].keys() == words(f"{SETTINGS} {ESTIMATE} {STANDING} verification failure")
+    assert evidence["verification"].keys() == words(f"{ESTIMATE} {DETAILS}")
+    assert evidence["diagnostics"].keys() == words(DIAGNOSTICS)
+    assert search["models"][0].keys() == words(f"{SETTINGS} {ESTIMATE} {STANDING} {DETAILS} failure")
     assert search["coefficients"]["bmi"].keys() == words("mean sd lower upper")
     assert search["families"][0].keys() == words("prior likelihood probability se")
     assert fit["coefficients"]["bmi"].keys() == fit["parameters"]["tau"].keys() == words("mean sd lower upper ess rhat")
@@ -122,8 +131,8 @@ def test_nested_json_keys(results):
 @pytest.mark.parametrize(
     ("page", "promised"),
     [
-        ("python.md", [NAMES, RESULT, *OPTIONS.values(), *MEMBERS.values(), *COLUMNS.values()]),
-        ("commands.md", [*KEYS.values(), STANDING]),
+        ("python.md", [NAMES, RESULT, *OPTIONS.values(), *MEMBERS.values(), *COLUMNS.values(), TERMS]),
+        ("commands.md", [*KEYS.values(), STANDING, DIAGNOSTICS]),
     ],
 )
 def test_the_manual_names_all_of_it(page, promised):
