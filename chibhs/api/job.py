@@ -28,6 +28,8 @@ ResultT = TypeVar("ResultT", bound=Result[Any])
 Settings = TypeVar("Settings")
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "polyagamma")
+_NO_STUDY = "There is no study of prior sensitivity."
+_STUDY_INTERRUPTED = f"{_NO_STUDY} It was interrupted."
 
 
 class Job:
@@ -99,14 +101,15 @@ class Job:
         """The result with a study of these models. If that fails or is interrupted, a note says so."""
         from chibhs.selection.sensitivity import run_sensitivity
 
-        if getattr(result, "interrupted", False):
+        if was_interrupted(result):
             return result
         try:
             with self.running("Sensitivity") as execution:
                 study = run_sensitivity(models, self.run_options, execution, None, prior_probabilities)
-        except (ChibhsError, KeyboardInterrupt) as error:
-            note = f"There is no study of prior sensitivity. {str(error) or 'It was interrupted.'}"
-            return replace(result, _record=_with_note(result._record, note))
+        except KeyboardInterrupt:
+            return replace(result, _record=_with_note(result._record, _STUDY_INTERRUPTED))
+        except ChibhsError as error:
+            return replace(result, _record=_with_note(result._record, f"{_NO_STUDY} {error}"))
         return replace(result, _sensitivity=study)
 
     @property
@@ -115,6 +118,12 @@ class Job:
 
     def _model(self, design: Design, prior: Any, likelihood: Any, check: bool) -> Model:
         return build_model(design, prior, likelihood, self.options["intercept"], self.options["noise"], check=check)
+
+
+def was_interrupted(result: Result[Any]) -> bool:
+    """Whether Ctrl-C cut short the result, or the sensitivity study that was to be added to it."""
+    parts = (result, result.sensitivity)
+    return any(getattr(part, "interrupted", False) for part in parts) or _STUDY_INTERRUPTED in result.notes
 
 
 def _with_note(record: Any, note: str) -> Any:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import chibhs
+from chibhs.api.job import was_interrupted
 from chibhs.api.results.base import Result
 from chibhs.api.returning import with_command
 from chibhs.cli.parser import Request
@@ -45,7 +46,7 @@ def _analyse(request: Request) -> int:
         _print(result, request.options.get("json", False))
     finally:
         _write(result, outs, report)
-    return INTERRUPTED if getattr(result, "interrupted", False) else 0
+    return INTERRUPTED if was_interrupted(result) else 0
 
 
 def _terms(text: str, columns: Container[str]) -> list[str]:

@@ -1,4 +1,5 @@
 import io
+import json
 import os
 import shlex
 import subprocess
@@ -125,6 +126,21 @@ def test_ctrl_c_shows_and_saves_what_is_finished(run, monkeypatch):
     assert "interrupted" in done.out
     assert chibhs.load("part.json").to_frame()["log_evidence"].isna().tolist() == [False, True]
     assert run("evidence", DATA, "y ~ bmi", "--method", "chib") == (130, "", "chibhs: interrupted.\n")
+
+
+@pytest.mark.parametrize(("multiplier", "has_study"), [(0.01, False), (100, True)])
+def test_ctrl_c_in_an_added_study_is_an_interruption(run, monkeypatch, multiplier, has_study):
+    from chibhs.selection.running import tasks
+
+    def stop_at_multiplier(model, *arguments, estimate=tasks.estimate):
+        if model.prior == chibhs.G(g=multiplier**2):
+            raise KeyboardInterrupt
+        return estimate(model, *arguments)
+
+    monkeypatch.setattr(tasks, "estimate", stop_at_multiplier)
+    done = run("evidence", DATA, "y ~ bmi", "--prior", "g(g=1)", "--jobs", 1, "--sensitivity", "--json")
+    printed = json.loads(done.out)
+    assert (done.status, printed["reliable"], "sensitivity" in printed) == (130, True, has_study)
 
 
 @pytest.mark.parametrize(
