@@ -71,7 +71,7 @@ class Job:
         formulas = [self._formula] if is_matrix else as_list("formula", self._formula)
         if not all(isinstance(formula, str) for formula in formulas):
             raise DataError('This call takes a formula or a list of them, then the data: (["y ~ a", "y ~ b"], data).')
-        return build_designs(formulas, self._data, **self._design_options)
+        return build_designs(list(map(str, formulas)), self._data, **self._design_options)
 
     def model(self) -> Model:
         return self._model(self.design(), self.options["prior"], self.options["likelihood"], check=True)

@@ -122,7 +122,7 @@ MULTIPLIERS = Option(
     "multipliers", NUMBERS, None, "what the scale of the slopes' prior is multiplied by", unset="nine, 0.01 to 100"
 )
 SUBSETS = (
-    Option("always", names("TERM"), (), "the terms that are in every model; a flag takes commas between them"),
+    Option("always", replace(names("TERM"), metavar="TERM,TERM,..."), (), "the terms that are in every model"),
     Option("max_terms", whole(0), None, "the most terms in a model, with those that are always in", unset="no limit"),
     Option("heredity", SWITCH, True, "whether an interaction needs its main effects"),
     Option(

@@ -13,6 +13,7 @@ import pytest
 import chibhs
 from chibhs.api import options
 from chibhs.api.options import CALLS, options_of
+from chibhs.api.returning import public_call
 from chibhs.cli.parser import parse
 from chibhs.estimators.options import RunOptions
 from chibhs.files.options import ReadOptions
@@ -162,3 +163,24 @@ def test_the_recorded_call_names_arrays_and_leaves_out_where_it_ran(data):
     assert table.command == "chibhs.compare(['y ~ bmi', 'y ~ 1'], data, priors=['g(g=5)'], offset=offset, seed=2)"
     found = chibhs.evidence(data[["bmi"]], data["y"], prior="g", offset=1.5, seed=2)
     assert found.command == "chibhs.evidence(X, y, prior='g', offset=1.5, seed=2)"
+
+
+def test_a_call_built_on_another_has_its_own_help_command_and_single_warning(data, monkeypatch):
+    monkeypatch.setitem(CALLS, "glance", {"run": options.RUN[:1]})
+
+    @public_call
+    def glance(formula, data, *, seed=None):
+        """A fit that is too short.
+
+        Args:
+            formula: one.
+
+        Returns:
+            A Fit.
+        """
+        return inspect.unwrap(chibhs.fit)(formula, data, draws=16, seed=seed)
+
+    with pytest.warns(chibhs.UnreliableWarning) as heard:
+        assert glance("y ~ bmi + s5", data, seed=1).command == "chibhs.glance('y ~ bmi + s5', data, seed=1)"
+    assert len(heard) == 1
+    assert "    seed: fixes the random numbers" in glance.__doc__
