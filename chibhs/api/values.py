@@ -2,9 +2,9 @@
 
 import codecs
 import math
-import numbers
 from collections.abc import Callable, Iterable, Mapping, Set
 from dataclasses import dataclass, replace
+from numbers import Integral, Real
 from typing import Any, Literal, get_args
 
 from chibhs.errors import DataError, ModelError, as_numbers, nearest_hint, require_whole
@@ -41,7 +41,7 @@ def integer(text: str) -> int:
     return int(text)
 
 
-def number_list(text: str) -> list[float]:
+def numbers(text: str) -> list[float]:
     return [float(word) for word in text.replace(",", " ").split()]
 
 
@@ -51,7 +51,7 @@ def whole(least: int) -> ValueType:
 
 def positive(metavar: str, below: float = math.inf) -> ValueType:
     def check(name: str, value: object) -> float:
-        if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < below:
+        if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < below:
             wanted = "a positive number" if below == math.inf else f"between 0 and {below:g}"
             raise ModelError(f"{name} must be {wanted}, not {value!r}.")
         return float(value)
@@ -135,14 +135,14 @@ def _encoding(name: str, value: Any) -> str:
 
 
 def _line_number(name: str, value: object) -> int:
-    if not isinstance(value, numbers.Integral) or int(value) < 1:
+    if not isinstance(value, Integral) or int(value) < 1:
         raise DataError(f"{name} must be a line number, from 1, not {value!r}.")
     return int(value)
 
 
 SWITCH = ValueType("", _switch, form="switch")
 SWITCH_OR_FUNCTION = ValueType("", _switch_or_function, form="switch")
-NUMBERS = ValueType("X,X,...", as_numbers, number_list, form="list")
+NUMBERS = ValueType("X,X,...", as_numbers, numbers, form="list")
 # In Python also an array, with a value for each row.
 PER_ROW = ValueType("COLUMN")
 SEPARATOR = ValueType("CHAR", _separator)
