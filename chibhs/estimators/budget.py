@@ -1,14 +1,35 @@
-"""The work that one estimate may do."""
+"""What stops work: the budget of one estimate, and the cancellation of a whole job."""
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 # Nominal seconds, counted from sizes and never from the clock, so that a seed reproduces.
 # A nominal second is about two real ones, so this is about five minutes.
 WORK_CAP = 150.0
 
 Progress = Callable[[float], None]
+
+
+class Cancellation:
+    """Whether a job has been told to stop. Each later stage, in any thread, then does no new work."""
+
+    def __init__(self) -> None:
+        self.requested = False
+
+    @contextmanager
+    def on_ctrl_c(self) -> Iterator[None]:
+        """Ctrl-C ends the block and cancels the job, so that what is finished can still be shown."""
+        try:
+            yield
+        except KeyboardInterrupt:
+            self.requested = True
+
+    def raise_if_requested(self) -> None:
+        """For a job that has nothing to show."""
+        if self.requested:
+            raise KeyboardInterrupt
 
 
 class Budget:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from chibhs.errors import ModelError, as_numbers
+from chibhs.estimators.budget import Cancellation
 from chibhs.estimators.options import RunOptions
 from chibhs.model.comparability import require_comparable
 from chibhs.model.model import Model
@@ -24,14 +25,14 @@ def compare_models(
     with Runner(models, execution) as runner:
         outcomes = runner.run([Task(index, options) for index in range(len(models))])
     if not any(outcome.estimate for outcome in outcomes):
-        raise_nothing_to_show(outcomes, runner.interrupted, "No model could be estimated.")
+        raise_nothing_to_show(outcomes, runner.cancellation, "No model could be estimated.")
     return build_table(
         [ModelSummary.of(model) for model in models],
         outcomes,
         priors,
         seed=options.seed,
         notes=(*notes, *runner.notes),
-        interrupted=runner.interrupted,
+        interrupted=runner.cancellation.requested,
     )
 
 
@@ -52,9 +53,8 @@ def prepare_comparison(
     return [weight / total for weight in weights], notes
 
 
-def raise_nothing_to_show(outcomes: Sequence[Outcome], interrupted: bool, headline: str) -> NoReturn:
-    if interrupted:
-        raise KeyboardInterrupt
+def raise_nothing_to_show(outcomes: Sequence[Outcome], cancellation: Cancellation, headline: str) -> NoReturn:
+    cancellation.raise_if_requested()
     reasons = list(dict.fromkeys(outcome.failure for outcome in outcomes if outcome.failure))
     raise ModelError(" ".join([headline, *reasons[:3]]))
 

@@ -47,15 +47,17 @@ def run_sensitivity(
     summaries, tables = [ModelSummary.of(model) for model in scaled], {}
     for index, step in enumerate(steps):
         part = slice(index * len(models), (index + 1) * len(models))
-        table = build_table(summaries[part], outcomes[part], priors, seed=options.seed, interrupted=runner.interrupted)
+        table = build_table(
+            summaries[part], outcomes[part], priors, seed=options.seed, interrupted=runner.cancellation.requested
+        )
         if table.rows[1].estimate is not None:
             tables[step] = table
     if not tables:
-        raise_nothing_to_show(outcomes, runner.interrupted, "No two models could be estimated at any one scale.")
+        raise_nothing_to_show(outcomes, runner.cancellation, "No two models could be estimated at any one scale.")
 
     warnings = [f"At {step:g} times the scale: {text}" for step in tables for text in tables[step].warnings]
     if missing := [f"{step:g}" for step in steps if step not in tables]:
-        cause = "Interrupted." if runner.interrupted else next(o.failure for o in outcomes if o.failure)
+        cause = "Interrupted." if runner.cancellation.requested else next(o.failure for o in outcomes if o.failure)
         warnings.append(f"Multipliers with fewer than two evidences are left out: {', '.join(missing)}. {cause}")
     given = [ModelSummary.of(model) for model in models]
     changes = winner_changes(list(tables.values()))

@@ -32,7 +32,7 @@ def table(execution, seed=1, hook=None):
     with Runner([Watched.of(model, hook) if hook else model], execution) as runner:
         outcomes = runner.run(tasks)
     summaries = [ModelSummary.of(model.subset(task.terms)) for task in tasks]
-    return build_table(summaries, outcomes, None, seed=seed, interrupted=runner.interrupted), runner
+    return build_table(summaries, outcomes, None, seed=seed, interrupted=runner.cancellation.requested), runner
 
 
 def main(folder):

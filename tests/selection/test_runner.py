@@ -94,7 +94,7 @@ def test_ctrl_c_keeps_the_quick_models_and_stops_later_runs():
     with Runner(listed, Execution(jobs=1, progress=interrupt)) as runner:
         first = runner.run([Task(0, slow), Task(1, slow)])
         later = runner.run([Task(1, QUICK)])
-    assert runner.interrupted
+    assert runner.cancellation.requested
     assert first[1].estimate
     assert first[0] == later[0] == UNFINISHED
     with pytest.raises(KeyboardInterrupt):

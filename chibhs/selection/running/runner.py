@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Self
 
+from chibhs.estimators.budget import Cancellation
 from chibhs.model.model import Model
 from chibhs.selection.running.checkpoint import Checkpoint, fingerprint, is_final, task_key
 from chibhs.selection.running.cluster import ClusterPool
@@ -18,12 +19,12 @@ __all__ = ["UNFINISHED", "Execution", "Outcome", "Runner", "Task"]
 class Runner:
     """A context manager. Its workers get the models once, and serve every call of `run`.
 
-    After Ctrl-C, `interrupted` is true and no more is estimated. `resumed` counts the estimates that came
+    After Ctrl-C, `cancellation` is requested and no more is estimated. `resumed` counts the estimates that came
     from the checkpoint, and `notes` tells the user of any trouble with it or with the workers.
     """
 
     def __init__(self, models: Sequence[Model], execution: Execution) -> None:
-        self.models, self.interrupted, self.resumed = tuple(models), False, 0
+        self.models, self.cancellation, self.resumed = tuple(models), Cancellation(), 0
         self._progress = execution.progress
         self._checkpoint = None if execution.checkpoint is None else Checkpoint(execution.checkpoint)
         self._fingerprints = [fingerprint(model) for model in self.models]
@@ -50,13 +51,11 @@ class Runner:
         distinct = dict(zip(keys, tasks, strict=True))
         outcomes: dict[str, Outcome] = {}
         self._fraction = span[0]
-        try:
+        with self.cancellation.on_ctrl_c():
             self._resume(distinct, outcomes)
-            if not self.interrupted:
+            if not self.cancellation.requested:
                 self._estimate(distinct, outcomes, span)
                 self.report(span[1])
-        except KeyboardInterrupt:
-            self.interrupted = True
         return [outcomes.get(key, UNFINISHED) for key in keys]
 
     def _resume(self, tasks: dict[str, Task], outcomes: dict[str, Outcome]) -> None:

@@ -36,18 +36,18 @@ def enumerate_subsets(
     found = Evidences(runner, index, models, space.log_prior(models), options, span)
     found.first_pass()
     if not len(found.best(1)):
-        raise_nothing_to_show(found.outcomes, runner.interrupted, "No model could be estimated.")
+        raise_nothing_to_show(found.outcomes, runner.cancellation, "No model could be estimated.")
     errors = _Errors(found)
     _refine(found, errors, search)
     found.settle_best(search.top)
     if not len(found.best(1)):
-        raise_nothing_to_show(found.outcomes, runner.interrupted, "No model could be estimated.")
+        raise_nothing_to_show(found.outcomes, runner.cancellation, "No model could be estimated.")
 
     model, probabilities = runner.models[index], found.probabilities
-    try:
-        draws = None if runner.interrupted else draw_from_subsets(model, space, models, probabilities, options.seed)
-    except KeyboardInterrupt:
-        draws, runner.interrupted = None, True
+    draws = None
+    if not runner.cancellation.requested:
+        with runner.cancellation.on_ctrl_c():
+            draws = draw_from_subsets(model, space, models, probabilities, options.seed)
     inside, outside, spread = probabilities @ models, probabilities @ ~models, errors.spread
     shifts = quotient(spread[:, None] * models, inside) - quotient(spread[:, None] * ~models, outside)
     doubts = _doubts(found, search.target_inclusion_se)
@@ -67,7 +67,6 @@ def enumerate_subsets(
         variance=(shifts**2).sum(axis=0),
         covariance=spread @ shifts,
         reliable=not doubts,
-        interrupted=runner.interrupted,
         warnings=(*doubts, *_failures(found)),
     )
 
@@ -129,7 +128,7 @@ def _refine(found: Evidences, errors: _Errors, search: SearchOptions) -> None:
             if (spread**2 @ squares).max(initial=0.0) > (0.95 * target) ** 2:
                 wanted = (spread > share) & ~is_capped
                 targets[wanted] = np.minimum(targets[wanted], share / found.probabilities[wanted])
-        if found.runner.interrupted or not wanted.any():
+        if found.runner.cancellation.requested or not wanted.any():
             return
         rows = np.flatnonzero(wanted)
         found.estimate(rows, targets[rows], f"round {round_number}" if round_number else "")
@@ -156,7 +155,7 @@ def _is_unreliable(found: Evidences) -> Bools:
 
 
 def _doubts(found: Evidences, target: float) -> list[str]:
-    if found.runner.interrupted and UNFINISHED in found.outcomes:
+    if UNFINISHED in found.outcomes:
         unseen = found.outcomes.count(UNFINISHED)
         return [f"{unseen:,} models had not finished at Ctrl-C, and the probabilities leave them out."]
     if (mass := found.probabilities[_is_unreliable(found)].sum()) > target:

@@ -91,7 +91,7 @@ class Evidences:
     def _complete(self, top: int) -> None:
         for round_number in range(_MOST_LISTING_ROUNDS):
             best = self.best(top)
-            if self.runner.interrupted or not self.is_rough[best].any():
+            if self.runner.cancellation.requested or not self.is_rough[best].any():
                 return
             # Where near ties keep rising into the list, reach further down it.
             wider = self.best(top + 2**round_number - 1)

@@ -49,7 +49,6 @@ class Family:
     covariance: Floats | float = 0.0
     resolution: float = 1e-300
     reliable: bool = True
-    interrupted: bool = False
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from chibhs.arrays import Bools, Floats
 from chibhs.errors import ModelError
-from chibhs.estimators.budget import Progress
+from chibhs.estimators.budget import Cancellation, Progress
 from chibhs.estimators.exact import exact
 from chibhs.estimators.result import Estimate
 from chibhs.model.build import check_terms
@@ -28,20 +28,26 @@ _SUSPECT_FIT = 1e-20
 _UNDERFLOW_NATS, _NEGLIGIBLE_NATS = 640.0, 45.0
 
 
-def enumerate_g(model: Model, space: Space, top: int, seed: int, progress: Progress) -> Family:
+def enumerate_g(
+    model: Model,
+    squares: LeastSquares,
+    space: Space,
+    top: int,
+    seed: int,
+    progress: Progress,
+    cancellation: Cancellation,
+) -> Family:
     assert isinstance(model.prior, GPrior)
-    rng, squares = random_stream(seed, model.identity, "search"), LeastSquares(model)
+    rng = random_stream(seed, model.identity, "search")
     score, tally = model.prior.scorer(squares.n), _Tally(rng, space, top)
-    interrupted = False
-    try:
+    with cancellation.on_ctrl_c():
         for chunk in chunks(space, squares, model.design):
             _require_finite(model, chunk)
             tally = tally.plus(chunk, chunk.log_prior + score(chunk.unexplained, chunk.ranks))
             progress(tally.visited / space.count)
-    except KeyboardInterrupt:
-        if not tally.visited:
-            raise
-        interrupted = True
+    if not tally.visited:
+        cancellation.raise_if_requested()
+    is_whole = not cancellation.requested
 
     null = exact(model.subset(())).log_evidence
     listed = [
@@ -65,10 +71,9 @@ def enumerate_g(model: Model, space: Space, top: int, seed: int, progress: Progr
         listed,
         draws,
         means,
-        Matched.unresolved(len(space.forced)) if interrupted else Matched.exact(tally.log_sides - log_total),
-        reliable=not interrupted,
-        interrupted=interrupted,
-        warnings=(stopped,) if interrupted else (),
+        Matched.exact(tally.log_sides - log_total) if is_whole else Matched.unresolved(len(space.forced)),
+        reliable=is_whole,
+        warnings=() if is_whole else (stopped,),
     )
 
 

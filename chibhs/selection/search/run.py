@@ -1,7 +1,7 @@
 """A search, from the full models to its record."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -52,36 +52,48 @@ def run_search(full_models: Sequence[Model], search: SearchOptions, options: Run
             _require_finite_subsets(model, space)
             if options.method == "exact":
                 require_exact_form(model)
-        enumerates = [_enumerates(model, space, search.strategy) for model in models]
+        squares = [LeastSquares(model) if isinstance(model.prior, GPrior) else None for model in models]
+        enumerates = [_enumerates(*family, space, search.strategy) for family in zip(models, squares, strict=True)]
         families: list[Family] = []
-        with Runner(models, execution) as runner:
+        with Runner(models, execution) as runner, runner.cancellation.on_ctrl_c():
             for index, is_enumerated in enumerate(enumerates):
-                try:
-                    families.append(_search_family(runner, index, is_enumerated, space, search, options))
-                except KeyboardInterrupt:
-                    if not families:
-                        raise
-                    runner.interrupted = True
-                if runner.interrupted or families[-1].interrupted:
-                    break
+                if not runner.cancellation.requested:
+                    families.append(
+                        _search_family(runner, index, squares[index], is_enumerated, space, search, options)
+                    )
             runner.report(1.0)
+        if not families:
+            runner.cancellation.raise_if_requested()
 
         warnings = []
         if unseen := [f"{model.prior} with {model.likelihood}" for model in models[len(families) :]]:
             warnings.append(f"Ctrl-C came before {'; '.join(unseen)}, which the probabilities leave out.")
-            families[-1] = replace(families[-1], interrupted=True)
-        joint = Joint(families, space)
+        joint = Joint(families, space, runner.cancellation.requested)
         record = joint.record(search, options.seed, (*models[0].notes, *space.notes, *runner.notes), warnings)
     mixture = [(family.draws, float(w)) for family, w in zip(families, joint.weights, strict=True) if family.draws]
     return Found(record, mixture if len(mixture) == len(families) else [])
 
 
 def _search_family(
-    runner: Runner, index: int, is_enumerated: bool, space: Space, search: SearchOptions, options: RunOptions
+    runner: Runner,
+    index: int,
+    squares: LeastSquares | None,
+    is_enumerated: bool,
+    space: Space,
+    search: SearchOptions,
+    options: RunOptions,
 ) -> Family:
     model, count = runner.models[index], len(runner.models)
-    if is_enumerated and isinstance(model.prior, GPrior):
-        return enumerate_g(model, space, search.top, options.seed, lambda done: runner.report((index + done) / count))
+    if is_enumerated and squares is not None:
+        return enumerate_g(
+            model,
+            squares,
+            space,
+            search.top,
+            options.seed,
+            lambda done: runner.report((index + done) / count),
+            runner.cancellation,
+        )
     strategy = enumerate_subsets if is_enumerated else search_by_chain
     return strategy(runner, index, space, search, options, (index / count, (index + 1) / count))
 
@@ -101,9 +113,9 @@ def _require_finite_subsets(model: Model, space: Space) -> None:
     check_terms(model.subset(indices(space.grown(design.widths.astype(float), space.most))))
 
 
-def _enumerates(model: Model, space: Space, strategy: str) -> bool:
-    if isinstance(model.prior, GPrior):
-        automatic, limit = _G_BY_DOUBLING if can_double(space, LeastSquares(model)) else _G_BY_LISTING
+def _enumerates(model: Model, squares: LeastSquares | None, space: Space, strategy: str) -> bool:
+    if squares is not None:
+        automatic, limit = _G_BY_DOUBLING if can_double(space, squares) else _G_BY_LISTING
     else:
         automatic, limit = _GAUSSIAN if model.likelihood.name == "gaussian" else _OTHER_LIKELIHOODS
     if strategy == "enumeration" and space.count > limit:

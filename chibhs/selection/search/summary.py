@@ -33,7 +33,8 @@ _UNKNOWN_TOTAL = (
 
 
 class Joint:
-    def __init__(self, families: Sequence[Family], space: Space) -> None:
+    def __init__(self, families: Sequence[Family], space: Space, is_cancelled: bool) -> None:
+        self.is_cancelled = is_cancelled
         self.families, self.space, self.design = families, space, families[0].model.design
         self.log_totals = np.array([_log_total(family) for family in families])
         self.log_total = float(log_sum_exp(self.log_totals))
@@ -116,7 +117,7 @@ class Joint:
             [math.exp(item.log_prior) / len(self.families) for _, item in entries],
             seed=seed,
             notes=[*notes, *(note for family in self.families for note in family.notes)],
-            interrupted=any(family.interrupted for family in self.families),
+            interrupted=self.is_cancelled,
         )
         is_weighed = all(family.log_total is not None for family in self.families)
         own = [*warnings, *self._family_warnings(), *[_UNKNOWN_TOTAL] * (not is_weighed)]

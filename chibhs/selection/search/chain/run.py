@@ -3,7 +3,7 @@
 import numpy as np
 
 from chibhs.arrays import Bools, Floats, Ints
-from chibhs.estimators.budget import Budget
+from chibhs.estimators.budget import Budget, Cancellation
 from chibhs.estimators.options import RunOptions
 from chibhs.model.model import Model
 from chibhs.model.priors.g_priors import GPrior
@@ -42,12 +42,11 @@ def search_by_chain(
     model, middle = runner.models[index], span[0] + _CHAIN_SHARE * (span[1] - span[0])
     rng = random_stream(options.seed, model.identity, "search")
     budget = Budget(options.max_seconds, lambda done: runner.report(span[0] + done * (middle - span[0])))
-    trace = _run_chains(rng, model, space, search.target_inclusion_se, budget)
+    trace = _run_chains(rng, model, space, search.target_inclusion_se, budget, runner.cancellation)
     inclusion, se = trace.inclusion, trace.se
     inclusion[space.forced] = 1.0
-    faults, warnings = _verdict(trace, search.target_inclusion_se, budget)
-    matched = matched_factors(trace, budget)
-    runner.interrupted |= trace.interrupted
+    faults, warnings = _verdict(trace, search.target_inclusion_se, budget, runner.cancellation)
+    matched = matched_factors(trace, budget, runner.cancellation)
 
     distinct, places = trace.visits()
     visits = np.bincount(places.ravel())
@@ -93,13 +92,14 @@ def search_by_chain(
         variance=quotient(se, inclusion * (1 - inclusion)) ** 2,
         resolution=1 / places.size,
         reliable=not faults,
-        interrupted=runner.interrupted,
         warnings=(*faults, *warnings),
         notes=notes,
     )
 
 
-def _run_chains(rng: np.random.Generator, model: Model, space: Space, target_se: float, budget: Budget) -> Trace:
+def _run_chains(
+    rng: np.random.Generator, model: Model, space: Space, target_se: float, budget: Budget, cancellation: Cancellation
+) -> Trace:
     chains, terms = chain_count(model), len(space.forced)
     require_memory(model, chains, kept_bytes=40.0 * chains * (model.design.p + 2) ** 2)
     # The chains begin far apart: from the smallest model to a large one, each with its own terms.
@@ -108,16 +108,14 @@ def _run_chains(rng: np.random.Generator, model: Model, space: Space, target_se:
     sweep = make_sweep(rng, Setting(model, space), starts)
     sweep.warm_up(WARM_UP, lambda: budget.spend(sweep.seconds) < 0.3)
     trace = Trace(sweep)
-    try:
+    with cancellation.on_ctrl_c():
         trace.run(target_se, budget)
-    except KeyboardInterrupt:
-        if not len(trace):
-            raise
-        trace.interrupted = True
+    if not len(trace):
+        cancellation.raise_if_requested()
     return trace
 
 
-def _verdict(trace: Trace, target_se: float, budget: Budget) -> tuple[list[str], list[str]]:
+def _verdict(trace: Trace, target_se: float, budget: Budget, cancellation: Cancellation) -> tuple[list[str], list[str]]:
     """Reasons to distrust the errors, and other warnings."""
     faults, warnings = [], []
     if subject := trace.disagreement(target_se):
@@ -127,7 +125,7 @@ def _verdict(trace: Trace, target_se: float, budget: Budget) -> tuple[list[str],
         )
     if faults or trace.se.max() > target_se:
         limit = "max_seconds; raise it" if budget.stopped_by_clock else "the cap on work"
-        warnings.append(f"The chain stopped at {'Ctrl-C' if trace.interrupted else limit}.")
+        warnings.append(f"The chain stopped at {'Ctrl-C' if cancellation.requested else limit}.")
     return faults, warnings
 
 
@@ -147,11 +145,10 @@ def _counted_share(places: Ints, chosen: Ints) -> tuple[float, float]:
 
 
 def _pulled_share(trace: Trace, model: Bools, runner: Runner, max_seconds: float | None) -> tuple[float, float] | None:
-    try:
-        return None if runner.interrupted else log_probability(trace.sweep, model, Budget(max_seconds))
-    except KeyboardInterrupt:
-        runner.interrupted = True
-        return None
+    if not runner.cancellation.requested:
+        with runner.cancellation.on_ctrl_c():
+            return log_probability(trace.sweep, model, Budget(max_seconds))
+    return None
 
 
 def _total(found: Evidences, counted: Ints, share: tuple[float, float] | None) -> tuple[float | None, float, Floats]:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import logit
 
 from chibhs.arrays import Floats
-from chibhs.estimators.budget import Budget
+from chibhs.estimators.budget import Budget, Cancellation
 from chibhs.selection.search.chain.sweep import IndicatorSweep
 from chibhs.selection.search.chain.trace import BATCH, LEAST_ESS_A_CHAIN, Trace, standard_error
 from chibhs.selection.search.matched import Matched
@@ -28,15 +28,15 @@ _MOST_IMBALANCE, _ROUNDING, _FIRST_BLIND_STEP = 0.3, 1e-12, -4.0
 _DECISIVE = 1e9
 
 
-def matched_factors(trace: Trace, budget: Budget) -> Matched:
+def matched_factors(trace: Trace, budget: Budget, cancellation: Cancellation) -> Matched:
     """`numerator_variance` leaves out the error of the family's evidence. The chains end where they began."""
     sweep, space = trace.sweep, trace.sweep.setting.space
     matched = _from_sides(trace.sides, trace.inclusion, BATCH)
     unresolved = space.free[np.isnan(matched.log_factor[space.free])]
-    if trace.interrupted or space.count == 1:
+    if cancellation.requested or space.count == 1:
         return matched
     start, limit = sweep.point, budget.spent + max(_WORK_SHARE * budget.spent, _LEAST_WORK)
-    try:
+    with cancellation.on_ctrl_c():
         # The weakest first, since a reader has the most need of their numbers.
         for term in unresolved[np.argsort(trace.inclusion[unresolved], kind="stable")]:
             if budget.spent > limit or budget.fraction_used >= 1:
@@ -45,8 +45,6 @@ def matched_factors(trace: Trace, budget: Budget) -> Matched:
             if space.prior_inclusion[term] > 0 and (found := _tilted_run(sweep, term, budget)):
                 matched.log_factor[term], matched.variance[term] = found
                 matched.covariance[term] = 0.0
-    except KeyboardInterrupt:
-        trace.interrupted = True
     sweep.point, sweep.setting.tilt = start, np.zeros(len(space.forced))
     return matched
 

@@ -32,7 +32,7 @@ class Trace:
     """Batches of sweeps. The first sixth are always dropped, so that warm-up grows with the run."""
 
     def __init__(self, sweep: IndicatorSweep) -> None:
-        self.sweep, self.interrupted = sweep, False
+        self.sweep = sweep
         self._batches: list[tuple[Floats, Floats, np.ndarray, Floats]] = []
         self._points: list[Point] = []
         self._stride = 1
