@@ -21,7 +21,7 @@ from chibhs.model.build import build_model
 from chibhs.model.model import Model
 from chibhs.results.records import Provenance, SearchRecord
 from chibhs.selection.running.checkpoint import checkpoint_seed
-from chibhs.selection.running.execution import Execution
+from chibhs.selection.running.runner import Execution
 from chibhs.version import __version__
 
 ResultT = TypeVar("ResultT", bound=Result[Any])

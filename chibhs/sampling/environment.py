@@ -2,8 +2,10 @@
 
 import hashlib
 import secrets
-from contextlib import AbstractContextManager
-from functools import cache
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -31,7 +33,38 @@ def _libraries() -> Any:
     return ThreadpoolController()
 
 
-def one_blas_thread() -> AbstractContextManager[object]:
-    """Threads slow small factorisations down, and change their rounding with the number of cores."""
-    limit: AbstractContextManager[object] = _libraries().limit(limits=1, user_api="blas")
-    return limit
+class _BlasLimit:
+    """Some libraries keep a limit for each thread and some one for the process, so a call holds both.
+
+    Of calls that overlap, only the last to end may lift the process's limit. threadpoolctl lets no other thread
+    lift it while the one that set it lives, so it is set and lifted in threads that end at once.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._holders, self._shared = threading.Lock(), 0, ExitStack()
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """Threads slow small factorisations down, and change their rounding with the number of cores."""
+        limit = partial(_libraries().limit, limits=1, user_api="blas")
+        with self._lock:
+            if not self._holders:
+                _in_new_thread(lambda: self._shared.callback(limit().restore_original_limits))
+            self._holders += 1
+        try:
+            with limit():
+                yield
+        finally:
+            with self._lock:
+                self._holders -= 1
+                if not self._holders:
+                    _in_new_thread(self._shared.close)
+
+
+def _in_new_thread(function: Callable[[], object]) -> None:
+    thread = threading.Thread(target=function)
+    thread.start()
+    thread.join()
+
+
+one_blas_thread = _BlasLimit().held

@@ -1,11 +1,11 @@
 import json
 import logging
-import multiprocessing
 import os
 import signal
 import socket
 import subprocess
 import sys
+import time
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -42,7 +42,75 @@ def test_a_local_worker_that_dies_is_replaced_and_the_table_is_the_same(tmp_path
     found, _ = job.table(Execution(jobs=2), hook=witness)
     assert (witness.deaths(), len(witness.workers()), len(packs)) == (1, 2, 1)
     assert found == undisturbed
-    assert not set(witness.workers()) & {child.pid for child in multiprocessing.active_children()}
+    if os.name == "posix":
+        for pid in witness.workers():
+            with pytest.raises(ChildProcessError):
+                os.waitpid(pid, os.WNOHANG)
+
+
+def printed_by(script, *arguments, **environment):
+    """From a new Python, which must end cleanly."""
+    options = {"cwd": Path(__file__).parents[2], "env": os.environ | environment, "capture_output": True}
+    done = subprocess.run([sys.executable, "-c", script, *arguments], text=True, timeout=120, check=False, **options)
+    assert (done.returncode, done.stderr) == (0, "")
+    return done.stdout.split()
+
+
+WITH_A_WORKER = """
+import os, pathlib, sys, threading
+
+def run():
+    witness = job.Witness(pathlib.Path(sys.argv[1]), os.getpid())
+    job.table(job.Execution(jobs=2), hook=witness)
+    print(len(witness.workers()))
+"""
+
+
+def test_workers_stop_where_there_is_neither_psutil_nor_pgrep(tmp_path):
+    script = WITH_A_WORKER + "sys.modules['psutil'] = None\nfrom tests.selection import job\nrun()"
+    assert printed_by(script, tmp_path, PATH="") == ["1"]
+
+
+def test_a_thread_that_outlives_the_main_one_can_run_a_job(tmp_path):
+    start = "threading.Thread(target=lambda: (threading.main_thread().join(), run())).start()"
+    assert printed_by(f"{WITH_A_WORKER}from tests.selection import job\n{start}", tmp_path) == ["1"]
+
+
+def test_calls_that_overlap_in_threads_keep_one_blas_thread_and_then_give_back_the_rest():
+    script = """
+from concurrent.futures import ThreadPoolExecutor
+from threading import Event
+from threadpoolctl import threadpool_info
+import chibhs
+from tests.selection.support import data
+
+def show():
+    print(max(library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"))
+
+def call(entered, may_leave, on_leaving=lambda: None):
+    def wait(done):
+        if done > 0 and not entered.is_set():
+            entered.set()
+            assert may_leave.wait(60)
+            on_leaving()
+
+    chibhs.fit("y ~ a", data(), seed=1, progress=wait)
+
+first_in, second_in, first_out = Event(), Event(), Event()
+with ThreadPoolExecutor(2) as threads:
+    show()
+    first = threads.submit(call, first_in, second_in)
+    assert first_in.wait(60)
+    second = threads.submit(call, second_in, first_out, show)
+    first.result()
+    first_out.set()
+    second.result()
+    show()
+"""
+    before, during, after = printed_by(script, OPENBLAS_NUM_THREADS="2")
+    if before == "1":
+        pytest.skip("needs a BLAS with two threads")
+    assert (during, after) == ("1", before)
 
 
 def test_workers_that_cannot_start_cost_only_time(monkeypatch):
@@ -176,6 +244,48 @@ def test_a_client_with_threads_gives_the_same_table_and_stays_open():
     assert found == compare_models(listed, QUICK, Execution())
 
 
+def test_every_dask_worker_must_have_this_release():
+    module = worker.__name__
+    damages = {
+        "has chibhs 0.0.0": lambda: setattr(sys.modules[module], "RELEASE", "0.0.0"),
+        "has an earlier release": lambda: delattr(sys.modules[module], "RELEASE"),
+        "cannot import chibhs": lambda: sys.modules.update({module: None}),
+    }
+    listed = models(["y ~ a", "y ~ b"], "g")
+    with loopback_cluster(n_workers=2, threads_per_worker=1) as running, running.get_client() as client:
+        compare_models(listed, QUICK, Execution(client=client))
+        last = max(client.nthreads())
+        for fault, damage in damages.items():
+            client.run(damage, workers=[last])
+            with pytest.raises(ModelError, match=f"worker at {last} {fault}"):
+                compare_models(listed, QUICK, Execution(client=client))
+
+
+def test_a_scheduler_without_chibhs_is_named(monkeypatch):
+    with loopback_cluster(n_workers=0) as running:
+        # This scheduler runs in the test's own process.
+        monkeypatch.setitem(sys.modules, worker.__name__, None)
+        with pytest.raises(ModelError, match=r"scheduler cannot import chibhs.*on the scheduler and on every worker"):
+            Runner([], Execution(client=running.scheduler_address))
+
+
+def test_a_cluster_with_no_workers_says_so_once_and_waits_for_one(monkeypatch, caplog):
+    monkeypatch.setattr(cluster, "_QUIET_SECONDS", 0.1)
+    listed, deadline = models(["y ~ a", "y ~ b"], "g"), time.monotonic() + 60
+    with loopback_cluster(n_workers=0, processes=False, protocol="tcp://") as running:
+
+        def add_a_worker_when_told(done):
+            assert time.monotonic() < deadline, "timed out"
+            if "has no workers" in caplog.text:
+                running.scale(1)
+
+        found = compare_models(
+            listed, QUICK, Execution(client=running.scheduler_address, progress=add_a_worker_when_told)
+        )
+    assert caplog.text.count("has no workers") == 1
+    assert found == compare_models(listed, QUICK, Execution())
+
+
 def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):
     pytest.importorskip("distributed")
     monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.1)
@@ -194,6 +304,8 @@ def test_a_missing_extra_gives_the_install_command(monkeypatch):
 def test_a_worker_with_another_release_is_refused():
     with pytest.raises(ModelError, match="same release"):
         worker.unpack(worker.pack([]), "0.0.0")
+    with pytest.raises(ModelError, match="same release"):
+        worker.run_batch(worker.Cargo([], "0.0.0"), [])
 
 
 @pytest.mark.parametrize("options", [{"jobs": 0}, {"jobs": 1.5}, {"jobs": True}, {"client": 8786}])

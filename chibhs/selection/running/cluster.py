@@ -1,6 +1,8 @@
 """The workers of a Dask cluster."""
 
+import logging
 import math
+import pkgutil
 import time
 import warnings
 from collections.abc import Sequence
@@ -11,16 +13,22 @@ from typing import Any
 from chibhs.errors import MissingExtraError, ModelError
 from chibhs.model.model import Model
 from chibhs.selection.running import worker
+from chibhs.selection.running.dispatch import WORKERS_LOST
 from chibhs.selection.running.tasks import Task, Timed, reason
-from chibhs.version import __version__
 
 CONNECT_SECONDS = 10.0
 _RECOUNT_SECONDS = 1.0
+# A cluster may be without workers for this long before the user is told.
+_QUIET_SECONDS = 5.0
 # Batches wait on the scheduler, to hide the network's delay and to make an adaptive cluster grow.
 _BATCHES_PER_THREAD = 3
+# A call that reads a machine's release. It is from the standard library, so that it runs where chibhs is missing.
+_READ_RELEASE = (pkgutil.resolve_name, f"{worker.__name__}:RELEASE")
+
+_log = logging.getLogger("chibhs")
 
 
-class ClusterPool:
+class ClusterExecutor:
     """`client` is a Dask Client, which is left open, or a scheduler's address."""
 
     shares_work = False
@@ -31,7 +39,7 @@ class ClusterPool:
     def __init__(self, models: Sequence[Model], client: Any) -> None:
         self._owns_client = isinstance(client, str)
         self._client = _connect(client) if self._owns_client else client
-        if not self.can_work():
+        if not self._is_open:
             raise ModelError("The Dask client is closed. Connect a new one, or leave out client.")
         if self._client.asynchronous:
             raise ModelError("The Dask client is asynchronous. Pass an ordinary one, or the scheduler's address.")
@@ -39,26 +47,28 @@ class ClusterPool:
         self._executor = self._client.get_executor(pure=False)
         self._cargo: Any = None
         self._in_hand: list[Future[list[Timed]]] = []
-        self._counted = -math.inf
+        self._checked: set[str] = set()
+        self._counted, self._warn_at = -math.inf, time.monotonic() + _QUIET_SECONDS
         self.size = 1
+        try:
+            self._check_scheduler()
+            self._count_workers()
+        except BaseException:
+            self.close()
+            raise
 
-    def offer(self, seconds: float, tasks: int) -> None:
-        if tasks and time.monotonic() > self._counted + _RECOUNT_SECONDS and self.can_work():
-            self._counted = time.monotonic()
-            with suppress(OSError, RuntimeError):  # A lost scheduler shows in the futures.
-                self.size = max(1, sum(self._client.nthreads().values()))
-
-    def has_room(self) -> bool:
+    def room(self, seconds: float, tasks: int) -> int:
+        if not self._is_open:
+            raise ModelError(WORKERS_LOST)
+        if time.monotonic() > self._counted + _RECOUNT_SECONDS:
+            self._count_workers()
         self._in_hand = [future for future in self._in_hand if not future.done()]
-        return self.can_work() and len(self._in_hand) < _BATCHES_PER_THREAD * self.size
-
-    def can_work(self) -> bool:
-        return self._client.status not in ("closing", "closed")
+        return max(_BATCHES_PER_THREAD * self.size - len(self._in_hand), 0)
 
     def submit(self, tasks: Sequence[Task]) -> Future[list[Timed]]:
         future: Future[list[Timed]]
         try:
-            future = self._executor.submit(worker.perform_batch, self._sent_cargo(), tuple(tasks))
+            future = self._executor.submit(worker.run_batch, self._sent_cargo(), tuple(tasks))
         except Exception as error:  # Dask reports a lost scheduler by several classes.
             future = Future()
             future.set_exception(error)
@@ -66,12 +76,45 @@ class ClusterPool:
         return future
 
     def close(self) -> None:
-        if self.can_work():
+        if self._is_open:
             with suppress(OSError, RuntimeError):
                 self._executor.shutdown(wait=False)
         self._cargo = None
         if self._owns_client:
             self._client.close()
+
+    @property
+    def _is_open(self) -> bool:
+        return self._client.status not in ("closing", "closed")
+
+    def _check_scheduler(self) -> None:
+        """It unpickles the tasks that it hands on, so it needs chibhs too."""
+        try:
+            found = self._client.run_on_scheduler(*_READ_RELEASE)
+        except Exception as error:
+            found = error
+        _require_release("The Dask scheduler", found)
+
+    def _count_workers(self) -> None:
+        """Each worker is checked when it is first seen."""
+        # A lost scheduler shows in the futures.
+        with suppress(OSError, RuntimeError):
+            threads = self._client.nthreads()
+            self.size = max(1, sum(threads.values()))
+            if new := sorted(threads.keys() - self._checked):
+                for address, found in self._client.run(*_READ_RELEASE, workers=new, on_error="return").items():
+                    _require_release(f"The Dask worker at {address}", found)
+                self._checked.update(new)
+            if threads:
+                self._warn_at = time.monotonic() + _QUIET_SECONDS
+            elif time.monotonic() > self._warn_at:
+                # Workers from a batch queue can take hours to come, so this is no error.
+                _log.warning(
+                    "The Dask cluster has no workers, and chibhs is waiting for one. "
+                    "Start some, or press Ctrl-C to stop with what is finished."
+                )
+                self._warn_at = math.inf
+        self._counted = time.monotonic()
 
     def _sent_cargo(self) -> Any:
         # Scattered data is lost with the workers that hold it; the scheduler can run a task again.
@@ -79,8 +122,23 @@ class ClusterPool:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sending large graph")
                 packed = worker.pack(self._models)
-                self._cargo = self._client.submit(worker.unpack, packed, __version__, pure=False)
+                self._cargo = self._client.submit(worker.unpack, packed, worker.RELEASE, pure=False)
         return self._cargo
+
+
+def _require_release(machine: str, found: object) -> None:
+    """`found` is the machine's release, or the error in reading it. One that has just died is left to Dask."""
+    if isinstance(found, ImportError):
+        fault = f"cannot import chibhs ({reason(found)})"
+    elif isinstance(found, AttributeError):
+        fault = "has an earlier release of chibhs"
+    elif isinstance(found, str) and found != worker.RELEASE:
+        fault = f"has chibhs {found}"
+    else:
+        return
+    raise ModelError(
+        f"{machine} {fault}. Install the same release, {worker.RELEASE}, on the scheduler and on every worker."
+    )
 
 
 def _connect(address: str) -> Any:

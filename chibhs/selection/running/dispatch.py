@@ -1,75 +1,240 @@
-"""Share a list of tasks between this process and a pool of workers."""
+"""Share a list of tasks between the calling thread and an executor's workers."""
 
 import math
+import threading
 import time
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
+from concurrent.futures import CancelledError, Future, wait
 from itertools import accumulate
+from typing import Protocol, TypeVar
 
 from chibhs.errors import ChibhsError
-from chibhs.estimators.budget import Progress
+from chibhs.estimators.budget import Cancellation, Progress
 from chibhs.model.model import Model
-from chibhs.selection.running.pool import Pool
 from chibhs.selection.running.tasks import Outcome, Task, Timed, guess_seconds, perform, reason
 
 _BATCH_SECONDS = 0.2
 _LARGEST_BATCH = 256
 # Until this much work has been timed, nothing is known of the job's size.
 _TRIAL_SECONDS = 0.25
-_TEND_SECONDS = 0.002
+_REVIEW_SECONDS = 0.02
 _REPORT_SECONDS = 0.05
 _QUICK_SHARE = 0.05
 
+WORKERS_LOST = "The workers were lost before it finished."
 
-class _Passing(BaseException):
-    """Carries the dispatcher's own error out through an estimate, so that the model is not blamed for it."""
+Value = TypeVar("Value")
+
+
+def in_background(function: Callable[[], Value]) -> Future[Value]:
+    """A ThreadPoolExecutor would refuse work from a user's thread that outlives the main one."""
+    future: Future[Value] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(function())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, name="chibhs", daemon=True).start()
+    return future
+
+
+class Executor(Protocol):
+    """Workers that hold a job's models, on this machine or on a cluster."""
+
+    # Whether the calling process estimates models too.
+    shares_work: bool
+    # How many times a task is sent out before the loss of its worker is blamed on it.
+    attempts: int
+
+    @property
+    def size(self) -> int:
+        """How many batches the workers can run at once."""
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the user should know of the workers."""
+
+    def room(self, seconds: float, tasks: int) -> int:
+        """How many batches may be submitted now, given the work that waits. A ChibhsError says why none ever may."""
+
+    def submit(self, tasks: Sequence[Task]) -> Future[list[Timed]]:
+        """The future holds an exception only if the worker was lost."""
+
+    def close(self) -> None:
+        """Stop any work in hand, and let go of the workers."""
+
+
+class Backlog:
+    """The tasks that nobody has taken, by their indices, and how the work is going. Two threads share it.
+
+    Work is measured in guessed seconds, and `_pace` turns those into real ones.
+    """
+
+    def __init__(self, guesses: Sequence[float], earlier_seconds: float) -> None:
+        self._guesses, self._earlier_seconds = guesses, earlier_seconds
+        self._lock = threading.Lock()
+        self._quick, self._is_balanced = _quickest(guesses), False
+        self._waiting = deque(sorted(range(len(guesses)), key=lambda index: index not in self._quick))
+        self._total = self._left = sum(guesses)
+        self._done = self.seconds = 0.0
+        # The caller's own task: how much of it is done, and when it began.
+        self.own: tuple[float, float] | None = None
+
+    def __len__(self) -> int:
+        return len(self._waiting)
+
+    @property
+    def fraction_done(self) -> float:
+        return self._so_far()[0] / self._total
+
+    @property
+    def seconds_on_offer(self) -> float:
+        if self._earlier_seconds + self._so_far()[1] < _TRIAL_SECONDS or not self._waiting:
+            return 0.0
+        # A job of many short rounds is likely to have more to come.
+        return self._pace * self._left + self._earlier_seconds / 4
+
+    def take(self) -> int | None:
+        with self._lock:
+            return self._pop() if self._waiting else None
+
+    def take_batch(self, workers: int) -> list[int]:
+        """Enough to hide the cost of a message; less towards the end, so that all finish together."""
+        with self._lock:
+            if not self._is_balanced:
+                # With several cores, the long tasks must start early for all to end together.
+                order = sorted(self._waiting, key=lambda index: (index not in self._quick, -self._guesses[index]))
+                self._waiting, self._is_balanced = deque(order), True
+            room = min(_BATCH_SECONDS / max(self._pace, 1e-6), self._left / (3 * (workers + 1)))
+            batch: list[int] = []
+            while self._waiting and len(batch) < _LARGEST_BATCH:
+                room -= self._guesses[self._waiting[0]]
+                if batch and room < 0:
+                    break
+                batch.append(self._pop())
+            return batch
+
+    def count_done(self, index: int, seconds: float) -> None:
+        with self._lock:
+            self._done += self._guesses[index]
+            self.seconds += seconds
+
+    def _pop(self) -> int:
+        index = self._waiting.popleft()
+        self._left -= self._guesses[index]
+        return index
+
+    def _so_far(self) -> tuple[float, float]:
+        """The work done, and the real seconds that it took."""
+        if (own := self.own) is None:
+            return self._done, self.seconds
+        return self._done + own[0], self.seconds + time.monotonic() - own[1]
+
+    @property
+    def _pace(self) -> float:
+        work, seconds = self._so_far()
+        return seconds / work if work else 1.0
+
+
+class _ProgressError(BaseException):
+    """Carries an error of the user's progress function out through an estimate, so that the model is not blamed."""
 
 
 class Dispatch:
-    """Gives each task's outcome to `finished` as it comes.
+    """Gives each task's outcome to `finished` as it comes, from either of two threads.
 
-    This process looks after the workers from its own estimate's progress calls, so it needs no thread, and
-    loses no time while they start. `earlier_seconds` is the work that the same pool has seen before.
+    The calling thread estimates models and reports progress, and a second one keeps the workers supplied.
+    `earlier_seconds` is the work that the same executor has seen before.
     """
 
     def __init__(
         self,
         models: Sequence[Model],
         tasks: Sequence[Task],
-        pool: Pool,
+        executor: Executor,
         finished: Callable[[int, Outcome, float], None],
         progress: Progress,
+        cancellation: Cancellation,
         earlier_seconds: float = 0.0,
     ) -> None:
-        self._models, self._tasks, self._pool = models, tasks, pool
-        self._finished, self._progress, self._earlier_seconds = finished, progress, earlier_seconds
+        self._models, self._tasks, self._executor = models, tasks, executor
+        self._finished, self._progress, self._cancellation = finished, progress, cancellation
         self._guesses = [guess_seconds(models[task.model], task) for task in tasks]
-        self._quick, self._is_balanced = _quickest(self._guesses), False
-        self._waiting = deque(sorted(range(len(tasks)), key=lambda index: index not in self._quick))
+        self._backlog = Backlog(self._guesses, earlier_seconds)
+        self._sent: dict[Future[list[Timed]], list[int]] = {}
         # Tasks whose worker was lost go out alone, and never run here: they may be what killed it.
         self._suspects: deque[int] = deque()
         self._losses: Counter[int] = Counter()
-        self._sent: dict[Future[list[Timed]], list[int]] = {}
-        self._total_guess = self._waiting_guess = sum(self._guesses)
-        self._done_guess = self.seconds = 0.0
-        self._own_guess = self._own_seconds = 0.0
-        self._tended = self._reported = -math.inf
+        self._news = threading.Event()
+        self._reported = -math.inf
 
-    def run(self) -> None:
-        while self._waiting or self._suspects or self._sent:
-            if self._waiting and self._pool.shares_work:
-                self._perform_here(self._take())
-            elif not self._pool.can_work():
-                self._give_up()
-            elif self._sent:
-                wait(self._sent, timeout=_REPORT_SECONDS, return_when=FIRST_COMPLETED)
-            else:
-                time.sleep(_TEND_SECONDS)
-            self._tend()
+    def run(self) -> float:
+        """The seconds of work that the tasks took. Any error cancels the job."""
+        supplying = in_background(self._supply_workers)
+        try:
+            self._report()
+            while self._executor.shares_work and (index := self._backlog.take()) is not None:
+                self._perform_here(index)
+            self._news.set()
+            while not wait([supplying], _REPORT_SECONDS).done:
+                self._report()
+        except BaseException:
+            self._cancellation.requested = True
+            raise
+        finally:
+            self._news.set()
+            supplying.result()
+        return self._backlog.seconds
 
-    def collect(self) -> None:
-        """Take in the batches that have ended."""
+    def _perform_here(self, index: int) -> None:
+        started = time.monotonic()
+
+        def on_progress(fraction: float) -> None:
+            self._backlog.own = (fraction * self._guesses[index], started)
+            try:
+                self._report()
+            except Exception as error:
+                raise _ProgressError(error) from None
+
+        self._backlog.own = (0.0, started)
+        try:
+            outcome, seconds = perform(self._models, self._tasks[index], on_progress)
+        except _ProgressError as carrier:
+            raise carrier.args[0] from None
+        self._backlog.own = None
+        self._finish(index, outcome, seconds)
+        self._report()
+
+    def _report(self) -> None:
+        if (now := time.monotonic()) >= self._reported + _REPORT_SECONDS:
+            self._reported = now
+            self._progress(self._backlog.fraction_done)
+
+    def _supply_workers(self) -> None:
+        while (self._backlog or self._suspects or self._sent) and not self._cancellation.requested:
+            seconds = math.inf if self._suspects else self._backlog.seconds_on_offer
+            try:
+                room = self._executor.room(seconds, len(self._backlog) + len(self._suspects) + len(self._sent))
+            except ChibhsError as error:
+                self._give_up(str(error))
+                return
+            for _ in range(room):
+                self._send_batch()
+            self._news.wait(_REVIEW_SECONDS)
+            self._news.clear()
+            self._collect()
+
+    def _send_batch(self) -> None:
+        batch = [self._suspects.popleft()] if self._suspects else self._backlog.take_batch(self._executor.size)
+        if batch:
+            future = self._executor.submit([self._tasks[index] for index in batch])
+            self._sent[future] = batch
+            future.add_done_callback(lambda _: self._news.set())
+
+    def _collect(self) -> None:
         for future in [future for future in self._sent if future.done()]:
             batch = self._sent.pop(future)
             error = CancelledError() if future.cancelled() else future.exception()
@@ -79,85 +244,21 @@ class Dispatch:
                 continue
             self._losses.update(batch)
             for index in batch:
-                if self._losses[index] < self._pool.attempts:
+                if self._losses[index] < self._executor.attempts:
                     self._suspects.append(index)
                 else:
                     self._finish(index, Outcome(None, _loss_reason(error)), 0.0)
 
-    def _give_up(self) -> None:
-        self.collect()
-        for indices in (self._suspects, self._waiting, *self._sent.values()):
-            while indices:
-                self._finish(indices.pop(), Outcome(None, "The workers were lost before it finished."), 0.0)
-        self._sent.clear()
-
-    def _perform_here(self, index: int) -> None:
-        started = time.monotonic()
-
-        def on_progress(fraction: float) -> None:
-            if (now := time.monotonic()) < self._tended + _TEND_SECONDS:
-                return
-            self._own_guess, self._own_seconds = fraction * self._guesses[index], now - started
-            try:
-                self._tend()
-            except Exception as error:
-                raise _Passing(error) from None
-
-        try:
-            outcome, seconds = perform(self._models, self._tasks[index], on_progress)
-        except _Passing as passing:
-            raise passing.args[0] from None
-        self._own_guess = self._own_seconds = 0.0
-        self._finish(index, outcome, seconds)
-
-    def _tend(self) -> None:
-        self.collect()
-        self._pool.offer(self._seconds_on_offer(), len(self._waiting) + len(self._suspects) + len(self._sent))
-        if self._pool.size and not self._is_balanced:
-            # With several cores, the long tasks must start early for all to end together.
-            order = sorted(self._waiting, key=lambda index: (index not in self._quick, -self._guesses[index]))
-            self._waiting, self._is_balanced = deque(order), True
-        while (self._suspects or self._waiting) and self._pool.has_room():
-            batch = [self._suspects.popleft()] if self._suspects else self._take_batch()
-            self._sent[self._pool.submit([self._tasks[index] for index in batch])] = batch
-        self._tended = time.monotonic()
-        if self._tended > self._reported + _REPORT_SECONDS:
-            self._reported = self._tended
-            self._progress((self._done_guess + self._own_guess) / self._total_guess)
-
-    @property
-    def _pace(self) -> float:
-        """Real seconds to a guessed one."""
-        guess = self._done_guess + self._own_guess
-        return (self.seconds + self._own_seconds) / guess if guess else 1.0
-
-    def _seconds_on_offer(self) -> float:
-        if self._suspects:
-            return math.inf
-        timed = self._earlier_seconds + self.seconds + self._own_seconds
-        if timed < _TRIAL_SECONDS or not self._waiting:
-            return 0.0
-        # A job of many short rounds is likely to have more to come.
-        return self._pace * self._waiting_guess + self._earlier_seconds / 4
-
-    def _take(self) -> int:
-        index = self._waiting.popleft()
-        self._waiting_guess -= self._guesses[index]
-        return index
-
-    def _take_batch(self) -> list[int]:
-        """Enough to hide the cost of a message; less towards the end, so that all finish together."""
-        room = min(_BATCH_SECONDS / max(self._pace, 1e-6), self._waiting_guess / (3 * (self._pool.size + 1)))
-        batch = [self._take()]
-        room -= self._guesses[batch[0]]
-        while self._waiting and len(batch) < _LARGEST_BATCH and self._guesses[self._waiting[0]] <= room:
-            batch.append(self._take())
-            room -= self._guesses[batch[-1]]
-        return batch
+    def _give_up(self, why: str) -> None:
+        self._collect()
+        lost = [*self._suspects, *(index for batch in self._sent.values() for index in batch)]
+        if not self._executor.shares_work:
+            lost += iter(self._backlog.take, None)
+        for index in lost:
+            self._finish(index, Outcome(None, why), 0.0)
 
     def _finish(self, index: int, outcome: Outcome, seconds: float) -> None:
-        self._done_guess += self._guesses[index]
-        self.seconds += seconds
+        self._backlog.count_done(index, seconds)
         self._finished(index, outcome, seconds)
 
 

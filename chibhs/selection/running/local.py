@@ -1,17 +1,23 @@
-"""Worker processes on this machine, from joblib's loky. The calling process is one of the cores."""
+"""Worker processes on this machine. The calling process is one of the cores.
+
+They are plain subprocesses. The pools of `multiprocessing` run the user's script again and break when one worker
+dies, and loky cannot stop its workers without psutil or pgrep.
+"""
 
 import os
-import signal
-from collections.abc import Iterator, Sequence
-from concurrent.futures import Future
-from contextlib import contextmanager
-from typing import Any
+import pickle
+import subprocess
+import sys
+from collections.abc import Sequence
+from concurrent.futures import Future, wait
+from contextlib import suppress
 
+from chibhs.errors import ModelError
 from chibhs.model.model import Model
 from chibhs.sampling.cost import MEMORY_LIMIT_BYTES
 from chibhs.selection.running import worker
+from chibhs.selection.running.dispatch import WORKERS_LOST, in_background
 from chibhs.selection.running.tasks import Task, Timed, reason
-from chibhs.version import __version__
 
 # A worker takes most of a second to start, so each needs more waiting work than that.
 SECONDS_PER_WORKER = 1.0
@@ -24,15 +30,21 @@ _ONE_THREAD = dict.fromkeys(
 
 
 class _Process:
-    """One worker in an executor of its own, since a death breaks a whole executor."""
+    """One worker. `latest` is the answer to its last request."""
 
     def __init__(self, packed: bytes) -> None:
-        from joblib.externals.loky import ProcessPoolExecutor
-
-        self.executor = ProcessPoolExecutor(max_workers=1, env=_ONE_THREAD)
-        with _ctrl_c_held_back():
-            self.started: Future[Any] = self.executor.submit(worker.install, packed, __version__, os.getpid())
-        self.latest: Future[list[Timed]] = self.started
+        if getattr(sys, "frozen", False):
+            raise ModelError("A frozen application has no Python to run them.")
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-c", f"from {worker.__name__} import serve; serve()"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+            # Ctrl-C is for the caller to handle, so the worker is kept out of the terminal's process group.
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+        )
+        self.started = self.ask((packed, worker.RELEASE))
 
     @property
     def is_idle(self) -> bool:
@@ -42,24 +54,31 @@ class _Process:
     def is_lost(self) -> bool:
         return self.latest.done() and self.latest.exception() is not None
 
+    def ask(self, request: object) -> Future[list[Timed]]:
+        self.latest = in_background(lambda: self._exchange(request))
+        return self.latest
+
     def stop(self) -> None:
-        self.executor.shutdown(wait=True, kill_workers=True)
+        # Leaving the block closes the pipes, which may still hold part of a request.
+        with suppress(OSError), self._process:
+            self._process.kill()
+            wait([self.latest])
+
+    def _exchange(self, request: object) -> list[Timed]:
+        assert self._process.stdin
+        assert self._process.stdout
+        try:
+            worker.send(self._process.stdin, request)
+            answer: list[Timed] | ModelError = pickle.load(self._process.stdout)
+        except (OSError, EOFError, pickle.UnpicklingError):
+            self._process.kill()
+            raise ChildProcessError(f"A worker ended with the exit code {self._process.wait()}.") from None
+        if isinstance(answer, ModelError):
+            raise answer
+        return answer
 
 
-@contextmanager
-def _ctrl_c_held_back() -> Iterator[None]:
-    """A child inherits the mask, so that Ctrl-C during its imports prints no traceback."""
-    if not hasattr(signal, "pthread_sigmask"):
-        yield
-        return
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
-
-
-class LocalPool:
+class LocalExecutor:
     """Starts workers when there is work to repay them, replaces those that die, and keeps them to the end."""
 
     shares_work = True
@@ -78,45 +97,41 @@ class LocalPool:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        if self.can_work():
+        if self._processes or self._can_start:
             return ()
         return (f"Workers could not be started, so fewer cores were used. {self._failed_starts[-1]}",)
 
-    def offer(self, seconds: float, tasks: int) -> None:
+    def room(self, seconds: float, tasks: int) -> int:
         self._remove_lost()
-        wanted = int(min(seconds / SECONDS_PER_WORKER, tasks))
-        while self.size < wanted and len(self._failed_starts) < _MOST_FAILED_STARTS:
-            try:
-                if self.size >= self._most_workers():
-                    return
-                self._processes.append(_Process(self._packed))
-            except Exception as error:
-                self._failed_starts.append(reason(error))
-
-    def has_room(self) -> bool:
-        return any(process.is_idle for process in self._processes)
-
-    def can_work(self) -> bool:
-        return bool(self._processes) or len(self._failed_starts) < _MOST_FAILED_STARTS
+        self._grow(int(min(seconds / SECONDS_PER_WORKER, tasks)))
+        if not self._processes and not self._can_start:
+            raise ModelError(WORKERS_LOST)
+        return sum(process.is_idle for process in self._processes)
 
     def submit(self, tasks: Sequence[Task]) -> Future[list[Timed]]:
-        process = next(process for process in self._processes if process.is_idle)
-        try:
-            process.latest = process.executor.submit(worker.perform_installed, tasks)
-        except RuntimeError as error:  # It died while idle.
-            process.latest = Future()
-            process.latest.set_exception(error)
-        return process.latest
+        return next(process for process in self._processes if process.is_idle).ask(tasks)
 
     def close(self) -> None:
         while self._processes:
             self._processes.pop().stop()
 
+    @property
+    def _can_start(self) -> bool:
+        return len(self._failed_starts) < _MOST_FAILED_STARTS
+
+    def _grow(self, wanted: int) -> None:
+        while self.size < wanted and self._can_start:
+            try:
+                if self.size >= self._most_workers():
+                    return
+                self._processes.append(_Process(self._packed))
+            except Exception as error:
+                # Even packing is worth another try: the calling thread may have been filling a model's cache.
+                self._failed_starts.append(reason(error))
+
     def _most_workers(self) -> int:
         if self._most is None:
-            from joblib import cpu_count
-
-            cores = self._jobs if self._jobs > 0 else cpu_count() + 1 + self._jobs
+            cores = self._jobs if self._jobs > 0 else _usable_cores() + 1 + self._jobs
             if cores > 1:
                 self._packed = worker.pack(self._models)
             if cores > 1 and self._jobs < 0:
@@ -130,3 +145,10 @@ class LocalPool:
                 self._failed_starts.append(reason(error))
             self._processes.remove(process)
             process.stop()
+
+
+def _usable_cores() -> int:
+    """joblib's count respects a container's quota, but it is slow to import."""
+    from joblib import cpu_count
+
+    return int(cpu_count())

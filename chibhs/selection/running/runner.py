@@ -1,19 +1,45 @@
 """Estimate many models. Where they run, and whether they resume, changes no number."""
 
-from collections.abc import Sequence
-from typing import Self
+import numbers
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
 
+from chibhs.errors import ModelError
 from chibhs.estimators.budget import Cancellation
 from chibhs.model.model import Model
+from chibhs.sampling.environment import one_blas_thread
 from chibhs.selection.running.checkpoint import Checkpoint, fingerprint, is_final, task_key
-from chibhs.selection.running.cluster import ClusterPool
-from chibhs.selection.running.dispatch import Dispatch
-from chibhs.selection.running.execution import Execution
-from chibhs.selection.running.local import LocalPool
-from chibhs.selection.running.pool import Pool
+from chibhs.selection.running.cluster import ClusterExecutor
+from chibhs.selection.running.dispatch import Dispatch, Executor
+from chibhs.selection.running.local import LocalExecutor
 from chibhs.selection.running.tasks import UNFINISHED, Outcome, Task
 
 __all__ = ["UNFINISHED", "Execution", "Outcome", "Runner", "Task"]
+
+
+@dataclass(frozen=True)
+class Execution:
+    """Where a job runs.
+
+    `jobs` is the most cores to use: None or -1 for all, -2 for all but one. A small job uses one anyway.
+
+    `client` is a Dask Client or a scheduler's address, and takes the place of `jobs`. `checkpoint` is a
+    folder. `progress` is called with the fraction done.
+    """
+
+    jobs: int | None = None
+    client: Any = None
+    checkpoint: str | os.PathLike[str] | None = None
+    progress: Callable[[float], None] | None = None
+
+    def __post_init__(self) -> None:
+        jobs = self.jobs
+        if jobs is not None and (isinstance(jobs, bool) or not isinstance(jobs, numbers.Integral) or not jobs):
+            raise ModelError(f"jobs must be a number of cores, or -1 for all of them, not {jobs!r}.")
+        if not (self.client is None or isinstance(self.client, str) or hasattr(self.client, "get_executor")):
+            raise ModelError(f"client must be a Dask Client or a scheduler's address, not {self.client!r}.")
 
 
 class Runner:
@@ -28,10 +54,10 @@ class Runner:
         self._progress = execution.progress
         self._checkpoint = None if execution.checkpoint is None else Checkpoint(execution.checkpoint)
         self._fingerprints = [fingerprint(model) for model in self.models]
-        self._pool: Pool = (
-            LocalPool(self.models, execution.jobs)
+        self._executor: Executor = (
+            LocalExecutor(self.models, execution.jobs)
             if execution.client is None
-            else ClusterPool(self.models, execution.client)
+            else ClusterExecutor(self.models, execution.client)
         )
         self._seconds = self._fraction = 0.0
 
@@ -39,11 +65,11 @@ class Runner:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._pool.close()
+        self._executor.close()
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return (*(self._checkpoint.notes if self._checkpoint else ()), *self._pool.notes)
+        return (*(self._checkpoint.notes if self._checkpoint else ()), *self._executor.notes)
 
     def run(self, tasks: Sequence[Task], span: tuple[float, float] = (0.0, 1.0)) -> list[Outcome]:
         """One outcome a task, in order; a task listed twice is done once. Progress moves across `span`."""
@@ -51,7 +77,7 @@ class Runner:
         distinct = dict(zip(keys, tasks, strict=True))
         outcomes: dict[str, Outcome] = {}
         self._fraction = span[0]
-        with self.cancellation.on_ctrl_c():
+        with one_blas_thread(), self.cancellation.on_ctrl_c():
             self._resume(distinct, outcomes)
             if not self.cancellation.requested:
                 self._estimate(distinct, outcomes, span)
@@ -80,13 +106,9 @@ class Runner:
         def progress(fraction: float) -> None:
             self.report(span[1] - share_left * max(1 - fraction, 0.0))
 
-        dispatch = Dispatch(self.models, [tasks[key] for key in keys], self._pool, finished, progress, self._seconds)
-        try:
-            dispatch.run()
-        except KeyboardInterrupt:
-            dispatch.collect()
-            raise
-        self._seconds += dispatch.seconds
+        waiting = [tasks[key] for key in keys]
+        dispatch = Dispatch(self.models, waiting, self._executor, finished, progress, self.cancellation, self._seconds)
+        self._seconds += dispatch.run()
 
     def report(self, fraction: float) -> None:
         # An estimate revises its own fraction as it learns, and a bar should not move back.

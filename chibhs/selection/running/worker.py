@@ -2,82 +2,83 @@
 
 import os
 import pickle
-import signal
+import queue
+import sys
 import threading
-import time
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import IO, Any
 
 from chibhs.errors import ModelError
+from chibhs.estimators.estimate import REVISION
 from chibhs.model.model import Model
 from chibhs.sampling.environment import one_blas_thread
-from chibhs.selection.running.tasks import Task, Timed, perform
+from chibhs.selection.running.tasks import Task, Timed, perform, reason
 from chibhs.version import __version__
+
+RELEASE = f"{__version__} (estimators of revision {REVISION})"
 
 
 @dataclass(frozen=True, eq=False)
 class Cargo:
-    """The models of one job, as a single object that Dask does not look inside."""
+    """The models of one job, as a single object that Dask does not look inside, and the caller's release."""
 
     models: Sequence[Model]
+    release: str
 
 
 def pack(models: Sequence[Model]) -> bytes:
     """For workers only; nothing pickled is ever stored. Models that share a design send it once."""
-    return pickle.dumps(Cargo(tuple(models)), protocol=4)
+    return pickle.dumps(Cargo(tuple(models), RELEASE), protocol=4)
 
 
-def unpack(packed: bytes, version: str) -> Cargo:
-    if version != __version__:
-        raise ModelError(f"A worker has chibhs {__version__}, not {version}. Install the same release on all.")
+def unpack(packed: bytes, release: str) -> Cargo:
+    _require_release(release)
     cargo: Cargo = pickle.loads(packed)
     return cargo
 
 
-class _SharedBlasLimit:
-    """The limit belongs to the process, so on a threaded worker only the last task to end may lift it."""
-
-    def __init__(self) -> None:
-        self._lock, self._holders, self._limit = threading.Lock(), 0, ExitStack()
-
-    @contextmanager
-    def held(self) -> Iterator[None]:
-        with self._lock:
-            if not self._holders:
-                self._limit.enter_context(one_blas_thread())
-            self._holders += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._holders -= 1
-                if not self._holders:
-                    self._limit.close()
-
-
-_blas_limit = _SharedBlasLimit()
-_installed: list[Cargo] = []
-
-
-def perform_batch(cargo: Cargo, tasks: Sequence[Task]) -> list[Timed]:
-    with _blas_limit.held():
+def run_batch(cargo: Cargo, tasks: Sequence[Task]) -> list[Timed]:
+    # On a cluster, the cargo may have been unpacked by another worker.
+    _require_release(cargo.release)
+    with one_blas_thread():
         return [perform(cargo.models, task) for task in tasks]
 
 
-def install(packed: bytes, version: str, parent: int) -> None:
-    """Set up a local worker. Ctrl-C is for its parent to handle, and it must not outlive a killed parent."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if os.name == "posix":
-        threading.Thread(target=_exit_when_orphaned, args=(parent,), daemon=True).start()
-    _installed[:] = [unpack(packed, version)]
+def _require_release(release: str) -> None:
+    if release != RELEASE:
+        raise ModelError(f"A worker has chibhs {RELEASE}, not {release}. Install the same release on all.")
 
 
-def perform_installed(tasks: Sequence[Task]) -> list[Timed]:
-    return perform_batch(_installed[0], tasks)
+def send(pipe: IO[bytes], message: object) -> None:
+    pickle.dump(message, pipe)
+    pipe.flush()
 
 
-def _exit_when_orphaned(parent: int) -> None:
-    while os.getppid() == parent:
-        time.sleep(0.25)
+def serve() -> None:
+    """A local worker's whole life. It reads the arguments of `unpack`, then batches, and answers each in turn."""
+    answers = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
+    # Anything that a library prints would corrupt the answers.
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    threading.Thread(target=_listen, args=(requests,), daemon=True).start()
+    with suppress(BrokenPipeError):
+        try:
+            cargo = unpack(*requests.get())
+        except Exception as error:
+            send(answers, ModelError(reason(error)))
+        else:
+            send(answers, [])
+            while True:
+                send(answers, run_batch(cargo, requests.get()))
     os._exit(1)
+
+
+def _listen(requests: queue.SimpleQueue[Any]) -> None:
+    """The input ends when the parent does, however that dies, and the worker must not outlive it."""
+    try:
+        while True:
+            requests.put(pickle.load(sys.stdin.buffer))
+    finally:
+        os._exit(1)
