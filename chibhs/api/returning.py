@@ -14,7 +14,6 @@ from chibhs.api.keywords import Parameters, with_declared_options
 from chibhs.api.options import options_of
 from chibhs.api.results.base import Result
 from chibhs.api.values import PER_ROW
-from chibhs.codec import decode, encode
 from chibhs.errors import UnreliableWarning
 from chibhs.model.spelling import Spelled
 from chibhs.reporting.escaping import visible
@@ -29,18 +28,12 @@ def public_call(function: Callable[Parameters, ResultT]) -> Callable[Parameters,
     @with_declared_options
     @functools.wraps(function)
     def call(*args: Parameters.args, **kwargs: Parameters.kwargs) -> ResultT:
-        result = _with_plain_values(function(*args, **kwargs))
+        result = function(*args, **kwargs)
         given = signature.bind(*args, **kwargs).arguments | {"seed": result.seed}
         warn_if_unreliable(result)
         return with_command(result, _call_text(function.__name__, given))
 
     return call
-
-
-def _with_plain_values(result: ResultT) -> ResultT:
-    """Python's numbers in place of NumPy's, so that a result is the same before and after it is saved."""
-    records = {name: getattr(result, name) for name in ("_record", "_sensitivity")}
-    return replace(result, **{name: r and decode(type(r), encode(r)) for name, r in records.items()})
 
 
 def with_command(result: ResultT, command: str) -> ResultT:

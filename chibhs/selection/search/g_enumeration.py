@@ -51,7 +51,7 @@ def enumerate_g(
 
     null = exact(model.subset(())).log_evidence
     listed = [
-        Listed(terms, log_prior, Outcome(Estimate(null + log_weight - log_prior, 0.0, "exact")))
+        Listed(terms, log_prior, Outcome(Estimate(float(null + log_weight - log_prior), 0.0, "exact")))
         for terms, log_prior, log_weight in zip(
             tally.best, space.log_prior(tally.best), tally.best_weights, strict=True
         )

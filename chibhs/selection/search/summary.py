@@ -84,7 +84,9 @@ class Joint:
         least_se = resolution if any(family.strategy == "chain" for family in self.families) else 0.0
         found = []
         columns = (self.inside, outsides, self._log_odds_se(outsides), self.space.prior_inclusion, self.space.forced)
-        for term, inside, outside, odds_se, prior, forced in zip(self.design.terms, *columns, strict=True):
+        for term, inside, outside, odds_se, prior, forced in zip(
+            self.design.terms, *(column.tolist() for column in columns), strict=True
+        ):
             item = Inclusion(term.name, inside, max(inside * outside * odds_se, least_se), prior, None)
             if forced:
                 item = Inclusion(term.name, 1.0, 0.0, 1.0, None, forced=True)
@@ -103,7 +105,7 @@ class Joint:
         for index, (family, weight) in enumerate(zip(self.families, self.weights, strict=True)):
             others = np.delete(self.total_variances, index).sum()
             se = weight * math.sqrt(others + np.delete(self.weights, index).sum() ** 2 * family.log_total_variance)
-            shares.append(FamilyShare(str(family.model.prior), str(family.model.likelihood), float(weight), se))
+            shares.append(FamilyShare(str(family.model.prior), str(family.model.likelihood), float(weight), float(se)))
         return tuple(shares)
 
     def _table(self, top: int, seed: int, notes: Sequence[str], warnings: Sequence[str]) -> TableRecord:
