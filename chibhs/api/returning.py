@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -14,11 +13,8 @@ from chibhs.api.keywords import Parameters, with_declared_options
 from chibhs.api.options import options_of
 from chibhs.api.results.base import Result
 from chibhs.api.values import PER_ROW
-from chibhs.errors import UnreliableWarning
+from chibhs.api.warning import warn_unreliable
 from chibhs.model.spelling import Spelled
-from chibhs.reporting.escaping import visible
-
-_MOST_REASONS = 3
 
 
 def public_call(function: Callable[Parameters, ResultT]) -> Callable[Parameters, ResultT]:
@@ -70,26 +66,7 @@ def warn_if_unreliable(result: Result[Any]) -> None:
         subject = f"The {type(result).__name__.lower()}"
         if hasattr(result, "formula"):
             subject += f" of {result.formula!r}"
-        _warn(subject, result.warnings)
+        warn_unreliable(subject, result.warnings)
     study = result.sensitivity
     if study is not None and not study.reliable:
-        _warn("The added sensitivity study", study.warnings)
-
-
-def _warn(subject: str, reasons: list[str]) -> None:
-    sentences = [f"{subject} is unreliable.", *reasons[:_MOST_REASONS]]
-    if len(reasons) > _MOST_REASONS:
-        sentences.append(f"Its `warnings` has {len(reasons) - _MOST_REASONS} more.")
-    # `warnings.warn` remembers each line and text, and would show only the first of a loop's unreliable results.
-    warnings.warn_explicit(visible(" ".join(sentences)), UnreliableWarning, *_calling_line(), registry=None)
-
-
-def _calling_line() -> tuple[str, int, str]:
-    """The file, line and module from which the package was called."""
-    frame = inspect.currentframe()
-    while frame is not None:
-        module = str(frame.f_globals.get("__name__", "<string>"))
-        if module.partition(".")[0] != "chibhs":
-            return frame.f_code.co_filename, frame.f_lineno, module
-        frame = frame.f_back
-    return "<unknown>", 0, "<unknown>"
+        warn_unreliable("The added sensitivity study", study.warnings)

@@ -1,4 +1,4 @@
-"""Posterior draws from a weighted mixture of models."""
+"""Posterior draws from a weighted mixture of models, and whether averages over them can be trusted."""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +10,9 @@ from chibhs.errors import ModelError, require_whole
 from chibhs.model.model import Model
 from chibhs.sampling.environment import random_stream
 from chibhs.sampling.options import FitOptions
+from chibhs.sampling.posterior.diagnostics import effective_sample_size, rank_normalize
 from chibhs.sampling.posterior.draws import Draws, sample_posterior
+from chibhs.sampling.posterior.summary import LEAST_ESS
 from chibhs.variates.systematic import systematic_sample
 
 # Each model needs a warm-up of its own, which fewer draws than this do not repay.
@@ -18,6 +20,11 @@ _FEWEST_DRAWS = 20
 _NEGLIGIBLE = 1e-4
 # A number of draws that this divides can be shared between several chains.
 _CHAINS = 4
+# Chains that stay where they began are worth one draw each. R-hat would cry wolf at chains as short as a search's.
+_LEAST_ESS_A_CHAIN = 3
+_SHORTEST_JUDGED_CHAIN = 24
+# A model, or a term, with less of the probability than this hardly moves an average.
+_MINOR_SHARE = 0.05
 
 
 def draw_mixture(
@@ -35,6 +42,30 @@ def draw_mixture(
         for model, weight in zip(models, weights.tolist(), strict=True)
         if weight > 0
     ]
+
+
+def mixture_doubts(parts: Sequence[tuple[Draws, float]]) -> list[str]:
+    """Reasons to distrust averages over these weighted draws. There are none if the chains have converged."""
+    weights = np.array([weight for _, weight in parts])
+    sizes = np.array([_fewest_effective_draws(draws) for draws, _ in parts])
+    chains, counts = np.array([(draws.chains, len(draws.dispersion)) for draws, _ in parts]).T
+    is_stuck = (counts >= _SHORTEST_JUDGED_CHAIN * chains) & (sizes < _LEAST_ESS_A_CHAIN * chains)
+    if weights[is_stuck].sum() > _MINOR_SHARE:
+        return ["The chains behind the averages over models disagree about the coefficients."]
+    # The variance of a weighted mean of independent means.
+    if (size := 1 / np.sum(weights**2 / sizes)) < LEAST_ESS:
+        return [f"The averages over models rest on only {size:.0f} effective draws."]
+    return []
+
+
+def _fewest_effective_draws(draws: Draws) -> float:
+    """Over the coefficients and the dispersion. Under a g-prior the draws are independent."""
+    if draws.g is not None:
+        return len(draws.dispersion)
+    values = np.column_stack([draws.coefficients, draws.dispersion])
+    values = values[:, (values != 0).mean(axis=0) > _MINOR_SHARE]
+    by_chain = values.reshape(draws.chains, -1, values.shape[1]).swapaxes(0, 1)
+    return float(effective_sample_size(rank_normalize(by_chain)).min())
 
 
 def thin_weights(rng: np.random.Generator, weights: Floats, least: float) -> Floats:

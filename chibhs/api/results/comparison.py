@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 import pandas as pd
 
 from chibhs.api.results.base import Result
+from chibhs.api.warning import warn_unreliable
 from chibhs.model.model import Model
 from chibhs.reporting.blocks import UNRELIABLE
 from chibhs.reporting.frames import table_frame
@@ -13,7 +14,7 @@ from chibhs.reporting.numbers import bayes_factor_text, with_error
 from chibhs.results.ranking import EvidenceRatio, bayes_factor
 from chibhs.results.records import SearchRecord, TableRecord
 from chibhs.sampling.posterior.summary import interval_probabilities
-from chibhs.selection.averaging import draw_mixture
+from chibhs.selection.averaging import draw_mixture, mixture_doubts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -113,7 +114,11 @@ class Comparison(Ranking[TableRecord]):
         interval_probabilities(level)
         weighted = [(self._models[row.position], row.probability or 0.0) for row in self._record.rows]
         parts = draw_mixture(weighted, seed=self._seed_or(seed), draws=draws)
-        return self._predict(parts, new_data, seed, level=level, offset=offset, trials=trials)
+        frame = self._predict(parts, new_data, seed, level=level, offset=offset, trials=trials)
+        if doubts := mixture_doubts(parts):
+            warn_unreliable("The prediction", [*doubts, "Raise draws."])
+            return frame.rename_axis(columns=UNRELIABLE)
+        return frame
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The same as `plot_bayes_factors`."""

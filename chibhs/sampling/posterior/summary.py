@@ -13,7 +13,7 @@ from chibhs.sampling.posterior.draws import Draws
 INTERCEPT = "Intercept"
 _CHUNK_VALUES = 1_000_000
 _RHAT_LIMIT = 1.05
-_LEAST_ESS = 100
+LEAST_ESS = 100
 
 
 @dataclass(frozen=True)
@@ -89,6 +89,6 @@ def convergence_warnings(parameters: Sequence[Parameter]) -> tuple[str, ...]:
             f"The chains, which began far apart, disagree about {worst.name!r} (R-hat {worst.rhat:.3g}; it should "
             f"be below {_RHAT_LIMIT}). Raise draws, thin or warmup.",
         )
-    if thinnest.ess < _LEAST_ESS:
+    if thinnest.ess < LEAST_ESS:
         return (f"{thinnest.name!r} has only {thinnest.ess:.0f} effective draws. Raise draws or thin.",)
     return ()

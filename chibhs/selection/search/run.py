@@ -70,8 +70,7 @@ def run_search(full_models: Sequence[Model], search: SearchOptions, options: Run
             warnings.append(f"Ctrl-C came before {'; '.join(unseen)}, which the probabilities leave out.")
         joint = Joint(families, space, runner.cancellation.requested)
         record = joint.record(search, options.seed, (*models[0].notes, *space.notes, *runner.notes), warnings)
-    mixture = [(family.draws, float(w)) for family, w in zip(families, joint.weights, strict=True) if family.draws]
-    return Found(record, mixture if len(mixture) == len(families) else [])
+    return Found(record, joint.mixture)
 
 
 def _search_family(

@@ -17,8 +17,10 @@ from chibhs.results.records import (
     SearchRecord,
     TableRecord,
 )
+from chibhs.sampling.posterior.draws import Draws
 from chibhs.sampling.posterior.prediction import weighted_quantiles
 from chibhs.sampling.posterior.summary import intercept_name
+from chibhs.selection.averaging import mixture_doubts
 from chibhs.selection.search.family import Family, Listed, indices, quotient
 from chibhs.selection.search.matched import across_families
 from chibhs.selection.search.options import SearchOptions
@@ -26,6 +28,7 @@ from chibhs.selection.search.space import Space
 from chibhs.selection.table import build_table
 
 _LARGEST_LOG_ODDS_SE = 0.5
+_DOUBTFUL_AVERAGES = "Do not rely on the averaged coefficients or on predictions; fit the best models instead."
 _UNKNOWN_TOTAL = (
     "The search stopped before it had weighed the whole space. The models' probabilities are among those "
     "listed alone, and so too high."
@@ -41,6 +44,13 @@ class Joint:
         self.weights = np.exp(self.log_totals - self.log_total) if len(families) > 1 else np.ones(1)
         self.total_variances = self.weights**2 * [family.log_total_variance for family in families]
         self.inside = np.minimum(self.weights @ [family.inside for family in families], 1.0)
+
+    @property
+    def mixture(self) -> list[tuple[Draws, float]]:
+        """Each family's draws with its weight; empty if Ctrl-C came before any family's draws."""
+        weights = self.weights.tolist()
+        parts = [(family.draws, weight) for family, weight in zip(self.families, weights, strict=True) if family.draws]
+        return parts if len(parts) == len(self.families) else []
 
     def record(self, search: SearchOptions, seed: int, notes: Sequence[str], warnings: Sequence[str]) -> SearchRecord:
         inclusion = self._inclusion()
@@ -122,12 +132,14 @@ class Joint:
             interrupted=self.is_cancelled,
         )
         is_weighed = all(family.log_total is not None for family in self.families)
-        own = [*warnings, *self._family_warnings(), *[_UNKNOWN_TOTAL] * (not is_weighed)]
+        doubts = [f"{text} {_DOUBTFUL_AVERAGES}" for text in mixture_doubts(self.mixture)] if self.mixture else []
+        if not is_weighed:
+            doubts.append(_UNKNOWN_TOTAL)
         return replace(
             table,
             rows=tuple(self._out_of_all(row, *entries[row.position]) for row in table.rows),
-            reliable=table.reliable and is_weighed and all(family.reliable for family in self.families),
-            warnings=(*own, *table.warnings),
+            reliable=table.reliable and not doubts and all(family.reliable for family in self.families),
+            warnings=(*warnings, *self._family_warnings(), *doubts, *table.warnings),
         )
 
     def _family_warnings(self) -> list[str]:
