@@ -4,7 +4,7 @@ import hashlib
 import secrets
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import cache, partial
 from typing import Any
 
@@ -47,13 +47,18 @@ class _BlasLimit:
     def held(self) -> Iterator[None]:
         """Threads slow small factorisations down, and change their rounding with the number of cores."""
         limit = partial(_libraries().limit, limits=1, user_api="blas")
+        # A lone thread overlaps with nothing, and starting two more would slow an exact evidence by a quarter.
+        with self._process_limit(limit) if threading.active_count() > 1 else nullcontext(), limit():
+            yield
+
+    @contextmanager
+    def _process_limit(self, limit: Callable[[], Any]) -> Iterator[None]:
         with self._lock:
             if not self._holders:
                 _in_new_thread(lambda: self._shared.callback(limit().restore_original_limits))
             self._holders += 1
         try:
-            with limit():
-                yield
+            yield
         finally:
             with self._lock:
                 self._holders -= 1
