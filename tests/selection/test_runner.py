@@ -269,21 +269,41 @@ def test_a_scheduler_without_chibhs_is_named(monkeypatch):
             Runner([], Execution(client=running.scheduler_address))
 
 
+def within_a_minute(action=lambda: None):
+    """A progress function that acts at each report, and fails a job that would wait for ever."""
+    deadline = time.monotonic() + 60
+
+    def progress(done):
+        assert time.monotonic() < deadline, "timed out"
+        action()
+
+    return progress
+
+
 def test_a_cluster_with_no_workers_says_so_once_and_waits_for_one(monkeypatch, caplog):
     monkeypatch.setattr(cluster, "_QUIET_SECONDS", 0.1)
-    listed, deadline = models(["y ~ a", "y ~ b"], "g"), time.monotonic() + 60
+    listed = models(["y ~ a", "y ~ b"], "g")
     with loopback_cluster(n_workers=0, processes=False, protocol="tcp://") as running:
-
-        def add_a_worker_when_told(done):
-            assert time.monotonic() < deadline, "timed out"
-            if "has no workers" in caplog.text:
-                running.scale(1)
-
-        found = compare_models(
-            listed, QUICK, Execution(client=running.scheduler_address, progress=add_a_worker_when_told)
-        )
+        progress = within_a_minute(lambda: "has no workers" in caplog.text and running.scale(1))
+        found = compare_models(listed, QUICK, Execution(client=running.scheduler_address, progress=progress))
     assert caplog.text.count("has no workers") == 1
     assert found == compare_models(listed, QUICK, Execution())
+
+
+def test_an_adaptive_cluster_grows_from_no_workers():
+    listed = models(["y ~ a", "y ~ b"], "g")
+    with loopback_cluster(n_workers=0, processes=False, protocol="tcp://") as running:
+        running.adapt(minimum=0, maximum=1)
+        found = compare_models(listed, QUICK, Execution(client=running.scheduler_address, progress=within_a_minute()))
+    assert found == compare_models(listed, QUICK, Execution())
+
+
+def test_a_first_worker_that_comes_without_chibhs_is_named():
+    preload = "import sys\nsys.modules.update({name: None for name in ('chibhs', 'chibhs.selection.running.worker')})"
+    with loopback_cluster(n_workers=0, threads_per_worker=1, preload=[preload]) as running:
+        execution = Execution(client=running.scheduler_address, progress=within_a_minute(lambda: running.scale(1)))
+        with pytest.raises(ModelError, match="cannot import chibhs"):
+            compare_models(models(["y ~ a", "y ~ b"], "g"), QUICK, execution)
 
 
 def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):

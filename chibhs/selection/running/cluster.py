@@ -46,10 +46,11 @@ class ClusterExecutor:
         self._models = models
         self._executor = self._client.get_executor(pure=False)
         self._cargo: Any = None
+        self._placeholder: Any = None
         self._in_hand: list[Future[list[Timed]]] = []
         self._checked: set[str] = set()
         self._counted, self._warn_at = -math.inf, time.monotonic() + _QUIET_SECONDS
-        self.size = 1
+        self.size = 0
         try:
             self._check_scheduler()
             self._count_workers()
@@ -79,7 +80,7 @@ class ClusterExecutor:
         if self._is_open:
             with suppress(OSError, RuntimeError):
                 self._executor.shutdown(wait=False)
-        self._cargo = None
+        self._cargo = self._placeholder = None
         if self._owns_client:
             self._client.close()
 
@@ -100,21 +101,28 @@ class ClusterExecutor:
         # A lost scheduler shows in the futures.
         with suppress(OSError, RuntimeError):
             threads = self._client.nthreads()
-            self.size = max(1, sum(threads.values()))
+            self.size = sum(threads.values())
             if new := sorted(threads.keys() - self._checked):
                 for address, found in self._client.run(*_READ_RELEASE, workers=new, on_error="return").items():
                     _require_release(f"The Dask worker at {address}", found)
                 self._checked.update(new)
             if threads:
                 self._warn_at = time.monotonic() + _QUIET_SECONDS
-            elif time.monotonic() > self._warn_at:
-                # Workers from a batch queue can take hours to come, so this is no error.
-                _log.warning(
-                    "The Dask cluster has no workers, and chibhs is waiting for one. "
-                    "Start some, or press Ctrl-C to stop with what is finished."
-                )
-                self._warn_at = math.inf
+            else:
+                self._await_worker()
         self._counted = time.monotonic()
+
+    def _await_worker(self) -> None:
+        """A worker without chibhs dies of its first task, unchecked. So an adaptive cluster is woken by a blank."""
+        if self._placeholder is None or self._placeholder.done():
+            self._placeholder = self._client.submit(int, pure=False)
+        if time.monotonic() > self._warn_at:
+            # Workers from a batch queue can take hours to come, so this is no error.
+            _log.warning(
+                "The Dask cluster has no workers, and chibhs is waiting for one. "
+                "Start some that have chibhs installed, or press Ctrl-C to stop with what is finished."
+            )
+            self._warn_at = math.inf
 
     def _sent_cargo(self) -> Any:
         # Scattered data is lost with the workers that hold it; the scheduler can run a task again.
