@@ -47,13 +47,18 @@ def run_search(full_models: Sequence[Model], search: SearchOptions, options: Run
         raise ModelError("There are no terms to search over. Give a formula with some, such as 'y ~ .'.")
     space = Space(full_models[0].design.terms, search)
     with one_blas_thread():
-        models = [model.sharing_products() for model in {m.identity: m for m in full_models}.values()]
+        models = list({model.identity: model for model in full_models}.values())
         for model in models:
             _require_finite_subsets(model, space)
             if options.method == "exact":
                 require_exact_form(model)
         squares = [LeastSquares(model) if isinstance(model.prior, GPrior) else None for model in models]
         enumerates = [_enumerates(*family, space, search.strategy) for family in zip(models, squares, strict=True)]
+        # An enumeration under a g-prior works from its `squares` alone.
+        models = [
+            model if is_enumerated and own_squares else model.sharing_products()
+            for model, own_squares, is_enumerated in zip(models, squares, enumerates, strict=True)
+        ]
         families: list[Family] = []
         with Runner(models, execution) as runner, runner.cancellation.on_ctrl_c():
             for index, is_enumerated in enumerate(enumerates):
