@@ -207,7 +207,7 @@ def scales(record: SensitivityRecord, most: int | None) -> Table:
     }
     return Table(
         cells,
-        caption=f"BF is the Bayes factor against the best model at that scale. Seed {record.seed}.",
+        caption=f"BF is the Bayes factor against the most probable model at that scale. Seed {record.seed}.",
         flags=[_flags(row) for row in rows],
         left_out=left_out(each, len(names), "best {}", "at each scale"),
     )
