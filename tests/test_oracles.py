@@ -11,8 +11,11 @@ from scipy.special import exp1, expit, gammaln, hyp2f1, log_expit, logsumexp, nd
 from tests.oracles import gaussian, priors
 from tests.oracles.gaussian import gaussian_log_evidence
 from tests.oracles.glm import glm_log_evidence
+from tests.oracles.hard import design, designs, unit
+from tests.oracles.importance import sampled_log_evidence
 from tests.oracles.paired import paired_design, paired_log_evidence
 from tests.oracles.quadrature import log_integral
+from tests.oracles.scales import grid_log_evidence
 
 X, Y = paired_design(12, 4, seed=1, signals=[5.0])
 COLUMN = X[:, :1]
@@ -233,3 +236,69 @@ def test_the_evidences_of_all_binary_outcomes_add_to_one(likelihood, prior):
 def test_an_infinite_evidence_raises():
     with pytest.raises(ArithmeticError):
         glm_log_evidence(None, np.zeros(5), "poisson", intercept="flat")
+
+
+def assert_sampled(answer, expected):
+    assert answer.se < 0.01
+    assert abs(answer.log_evidence - expected) < 4 * answer.se + 1e-3
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"prior": "horseshoe", "tau": 0.01},
+        {"prior": "horseshoe+"},
+        {"prior": "lasso", "scale": 0.1},
+        {"prior": "ridge", "scale": 1e-5},
+        {"prior": "normal", "sd": 2},
+    ],
+)
+def test_the_even_grid_and_importance_sampling_match_adaptive_quadrature(options):
+    expected = gaussian_log_evidence(X[:, :2], Y, **options)
+    assert grid_log_evidence(X[:, :2], Y, **options).log_evidence == close(expected)
+    assert_sampled(sampled_log_evidence(X[:, :2], Y, "gaussian", **options), expected)
+
+
+@pytest.mark.parametrize("prior", SHRINKAGE)
+@pytest.mark.parametrize("signal", [8, 30])
+def test_the_even_grid_and_the_paired_oracle_agree_across_a_narrow_pair(prior, signal):
+    x, y = paired_design(60, 2, seed=5, correlation=np.sqrt(1 - 1e-8), signals=0)
+    y = y + signal * unit(x[:, 0] - x[:, 1])
+    answer = grid_log_evidence(x, y, prior)
+    assert answer.se < 3e-3
+    assert paired_log_evidence(x, y, prior) == close(answer.log_evidence)
+
+
+def test_the_even_grid_over_four_columns():
+    assert grid_log_evidence(X, Y).log_evidence == close(paired_log_evidence(X, Y))
+
+
+@pytest.mark.parametrize("likelihood", ["student_t", "laplace", "logistic", "probit", "poisson", "negbin"])
+def test_importance_sampling_under_each_likelihood(likelihood):
+    x, y = unit(SLOPED[:, None]), COUNTS > 2 if likelihood in ("logistic", "probit") else COUNTS
+    assert_sampled(sampled_log_evidence(x, y, likelihood), glm_log_evidence(x, y, likelihood))
+
+
+def test_importance_sampling_weighs_a_fit_that_disowns_a_row():
+    rng = np.random.default_rng(6)
+    x = rng.standard_normal(30)
+    y = 1.2 * x + rng.standard_normal(30)
+    x[0] = 100
+    (alpha, alpha_step), (t, t_step), (u, u_step) = midpoints(-3, 3, 40), midpoints(-7, 7, 280), midpoints(-1.5, 2, 30)
+    slope, length = 0.01 * np.sinh(t), np.linalg.norm(x - x.mean())
+    residual = y - alpha[:, None, None] - slope[:, None] * x
+    joint = np.array([(stats.t.logpdf(residual / np.exp(v), 3) - v).sum(axis=-1) for v in u])
+    joint += stats.norm.logpdf(slope, 0, 200 / length) + np.log(2 * 0.01 * np.cosh(t))
+    total = logsumexp(joint)
+    assert 0.05 < np.exp(logsumexp(joint[..., slope > 0.3]) - total) < 0.95
+    answer = sampled_log_evidence(unit(x[:, None]), y, "student_t", "normal", df=3, sd=200)
+    assert_sampled(answer, total + alpha_step + t_step + u_step)
+
+
+def test_a_hard_design_depends_only_on_its_kind_and_index():
+    assert len(set(designs())) >= 300
+    for kind, _ in designs(indices=[0]):
+        first, other, again = design(kind, 0), design(kind, 1), design(kind, 0)
+        assert first.data.equals(again.data)
+        assert first.options == again.options
+        assert not first.data.equals(other.data)

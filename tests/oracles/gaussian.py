@@ -9,7 +9,7 @@ from tests.oracles.quadrature import Axis, log_integral
 
 def intercept_only_log_evidence(y, *, noise="jeffreys"):
     """Closed form for no predictors, a flat intercept, and Jeffreys or inverse-gamma noise."""
-    return _conjugate(len(y), len(y) * np.var(y), noise)
+    return conjugate_log_evidence(len(y), len(y) * np.var(y), noise)
 
 
 def fixed_ridge_log_evidence(X, y, tau, *, noise="jeffreys"):
@@ -18,7 +18,7 @@ def fixed_ridge_log_evidence(X, y, tau, *, noise="jeffreys"):
     basis, singular, _ = np.linalg.svd(X - X.mean(axis=0), full_matrices=False)
     along, inflation = basis.T @ y, 1 + (tau * singular) ** 2
     squares = np.sum((y - basis @ along) ** 2) + np.sum(along**2 / inflation)
-    return _conjugate(len(y), squares, noise) - 0.5 * np.log(inflation).sum()
+    return conjugate_log_evidence(len(y), squares, noise) - 0.5 * np.log(inflation).sum()
 
 
 def g_log_evidence(X, y, g=None):
@@ -140,7 +140,7 @@ class _Regression:
         return value - half_log_determinant + log_noise(log_sigma, self.noise)
 
 
-def _conjugate(n, squares, noise):
+def conjugate_log_evidence(n, squares, noise):
     """The integral of n^(-1/2) (2 pi sigma^2)^(-(n-1)/2) exp(-squares / 2 sigma^2) over the noise prior."""
     match noise:
         case "jeffreys":
@@ -161,6 +161,6 @@ def _given_log_g(X, y):
 
     def log_evidence(log_g):
         inflation = np.logaddexp(0, log_g)
-        return _conjugate(n, residual + explained * np.exp(-inflation), "jeffreys") - rank / 2 * inflation
+        return conjugate_log_evidence(n, residual + explained * np.exp(-inflation), "jeffreys") - rank / 2 * inflation
 
     return log_evidence

@@ -44,10 +44,10 @@ def glm_log_evidence(
         raise ValueError("At most two columns can be integrated over.")
     table = np.column_stack([y, np.broadcast_to(trials, n), np.broadcast_to(offset, n), X]).astype(float)
     distinct, repeats = np.unique(table, axis=0, return_counts=True)
-    family = _family(likelihood, distinct[:, 0], repeats.astype(float), distinct[:, 1], df)
+    family = family_of(likelihood, distinct[:, 0], repeats.astype(float), distinct[:, 1], df)
     continuous = likelihood in CONTINUOUS
     if intercept == "default":
-        intercept = "flat" if continuous else (0, 6.25 if likelihood == "probit" else 10)
+        intercept = default_intercept(likelihood)
     over_intercept = _intercept_integral(family, intercept)
     response = (table[:, 0] if continuous else np.log(table[:, 0] + 0.5)) - table[:, 2]
     fitted = np.linalg.lstsq(X - X.mean(axis=0), response)[0]
@@ -77,11 +77,15 @@ def glm_log_evidence(
         nodes = noise_nodes(np.log(np.std(table[:, 0] - table[:, 2]) or 1.0), noise)
         return float(Axis().integrate(lambda _, u: given_other(u, log_noise(u, noise)), nodes[None])[0])
     if likelihood == "negbin" and size is None:
-        return float(Axis().integrate(lambda _, u: given_other(u, _log_size(u)), _LOG_SIZE_NODES[None])[0])
+        return float(Axis().integrate(lambda _, u: given_other(u, log_size(u)), _LOG_SIZE_NODES[None])[0])
     return float(given_other(np.log([size or 1.0]), 0.0)[0])
 
 
-def _family(likelihood, y, repeats, trials, df):
+def default_intercept(likelihood):
+    return "flat" if likelihood in CONTINUOUS else (0, 6.25 if likelihood == "probit" else 10)
+
+
+def family_of(likelihood, y, repeats, trials, df):
     if likelihood in CONTINUOUS:
         return Continuous(likelihood, y, repeats, df)
     if likelihood in ("logistic", "probit"):
@@ -89,7 +93,7 @@ def _family(likelihood, y, repeats, trials, df):
     return {"poisson": Poisson, "negbin": NegativeBinomial}[likelihood](y, repeats)
 
 
-def _log_size(u):
+def log_size(u):
     """Density of u = log h, where h^(-1/2) ~ Exponential(1)."""
     return -np.log(2) - u / 2 - bounded_exp(-u / 2)
 

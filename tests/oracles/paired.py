@@ -5,7 +5,7 @@ Given sigma and tau, the evidence is a product of one 2-D integral a pair.
 
 import numpy as np
 
-from tests.oracles.priors import LOG_2PI, log_half_cauchy, log_local_scale
+from tests.oracles.priors import LOG_2PI, log_half_cauchy, scale_weights
 from tests.oracles.quadrature import Axis
 
 # The lasso's double-exponential tail needs the finer grid.
@@ -39,15 +39,16 @@ def paired_design(n, p, seed, correlation=0.8, signals=None):
     return X, 3 + X[:, chosen] @ np.asarray(signals, dtype=float) + rng.standard_normal(n)
 
 
-def paired_log_evidence(X, y, prior="horseshoe", *, scale=1.0, tau=None):
+def paired_log_evidence(X, y, prior="horseshoe", *, scale=1.0, tau=None, fineness=1.0):
     """The log evidence under "horseshoe", "horseshoe+" or "lasso", a flat intercept and Jeffreys noise.
 
     The columns of X have unit length once centred, and each is correlated with at most one other, which
-    is found from X. tau ~ C+(`scale`) unless `tau` fixes it.
+    is found from X. tau ~ C+(`scale`) unless `tau` fixes it. `fineness` divides the spacing of all nodes.
     """
-    n, step = len(y), _STEPS[prior]
+    n, step = len(y), _STEPS[prior] / fineness
     pairs, residual = _split_into_pairs(X - X.mean(axis=0), y - np.mean(y))
-    largest = np.abs(pairs[2:]).max()
+    # The slopes that fit y across a narrow pair are 1 / sin times as large.
+    largest = max(np.abs(pairs[2]).max(), np.abs(pairs[3] / np.where(pairs[1] > 0, pairs[1], 1)).max())
     tau_axis = Axis(1e-4)
 
     def given_sigma(log_sigma):
@@ -57,13 +58,13 @@ def paired_log_evidence(X, y, prior="horseshoe", *, scale=1.0, tau=None):
         constant += log_peaks - 0.5 * residual * np.exp(-2 * log_sigma)
 
         def given_tau(t):
-            weights = _scale_weights(u, t, step, prior)
+            weights = scale_weights(u, t, step, prior)
             inner = (likelihood.reshape(-1, u.size) @ weights).reshape(-1, u.size, t.size)
             return constant + np.log(np.einsum("jut,ut->jt", inner, weights)).sum(axis=0)
 
         if tau is not None:
             return given_tau(np.log([tau]))[0]
-        nodes = np.arange(min(np.log(scale), 0) - 7, u[-1] - 4, 1.5)[None]
+        nodes = np.arange(min(np.log(scale), 0) - 7, u[-1] - 4, 1.5 / fineness)[None]
         return tau_axis.integrate(lambda _, t: given_tau(t) + log_half_cauchy(t - np.log(scale)), nodes)[0]
 
     # The largest sigma comes first: it is the nearest to the bulk, which spares effort on the rest.
@@ -71,6 +72,11 @@ def paired_log_evidence(X, y, prior="horseshoe", *, scale=1.0, tau=None):
         return np.array([given_sigma(u) for u in log_sigmas[::-1]])[::-1]
 
     nodes = np.log(np.std(y)) + np.array([-10, -6, -3, -1.5, -0.7, -0.3, 0, 0.3, 1])
+    # Each mode has its own sigma, between those of the unshrunk fit and of no fit.
+    spare = n - 1 - pairs.shape[1] - np.count_nonzero(pairs[1])
+    if spare > 0 and residual > 0:
+        unshrunk = max(0.5 * np.log(residual / spare), nodes[0])
+        nodes = np.append(nodes, np.arange(unshrunk, np.log(np.std(y)), 0.2 / fineness))
     return float(Axis().integrate(given_sigmas, nodes[None])[0])
 
 
@@ -104,8 +110,8 @@ def _pair_likelihoods(pairs, u, log_sigma):
     likelihood, log_peaks = np.empty((pairs.shape[1], u.size, u.size)), 0.0
     geometry = None
     for j, (cos, sin, z1, z2) in enumerate(pairs.T):
-        if geometry != (round(cos**2, 9), round(sin**2, 9)):  # Most pairs share their angle.
-            geometry = round(cos**2, 9), round(sin**2, 9)
+        if geometry != (round(cos**2, 9), np.float32(sin)):  # Most pairs share their angle.
+            geometry = round(cos**2, 9), np.float32(sin)
             determinant = 1 + first + second * (cos**2 + sin**2) + first * second * sin**2
             log_root, factor = 0.5 * np.log(determinant), -0.5 * np.exp(-2 * log_sigma) / determinant
         values = (z1**2 + z2**2 + first * z2**2 + second * (sin * z1 - cos * z2) ** 2) * factor - log_root
@@ -113,11 +119,3 @@ def _pair_likelihoods(pairs, u, log_sigma):
         likelihood[j] = np.exp(np.maximum(values - peak, -230))
         log_peaks += peak
     return likelihood, log_peaks
-
-
-def _scale_weights(u, log_tau, step, prior):
-    """Trapezoid weights of log(tau lambda), one column for each tau; the lowest node takes all below it."""
-    below = np.arange(u[0] - step, min(u[0], log_tau.min()) - 25, -step)
-    weights = step * np.exp(np.maximum(log_local_scale(u[:, None] - log_tau, prior), -230))
-    weights[0] += step * np.exp(log_local_scale(below[:, None] - log_tau, prior)).sum(axis=0)
-    return weights

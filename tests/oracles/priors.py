@@ -35,6 +35,14 @@ def log_local_scale(u, prior):
     raise ValueError(f"{prior!r} has no local scale.")
 
 
+def scale_weights(u, log_tau, step, prior):
+    """Trapezoid weights of log(tau lambda), one column for each tau; the lowest node takes all below it."""
+    below = np.arange(u[0] - step, min(u[0], log_tau.min()) - 25, -step)
+    weights = step * np.exp(np.maximum(log_local_scale(u[:, None] - log_tau, prior), -230))
+    weights[0] += step * np.exp(log_local_scale(below[:, None] - log_tau, prior)).sum(axis=0)
+    return weights
+
+
 def log_noise(u, noise):
     """Density of u = log sigma."""
     match noise:
