@@ -15,9 +15,10 @@ from chibhs.api.results.fit import Fit
 from chibhs.api.results.search import Search
 from chibhs.api.returning import public_call, warn_if_unreliable
 from chibhs.estimators.estimate import estimate
-from chibhs.model.catalogue import Intercept, Prior
+from chibhs.model.catalogue import Intercept
 from chibhs.model.likelihoods.base import Likelihood
 from chibhs.model.model import Model
+from chibhs.model.priors.base import Prior
 from chibhs.model.priors.noise import Noise
 from chibhs.results.records import EvidenceRecord, FitRecord, ModelSummary, Row
 from chibhs.sampling.options import FitOptions
@@ -243,7 +244,7 @@ def fit(
         seed=options.seed,
         reliable=not warnings,
         warnings=warnings,
-        notes=model.notes,
+        notes=(*model.notes, *found.notes),
     )
     result = Fit(record, job.provenance(model.design), named, found)
     return job.with_sensitivity(result, [model]) if sensitivity else result

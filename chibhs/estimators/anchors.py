@@ -23,7 +23,7 @@ def posterior_mean(problem: Problem, draws: Floats) -> Floats:
 def away_from_zero(problem: Problem, draws: Floats) -> Floats:
     """A central point, but with no slope near zero, where a local scale makes the ordinate's variance huge."""
     anchor = np.quantile(draws, [0.2, 0.5, 0.8], axis=0).mean(axis=0)
-    if problem.local_prior is not None:
+    if problem.local:
         size = np.maximum(np.abs(anchor), np.median(np.abs(draws), axis=0))
         anchor[:-1] = np.copysign(size, anchor)[:-1]
     central: Floats = anchor

@@ -10,11 +10,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from chibhs.arrays import Floats
-from chibhs.sampling.moves.dispersion import log_posterior_of_log_size
+from chibhs.sampling.moves.dispersion import log_posterior_of_log_size, noise_prior_form
 from chibhs.sampling.moves.scales import global_conditional
-from chibhs.sampling.problem import Problem, State
+from chibhs.sampling.problem import Pins, Problem, State
+from chibhs.sampling.step import Step
 from chibhs.sampling.sweep import Sweep
-from chibhs.sampling.tuning import Pins, Step
 from chibhs.variates.split_logistic import SplitLogistic
 
 
@@ -56,7 +56,10 @@ class DispersionBlock(Block, ABC):
 @dataclass(frozen=True, eq=False)
 class NoiseBlock(DispersionBlock):
     def weight_while_free(self, rng: np.random.Generator, sweep: Sweep, step: Step) -> Floats:
-        return sweep.noise_conditional(rng, step).log_density(self.anchor)
+        assert sweep.exact is not None
+        return sweep.exact.noise_conditional(step, noise_prior_form(rng, sweep.problem, step.state)).log_density(
+            self.anchor
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,21 +69,24 @@ class SizeBlock(DispersionBlock):
     approximation: SplitLogistic
 
     def weight_while_free(self, rng: np.random.Generator, sweep: Sweep, step: Step) -> Floats:
-        anchored, _ = self.pin(step.state, sweep.pins)
-        at_anchor, here = (log_posterior_of_log_size(sweep.problem, state) for state in (anchored, step.state))
-        weight: Floats = self.approximation.log_density(np.log(step.state.dispersion)) + at_anchor - here
+        return self._weight(sweep, step.state)
+
+    def _weight(self, sweep: Sweep, state: State) -> Floats:
+        anchored, _ = self.pin(state, sweep.pins)
+        at_anchor, here = (log_posterior_of_log_size(sweep.problem, each) for each in (anchored, state))
+        weight: Floats = self.approximation.log_density(np.log(state.dispersion)) + at_anchor - here
         return weight - float(np.log(self.anchor))
 
     def weight_while_pinned(self, rng: np.random.Generator, sweep: Sweep, step: Step) -> Floats:
-        fresh = np.exp(self.approximation.draw(rng, len(step.precision)))
-        return self.weight_while_free(rng, sweep, step._replace(state=step.state._replace(dispersion=fresh)))
+        fresh = np.exp(self.approximation.draw(rng, step.state.chains))
+        return self._weight(sweep, step.state._replace(dispersion=fresh))
 
 
 @dataclass(frozen=True, eq=False)
 class CoefficientBlock(Block):
     """The last free coefficients, with those before them integrated out.
 
-    Under a stand-in the Gaussian density is only approximate. Chen's weight then corrects it by the change in
+    Under a Gaussian approximation that density is not exact. Chen's weight then corrects it by the change in
     the remainder when the block moves to its anchor, and the free coefficients follow their conditional mean.
     """
 

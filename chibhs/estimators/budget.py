@@ -51,6 +51,11 @@ class Budget:
         return max(self.spent / WORK_CAP, self._elapsed / self._max_seconds)
 
     @property
+    def is_used_up(self) -> bool:
+        """Whether too little is left for another round."""
+        return self.fraction_used > 0.97
+
+    @property
     def remaining(self) -> float:
         """Work left, in nominal seconds, at the pace so far."""
         used = self.fraction_used

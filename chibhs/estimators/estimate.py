@@ -11,7 +11,6 @@ from chibhs.estimators.ladder import chib
 from chibhs.estimators.options import RunOptions
 from chibhs.estimators.result import Estimate
 from chibhs.model.model import Model
-from chibhs.model.priors.g_priors import GPrior
 from chibhs.sampling.cost import require_memory
 from chibhs.sampling.environment import one_blas_thread, random_stream
 from chibhs.sampling.problem import Problem
@@ -25,7 +24,7 @@ REVISION = 2
 
 def choose_method(model: Model, options: RunOptions) -> str:
     # A g-prior has no sampler to run, and in a table it should not stop the models that have.
-    if isinstance(model.prior, GPrior):
+    if model.prior.r_squared_form is not None:
         return "exact"
     if options.method != "auto":
         return options.method
@@ -41,7 +40,7 @@ def estimate(model: Model, options: RunOptions, progress: Progress | None = None
     require_memory(model, chains=1)
     method = choose_method(model, options)
     with one_blas_thread():
-        if not options.verify or isinstance(model.prior, GPrior):
+        if not options.verify or model.prior.r_squared_form is not None:
             return _estimate_by(method, model, options, progress)
         halves = replace(options, max_seconds=options.max_seconds and options.max_seconds / 2)
         first = _estimate_by(method, model, halves, progress and (lambda done: progress(done / 2)))

@@ -15,14 +15,14 @@ from chibhs.estimators import anchors
 from chibhs.estimators.blocks import Block, CoefficientBlock, dispersion_name, scalar_block
 from chibhs.estimators.budget import Budget
 from chibhs.estimators.options import RunOptions
-from chibhs.estimators.pilot import explore, pilot_sweeps, pool
-from chibhs.estimators.refine import judge, refine
+from chibhs.estimators.pilot import explore, pilot_sweeps
+from chibhs.estimators.refine import conclude, refine
 from chibhs.estimators.result import Estimate, Ordinate
 from chibhs.estimators.runs import MarkovRun
-from chibhs.sampling.cost import likelihood_seconds, sweep_seconds
-from chibhs.sampling.problem import Problem, State
+from chibhs.sampling.cost import likelihood_seconds
+from chibhs.sampling.problem import Pins, Problem, State, pool
 from chibhs.sampling.sweep import Sweep
-from chibhs.sampling.tuning import Pins, Tuning
+from chibhs.sampling.tuning import Tuning
 
 _LADDER_ADVICE = "Use method='bridge', or a smaller block_size."
 _TEXTBOOK_ADVICE = "The textbook form is then too high, often by many nats: use method='chib'."
@@ -53,10 +53,9 @@ def chib(
     for index, (block, link) in enumerate(zip(blocks, found.ratios, strict=True)):
         draws = runs[index].draws + (0 if link.upper is None else runs[index + 1].draws)
         ordinates.append(Ordinate("posterior", block.name, link.log_value, found.ratio_se(index), draws, link.overlap))
-    reliable, warnings = judge(found, options, budget, _TEXTBOOK_ADVICE if textbook else _LADDER_ADVICE)
     log_evidence = sum(term.contribution for term in ordinates)
-    method = "textbook" if textbook else "chib"
-    return Estimate(log_evidence, found.se, method, reliable, warnings, tuple(ordinates), found.diagnostics)
+    estimate = Estimate(log_evidence, found.se, "textbook" if textbook else "chib", ordinates=tuple(ordinates))
+    return conclude(found, runs[0], estimate, options, budget, _TEXTBOOK_ADVICE if textbook else _LADDER_ADVICE)
 
 
 def _exact_terms(problem: Problem, anchor: State) -> list[Ordinate]:
@@ -107,7 +106,7 @@ class _Builder:
             forward=partial(block.weight_while_free, self.rng) if block else None,
             backward=partial(previous.weight_while_pinned, self.rng) if previous else None,
             weighing_seconds=1e-4
-            + (0 if self.tuning.stand_in is None else 4 * chains * likelihood_seconds(self.problem)),
+            + (0 if self.tuning.approximation is None else 4 * chains * likelihood_seconds(self.problem.model)),
         )
         run.advance(2 * pilot_sweeps(chains), self.budget)
         return run
@@ -126,7 +125,7 @@ class _Builder:
             state = step.state
             states.append(state)
             marginals.append(step.conditional.marginal(sweep.pins.tail_size))
-            if self.budget.spend(sweep_seconds(sweep, chains)) >= 1:
+            if self.budget.spend(sweep.seconds(state)) >= 1:
                 break
         settled = slice(len(states) // 3, None)
         anchor = self.anchor_rule(problem, pool(states[settled]).coefficients)[free - candidates : free]

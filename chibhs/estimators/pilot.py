@@ -4,15 +4,16 @@ import numpy as np
 
 from chibhs.estimators.budget import Budget
 from chibhs.estimators.runs import MarkovRun
-from chibhs.sampling.cost import chain_count, require_memory, sweep_seconds
-from chibhs.sampling.problem import Problem, State
+from chibhs.sampling.cost import chain_count, require_memory
+from chibhs.sampling.problem import Problem
 from chibhs.sampling.sweep import Sweep
+from chibhs.sampling.tuning import Tuning
 from chibhs.sampling.warm_up import warm_up
 
 _PILOT_DRAWS = 384
 _PILOT_SHARE = 0.15
 # The pilot only chooses an anchor or a proposal, so it need not mix as well as the runs that follow.
-_TOLERATED_EXCESS = 3.0
+_TOLERATED_EXCESS, _MOST_GROWTH = 3.0, 16
 
 
 def pilot_sweeps(chains: int, draws: int = _PILOT_DRAWS) -> int:
@@ -22,21 +23,17 @@ def pilot_sweeps(chains: int, draws: int = _PILOT_DRAWS) -> int:
 def explore(
     rng: np.random.Generator, problem: Problem, budget: Budget, rough: bool = False, draws: int = _PILOT_DRAWS
 ) -> MarkovRun:
-    chains = chain_count(problem)
+    chains = chain_count(problem.model)
     require_memory(problem.model, chains, kept_bytes=64.0 * _PILOT_DRAWS * problem.p)
 
-    def proceed(sweep: Sweep) -> bool:
-        return budget.spend(sweep_seconds(sweep, chains)) < _PILOT_SHARE
+    def proceed(seconds: float) -> bool:
+        return budget.spend(seconds) < _PILOT_SHARE
 
     sweeps = 4 if rough else pilot_sweeps(chains, draws)
-    state, tuning = warm_up(rng, problem, chains, sweeps, proceed=proceed)
+    state, tuning = warm_up(rng, problem, Tuning(problem), problem.blank_state(chains).included, sweeps, proceed)
     run = MarkovRun(rng, Sweep(problem, tuning), state, snapshots=pilot_sweeps(chains))
     run.advance(sweeps, budget, until_used=2 * _PILOT_SHARE)
-    while not rough and budget.fraction_used < _PILOT_SHARE and run.mixing().excess > _TOLERATED_EXCESS:
+    longest = 0 if rough else _MOST_GROWTH * run.length
+    while run.length < longest and budget.fraction_used < _PILOT_SHARE and run.mixing().excess > _TOLERATED_EXCESS:
         run.advance(run.length, budget, until_used=2 * _PILOT_SHARE)
     return run
-
-
-def pool(states: list[State]) -> State:
-    """The draws of several sweeps, as the chains of one state."""
-    return State(*(np.concatenate(arrays) for arrays in zip(*states, strict=True)))

@@ -7,6 +7,7 @@ import numpy as np
 from chibhs.arrays import Floats
 from chibhs.errors import NumericalError
 from chibhs.model.likelihoods.base import softplus
+from chibhs.sampling.posterior.diagnostics import pareto_k
 
 
 class Ratio(NamedTuple):
@@ -21,6 +22,11 @@ class Ratio(NamedTuple):
     upper: Floats | None
     overlap: float
     support: float
+
+    @property
+    def pareto_k(self) -> float:
+        """The heavier of the tails of the terms that the two runs average."""
+        return max(pareto_k(terms) for terms in ([self.lower] if self.upper is None else [self.lower, -self.upper]))
 
 
 def _normalise(log_terms: Floats) -> tuple[float, Floats]:

@@ -1,7 +1,7 @@
 """Lengthen a sequence of runs until the sum of their log ratios is as precise as was asked, and judge it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,8 +10,10 @@ from chibhs.estimators import ratio
 from chibhs.estimators.budget import Budget
 from chibhs.estimators.options import RunOptions
 from chibhs.estimators.ratio import Ratio
-from chibhs.estimators.result import Diagnostics
-from chibhs.estimators.runs import RHAT_LIMIT, Mixing, Run
+from chibhs.estimators.result import Diagnostics, Estimate
+from chibhs.estimators.runs import RHAT_LIMIT, MarkovRun, Mixing, Run
+from chibhs.sampling.modes.notes import describe_modes
+from chibhs.sampling.problem import pool
 
 # A ratio's error estimate levels off near 1 however wrong it is, so only a small one can be believed.
 LARGEST_TRUSTED_SE = 0.25
@@ -21,6 +23,9 @@ _LEAST_ONE_SIDED_OVERLAP = 0.3
 _MARGIN = 0.9
 _MOST_GROWTH = 8.0
 _LARGEST_REPORTED_RHAT = 1e6
+# Runs are given up as stuck only after this many nominal seconds, and this many times the work of their pilots.
+_LEAST_PATIENCE, _PILOTS_OF_PATIENCE = 1.5, 8.0
+_BELOW_BOUND_IN_SE = 4.0
 
 
 @dataclass(frozen=True)
@@ -66,6 +71,12 @@ class Assessment:
         return any(link.upper is None and link.overlap < _LEAST_ONE_SIDED_OVERLAP for link in self.ratios)
 
     @property
+    def distrust(self) -> float:
+        """The worst check of mixing and overlap over its limit. While runs mix, it falls as they grow."""
+        thinnest = min(link.support for link in self.ratios)
+        return max(*(mixing.excess for mixing in self.mixing), _LEAST_ESS / self.ess.min(), _LEAST_SUPPORT / thinnest)
+
+    @property
     def growth_needed(self) -> Floats:
         """By what factor each run must grow before its error can be believed; 1 if it already can."""
         excess = np.array([mixing.excess for mixing in self.mixing])
@@ -81,6 +92,7 @@ class Assessment:
             rhat=min(max(mixing.rhat for mixing in self.mixing), _LARGEST_REPORTED_RHAT),
             ess=float(self.ess.min()),
             overlap=min(link.overlap for link in self.ratios),
+            pareto_k=max(link.pareto_k for link in self.ratios),
         )
 
 
@@ -126,7 +138,8 @@ def refine(runs: Sequence[Run], options: RunOptions, budget: Budget, two_sided: 
     """Each round is sized in advance, and the pilot never ends the work: stopping at the first dip below the
     target would favour runs whose error happens to look small."""
     found, rounds = assess(runs, two_sided), 0
-    while not (options.rough or found.is_hopeless or budget.fraction_used > 0.97):
+    history = [(budget.spent, found.distrust)]
+    while not (options.rough or found.is_hopeless or budget.is_used_up):
         if rounds and found.se <= options.target_se and (found.growth_needed == 1).all():
             break
         lengths = np.array([run.length for run in runs])
@@ -140,11 +153,47 @@ def refine(runs: Sequence[Run], options: RunOptions, budget: Budget, two_sided: 
         for run, count in zip(runs, np.ceil(sweeps).astype(int), strict=True):
             run.advance(count, budget)
         found, rounds = assess(runs, two_sided), rounds + 1
+        history.append((budget.spent, found.distrust))
+        if _is_stuck(history):
+            break
     return found
 
 
-def judge(found: Assessment, options: RunOptions, budget: Budget, advice: str) -> tuple[bool, tuple[str, ...]]:
-    """Whether the error can be believed, and the warnings. `advice` is the method's remedy for poor overlap."""
+def _is_stuck(history: list[tuple[float, float]]) -> bool:
+    """Whether four times the work has not even halved a large distrust. `history` holds both, round by round."""
+    spent, distrust = history[-1]
+    if distrust < 2 or spent < max(_LEAST_PATIENCE, _PILOTS_OF_PATIENCE * history[0][0]):
+        return False
+    return distrust > [earlier for work, earlier in history if work <= spent / 4][-1] / 2
+
+
+def conclude(
+    found: Assessment, posterior: MarkovRun, estimate: Estimate, options: RunOptions, budget: Budget, advice: str
+) -> Estimate:
+    """The estimate with its verdict. `posterior` pins nothing, and `advice` is the remedy for poor overlap."""
+    tuning = posterior.sweep.tuning
+    notes = describe_modes(posterior.sweep.problem, tuning.survey, pool(posterior.snapshots))
+    estimate = replace(estimate, diagnostics=found.diagnostics, notes=notes)
+    if options.rough:
+        rough = "This is a rough first pass. Estimate this model alone for a value that can be trusted."
+        return replace(estimate, reliable=False, warnings=(rough,))
+    faults = _faults(found, advice)
+    if (shortfall := tuning.lower_bound - estimate.log_evidence) > _BELOW_BOUND_IN_SE * estimate.se + 0.01:
+        faults.append(
+            f"The estimate is {shortfall:.3g} below a lower bound that rests on no chain, so the chains have missed "
+            "part of the posterior. Try the other method, or a prior whose scale suits the data."
+        )
+    stopped = []
+    if (faults or found.se > options.target_se) and budget.is_used_up:
+        limit = "max_seconds; raise it" if budget.stopped_by_clock else "the cap on work; raise target_se"
+        stopped.append(
+            f"Sampling stopped with an error of {found.se:.2g} (the target is {options.target_se:g}) at {limit}."
+        )
+    return replace(estimate, reliable=not faults, warnings=(*faults, *stopped))
+
+
+def _faults(found: Assessment, advice: str) -> list[str]:
+    """The reasons not to believe the error."""
     faults = []
     worst = max(found.mixing, key=lambda mixing: mixing.excess)
     # A hopeless estimate stops at its pilot, which is too short to judge the chains by.
@@ -164,12 +213,4 @@ def judge(found: Assessment, options: RunOptions, budget: Budget, advice: str) -
             f"Two runs overlap poorly ({found.diagnostics.overlap:.2g}), so the estimate may be much further "
             f"out than its error says. {advice}"
         )
-    if options.rough:
-        return False, ("This is a rough first pass. Estimate this model alone for a value that can be trusted.",)
-    stopped = []
-    if (faults or found.se > options.target_se) and not found.is_hopeless:
-        limit = "max_seconds; raise it" if budget.stopped_by_clock else "the cap on work; raise target_se"
-        stopped.append(
-            f"Sampling stopped with an error of {found.se:.2g} (the target is {options.target_se:g}) at {limit}."
-        )
-    return not faults, (*faults, *stopped)
+    return faults

@@ -8,11 +8,10 @@ import numpy as np
 
 from chibhs.arrays import Floats
 from chibhs.estimators.budget import Budget
-from chibhs.sampling.cost import sweep_seconds
 from chibhs.sampling.posterior.diagnostics import effective_sample_size, split_rhat
 from chibhs.sampling.problem import State
+from chibhs.sampling.step import Step
 from chibhs.sampling.sweep import Sweep
-from chibhs.sampling.tuning import Step
 from chibhs.sampling.warm_up import require_noise_left
 
 RHAT_LIMIT = 1.1
@@ -116,8 +115,7 @@ class MarkovRun(Run):
         weighing_seconds: float = 0.0,
         snapshots: int = _SNAPSHOTS,
     ) -> None:
-        chains = len(state.dispersion)
-        super().__init__(chains, sweep_seconds(sweep, chains) + weighing_seconds)
+        super().__init__(state.chains, sweep.seconds(state) + weighing_seconds)
         self.rng, self.sweep, self.state = rng, sweep, state
         self._weighers = [(f, trace) for f, trace in ((forward, self._forward), (backward, self._backward)) if f]
         self._scalars: list[tuple[Floats, Floats]] = []

@@ -3,14 +3,13 @@
 from chibhs.data.design import Design
 from chibhs.errors import ModelError
 from chibhs.model import catalogue
-from chibhs.model.catalogue import Intercept, Prior
+from chibhs.model.catalogue import Intercept
 from chibhs.model.dependence import require_independent_columns
 from chibhs.model.finiteness import require_finite_evidence
 from chibhs.model.likelihoods.base import Likelihood
 from chibhs.model.model import Model
-from chibhs.model.priors.g_priors import GPrior
+from chibhs.model.priors.base import Prior
 from chibhs.model.priors.noise import Jeffreys, Noise
-from chibhs.model.priors.normal import Normal
 from chibhs.model.spelling import parse
 
 
@@ -59,12 +58,12 @@ def _noise_prior(noise: Noise | str | None, likelihood: Likelihood) -> Noise | N
 
 def _require_suitable_prior(model: Model) -> None:
     prior = model.prior
-    if isinstance(prior, GPrior) and not model.is_default_gaussian:
+    if prior.r_squared_form is not None and not model.is_default_gaussian:
         raise ModelError(
             f"The {prior.name} prior needs the gaussian likelihood, with the flat intercept and jeffreys noise. "
             "Use those, or a shrinkage prior such as ridge."
         )
-    if isinstance(prior, Normal) and prior.mean != 0:
+    if prior.centre != 0:
         for term in model.design.terms:
             if term.has_factor or term.width > 1:
                 raise ModelError(

@@ -10,16 +10,15 @@ from chibhs.model.likelihoods.negative_binomial import NegativeBinomial
 from chibhs.model.likelihoods.poisson import Poisson
 from chibhs.model.likelihoods.probit import Probit
 from chibhs.model.likelihoods.student_t import StudentT
-from chibhs.model.priors.g_priors import G, GPrior, HyperG, ZellnerSiow
+from chibhs.model.priors.base import Prior
+from chibhs.model.priors.g_priors import G, HyperG, ZellnerSiow
 from chibhs.model.priors.horseshoe import Horseshoe
 from chibhs.model.priors.horseshoe_plus import HorseshoePlus
 from chibhs.model.priors.lasso import Lasso
 from chibhs.model.priors.noise import HalfCauchy, InverseGamma, Jeffreys, Noise
 from chibhs.model.priors.normal import Flat, Normal
 from chibhs.model.priors.ridge import Ridge
-from chibhs.model.priors.shrinkage import Shrinkage
 
-Prior: TypeAlias = Shrinkage | Normal | GPrior
 Intercept: TypeAlias = Flat | Normal
 
 PRIORS: tuple[type[Prior], ...] = (Horseshoe, HorseshoePlus, Lasso, Ridge, Normal, G, HyperG, ZellnerSiow)

@@ -6,7 +6,6 @@ import numpy as np
 
 from chibhs.errors import ModelError
 from chibhs.model.model import Model
-from chibhs.model.priors.normal import Flat
 
 _WHAT_IS_MEASURED = {
     "continuous": "a density of continuous values",
@@ -38,13 +37,12 @@ def _obstacle(first: Model, second: Model) -> str | None:
         )
     if not np.array_equal(first.observed.trials, second.observed.trials):
         return "they have different numbers of trials. Use the same trials throughout."
-    flat = isinstance(first.intercept, Flat)
-    if flat != isinstance(second.intercept, Flat):
+    if first.intercept.proper != second.intercept.proper:
         return (
             "only some have the improper flat intercept prior, whose arbitrary constant would not cancel. "
             "Use it for all or for none."
         )
-    if flat and one.kind == "binomial" and one.name != two.name:
+    if not first.intercept.proper and one.kind == "binomial" and one.name != two.name:
         return (
             f"a flat intercept prior has a different arbitrary constant under {one.name} and {two.name}, "
             "whose scales differ. Use a proper intercept prior, such as the default."

@@ -6,7 +6,6 @@ from chibhs.arrays import Floats, centred, upper_factor
 from chibhs.data.design import Design
 from chibhs.errors import ModelError
 from chibhs.model.model import Model
-from chibhs.model.priors.g_priors import GPrior
 
 # A unit column that lies closer than this to the span of the others depends on them.
 DEPENDENCE_TOLERANCE = 1e-8
@@ -22,7 +21,7 @@ def unit_columns(design: Design) -> tuple[Floats, Floats]:
 
 def require_independent_columns(model: Model) -> None:
     design = model.design
-    if not isinstance(model.prior, GPrior) or not design.p:
+    if model.prior.r_squared_form is None or not design.p:
         return
     if design.p > design.n - 1:
         raise ModelError(

@@ -4,14 +4,9 @@ import numpy as np
 
 from chibhs.arrays import Floats, centred
 from chibhs.errors import ModelError
-from chibhs.model.catalogue import Prior
 from chibhs.model.dependence import unit_columns
-from chibhs.model.likelihoods.continuous import Continuous
 from chibhs.model.model import Model
-from chibhs.model.priors.g_priors import GPrior
 from chibhs.model.priors.noise import Noise
-from chibhs.model.priors.normal import Flat, Normal
-from chibhs.model.priors.shrinkage import LocalShrinkage, Shrinkage
 
 NOISE_REMEDY = "Use a noise prior that keeps sigma from 0, such as noise='inverse_gamma(shape=1, scale=1)'."
 _INTERCEPT_REMEDY = "Use the default intercept prior instead of 'flat'."
@@ -20,7 +15,7 @@ _GREEDY_STEPS = 20
 
 def require_finite_evidence(model: Model) -> None:
     if model.noise is None:
-        if isinstance(model.intercept, Flat):
+        if not model.intercept.proper:
             _require_bounded_intercept(model)
     elif model.noise.reaches_zero:
         _require_residual_noise(model, model.noise)
@@ -28,20 +23,6 @@ def require_finite_evidence(model: Model) -> None:
 
 def _infinite(cause: str, remedy: str) -> ModelError:
     return ModelError(f"The evidence is infinite: {cause}. {remedy}")
-
-
-def _has_cauchy_local_scales(prior: Prior) -> bool:
-    return isinstance(prior, LocalShrinkage) and prior.cauchy_tailed
-
-
-def _is_cauchy_tailed(prior: Prior) -> bool:
-    return _has_cauchy_local_scales(prior) or (isinstance(prior, Shrinkage) and prior.tau is None)
-
-
-def _lets_sigma_reach_zero(prior: Prior) -> bool:
-    if isinstance(prior, GPrior):
-        return prior.mixes_over_g
-    return isinstance(prior, Normal) or _is_cauchy_tailed(prior)
 
 
 def _require_residual_noise(model: Model, noise: Noise) -> None:
@@ -53,14 +34,13 @@ def _require_residual_noise(model: Model, noise: Noise) -> None:
     if np.linalg.norm(deviations) <= rounding:
         raise _infinite(f"{name} is constant, and {noise.name} noise lets sigma reach 0", NOISE_REMEDY)
 
-    assert isinstance(model.likelihood, Continuous)
     ties = int(np.unique(target, return_counts=True)[1].max())
     # A proper prior with mass near 0 is worth one power of sigma.
     if ties - 1 - noise.proper >= model.likelihood.tail_index * (design.n - ties):
         cause = f"{ties} of the {design.n} values of {name} are tied, which {model.likelihood} fits with sigma = 0"
         raise _infinite(cause, NOISE_REMEDY)
 
-    if design.p and _lets_sigma_reach_zero(model.prior):
+    if design.p and model.prior.lets_sigma_reach_zero:
         tolerance = float(1e-12 * np.linalg.norm(deviations) + rounding)
         if terms := _terms_that_fit_exactly(model, noise, deviations, tolerance):
             shown = ", ".join(terms[:8]) + (", ..." if len(terms) > 8 else "")
@@ -84,10 +64,10 @@ def _terms_that_fit_exactly(model: Model, noise: Noise, target: Floats, toleranc
     names, rank, _ = exact_fit(np.arange(design.p))
     if rank < design.n - 1:
         return names
-    if isinstance(model.prior, Normal) and not noise.proper:
+    if not model.prior.scales_with_noise and not noise.proper:
         cause = f"{rank} independent columns fit all {design.n} rows, under normal slopes and {noise.name} noise"
         raise _infinite(cause, NOISE_REMEDY)
-    if not _has_cauchy_local_scales(model.prior):
+    if not model.prior.has_cauchy_local_scale:
         return []
 
     # All the columns together fit anything, so look for a few that do: wide terms alone, then greedily.
@@ -111,7 +91,7 @@ def _require_bounded_intercept(model: Model) -> None:
         return
     if np.array_equal(y, trials):
         raise _infinite(f"{name!r} is all successes, under a flat intercept", _INTERCEPT_REMEDY)
-    if model.design.p and _is_cauchy_tailed(model.prior) and np.all((y == 0) | (y == trials)):
+    if model.design.p and model.prior.has_cauchy_tails and np.all((y == 0) | (y == trials)):
         tried = trials > 0
         if _are_separated(model.design.matrix[tried], y[tried] > 0):
             cause = (

@@ -1,15 +1,16 @@
 """A design joined with its likelihood and priors."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from chibhs.arrays import Floats, centred, upper_factor
 from chibhs.data.design import Design
-from chibhs.model.catalogue import Intercept, Prior
+from chibhs.model.catalogue import Intercept
 from chibhs.model.likelihoods.base import Likelihood, Observed
 from chibhs.model.likelihoods.gaussian import Gaussian
+from chibhs.model.priors.base import Prior
 from chibhs.model.priors.noise import Jeffreys, Noise
 from chibhs.model.priors.normal import Flat
 
@@ -18,6 +19,7 @@ from chibhs.model.priors.normal import Flat
 class Model:
     """Everything that defines one evidence. `noise` is None unless the response is continuous.
 
+    `prior` is that of every term, but for those named in `own_priors`, which take no part in its global scale.
     `products`, if given, has the cross products of `bordered_columns` in few rows, and passes to subsets.
     """
 
@@ -28,6 +30,11 @@ class Model:
     intercept: Intercept
     noise: Noise | None
     products: Floats | None = field(default=None, repr=False)
+    own_priors: Mapping[str, Prior] = field(default_factory=dict)
+
+    @property
+    def term_priors(self) -> list[Prior]:
+        return [self.own_priors.get(term.name, self.prior) for term in self.design.terms]
 
     @property
     def is_default_gaussian(self) -> bool:
@@ -40,7 +47,8 @@ class Model:
         design = self.design
         terms = [term.name for term in design.terms]
         options = (self.prior, self.likelihood, self.intercept, self.noise, design.standardize)
-        return repr((design.response.name, terms, design.offset_name, design.trials_name, *map(str, options)))
+        own = [f"{name}={self.own_priors[name]}" for name in terms if name in self.own_priors]
+        return repr((design.response.name, terms, design.offset_name, design.trials_name, *map(str, options), *own))
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -1,63 +1,128 @@
-"""A model in the coordinates that the samplers use, and the state of their chains.
+"""A model in the coordinates that the sampler uses, the state of its chains, and what a reduced run holds fixed.
 
 The coefficients are the slopes followed by the intercept, each measured from its prior mean.
 """
 
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from chibhs.arrays import Bools, Floats
+from chibhs.arrays import Bools, Floats, Ints
 from chibhs.model.likelihoods.gaussian import Gaussian
 from chibhs.model.model import Model
-from chibhs.model.priors import half_cauchy
-from chibhs.model.priors.normal import Normal
-from chibhs.model.priors.shrinkage import LocalShrinkage, Shrinkage
 from chibhs.sampling.algebra import terms
+from chibhs.sampling.algebra.gaussian import Conditional, condition
 from chibhs.sampling.algebra.quadratic import Columns, Quadratic
+from chibhs.sampling.cost import factor_seconds
+from chibhs.sampling.local_scales import LocalScales
 
 
 class State(NamedTuple):
-    """Every array has a leading chain axis. A scale that the model lacks stays at 1."""
+    """Every array has a leading chain axis. A scale that the model lacks stays at 1.
+
+    `included` marks the terms in the model, which is all of them but in a search. An absent term's coefficients
+    are 0, and its local scale follows its prior.
+    """
 
     coefficients: Floats
     global_variance: Floats
     local_variance: Floats
     dispersion: Floats
+    included: Bools
+
+    @property
+    def chains(self) -> int:
+        return len(self.dispersion)
 
     def where(self, chains: Bools, other: "State") -> "State":
         """This state in the given chains, and `other` in the rest."""
-        return State(*(a if a is b else np.where(chains, a.T, b.T).T for a, b in zip(self, other, strict=True)))
+        return State._make(a if a is b else np.where(chains, a.T, b.T).T for a, b in zip(self, other, strict=True))
 
-    def select(self, chains: slice | Bools) -> "State":
-        return State(*(array[chains] for array in self))
+    def select(self, chains: slice | Bools | Ints) -> "State":
+        return State._make(array[chains] for array in self)
+
+
+def pool(states: Sequence[State]) -> State:
+    """The draws of several sweeps, as the chains of one state."""
+    return State._make(np.concatenate(arrays) for arrays in zip(*states, strict=True))
+
+
+@dataclass(frozen=True, eq=False)
+class Pins:
+    """The blocks that a reduced run leaves at their values in its state.
+
+    `coefficients` holds the values of the last coefficients. The first `latest` of those stay in the Gaussian
+    conditional, as do `upcoming` free ones before them, so that their ordinates can be read from its factor.
+    """
+
+    global_scale: bool = False
+    dispersion: bool = False
+    coefficients: Floats = field(default_factory=lambda: np.zeros(0))
+    latest: int = 0
+    upcoming: int = 1
+
+    @property
+    def in_factor(self) -> Floats:
+        return self.coefficients[: self.latest]
+
+    @property
+    def in_response(self) -> Floats:
+        return self.coefficients[self.latest :]
+
+    @property
+    def tail_size(self) -> int:
+        return self.latest + self.upcoming
+
+    def complete(self, leading: Floats) -> Floats:
+        """All the coefficients, from those that are in the factor."""
+        if not len(self.in_response):
+            return leading
+        return np.hstack([leading, np.broadcast_to(self.in_response, (len(leading), len(self.in_response)))])
 
 
 class Problem:
-    """The densities of one model, and which of the sweep's blocks it has."""
+    """The densities of one model, and the scales that each term's prior gives it.
+
+    A search's problem extends this with a prior on `State.included`.
+    """
+
+    has_indicators = False
 
     def __init__(self, model: Model) -> None:
-        design, prior = model.design, model.prior
+        design, priors = model.design, model.term_priors
         self.model, self.likelihood, self.observed = model, model.likelihood, model.observed
         self.n, self.p, self.widths = design.n, design.p, design.widths
-        self.shrinkage = prior if isinstance(prior, Shrinkage) and self.p else None
-        self.local_prior = self.shrinkage if isinstance(self.shrinkage, LocalShrinkage) else None
-        self.has_global = self.shrinkage is not None and self.shrinkage.tau is None
-        self.has_dispersion = model.likelihood.fixed_dispersion is None
-        self.has_flat_intercept = not isinstance(model.intercept, Normal)
-        self.slopes_scale_with_noise = self.shrinkage is not None or not self.p
         self.columns = Columns(np.column_stack([design.matrix, np.ones(self.n)]))
+        self.has_dispersion = model.likelihood.fixed_dispersion is None
+        self.has_flat_intercept = not model.intercept.proper
 
-        self.origin, self.fixed_precision = np.zeros(self.p + 1), np.zeros(self.p + 1)
-        for part, normal in ((slice(-1), prior), (slice(-1, None), model.intercept)):
-            if isinstance(normal, Normal):
-                self.origin[part], self.fixed_precision[part] = normal.mean, normal.sd**-2
+        self.r_squared_form = model.prior.r_squared_form if self.p else None
+        self.local = LocalScales([prior.local_scale for prior in priors], self.widths)
+        self.shares_global = np.array([prior.global_scale is not None for prior in priors], dtype=bool)
+        self.all_share_global = bool(self.shares_global.all())
+        self.global_scale = model.prior.global_scale if self.shares_global.any() else None
+        self.has_global = self.global_scale is not None and self.global_scale.fixed is None
+        self.is_scaled = np.array([prior.scales_with_noise for prior in priors], dtype=bool)
+        self.slopes_scale_with_noise = bool(self.is_scaled.all())
+        self._scaled_columns: slice | Ints = np.flatnonzero(np.repeat(self.is_scaled, self.widths))
+        if self.slopes_scale_with_noise:
+            self._scaled_columns = slice(0 if self.r_squared_form else self.p)
+
+        widths = np.append(self.widths, 1)
+        self.fixed_precision = np.repeat([prior.fixed_precision for prior in (*priors, model.intercept)], widths)
+        self._set_origin(np.repeat([prior.centre for prior in (*priors, model.intercept)], widths))
+
+    def _set_origin(self, origin: Floats) -> None:
+        offset = self.model.design.offset
         if self.has_flat_intercept:
             # Any origin will do for a flat prior; this one keeps the digits of a response near 1e8.
-            at_origin = design.offset + self.columns.matrix @ self.origin
-            self.origin[-1] = np.median(self.likelihood.initial_eta(self.observed) - at_origin)
-        self.eta_at_origin: Floats = design.offset + self.columns.matrix @ self.origin
+            at_origin = offset + self.columns.matrix[:, :-1] @ origin[:-1]
+            origin[-1] = np.median(self.likelihood.initial_eta(self.observed) - at_origin)
+        self.origin = origin
+        self.eta_at_origin: Floats = offset + self.columns.matrix @ origin
 
     @cached_property
     def unweighted_squares(self) -> Quadratic:
@@ -83,6 +148,16 @@ class Problem:
         """Whether sigma scales every proper prior, so that the coefficients' factor does not depend on it."""
         return self.model.noise is not None and self.has_flat_intercept and self.slopes_scale_with_noise
 
+    def blank_state(self, chains: int) -> State:
+        """Every term, coefficients of 0, and 1 for each scale that is not fixed, for the caller to fill in."""
+        terms, tau = np.ones((chains, len(self.widths))), (self.global_scale and self.global_scale.fixed) or 1.0
+        dispersion = np.full(chains, self.likelihood.fixed_dispersion or 1.0)
+        return State(np.zeros((chains, self.p + 1)), np.full(chains, tau**2), terms, dispersion, terms > 0)
+
+    def free_terms(self, pins: Pins) -> Bools:
+        """Those with no pinned coefficient."""
+        return np.cumsum(self.widths) <= self.p + 1 - len(pins.coefficients)
+
     def eta(self, coefficients: Floats) -> Floats:
         return self.eta_at_origin + coefficients @ self.columns.transposed
 
@@ -95,21 +170,51 @@ class Problem:
     def spread_to_columns(self, by_term: Floats) -> Floats:
         return terms.spread_to_columns(by_term, self.widths)
 
+    def count_columns(self, state: State, among: Bools | bool = True) -> Ints | int:
+        """The columns of those terms `among` that are in the model."""
+        widths = self.widths * among
+        return state.included @ widths if self.has_indicators else int(widths.sum())
+
+    def global_factor(self, state: State) -> Floats:
+        """tau^2 for the terms that share it, and 1 for the others. It broadcasts to (chains, terms)."""
+        variance = state.global_variance[:, None]
+        return variance if self.all_share_global else np.where(self.shares_global, variance, 1.0)
+
     def energy(self, state: State) -> Floats:
         """|beta_j|^2 / sigma^2 for each term."""
         return self.sum_by_term(state.coefficients[:, :-1] ** 2) / self.noise_variance(state)[:, None]
 
     def precision(self, state: State) -> Floats:
-        """Each coefficient's prior precision, times sigma^2."""
-        precision = self.noise_variance(state)[:, None] * self.fixed_precision
-        if self.shrinkage is not None:
-            precision[:, :-1] = self.spread_to_columns(1 / (state.global_variance[:, None] * state.local_variance))
+        """Each coefficient's prior precision, times sigma^2. A g-prior's is not diagonal, and is left out."""
+        precision: Floats = self.noise_variance(state)[:, None] * self.fixed_precision
+        scaled = self.spread_to_columns(1 / (self.global_factor(state) * state.local_variance))
+        precision[:, self._scaled_columns] = scaled[:, self._scaled_columns]
         return precision
 
-    def log_prior_determinant(self, precision: Floats) -> Floats:
-        """Half the log determinant of `precision`, over the coefficients whose prior is proper."""
-        proper = precision[:, : self.p] if self.has_flat_intercept else precision
-        total: Floats = 0.5 * np.log(proper).sum(axis=1)
+    def from_prior_mean(self, state: State) -> Floats:
+        return state.coefficients
+
+    def condition(self, quadratic: Quadratic, precision: Floats, state: State, tail_size: int = 1) -> Conditional:
+        """The Gaussian conditional of the coefficients that are in the model."""
+        return condition(quadratic, precision, tail_size)
+
+    def factor_seconds(self, state: State, width: int) -> float:
+        """The nominal cost of `condition`, on this many leading columns."""
+        return state.chains * factor_seconds(self.n, width)
+
+    def allowed_subset(self, scores: Floats, size: int) -> Bools:
+        """The terms of a model that takes about `size` of them, by score; which is all of them but in a search."""
+        return np.ones(len(scores), dtype=bool)
+
+    def log_prior_of_subset(self, included: Bools) -> Floats:
+        return np.zeros(len(included))
+
+    def log_prior_determinant(self, precision: Floats, state: State) -> Floats:
+        """Half the log determinant of `precision`, over the coefficients in the model whose prior is proper."""
+        logs = np.log(precision[:, : self.p + 1 - self.has_flat_intercept])
+        if self.has_indicators:
+            logs[:, : self.p] *= np.repeat(state.included, self.widths, axis=1)
+        total: Floats = 0.5 * logs.sum(axis=1)
         return total
 
     def log_likelihood(self, state: State) -> Floats:
@@ -118,16 +223,16 @@ class Problem:
         return total
 
     def log_prior_of_log_tau(self, global_variance: Floats) -> Floats:
-        assert self.shrinkage is not None
-        return half_cauchy.log_density(0.5 * np.log(global_variance / self.shrinkage.scale**2))
+        assert self.global_scale is not None
+        return self.global_scale.log_density(0.5 * np.log(global_variance))
 
     def log_prior_of_log_scales(self, state: State) -> Floats:
-        """Of log tau and every log lambda_j, where they are parameters."""
+        """Of log tau and the log lambda_j of the terms in the model, where they are parameters."""
         total = np.zeros_like(state.global_variance)
         if self.has_global:
             total += self.log_prior_of_log_tau(state.global_variance)
-        if self.local_prior is not None:
-            total += self.local_prior.log_density(0.5 * np.log(state.local_variance)).sum(axis=1)
+        if self.local:
+            total += np.vecdot(self.local.log_density(0.5 * np.log(state.local_variance)), state.included)
         return total
 
     def log_prior_of_dispersion(self, dispersion: Floats) -> Floats:
@@ -140,7 +245,7 @@ class Problem:
         coefficients, normal = state.coefficients[0], self.fixed_precision > 0
         precision = self.fixed_precision[normal]
         total = 0.5 * np.sum(np.log(precision / (2 * np.pi)) - precision * coefficients[normal] ** 2)
-        if self.shrinkage is not None:
-            total += self.shrinkage.log_marginal(self.energy(state)[0] / state.global_variance, self.widths).sum()
-            total -= 0.5 * self.p * np.log(state.global_variance * self.noise_variance(state))[0]
-        return np.array([total])
+        factor = self.global_factor(state)[0]
+        by_term = self.local.log_marginal(self.energy(state)[0] / factor)
+        by_term -= 0.5 * self.widths * np.log(factor * self.noise_variance(state))
+        return np.array([total + by_term[self.is_scaled].sum()])

@@ -1,88 +1,116 @@
-"""Starting states that lie far apart, and the choice of moves for the coefficients."""
+"""Starting states, far apart or at a candidate mode, and the choice of update for the coefficients."""
 
 import numpy as np
 
-from chibhs.arrays import Floats
-from chibhs.sampling import approximation
+from chibhs.arrays import Bools, Floats
 from chibhs.sampling.algebra.gaussian import condition
 from chibhs.sampling.algebra.quadratic import Quadratic
-from chibhs.sampling.moves import scales
+from chibhs.sampling.approximation import expand_at
+from chibhs.sampling.modes.survey import Candidate
 from chibhs.sampling.moves.dispersion import log_posterior_of_log_size
+from chibhs.sampling.moves.scales import ScaleUpdate
 from chibhs.sampling.problem import Problem, State
 from chibhs.sampling.tuning import Tuning
 
 # By how much an augmented chain may be slowed before Metropolis moves join it, and before they replace it.
 _SLOW, _HOPELESS = 5.0, 40.0
-_NEWTON_STEPS = 40
+_MISPLACED_A_COLUMN = 3
+_NEWTON_STEPS, _CLIMBING_STEPS = 40, 10
+_STEP_LENGTHS = np.append(0.5 ** np.arange(8), 0.0)
 
 
-def start(rng: np.random.Generator, problem: Problem, chains: int, extra_moves: bool = True) -> tuple[State, Tuning]:
-    tuning = Tuning(problem, extra_moves)
-    if problem.model.noise is not None:
-        return _start_continuous(rng, problem, chains), tuning
-    state, quadratic, eta = _start_discrete(rng, problem, chains)
-    slowdown = _augmentation_slowdown(problem, state, quadratic, eta)
-    tuning.augments = slowdown < (_HOPELESS if extra_moves else np.inf)
-    if not tuning.augments or (extra_moves and slowdown > _SLOW):
-        tuning.stand_in = quadratic
-    return state, tuning
-
-
-def _spread_scales(rng: np.random.Generator, problem: Problem, quadratic: Quadratic, dispersion: Floats) -> State:
-    """From every coefficient shrunk away to none shrunk; when p > n, from sparse fits to interpolation."""
-    chains = len(dispersion)
-    state = State(
-        np.zeros((chains, problem.p + 1)), np.ones(chains), np.ones((chains, len(problem.widths))), dispersion
-    )
-    prior = problem.shrinkage
-    if prior is None:
+def start_apart(rng: np.random.Generator, problem: Problem, tuning: Tuning, included: Bools) -> State:
+    """One chain for each row of `included`."""
+    state = problem.blank_state(len(included))._replace(included=included)
+    if problem.r_squared_form is not None:
         return state
-    information = problem.sum_by_term((quadratic.columns.matrix[:, :-1] ** 2).sum(axis=0)[None]) / problem.widths
-    levels = rng.permutation(np.linspace(0, 1, chains)) if chains > 1 else np.array([0.5])
+    if problem.model.noise is None:
+        return _start_discrete(rng, problem, tuning, state)
+    variance = (problem.response_variance or 1.0) * np.exp(rng.uniform(-2, 0.5, state.chains))
+    state = _spread_scales(rng, problem, problem.unweighted_squares, state._replace(dispersion=variance))
+    return _with_coefficients(rng, problem, problem.unweighted_squares, state)
+
+
+def start_at(rng: np.random.Generator, problem: Problem, tuning: Tuning, candidate: Candidate, chains: int) -> State:
+    scales, dispersion, quadratic = candidate
+    state = problem.blank_state(1)._replace(dispersion=np.array([dispersion]))
+    if problem.global_scale is not None:
+        shared = scales[problem.shares_global]
+        typical = np.median(shared) if problem.model.prior.has_cauchy_local_scale else np.sqrt(np.mean(shared**2))
+        state.global_variance[:] = (problem.global_scale.fixed or typical) ** 2
+    local_variance = np.where(problem.local.cauchy_tailed, scales**2 / problem.global_factor(state), 1.0)
+    strengths = scales * np.sqrt(_information(problem, quadratic))
+    included = problem.allowed_subset(strengths, int(np.sum(strengths > 2)))
+    state = state._replace(local_variance=local_variance, included=included[None])
+    if problem.model.noise is None:
+        state, quadratic = _climb(problem, quadratic, state)
+        _choose_update(problem, tuning, state, quadratic, problem.eta(state.coefficients)[0])
+    return _with_coefficients(rng, problem, quadratic, state.select(np.zeros(chains, dtype=np.intp)))
+
+
+def _with_coefficients(rng: np.random.Generator | None, problem: Problem, quadratic: Quadratic, state: State) -> State:
+    conditional = problem.condition(quadratic, problem.precision(state), state)
+    return state._replace(coefficients=conditional.draw(rng, np.sqrt(problem.noise_variance(state)), np.zeros(0)))
+
+
+def _information(problem: Problem, quadratic: Quadratic) -> Floats:
+    """On each term's slopes, were the others known."""
+    by_term = problem.sum_by_term((quadratic.columns.matrix[:, :-1] ** 2).sum(axis=0)[None])[0]
+    information: Floats = np.maximum(by_term / problem.widths, 1e-300)
+    return information
+
+
+def _spread_scales(rng: np.random.Generator, problem: Problem, quadratic: Quadratic, state: State) -> State:
+    """From every coefficient shrunk away to none shrunk; when p > n, from sparse fits to interpolation."""
+    if not problem.p:
+        return state
+    levels = rng.permutation(np.linspace(0, 1, state.chains)) if state.chains > 1 else np.array([0.5])
     sparse, dense = np.log(0.3 / problem.p), np.log(30 * min(1, problem.n / problem.p))
-    term_variance = np.exp(sparse + levels * (dense - sparse))[:, None] / np.maximum(information, 1e-300)
-    typical = np.exp(np.log(term_variance).mean(axis=1))
-    if prior.tau is not None:
-        global_variance = np.full(chains, prior.tau**2)
-    else:
+    term_variance = np.exp(sparse + levels * (dense - sparse))[:, None] / _information(problem, quadratic)
+    if (tau := problem.global_scale) is not None:
+        typical = np.exp(np.log(term_variance[:, problem.shares_global]).mean(axis=1))
         # A prior scale far below the data's can make a second mode, so some chains begin there.
-        global_variance = np.where(levels < 0.15, np.minimum(typical, prior.scale**2), typical)
-    state = state._replace(global_variance=global_variance)
-    if problem.local_prior is not None and problem.local_prior.cauchy_tailed:
-        lifted = np.where(levels[:, None] < 0.15, 1.0, term_variance / global_variance[:, None])
-        state = state._replace(local_variance=np.maximum(lifted, 1.0))
-    return state
+        variance = np.where(levels < 0.15, np.minimum(typical, tau.scale**2), typical)
+        state = state._replace(global_variance=variance if tau.fixed is None else np.full(state.chains, tau.fixed**2))
+    is_lifted = (levels[:, None] >= 0.15) & problem.local.cauchy_tailed
+    lifted = np.maximum(term_variance / problem.global_factor(state), 1.0)
+    return state._replace(local_variance=np.where(is_lifted, lifted, 1.0))
 
 
-def _start_continuous(rng: np.random.Generator, problem: Problem, chains: int) -> State:
-    quadratic = problem.unweighted_squares
-    variance = problem.response_variance or 1.0
-    state = _spread_scales(rng, problem, quadratic, variance * np.exp(rng.uniform(-2, 0.5, chains)))
-    conditional = condition(quadratic, problem.precision(state))
-    return state._replace(coefficients=conditional.draw(rng, np.sqrt(state.dispersion), np.zeros(0)))
-
-
-def _start_discrete(rng: np.random.Generator, problem: Problem, chains: int) -> tuple[State, Quadratic, Floats]:
+def _start_discrete(rng: np.random.Generator, problem: Problem, tuning: Tuning, state: State) -> State:
     """Damped Newton steps towards the chains' mean eta, with the scales sampled on the way."""
     eta, size = problem.likelihood.initial_eta(problem.observed), problem.likelihood.fixed_dispersion or 1.0
-    quadratic = approximation.expand_at(problem, eta, size)
-    state = _spread_scales(rng, problem, quadratic, np.full(chains, size))
+    quadratic, update_scales = expand_at(problem, eta, size), ScaleUpdate(problem, problem.has_global)
+    state = _spread_scales(rng, problem, quadratic, state._replace(dispersion=np.full(state.chains, size)))
     for iteration in range(_NEWTON_STEPS):
-        conditional = condition(quadratic, problem.precision(state))
-        mean, drawn = (conditional.draw(source, np.ones(chains), np.zeros(0)) for source in (None, rng))
-        state = scales.update_local(rng, problem, state._replace(coefficients=drawn))
-        if problem.has_global:
-            state = scales.update_global(rng, problem, state)
+        conditional = problem.condition(quadratic, problem.precision(state), state)
+        mean, drawn = (conditional.draw(noise, np.ones(state.chains), np.zeros(0)) for noise in (None, rng))
+        state = update_scales(rng, state._replace(coefficients=drawn))
         centre = mean.mean(axis=0, keepdims=True)
         change = problem.eta(centre)[0] - eta
         eta = eta + np.clip(change, -2, 1)
         if problem.has_dispersion and iteration % 3 == 1:
             size = _best_size(problem, state.select(slice(1))._replace(coefficients=centre), size)
-            state = state._replace(dispersion=np.full(chains, size))
-        quadratic = approximation.expand_at(problem, eta, size)
+            state = state._replace(dispersion=np.full(state.chains, size))
+        quadratic = expand_at(problem, eta, size)
         if iteration >= (7 if problem.has_dispersion else 3) and np.mean(change**2) < 0.01:
             break
-    return state, quadratic, eta
+    _choose_update(problem, tuning, state, quadratic, eta)
+    return state
+
+
+def _climb(problem: Problem, quadratic: Quadratic, state: State) -> tuple[State, Quadratic]:
+    """Newton's method with a line search, for the coefficients of one chain whose scales are fixed."""
+    trials = np.zeros(len(_STEP_LENGTHS), dtype=np.intp)
+    for _ in range(_CLIMBING_STEPS):
+        change = _with_coefficients(None, problem, quadratic, state).coefficients - state.coefficients
+        tried = state.select(trials)._replace(coefficients=state.coefficients + _STEP_LENGTHS[:, None] * change)
+        heights = problem.log_likelihood(tried) - np.vecdot(problem.precision(state), tried.coefficients**2) / 2
+        state = tried.select(heights.argmax(keepdims=True))
+        if problem.has_dispersion:
+            state = state._replace(dispersion=np.array([_best_size(problem, state, state.dispersion[0])]))
+        quadratic = expand_at(problem, problem.eta(state.coefficients)[0], state.dispersion[0])
+    return state, quadratic
 
 
 def _best_size(problem: Problem, state: State, guess: float) -> float:
@@ -90,6 +118,24 @@ def _best_size(problem: Problem, state: State, guess: float) -> float:
         sizes = guess * np.exp(spacing * np.arange(-3, 4))
         guess = float(sizes[log_posterior_of_log_size(problem, state._replace(dispersion=sizes)).argmax()])
     return guess
+
+
+def _choose_update(problem: Problem, tuning: Tuning, state: State, quadratic: Quadratic, eta: Floats) -> None:
+    tuning.may_separate |= _may_separate(problem, eta)
+    slowdown = _augmentation_slowdown(problem, state, quadratic, eta)
+    tuning.augments = slowdown < (_HOPELESS if tuning.extra_moves else np.inf)
+    if not tuning.augments or (tuning.extra_moves and slowdown > _SLOW):
+        tuning.approximation = quadratic
+
+
+def _may_separate(problem: Problem, eta: Floats) -> bool:
+    """Whether this fit already ranks nearly every success above every failure."""
+    if problem.likelihood.kind != "binomial" or not problem.p:
+        return False
+    order, observed = np.argsort(eta), problem.observed
+    successes, failures = observed.y[order], (observed.trials - observed.y)[order]
+    misplaced = np.cumsum(successes) + failures.sum() - np.cumsum(failures)
+    return bool(misplaced[:-1].min() <= _MISPLACED_A_COLUMN * problem.p)
 
 
 def _augmentation_slowdown(problem: Problem, state: State, quadratic: Quadratic, eta: Floats) -> float:

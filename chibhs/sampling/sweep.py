@@ -1,20 +1,26 @@
-"""One Gibbs sweep of every chain. A reduced run is the same sweep with some blocks pinned."""
+"""One sweep of every chain: a list of moves, and then the coefficients. This is the only sampler.
 
-from collections.abc import Callable
+A reduced run is the same sweep with some blocks pinned, and a search is the same with further moves of the
+indicators.
+"""
+
+import copy
 
 import numpy as np
 
-from chibhs.sampling.moves import dispersion, scales
-from chibhs.sampling.moves.coefficients import ExactUpdate
-from chibhs.sampling.moves.metropolis import MetropolisUpdate
+from chibhs.sampling.moves.base import CollapsedMove, Move
+from chibhs.sampling.moves.coefficients import CoefficientUpdate, ExactUpdate, MetropolisUpdate, RSquaredUpdate
+from chibhs.sampling.moves.dispersion import SizeStep
+from chibhs.sampling.moves.focus import Focus
+from chibhs.sampling.moves.leaps import ModeJump, RivalSwap, SignalLeap
+from chibhs.sampling.moves.scales import GlobalStep, ScaleUpdate, Trade
 from chibhs.sampling.moves.stretch import Stretch
-from chibhs.sampling.problem import Problem, State
-from chibhs.sampling.tuning import Pins, Step, Tuning
-from chibhs.variates.inverse_gamma import InverseGamma
+from chibhs.sampling.problem import Pins, Problem, State
+from chibhs.sampling.step import Step
+from chibhs.sampling.tuning import Tuning
 
-Update = Callable[[np.random.Generator, State], Step]
-
-_ROWS_A_COLUMN = 10
+_LOOSE_STRETCHES = 2
+_MOST_GLOBAL_STEPS, _MOST_LEAPS, _CHOICES_A_LEAP = 4, 4, 4
 
 
 class Sweep:
@@ -22,35 +28,81 @@ class Sweep:
 
     def __init__(self, problem: Problem, tuning: Tuning, pins: Pins | None = None) -> None:
         self.problem, self.tuning, self.pins = problem, tuning, pins or Pins()
-        self.exact = ExactUpdate(problem, tuning, self.pins) if tuning.augments else None
-        self.metropolis = None if tuning.stand_in is None else MetropolisUpdate(problem, tuning, self.pins)
-        self._updates: list[Update] = [update for update in (self.exact, self.metropolis) if update is not None]
-        # With few rows for each column the classes can be separated, and the posterior reaches far out.
-        may_separate = problem.likelihood.kind == "binomial" and problem.n < _ROWS_A_COLUMN * problem.p
-        stretches = may_separate and tuning.extra_moves and self.metropolis is None
-        self.stretch = Stretch(problem, None, self.pins) if stretches else None
-        self._integrates_slopes = problem.slopes_scale_with_noise and tuning.extra_moves
+        self._moves_global = problem.has_global and not self.pins.global_scale
+        self.exact: ExactUpdate | None = None
+        self.metropolis: MetropolisUpdate | None = None
+        if problem.r_squared_form is not None:
+            self.moves: list[Move] = []
+            self.updates: list[CoefficientUpdate] = [RSquaredUpdate(problem, self.pins, self._collapsed_moves(True))]
+            return
+        if tuning.augments:
+            self.exact = ExactUpdate(problem, self.pins, self._collapsed_moves(True), tuning.extra_moves)
+        if tuning.approximation is not None:
+            self.metropolis = MetropolisUpdate(problem, self.pins, self._collapsed_moves(False), tuning.approximation)
+        self.moves = self._moves()
+        self.updates = [update for update in (self.exact, self.metropolis) if update is not None]
 
     def __call__(self, rng: np.random.Generator, state: State) -> Step:
-        problem, tuning = self.problem, self.tuning
-        moves_dispersion = problem.has_dispersion and not self.pins.dispersion
-        if moves_dispersion and problem.model.noise is None:
-            state = dispersion.update_size(rng, problem, state, tuning.size_walk)
-        state = scales.update_local(rng, problem, state)
-        if problem.has_global and not self.pins.global_scale:
-            state = scales.update_global(rng, problem, state)
-            if tuning.extra_moves and problem.local_prior is not None:
-                state = scales.trade_global_for_local(rng, problem, state, tuning.trade_walk)
-        if self.stretch is not None:
-            state = self.stretch(rng, state)[0]
-        for update in self._updates:
+        for move in self.moves:
+            state = move(rng, state)
+        for update in self.updates:
             step = update(rng, state)
             state = step.state
-        if moves_dispersion and problem.model.noise is not None and not self._integrates_slopes:
-            step = step._replace(state=state._replace(dispersion=self.noise_conditional(rng, step).draw(rng)))
         return step
 
-    def noise_conditional(self, rng: np.random.Generator, step: Step) -> InverseGamma:
-        """The law from which this sweep draws sigma^2, while no coefficient is pinned."""
-        form = dispersion.noise_without_slopes if self._integrates_slopes else dispersion.noise_given_coefficients
-        return form(self.problem, step, dispersion.noise_prior_form(rng, self.problem, step.state))
+    def seconds(self, state: State) -> float:
+        """The nominal cost of one call."""
+        return sum(move.seconds(state) for move in self.moves) + sum(update.seconds(state) for update in self.updates)
+
+    def without_jumps(self) -> "Sweep":
+        """For a caller that makes the jumps between modes itself."""
+        sweep = copy.copy(self)
+        sweep.moves = [move for move in self.moves if not isinstance(move, ModeJump)]
+        return sweep
+
+    def _moves(self) -> list[Move]:
+        """Those that are given the coefficients, or that move them too."""
+        problem, tuning, pins = self.problem, self.tuning, self.pins
+        moves: list[Move] = []
+        if tuning.proposal is not None and tuning.extra_moves and len(pins.coefficients) <= problem.p:
+            moves.append(ModeJump(tuning.proposal.given(pins)))
+        if problem.has_dispersion and problem.model.noise is None and not pins.dispersion:
+            moves.append(SizeStep(problem, tuning.size_walk))
+        moves.append(ScaleUpdate(problem, self._moves_global))
+        if not tuning.extra_moves:
+            return moves
+        if self._moves_global and problem.model.prior.local_scale is not None:
+            moves.append(Trade(problem, tuning.trade_walk))
+        if (loose := tuning.survey.loose) is not None:
+            moves += [Stretch(problem, loose.quadratic, pins, loose.terms)] * _LOOSE_STRETCHES
+        elif tuning.may_separate and self.metropolis is None and not problem.has_indicators:
+            moves.append(Stretch(problem, None, pins))
+        return moves
+
+    def _collapsed_moves(self, is_exact: bool) -> list[CollapsedMove]:
+        """Those with the coefficients integrated out."""
+        problem, tuning = self.problem, self.tuning
+        moves: list[CollapsedMove] = []
+        if not tuning.extra_moves:
+            return moves
+        free = problem.free_terms(self.pins) & (problem.local.cauchy_tailed | problem.has_indicators)
+        if tuning.indicator_moves is not None:
+            moves += tuning.indicator_moves(tuning, is_exact)
+        else:
+            if tuning.shortlist is not None and (tuning.shortlist.is_needed or not tuning.shortlist.frozen):
+                moves.append(Focus(tuning.shortlist))
+            if len(pairs := tuning.survey.rivals[free[tuning.survey.rivals].all(axis=1)]):
+                moves += _repeated(RivalSwap(problem, pairs), len(pairs))
+        if len(needs := np.array([row for row in tuning.survey.hidden if free[row > 0].all()])):
+            moves += _repeated(SignalLeap(problem, needs), len(needs))
+        if self._moves_global:
+            # With far more columns than rows, tau's posterior is long and a further step in it costs little.
+            is_cheap = is_exact and not problem.has_indicators
+            steps = min(1 + problem.p // (4 * problem.n), _MOST_GLOBAL_STEPS) if is_cheap else 1
+            moves += [GlobalStep(problem, tuning.global_walk)] * steps
+        return moves
+
+
+def _repeated(move: CollapsedMove, choices: int) -> list[CollapsedMove]:
+    """A move that picks one of many choices at random is tried more often."""
+    return [move] * min(1 + choices // _CHOICES_A_LEAP, _MOST_LEAPS)

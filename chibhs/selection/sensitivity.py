@@ -6,11 +6,7 @@ from itertools import groupby
 
 from chibhs.errors import ModelError, as_numbers
 from chibhs.estimators.options import RunOptions
-from chibhs.model.catalogue import Prior
 from chibhs.model.model import Model
-from chibhs.model.priors.g_priors import G
-from chibhs.model.priors.normal import Normal
-from chibhs.model.priors.shrinkage import Shrinkage
 from chibhs.results.ranking import outranks
 from chibhs.results.records import ModelSummary, Row, SensitivityRecord, TableRecord
 from chibhs.results.verdict import describe
@@ -38,7 +34,7 @@ def run_sensitivity(
         models = [models[0], models[0].subset(())]
     priors, notes = prepare_comparison(models, prior_probabilities)
     sloped = [model for model in models if model.design.p]
-    fixed = [model for model in sloped if not isinstance(model.prior, Shrinkage | Normal | G)]
+    fixed = [model for model in sloped if model.prior.rescaled(1.0, model.design.n) is None]
     notes += [f"The {m.prior.name} prior has no scale, so it is the same at every multiplier." for m in fixed]
 
     scaled = [rescaled(model, step) for step in steps for model in models]
@@ -78,7 +74,7 @@ def rescaled(model: Model, multiplier: float) -> Model:
     """The model with each slope's prior this many times as wide."""
     if multiplier == 1 or not model.design.p:
         return model
-    return replace(model, prior=_rescaled_prior(model.prior, multiplier, model.design.n))
+    return replace(model, prior=model.prior.rescaled(multiplier, model.design.n) or model.prior)
 
 
 def winner_changes(tables: Sequence[TableRecord]) -> bool:
@@ -97,22 +93,6 @@ def winner_changes(tables: Sequence[TableRecord]) -> bool:
 def _clearly_beats(first: Row, second: Row) -> bool:
     trusted = all(row.estimate and row.estimate.reliable for row in (first, second))
     return trusted and outranks(first, second, _CHANGE_IN_SE)
-
-
-def _rescaled_prior(prior: Prior, multiplier: float, n: int) -> Prior:
-    def times(value: float) -> float:
-        # Rounded, so that 0.1 times 0.1 is spelt 0.01.
-        return float(f"{value * multiplier:.12g}")
-
-    if isinstance(prior, Shrinkage):
-        if prior.tau is None:
-            return replace(prior, scale=times(prior.scale))
-        return replace(prior, tau=times(prior.tau))
-    if isinstance(prior, Normal):
-        return replace(prior, sd=times(prior.sd))
-    if isinstance(prior, G):
-        return replace(prior, g=times(multiplier * (n if prior.g is None else prior.g)))
-    return prior
 
 
 def _checked_multipliers(multipliers: Sequence[float] | None) -> list[float]:

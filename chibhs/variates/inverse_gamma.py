@@ -8,7 +8,7 @@ from scipy.special import gammaln
 from chibhs.arrays import Floats
 
 
-class InverseGamma(NamedTuple):
+class InverseGammaLaw(NamedTuple):
     """Density proportional to z^(-shape - 1) exp(-scale / z); `scale` has the shape of a draw."""
 
     shape: Floats | float

@@ -1,4 +1,4 @@
-"""A skewed, exponential-tailed stand-in for the posterior of one scalar."""
+"""A skewed, exponential-tailed approximation to the posterior of one scalar."""
 
 from typing import NamedTuple, Self
 
@@ -24,7 +24,7 @@ class SplitLogistic(NamedTuple):
         logit = np.log((1 - _TAIL) / _TAIL)
         return cls(median, max(median - low, floor) / logit, max(high - median, floor) / logit)
 
-    def draw(self, rng: np.random.Generator, count: int) -> Floats:
+    def draw(self, rng: np.random.Generator, count: int | tuple[int, ...]) -> Floats:
         standard = rng.logistic(size=count)
         return self.median + standard * np.where(standard < 0, self.left_scale, self.right_scale)
 

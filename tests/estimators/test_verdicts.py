@@ -81,7 +81,7 @@ def test_chains_that_do_not_move_are_unreliable(monkeypatch):
 
     def stuck(self, rng, state):
         step = moving(self, rng, state)
-        return step._replace(state=step.state._replace(global_variance=state.global_variance))
+        return step.with_state(step.state._replace(global_variance=state.global_variance))
 
     monkeypatch.setattr(Sweep, "__call__", stuck)
     monkeypatch.setattr(budget, "WORK_CAP", 0.3)

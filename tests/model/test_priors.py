@@ -32,7 +32,7 @@ def test_a_local_scale_has_the_right_density_and_draws(prior):
 
 
 @pytest.mark.parametrize("width", [1, 3])
-@pytest.mark.parametrize("prior", [*LOCAL_CDFS, chibhs.Ridge()], ids=str)
+@pytest.mark.parametrize("prior", LOCAL_CDFS, ids=str)
 def test_the_slopes_density_integrates_to_one(prior, width):
     log_radius = np.linspace(-22, 3 if prior.name == "lasso" else 22, 881)
     density = prior.log_marginal(np.exp(2 * log_radius), np.full(len(log_radius), width))

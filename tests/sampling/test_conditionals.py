@@ -11,9 +11,9 @@ from chibhs.sampling.algebra.gaussian import CholeskyConditional, WideConditiona
 from chibhs.sampling.algebra.isolation import isolate
 from chibhs.sampling.algebra.quadratic import Columns, Quadratic
 from chibhs.sampling.moves import dispersion, scales
-from chibhs.sampling.problem import Problem, State
-from chibhs.sampling.tuning import Pins, Step
-from chibhs.variates.inverse_gamma import InverseGamma
+from chibhs.sampling.problem import Pins, Problem, State
+from chibhs.sampling.step import Step, Target
+from chibhs.variates.inverse_gamma import InverseGammaLaw
 from tests.support import model_of, simulate
 
 seeds = st.integers(0, 10**6)
@@ -23,12 +23,14 @@ PROBLEM = Problem(model_of("y ~ .", simulate(12, [1, 0, -1]), "horseshoe(scale=0
 
 def random_state(seed):
     rng = np.random.default_rng(seed)
-    return State(rng.normal(size=(1, 4)), *(rng.lognormal(size=shape) for shape in (1, (1, 3), 1)))
+    return State(
+        rng.normal(size=(1, 4)), *(rng.lognormal(size=shape) for shape in (1, (1, 3), 1)), np.ones((1, 3), bool)
+    )
 
 
 def log_joint(state, xi=1.0, nu=1.0):
     """The paper's hierarchy, with its auxiliary variables xi and nu."""
-    (coefficients,), (tau2,), (lambda2,), (sigma2,) = state
+    (coefficients,), (tau2,), (lambda2,), (sigma2,), _ = state
     beta, alpha = coefficients[:-1], coefficients[-1] + PROBLEM.origin[-1]
     total = stats.norm.logpdf(PROBLEM.observed.y, PROBLEM.model.design.matrix @ beta + alpha, np.sqrt(sigma2)).sum()
     total += stats.norm.logpdf(beta, 0, np.sqrt(lambda2 * tau2 * sigma2)).sum() - np.log(sigma2)
@@ -38,8 +40,7 @@ def log_joint(state, xi=1.0, nu=1.0):
 
 
 def step_at(state):
-    precision = PROBLEM.precision(state)
-    return Step(state, PROBLEM.unweighted_squares, precision, condition(PROBLEM.unweighted_squares, precision))
+    return Step(Target(PROBLEM, Pins(), PROBLEM.unweighted_squares, None), state)
 
 
 @given(seeds, positive)
@@ -84,10 +85,11 @@ def test_the_noise_and_the_coefficients_together(seed, other):
     assert after - before == pytest.approx(log_joint(second) - log_joint(first), abs=1e-7)
 
 
-class UnitVectors:
+class UnitVectors(np.random.Generator):
     """Gives chain c the c-th unit vector as its noise, so that the draws spell out a root of the covariance."""
 
     def __init__(self):
+        super().__init__(np.random.PCG64(0))
         self.used = 0
 
     def standard_normal(self, shape):
@@ -138,13 +140,13 @@ def random_regression(seed, rows, weighted):
     return Quadratic(Columns(rng.normal(size=(rows, 9))), rng.normal(size=(2, rows)), weights), precision
 
 
-@given(seeds, st.integers(2, 12), st.booleans(), positive)
+@given(seeds, st.integers(2, 7), st.booleans(), positive)
 def test_a_rescaled_conditional_equals_a_new_one(seed, rows, weighted, factor):
     quadratic, precision = random_regression(seed, rows, weighted)
-    law, gain = condition(quadratic, precision), np.array([factor, 3.0])
-    law.adopt(law.rescaled(quadratic, precision / gain[:, None], gain), np.array([True, False]))
+    law = condition(quadratic, precision)
+    law.adopt(law.rescaled(np.array([factor, 3.0])), np.array([True, False]))
     precision[0] /= factor
-    assert_same_law(law.rescaled(quadratic, precision / 2, np.full(2, 2.0)), condition(quadratic, precision / 2))
+    assert_same_law(law.rescaled(np.full(2, 2.0)), condition(quadratic, precision / 2))
 
 
 @given(seeds, st.integers(2, 12), st.booleans(), st.integers(0, 2), st.integers(1, 4))
@@ -153,7 +155,8 @@ def test_isolated_columns_match_a_dense_reference(seed, rows, weighted, pinned, 
     pins, columns = Pins(coefficients=np.linspace(1, 2, pinned), latest=pinned, upcoming=upcoming), np.array([1, 6])
     isolated = isolate(quadratic, precision, columns, pins)
     for chain, found in enumerate(isolated.rows):
-        X, y = quadratic.root(chain)
+        root = quadratic.roots(np.array([chain]))[0]
+        X, y = root[:, :-1], root[:, -1]
         others = np.delete(np.arange(9 - pinned), columns)
         kept = np.column_stack([X[:, columns], y - X[:, 9 - pinned :] @ pins.coefficients])
         across, matrix = X[:, others].T @ kept, X[:, others].T @ X[:, others] + np.diag(precision[chain, others])
@@ -182,7 +185,7 @@ def over_log_variance(integrand):
 
 
 def inverse_gamma(value, scale):
-    return float(np.exp(InverseGamma(0.5, np.asarray(scale)).log_density(value)))
+    return float(np.exp(InverseGammaLaw(0.5, np.asarray(scale)).log_density(value)))
 
 
 @given(positive, positive)

@@ -9,14 +9,22 @@ import pytest
 from scipy import stats
 from scipy.special import expit
 
+import chibhs
 from chibhs.model.likelihoods.base import Observed, Working
 from chibhs.model.likelihoods.logistic import Logistic
 from chibhs.model.priors import half_cauchy
 from chibhs.sampling import approximation
-from chibhs.sampling.moves import focus
-from chibhs.sampling.problem import Problem, State
+from chibhs.sampling.modes.survey import Loose, Survey
+from chibhs.sampling.moves import focus, leaps
+from chibhs.sampling.problem import Problem, State, pool
+from chibhs.sampling.proposal.mixture import Component, Proposal
 from chibhs.sampling.sweep import Sweep
 from chibhs.sampling.tuning import Tuning
+from chibhs.selection.search.chain import jumps, scan
+from chibhs.selection.search.chain.chains import IndicatorMoves
+from chibhs.selection.search.chain.problem import SearchProblem
+from chibhs.selection.search.options import SearchOptions
+from chibhs.selection.search.space import Space
 from tests.support import model_of
 
 ROWS, CHAINS, SWEEPS, REPLICATES = 6, 8, 3, 300
@@ -24,31 +32,45 @@ LIMIT_IN_SE = 4.0
 NARROW = {"a": [-1.0, 0.5, 1.5, -0.3, 0.2, 1.0], "f": list("uvwuvw")}
 WIDE = dict(zip("abcdefgh", np.random.default_rng(0).normal(size=(8, ROWS)), strict=True))
 RIVALS = {"a": NARROW["a"], "b": [-1.2, 0.9, 1.1, -0.2, -0.1, 1.0], "f": NARROW["f"]}
+NUMBERS = RIVALS | {"f": WIDE["f"]}
 
 
-def draw_prior(rng, model):
-    """From the definitions of the models, with SciPy's distributions."""
-    prior, widths = model.prior, model.design.widths
+def draw_prior(rng, model, space=None):
+    """From the definitions of the models, with SciPy's distributions. A `space` makes it a search."""
+    priors, widths = model.term_priors, model.design.widths
 
-    def half(size=None):
-        return np.abs(rng.standard_cauchy(size))
+    def half():
+        return abs(rng.standard_cauchy())
 
-    local = {"horseshoe": half(len(widths)), "lasso": np.sqrt(rng.exponential(size=len(widths)))}
-    local["horseshoe+"] = local["horseshoe"] * half(len(widths))
-    local = local.get(prior.name, np.ones(len(widths)))
+    def local_scale(prior):
+        scales = {"horseshoe": half(), "horseshoe+": half() * half(), "lasso": np.sqrt(rng.exponential())}
+        return scales.get(prior.name, 1.0)
+
     dispersion, sigma = model.likelihood.fixed_dispersion or rng.exponential() ** -2, 1.0
     if model.noise is not None:
         is_cauchy = model.noise.name == "half_cauchy"
         dispersion = half() ** 2 if is_cauchy else stats.invgamma.rvs(3, scale=2, random_state=rng)
         sigma = np.sqrt(dispersion)
-    tau = 1.0 if prior.name == "normal" else prior.tau or prior.scale * half()
-    sd = np.full(widths.sum(), prior.sd) if prior.name == "normal" else np.repeat(local, widths) * tau * sigma
-    centred = np.append(rng.normal(0, sd), rng.normal(0, model.intercept.sd))
-    return State(centred[None], np.array([tau**2]), local[None] ** 2, np.array([dispersion]))
+    tau = 1.0 if model.prior.name == "normal" else model.prior.tau or model.prior.scale * half()
+    local = np.array([local_scale(prior) for prior in priors])
+    sd = np.where(
+        [prior.name == "normal" for prior in priors], [getattr(p, "sd", 0) for p in priors], local * tau * sigma
+    )
+    slopes, included = rng.normal(0, np.repeat(sd, widths)), np.ones(len(widths), dtype=bool)
+    if space is not None:
+        subsets = np.vstack(list(space.listing()))
+        included = rng.choice(subsets, p=np.exp(space.log_prior(subsets)))
+        slopes = (slopes + prior_means(model)) * np.repeat(included, widths)
+    coefficients = np.append(slopes, rng.normal(0, model.intercept.sd))
+    return State(coefficients[None], np.array([tau**2]), local[None] ** 2, np.array([dispersion]), included[None])
 
 
-def draw_response(rng, model, state):
-    slopes = state.coefficients[0, :-1] + getattr(model.prior, "mean", 0.0)
+def prior_means(model):
+    return np.repeat([getattr(prior, "mean", 0.0) for prior in model.term_priors], model.design.widths)
+
+
+def draw_response(rng, model, state, space):
+    slopes = state.coefficients[0, :-1] + (prior_means(model) if space is None else 0.0)
     eta = model.design.matrix @ slopes + state.coefficients[0, -1] + model.intercept.mean
     other, trials, rate = state.dispersion[0], model.observed.trials.astype(int), np.exp(np.minimum(eta, 20))
     return {
@@ -68,34 +90,81 @@ def features(problem, state):
     energy = np.log((problem.precision(state) * state.coefficients**2).sum(axis=1) / problem.noise_variance(state))
     values = np.column_stack([log_scales / 3, state.coefficients[:, [0, -1]], energy - 1.3])
     fit = (problem.log_likelihood(state) + 1.5 * ROWS) / ROWS
-    return np.tanh(np.column_stack([values, values**2, fit])).mean(axis=0)
+    subset = np.column_stack([state.included[:, :3], state.included.mean(axis=1), state.included[:, 0] * values[:, 0]])
+    return np.tanh(np.column_stack([values, values**2, fit, subset])).mean(axis=0)
 
 
-def largest_z(prior, likelihood="gaussian", moves="auto", columns=NARROW, noise=None, trials=None, switches=False):
+def make_sweep(rng, problem, moves, switches, modes):
+    """With the moves that warm-up would add where it found a need. They depend on y, and never on theta."""
+    model = problem.model
+    tuning = Tuning(problem, moves != "paper", IndicatorMoves(problem) if problem.has_indicators else None)
+    tuning.freeze()
+    if switches:
+        tuning.shortlist.is_needed = True
+    if moves == "approximation":
+        eta = model.likelihood.initial_eta(problem.observed)
+        tuning.augments, tuning.approximation = False, approximation.expand_at(problem, eta, 1.0)
+    if modes == "leaps":
+        hidden = np.zeros((2, len(problem.widths)))
+        hidden[0, :2], hidden[1, 1:3] = (1.0, 2.0), (0.5, 0.5)
+        tuning.survey = Survey(hidden=hidden, rivals=np.array([[0, 1], [1, 2]]))
+    if modes == "stretches":
+        eta = model.likelihood.initial_eta(problem.observed)
+        tuning.survey = Survey(loose=Loose(approximation.expand_at(problem, eta, 1.0), np.array([0, 2])))
+    if modes == "jumps":
+        draws = pool([draw_prior(rng, model, getattr(problem, "space", None)) for _ in range(24)])
+        halves = np.array_split(np.argsort(draws.global_variance), 2)
+        tuning.proposal = Proposal(problem, [Component(problem, draws.select(half)) for half in halves], np.ones(2))
+    return Sweep(problem, tuning)
+
+
+def move_alone(rng, sweep, kind, state):
+    """A collapsed move needs the update that draws the coefficients after it."""
+    if kind is leaps.ModeJump:
+        return sweep.moves[0](rng, state)
+    sweep.exact.moves = [move for move in sweep.exact.moves if isinstance(move, kind)]
+    assert sweep.exact.moves
+    return sweep.exact(rng, state).state
+
+
+def largest_z(
+    prior,
+    likelihood="gaussian",
+    moves="auto",
+    columns=NARROW,
+    formula="y ~ .",
+    *,
+    noise=None,
+    trials=None,
+    switches=False,
+    modes=None,
+    search=None,
+    own_priors=None,
+    only=None,
+):
     rng, frame = np.random.default_rng(1), pd.DataFrame(columns).assign(y=[0, 1, 0, 1, 1, 0])
     if likelihood in ("gaussian", "student_t", "laplace"):
         noise = noise or "inverse_gamma(3, 2)"
     options = {"intercept": "normal(mean=0.5, sd=0.8)", "noise": noise, "trials": trials, "standardize": "sd"}
-    model, changes = model_of("y ~ .", frame, prior, likelihood, **options), []
+    model, changes = replace(model_of(formula, frame, prior, likelihood, **options), own_priors=own_priors or {}), []
+    space = None if search is None else Space(model.design.terms, SearchOptions(**search))
     for _ in range(REPLICATES):
-        state = draw_prior(rng, model)
-        y = draw_response(rng, model, state)
+        state = draw_prior(rng, model, space)
+        y = draw_response(rng, model, state, space)
         if model.likelihood.kind == "count" and y.max() > 1e4:  # Choosing by y alone changes no posterior.
             continue
-        problem = Problem(replace(model, observed=Observed(y, model.observed.trials)))
-        tuning = Tuning(problem, extra_moves=moves != "paper")
-        tuning.freeze()
-        if switches:
-            tuning.shortlist.is_needed = True
-        if moves == "stand-in":
-            eta = model.likelihood.initial_eta(problem.observed)
-            tuning.augments, tuning.stand_in = False, approximation.expand_at(problem, eta, 1.0)
-        sweep, after = Sweep(problem, tuning), State(*(np.repeat(array, CHAINS, axis=0) for array in state))
+        drawn = replace(model, observed=Observed(y, model.observed.trials))
+        problem = Problem(drawn) if space is None else SearchProblem(drawn, space)
+        sweep, after = make_sweep(rng, problem, moves, switches, modes), state.select(np.zeros(CHAINS, dtype=int))
         for _ in range(SWEEPS):
-            after = sweep(rng, after).state
+            after = sweep(rng, after).state if only is None else move_alone(rng, sweep, only, after)
         changes.append(features(problem, after) - features(problem, state))
     changes = np.array(changes)[:, np.ptp(changes, axis=0) > 1e-9]
     return np.abs(changes.mean(axis=0) / stats.sem(changes)).max()
+
+
+def describe(options):
+    return "-".join(value if isinstance(value, str) else name for name, value in options.items())
 
 
 @pytest.mark.parametrize("moves", ["auto", "paper"])
@@ -114,15 +183,15 @@ def test_every_prior(prior, moves):
         {"prior": "lasso", "likelihood": "laplace", "columns": WIDE},
         {"prior": "horseshoe", "likelihood": "logistic"},
         {"prior": "lasso", "likelihood": "logistic", "trials": np.array([1, 4, 0, 9, 2, 3])},
-        {"prior": "horseshoe", "likelihood": "logistic", "moves": "stand-in"},
+        {"prior": "horseshoe", "likelihood": "logistic", "moves": "approximation"},
         {"prior": "horseshoe+", "likelihood": "probit"},
-        {"prior": "ridge", "likelihood": "probit", "trials": np.full(ROWS, 3), "moves": "stand-in"},
-        {"prior": "horseshoe(scale=0.3)", "likelihood": "poisson", "moves": "stand-in"},
+        {"prior": "ridge", "likelihood": "probit", "trials": np.full(ROWS, 3), "moves": "approximation"},
+        {"prior": "horseshoe(scale=0.3)", "likelihood": "poisson", "moves": "approximation"},
         {"prior": "horseshoe(scale=0.3)", "likelihood": "negbin"},
-        {"prior": "lasso(scale=0.3)", "likelihood": "negbin", "moves": "stand-in"},
+        {"prior": "lasso(scale=0.3)", "likelihood": "negbin", "moves": "approximation"},
         {"prior": "ridge(scale=0.3)", "likelihood": "negbin(size=2.5)", "moves": "paper"},
     ],
-    ids=lambda options: "-".join(value if isinstance(value, str) else name for name, value in options.items()),
+    ids=describe,
 )
 def test_every_likelihood_and_form(options):
     assert largest_z(**options) < LIMIT_IN_SE
@@ -135,12 +204,100 @@ def test_every_likelihood_and_form(options):
         {"prior": "horseshoe+(tau=0.1)", "columns": WIDE | RIVALS},
         {"prior": "horseshoe(scale=0.1)", "likelihood": "student_t", "columns": WIDE | RIVALS},
         {"prior": "horseshoe(scale=0.1)", "likelihood": "logistic", "columns": RIVALS},
-        {"prior": "horseshoe(scale=0.1)", "likelihood": "poisson", "moves": "stand-in", "columns": RIVALS},
+        {"prior": "horseshoe(scale=0.1)", "likelihood": "poisson", "moves": "approximation", "columns": RIVALS},
     ],
-    ids=["narrow", "wide", "wide and weighted", "weighted", "stand-in"],
+    ids=["narrow", "wide", "wide and weighted", "weighted", "approximation"],
 )
 def test_switching_terms_on_and_off(options):
     assert largest_z(**options, switches=True) < LIMIT_IN_SE
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"prior": "horseshoe"},
+        {"prior": "horseshoe(scale=0.1)", "switches": True, "search": {"model_prior": "uniform"}},
+        {"prior": "horseshoe+", "formula": "y ~ a * b + f", "search": {"max_terms": 3}},
+        {"prior": "ridge", "search": {"always": ("b",), "model_prior": "bernoulli(0.3)"}},
+        {"prior": "normal(mean=1, sd=0.5)", "columns": NUMBERS},
+        {"prior": "lasso", "likelihood": "student_t"},
+        {"prior": "horseshoe", "likelihood": "logistic"},
+        {"prior": "horseshoe(scale=0.3)", "likelihood": "poisson", "moves": "approximation"},
+        {"prior": "normal(mean=0.3, sd=0.4)", "likelihood": "negbin", "moves": "approximation", "columns": NUMBERS},
+    ],
+    ids=describe,
+)
+def test_the_moves_of_the_indicators(options):
+    assert largest_z(**{"columns": RIVALS, "search": {}} | options) < LIMIT_IN_SE
+
+
+@pytest.mark.parametrize("modes", ["leaps", "jumps"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"prior": "horseshoe(scale=0.3)"},
+        {"prior": "horseshoe+(tau=0.3)", "likelihood": "student_t"},
+        {"prior": "horseshoe(scale=0.3)", "likelihood": "logistic", "moves": "approximation"},
+        {"prior": "horseshoe(scale=0.3)", "search": {}},
+        {"prior": "ridge", "likelihood": "probit", "search": {}},
+    ],
+    ids=describe,
+)
+def test_the_moves_between_modes(options, modes):
+    assert largest_z(**options, columns=RIVALS, modes=modes) < LIMIT_IN_SE
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"prior": "horseshoe"},
+        {"prior": "lasso"},
+        {"prior": "ridge", "search": {}},
+        {"prior": "normal(mean=1, sd=1)", "search": {}},
+    ],
+    ids=describe,
+)
+def test_stretching_a_slope_that_an_extreme_row_pins(options):
+    assert largest_z(**options, likelihood="logistic", columns=NUMBERS, modes="stretches") < LIMIT_IN_SE
+
+
+@pytest.mark.parametrize("options", [{}, {"likelihood": "logistic"}, {"search": {}}], ids=describe)
+def test_a_term_with_a_prior_of_its_own(options):
+    own = {"b": chibhs.Normal(mean=0.5, sd=0.7)}
+    assert largest_z("horseshoe", columns=RIVALS, own_priors=own, **options) < LIMIT_IN_SE
+
+
+ALONE = [
+    (scan.Scan, {"search": {}}),
+    (jumps.Resize, {"search": {}}),
+    (jumps.Swap, {"search": {}}),
+    (jumps.Leap, {"search": {}, "switches": True}),
+    (leaps.SignalLeap, {"search": {}, "modes": "leaps"}),
+    (leaps.ModeJump, {"search": {}, "modes": "jumps"}),
+]
+
+
+@pytest.mark.parametrize(("move", "options"), ALONE, ids=[move.__name__ for move, _ in ALONE])
+def test_each_move_alone(move, options):
+    """In a whole sweep, the right moves would mend most of the harm that a wrong one did."""
+    assert largest_z("horseshoe(scale=0.3)", columns=RIVALS, only=move, **options) < LIMIT_IN_SE
+
+
+@pytest.mark.parametrize("move", [jumps.Resize, jumps.Swap, leaps.SignalLeap])
+def test_a_move_with_a_wrong_ratio_is_caught(move, monkeypatch):
+    right = move.__call__
+
+    def favouring_the_first_term(self, rng, step):
+        moved, log_ratio = right(self, rng, step)
+        return moved, log_ratio + 2.0 * moved.state.included[:, 0] - 2.0 * step.state.included[:, 0]
+
+    monkeypatch.setattr(move, "__call__", favouring_the_first_term)
+    assert largest_z("horseshoe(scale=0.3)", columns=RIVALS, only=move, **dict(ALONE)[move]) > LIMIT_IN_SE
+
+
+def test_a_jump_that_ignores_its_weights_is_caught(monkeypatch):
+    monkeypatch.setattr(leaps, "accept", lambda rng, log_ratio: log_ratio > -np.inf)
+    assert largest_z("horseshoe(scale=0.3)", columns=RIVALS, modes="jumps", only=leaps.ModeJump) > LIMIT_IN_SE
 
 
 def test_switching_without_its_correction_is_caught(monkeypatch):

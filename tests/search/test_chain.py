@@ -6,7 +6,7 @@ import pytest
 
 import chibhs
 from chibhs.estimators import budget
-from chibhs.selection.search.chain import active, run, sweep
+from chibhs.selection.search.chain import active, chains, jumps, run
 from tests.oracles.paired import paired_design
 from tests.support import simulate
 
@@ -58,18 +58,18 @@ def test_borderline_signals_under_a_tiny_tau(prior):
 
 
 def test_a_wrong_move_would_be_seen(monkeypatch):
-    right = sweep.jumps.Resize.__call__
+    right = jumps.Resize.__call__
 
-    def biased(self, rng, target, point):
-        moved, log_ratio = right(self, rng, target, point)
-        return moved, log_ratio + 0.5 * (moved.terms.sum(axis=1) - point.terms.sum(axis=1))
+    def biased(self, rng, step):
+        moved, log_ratio = right(self, rng, step)
+        return moved, log_ratio + 0.5 * (moved.state.included.sum(axis=1) - step.state.included.sum(axis=1))
 
-    monkeypatch.setattr(sweep.jumps.Resize, "__call__", biased)
+    monkeypatch.setattr(jumps.Resize, "__call__", biased)
     assert largest_z(*both("y ~ .", CONTINUOUS, prior="ridge")) > 4
 
 
 def test_several_scans_and_groups_of_chains(monkeypatch):
-    monkeypatch.setattr(sweep, "_COLUMNS_IN_A_SCAN", 3)
+    monkeypatch.setattr(chains, "_COLUMNS_IN_A_SCAN", 3)
     monkeypatch.setattr(active, "_SMALL", 2)
     assert largest_z(*both("y ~ x0 * f + x1 + x2", CONTINUOUS, prior="ridge")) < 4
 

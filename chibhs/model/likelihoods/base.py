@@ -66,6 +66,11 @@ class Likelihood(Spelled, ABC):
         """The dispersion, or None where it is a parameter."""
         return 1.0
 
+    @property
+    def tail_index(self) -> float:
+        """A row's density falls like |y - eta|^(-1 - tail_index). If that is finite, a fit can disown the row."""
+        return np.inf
+
     def log_dispersion_prior(self, dispersion: Floats) -> Floats:
         """Log prior density of an unknown dispersion that is not a noise variance."""
         raise NotImplementedError

@@ -22,11 +22,6 @@ class Continuous(Likelihood):
     def fixed_dispersion(self) -> None:
         return None
 
-    @property
-    def tail_index(self) -> float:
-        """The error's density falls like |error|^(-1 - tail_index)."""
-        return np.inf
-
     @abstractmethod
     def error_log_density(self, error: Floats) -> Floats: ...
 

@@ -3,40 +3,42 @@
 Throughout, `unexplained` is 1 - R^2 and `rank` is the number of columns.
 """
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar
+from typing import Self
 
 import numpy as np
 
 from chibhs.arrays import Floats, Ints
 from chibhs.errors import ModelError
+from chibhs.model.priors.base import Prior, RSquaredForm, Spectrum, times
 from chibhs.model.priors.g_posterior import LogGPosterior, given_log_g
 from chibhs.model.priors.g_table import BayesFactorTable
-from chibhs.model.spelling import Spelled
 
 _FEWEST_WORTH_A_TABLE = 2000
 
 
 @dataclass(frozen=True)
-class GPrior(Spelled, ABC):
+class GPrior(Prior, RSquaredForm):
     """A prior under which the evidence depends on the data through R^2 alone."""
 
-    # Whether g is unbounded, so that an exact fit has infinite evidence.
-    mixes_over_g: ClassVar[bool] = True
+    has_exact_form = True
+
+    @property
+    def r_squared_form(self) -> RSquaredForm:
+        return self
 
     @abstractmethod
     def log_bayes_factor(self, unexplained: Floats, rank: Ints, n: int) -> Floats:
         """Against the intercept alone: the prior mean of (1 + g)^((n-1-rank)/2) (1 + g unexplained)^(-(n-1)/2)."""
 
-    @abstractmethod
-    def draw_g(self, rng: np.random.Generator, unexplained: Floats, rank: Ints, n: int) -> Floats:
-        """One posterior draw of g for each entry."""
+    def exact_log_bayes_factor(self, spectrum: Spectrum) -> float:
+        rank = np.array(len(spectrum.singular))
+        return float(self.log_bayes_factor(np.array(spectrum.unexplained), rank, spectrum.n))
 
     def scorer(self, n: int) -> Callable[[Floats, Ints], Floats]:
-        """`log_bayes_factor` for a caller that will ask again and again."""
         return partial(self.log_bayes_factor, n=n)
 
 
@@ -46,7 +48,6 @@ class G(GPrior):
 
     name = "g"
     default_word = "n"
-    mixes_over_g = False
 
     g: float | None = None
 
@@ -56,10 +57,17 @@ class G(GPrior):
     def draw_g(self, rng: np.random.Generator, unexplained: Floats, rank: Ints, n: int) -> Floats:
         return np.full(unexplained.shape, float(self.g or n))
 
+    def rescaled(self, multiplier: float, n: int) -> Self:
+        return replace(self, g=times(self.g or n, multiplier**2))
+
 
 @dataclass(frozen=True)
 class GMixture(GPrior):
     """A prior on g, which is integrated out by quadrature."""
+
+    @property
+    def lets_sigma_reach_zero(self) -> bool:
+        return True
 
     @abstractmethod
     def log_density(self, log_g: Floats, n: int) -> Floats:

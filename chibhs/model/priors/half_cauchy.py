@@ -7,7 +7,7 @@ moves may treat it as integrated out.
 import numpy as np
 
 from chibhs.arrays import Floats, Ints
-from chibhs.variates.inverse_gamma import InverseGamma
+from chibhs.variates.inverse_gamma import InverseGammaLaw
 
 _LOG_CONSTANT = np.log(2 / np.pi)
 
@@ -30,6 +30,6 @@ def conditional(
     squared_scale: Floats | float,
     count: Ints | int,
     energy: Floats,
-) -> InverseGamma:
+) -> InverseGammaLaw:
     """The law of x^2 given a fresh a, and `count` N(0, x^2) values whose squares sum to `energy`."""
-    return InverseGamma((count + 1) / 2, draw_inverse_auxiliary(rng, variance, squared_scale) + energy / 2)
+    return InverseGammaLaw((count + 1) / 2, draw_inverse_auxiliary(rng, variance, squared_scale) + energy / 2)

@@ -10,7 +10,7 @@ from scipy.special import gammaln
 from chibhs.arrays import Floats
 from chibhs.model.priors import half_cauchy
 from chibhs.model.spelling import Spelled
-from chibhs.variates import inverse_gamma
+from chibhs.variates.inverse_gamma import InverseGammaLaw
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,11 @@ class Noise(Spelled, ABC):
     def conjugate_form(self, rng: np.random.Generator, variance: Floats) -> tuple[float, Floats | float]:
         """The inverse-gamma shape and scale, after any auxiliary variable is drawn given `variance`."""
 
+    @property
+    def conjugate(self) -> "Conjugate | None":
+        """This prior, if sigma^2 can be integrated out of it in closed form."""
+        return None
+
 
 @dataclass(frozen=True)
 class Conjugate(Noise):
@@ -38,13 +43,17 @@ class Conjugate(Noise):
     @abstractmethod
     def _form(self) -> tuple[float, float]: ...
 
+    @property
+    def conjugate(self) -> "Conjugate":
+        return self
+
     def conjugate_form(self, rng: np.random.Generator, variance: Floats) -> tuple[float, Floats | float]:
         return self._form
 
-    def posterior(self, count: int, squares: Floats) -> inverse_gamma.InverseGamma:
+    def posterior(self, count: int, squares: Floats) -> InverseGammaLaw:
         """Given the likelihood sigma^(-count) exp(-squares / (2 sigma^2))."""
         shape, scale = self._form
-        return inverse_gamma.InverseGamma(shape + count / 2, scale + squares / 2)
+        return InverseGammaLaw(shape + count / 2, scale + squares / 2)
 
     def log_marginal(self, count: int, squares: Floats) -> Floats:
         """Log of the prior mean of that likelihood."""
@@ -84,7 +93,7 @@ class InverseGamma(Conjugate):
         return self.shape, self.scale
 
     def log_density(self, variance: Floats) -> Floats:
-        return inverse_gamma.InverseGamma(self.shape, np.asarray(self.scale)).log_density(variance)
+        return InverseGammaLaw(self.shape, np.asarray(self.scale)).log_density(variance)
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,9 @@ from chibhs.sampling.algebra.triangular import (
 
 _CACHE_VALUES = 50_000
 
+# A generator of new noise, what `noise_of` gave, or none.
+Noise = np.random.Generator | Floats | None
+
 
 class Marginal(NamedTuple):
     """The law of the last few coefficients: L'b ~ N(`centre`, sigma^2 I), with L = `lower`."""
@@ -63,20 +66,20 @@ class Conditional(ABC):
         """The law of the last `size` coefficients."""
 
     @abstractmethod
-    def draw(self, rng: np.random.Generator | None, noise_sd: Floats, last: Floats) -> Floats:
-        """All coefficients, given that the last ones equal `last`. Without `rng`, their mean."""
+    def draw(self, noise: Noise, noise_sd: Floats, last: Floats) -> Floats:
+        """All coefficients, given that the last ones equal `last`. Without `noise`, their mean."""
 
-    @abstractmethod
-    def variances(self) -> Floats:
-        """The diagonal of A^-1."""
+    def noise_of(self, rng: np.random.Generator, coefficients: Floats) -> np.random.Generator | Floats:
+        """The noise with which `draw` gives these coefficients; or `rng`, in a form that always draws afresh."""
+        return rng
 
-    def rescaled(self, quadratic: Quadratic, precision: Floats, gain: Floats) -> "Conditional":
-        """The conditional for `precision`, under which every slope's prior variance is `gain` times as large."""
-        return CholeskyConditional.build(quadratic, precision)
+    def rescaled(self, gain: Floats) -> Self | None:
+        """With every slope's prior variance `gain` times as large; None if that is no cheaper than a new one."""
+        return None
 
-    @abstractmethod
-    def adopt(self, other: Self, chains: Bools) -> None:
-        """Take over, in these chains, the values of a conditional that was `rescaled` from this one."""
+    def adopt(self, other: Self, chains: Bools) -> Self | None:
+        """This one, overwritten by `other` in these chains; None in a form that must be made anew."""
+        return None
 
 
 @dataclass(eq=False)
@@ -91,17 +94,13 @@ class CholeskyConditional(Conditional):
         matrices = np.empty((len(precision), width + 1, width + 1))
         matrices[:] = quadratic.bordered_gram
         diagonals(matrices)[:, :-1] += precision
-
-        def root(chain: int) -> Floats:
-            return _with_prior_rows(np.column_stack(quadratic.root(chain)), precision[chain])
-
-        return cls(cholesky_in_place(matrices, root))
+        return cls(cholesky_in_place(matrices, lambda some: _with_prior_rows(quadratic.roots(some), precision[some])))
 
     @classmethod
     def of_rows(cls, rows: Floats, gram: Floats, precision: Floats) -> Self:
         """From each chain's own [X y]', and its `gram`, which is overwritten."""
         diagonals(gram)[:, :-1] += precision
-        return cls(cholesky_in_place(gram, lambda chain: _with_prior_rows(rows[chain].T, precision[chain])))
+        return cls(cholesky_in_place(gram, lambda some: _with_prior_rows(rows[some].mT, precision[some])))
 
     @property
     def half_log_determinant(self) -> Floats:
@@ -116,20 +115,22 @@ class CholeskyConditional(Conditional):
         block = slice(-1 - size, -1)
         return Marginal(np.tril(self.factor[:, block, block]), self.factor[:, -1, block].copy())
 
-    def draw(self, rng: np.random.Generator | None, noise_sd: Floats, last: Floats) -> Floats:
+    def draw(self, noise: Noise, noise_sd: Floats, last: Floats) -> Floats:
         chains, size, _ = self.factor.shape
         free = size - 1 - last.shape[-1]
-        noise = np.zeros((chains, size - 1))
-        if rng is not None:
-            noise[:, :free] = noise_sd[:, None] * rng.standard_normal((chains, free))
+        white = np.zeros((chains, size - 1))
+        if isinstance(noise, np.random.Generator):
+            noise = noise.standard_normal((chains, free))
+        if noise is not None:
+            white[:, :free] = noise_sd[:, None] * noise[:, :free]
         if last.shape[-1]:
             # The noise that reproduces the given coefficients.
-            noise[:, free:] = self.marginal(last.shape[-1]).residuals(last)
-        coefficients = self.colour(noise)
+            white[:, free:] = self.marginal(last.shape[-1]).residuals(last)
+        coefficients = self._colour(white)
         coefficients[:, free:] = last
         return coefficients
 
-    def colour(self, noise: Floats) -> Floats:
+    def _colour(self, noise: Floats) -> Floats:
         """The mean plus L^-T `noise`."""
         # Solving with the whole bordered factor needs no copy of it: its last unknown is -1, whose column
         # supplies the mean. An exact fit has a last pivot of 0, which must not be divided by.
@@ -140,12 +141,14 @@ class CholeskyConditional(Conditional):
         return vectors[:, :-1]
 
     def variances(self) -> Floats:
+        """The diagonal of A^-1."""
         inverse = invert(self.factor[:, :-1, :-1])
         variances: Floats = np.einsum("cij,cij->cj", inverse, inverse)
         return variances
 
-    def adopt(self, other: Self, chains: Bools) -> None:
+    def adopt(self, other: Self, chains: Bools) -> Self:
         self.factor[chains] = other.factor[chains]
+        return self
 
 
 @dataclass(eq=False)
@@ -159,6 +162,7 @@ class WideConditional(Conditional):
 
     quadratic: Quadratic
     prior_sd: Floats
+    tail_precision: Floats
     outer: Floats
     gain: Floats
     factor: Floats
@@ -177,11 +181,13 @@ class WideConditional(Conditional):
         if quadratic.weights is not None:
             row_scale = np.sqrt(quadratic.weights)[:, None]
             outer *= row_scale * row_scale.mT
-        return cls._factorise(quadratic, precision, prior_sd, outer, np.ones(len(outer)))
+        return cls._factorise(quadratic, prior_sd, precision[:, -tail_size:], outer, np.ones(len(outer)))
 
-    def rescaled(self, quadratic: Quadratic, precision: Floats, gain: Floats) -> Self:
-        prior_sd = self.prior_sd * np.sqrt(gain)[:, None]
-        return self._factorise(quadratic, precision, prior_sd, self.outer, self.gain * gain)
+    def rescaled(self, gain: Floats) -> Self:
+        """tau is free only while the intercept is the last column."""
+        prior_sd, tail_precision = self.prior_sd * np.sqrt(gain)[:, None], self.tail_precision.copy()
+        tail_precision[:, :-1] /= gain[:, None]
+        return self._factorise(self.quadratic, prior_sd, tail_precision, self.outer, self.gain * gain)
 
     def joined_by(self, columns: Ints, precision: Floats) -> Self:
         """The conditional for `precision`, given that this one has held these columns' coefficients at zero."""
@@ -192,25 +198,28 @@ class WideConditional(Conditional):
         if weights is not None:
             scaled *= np.sqrt(weights)[:, :, None]
         outer = self.outer * self.gain[:, None, None] + scaled @ scaled.mT
-        return self._factorise(self.quadratic, precision, prior_sd, outer, np.ones(len(outer)))
+        return self._factorise(self.quadratic, prior_sd, precision[:, prior_sd.shape[1] :], outer, np.ones(len(outer)))
 
     @classmethod
-    def _factorise(cls, quadratic: Quadratic, precision: Floats, prior_sd: Floats, outer: Floats, gain: Floats) -> Self:
+    def _factorise(
+        cls, quadratic: Quadratic, prior_sd: Floats, tail_precision: Floats, outer: Floats, gain: Floats
+    ) -> Self:
         (chains, head), rows = prior_sd.shape, outer.shape[1]
         matrices = outer * gain[:, None, None]
         diagonals(matrices)[:] += 1
-        whitened = np.empty((chains, precision.shape[1] - head + 1, rows))
+        whitened = np.empty((chains, tail_precision.shape[1] + 1, rows))
         whitened[:, :-1], whitened[:, -1] = quadratic.columns.matrix[:, head:].T, quadratic.response
         if quadratic.weights is not None:
             whitened *= np.sqrt(quadratic.weights)[:, None]
 
-        def root(chain: int) -> Floats:
-            return np.vstack([(quadratic.root(chain)[0][:, :head] * prior_sd[chain]).T, np.eye(rows)])
+        def roots(some: Ints) -> Floats:
+            scaled = quadratic.roots(some)[..., :head] * prior_sd[some, None]
+            return np.concatenate([scaled.mT, np.broadcast_to(np.eye(rows), (len(some), rows, rows))], axis=1)
 
-        factor = cholesky_in_place(matrices, root)
+        factor = cholesky_in_place(matrices, roots)
         whitened = solve_rows(factor, whitened)
-        tail = CholeskyConditional.of_rows(whitened, whitened @ whitened.mT, precision[:, head:])
-        return cls(quadratic, prior_sd, outer, gain, factor, whitened, tail)
+        tail = CholeskyConditional.of_rows(whitened, whitened @ whitened.mT, tail_precision)
+        return cls(quadratic, prior_sd, tail_precision.copy(), outer, gain, factor, whitened, tail)
 
     @property
     def half_log_determinant(self) -> Floats:
@@ -224,15 +233,15 @@ class WideConditional(Conditional):
     def marginal(self, size: int) -> Marginal:
         return self.tail.marginal(size)
 
-    def draw(self, rng: np.random.Generator | None, noise_sd: Floats, last: Floats) -> Floats:
-        tail = self.tail.draw(rng, noise_sd, last)
+    def draw(self, noise: Noise, noise_sd: Floats, last: Floats) -> Floats:
+        tail = self.tail.draw(noise, noise_sd, last)
         matrix, weights = self.quadratic.columns.matrix[:, : self.prior_sd.shape[1]], self.quadratic.weights
         row_scale = 1.0 if weights is None else np.sqrt(weights)
         residual = self.whitened[:, -1] - (tail[:, None] @ self.whitened[:, :-1])[:, 0]
         head = np.zeros_like(self.prior_sd)
-        if rng is not None:
-            head = noise_sd[:, None] * self.prior_sd * rng.standard_normal(head.shape)
-            simulated = row_scale * (head @ matrix.T) + noise_sd[:, None] * rng.standard_normal(residual.shape)
+        if isinstance(noise, np.random.Generator):
+            head = noise_sd[:, None] * self.prior_sd * noise.standard_normal(head.shape)
+            simulated = row_scale * (head @ matrix.T) + noise_sd[:, None] * noise.standard_normal(residual.shape)
             residual -= solve_rows(self.factor, simulated[:, None])[:, 0]
         head += self.prior_sd**2 * ((row_scale * solve_transposed_in_place(self.factor, residual)) @ matrix)
         return np.hstack([head, tail])
@@ -241,27 +250,31 @@ class WideConditional(Conditional):
         head = np.empty_like(self.prior_sd)
         for chain, prior_sd in enumerate(self.prior_sd):
             one = slice(chain, chain + 1)
-            scaled = self.quadratic.root(chain)[0][:, : len(prior_sd)] * prior_sd
+            scaled = self.quadratic.roots(np.array([chain]))[0, :, : len(prior_sd)] * prior_sd
             whitened = solve_rows(self.factor[one], scaled.T[None])
             through_tail = solve_rows(self.tail.factor[one, :-1, :-1], whitened @ self.whitened[one, :-1].mT)
             explained = np.vecdot(whitened, whitened) - np.vecdot(through_tail, through_tail)
             head[chain] = prior_sd**2 * (1 - explained[0])
         return np.hstack([head, self.tail.variances()])
 
-    def adopt(self, other: Self, chains: Bools) -> None:
-        assert other.outer is self.outer
+    def adopt(self, other: Self, chains: Bools) -> Self:
+        if other.outer is not self.outer:
+            self.outer[chains] = other.outer[chains]
+        self.tail_precision[chains] = other.tail_precision[chains]
         self.prior_sd[chains] = other.prior_sd[chains]
         self.gain[chains] = other.gain[chains]
         self.factor[chains] = other.factor[chains]
         self.whitened[chains] = other.whitened[chains]
         self.tail.adopt(other.tail, chains)
+        return self
 
 
-def _with_prior_rows(bordered_root: Floats, precision: Floats) -> Floats:
-    return np.vstack([bordered_root, np.eye(len(precision), len(precision) + 1) * np.sqrt(precision)[:, None]])
+def _with_prior_rows(roots: Floats, precision: Floats) -> Floats:
+    width = precision.shape[1]
+    return np.concatenate([roots, np.eye(width, width + 1) * np.sqrt(precision)[..., None]], axis=1)
 
 
-def condition(quadratic: Quadratic, precision: Floats, tail_size: int = 1) -> Conditional:
+def condition(quadratic: Quadratic, precision: Floats, tail_size: int = 1) -> CholeskyConditional | WideConditional:
     """The cheaper form. Only the last `tail_size` coefficients may be flat, given, or asked for their law."""
     if precision.shape[1] - tail_size > len(quadratic.columns.matrix):
         return WideConditional.build(quadratic, precision, tail_size)

@@ -9,7 +9,7 @@ from chibhs.arrays import Floats, Ints
 from chibhs.sampling.algebra.gaussian import CholeskyConditional, Conditional, WideConditional, condition
 from chibhs.sampling.algebra.quadratic import Quadratic
 from chibhs.sampling.algebra.triangular import solve_rows
-from chibhs.sampling.tuning import Pins
+from chibhs.sampling.problem import Pins
 
 # A prior precision that holds a coefficient at zero.
 _LEFT_OUT = 1e200
@@ -41,7 +41,6 @@ def isolate(quadratic: Quadratic, precision: Floats, columns: Ints, pins: Pins) 
         rows = solve_rows(others.factor, rows)
         rows = _residuals(rows, others.whitened[:, :-1], 1.0, others.tail, without[:, -pins.tail_size :])
         return Isolated(rows, lambda changed: others.joined_by(columns, changed))
-    assert isinstance(others, CholeskyConditional)
     rows = _residuals(rows, matrix.T, row_scale, others, without)
     return Isolated(rows, lambda changed: CholeskyConditional.build(quadratic, changed))
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from chibhs.arrays import Floats, upper_factor
+from chibhs.arrays import Floats, Ints, upper_factor
 
 _LARGEST_PAIR_TABLE = 2_000_000
 
@@ -57,6 +57,11 @@ class Quadratic:
         root = upper_factor(np.column_stack([matrix[:, -1], matrix[:, :-1], response]))
         return cls(Columns(np.roll(root[:, :-1], -1, axis=1)), root[None, :, -1].copy())
 
+    @property
+    def centred(self) -> tuple[Floats, Floats]:
+        """Of a compressed sum of squares: the slopes' columns and the response, with the intercept taken out."""
+        return self.columns.matrix[1:, :-1], self.response[0, 1:]
+
     def given_last(self, values: Floats) -> "Quadratic":
         """The sum of squares in the leading coefficients, with the last ones fixed at `values`."""
         if not len(values):
@@ -75,13 +80,14 @@ class Quadratic:
         gram[:, -1, -1] = np.vecdot(weighted, self.response)
         return gram
 
-    def root(self, chain: int) -> tuple[Floats, Floats]:
-        """One chain's W^(1/2) X and W^(1/2) y."""
-        response = self.response[chain % len(self.response)]
-        if self.weights is None:
-            return self.columns.matrix, response
-        scale = np.sqrt(self.weights[chain])
-        return scale[:, None] * self.columns.matrix, scale * response
+    def roots(self, chains: Ints) -> Floats:
+        """W^(1/2) [X y] for each of these chains."""
+        rows, width = self.columns.matrix.shape
+        roots = np.empty((len(chains), rows, width + 1))
+        roots[..., :-1], roots[..., -1] = self.columns.matrix, self.response[chains % len(self.response)]
+        if self.weights is not None:
+            roots *= np.sqrt(self.weights[chains])[..., None]
+        return roots
 
     def __call__(self, coefficients: Floats) -> Floats:
         residual = self.response - coefficients @ self.columns.matrix.T

@@ -10,13 +10,14 @@ import numpy as np
 from scipy.linalg.blas import dtrsm, dtrsv
 from scipy.linalg.lapack import dpotrf, dtrtri
 
-from chibhs.arrays import Floats, upper_factor
+from chibhs.arrays import Floats, Ints
 from chibhs.errors import NumericalError
 
 # A pivot this small, against its diagonal entry, has lost half of its sixteen digits.
 _SMALLEST_PIVOT = 1e-8
 # With this many chains for each row, a loop over the rows is the shorter one.
 _CHAINS_A_ROW = 6
+_BATCH_VALUES = 1_000_000
 
 
 def diagonals(matrices: Floats) -> Floats:
@@ -25,32 +26,36 @@ def diagonals(matrices: Floats) -> Floats:
     return view
 
 
-def cholesky_in_place(matrices: Floats, root: Callable[[int], Floats]) -> Floats:
+def cholesky_in_place(matrices: Floats, roots: Callable[[Ints], Floats]) -> Floats:
     """Overwrite each lower triangle with its Cholesky factor. The upper triangles are left meaningless.
 
-    `root(chain)` gives R with R'R equal to that chain's matrix. Where rounding spoils the factorisation, the
+    `roots(chains)` gives each R with R'R equal to a chain's matrix. Where rounding spoils the factorisation, the
     same factor comes from the QR decomposition of R, which has twice the digits. No jitter is ever added.
     """
     original = diagonals(matrices).copy()
     failures = [dpotrf(matrix.T, 0, 0, 1)[1] for matrix in matrices]
     sound = diagonals(matrices) ** 2 > _SMALLEST_PIVOT * original
     if any(failures) or not sound.all():
-        for chain in np.flatnonzero(np.array(failures, dtype=bool) | ~sound.all(axis=1)):
-            matrices[chain] = _factor_by_qr(root(int(chain)))
+        spoilt, batch = np.flatnonzero(np.array(failures, dtype=bool) | ~sound.all(axis=1)), 1
+        while len(spoilt):
+            found = roots(spoilt[:batch])
+            matrices[spoilt[:batch]] = _factors_by_qr(found)
+            spoilt, batch = spoilt[batch:], max(1, _BATCH_VALUES // found[0].size)
     return matrices
 
 
-def _factor_by_qr(root: Floats) -> Floats:
-    size = root.shape[1]
+def _factors_by_qr(roots: Floats) -> Floats:
+    count, rows, size = roots.shape
     # Householder's method is stable under wildly scaled rows if the large ones come first.
-    ordered = root[np.argsort(-np.abs(root).max(axis=1), kind="stable")]
-    upper = upper_factor(np.vstack([ordered, np.zeros((max(0, size - len(root)), size))]))
+    ordered = np.zeros((count, max(rows, size), size))
+    ordered[:, :rows] = roots[np.arange(count)[:, None], np.argsort(-np.vecdot(roots, roots), axis=1, kind="stable")]
+    upper = np.asarray(np.linalg.qr(ordered, mode="r"))
     if not np.isfinite(upper).all():
         raise NumericalError(
             "The coefficients' conditional law left the range of floating point. "
             "Standardise the predictors, or give the priors less extreme scales."
         )
-    lower: Floats = upper.T * np.where(np.diag(upper) < 0, -1.0, 1.0)
+    lower: Floats = upper.mT * np.where(diagonals(upper) < 0, -1.0, 1.0)[:, None]
     return lower
 
 

@@ -27,28 +27,26 @@ class Blur(ABC):
     def __init__(self, problem: Problem, terms: int) -> None:
         self.problem, self.terms = problem, terms
         self.widths = problem.widths[:terms]
-        self.columns = int(self.widths.sum())
+        self.columns, self._local = int(self.widths.sum()), problem.local.of(np.arange(terms))
 
     @abstractmethod
     def _shift(self, quadratic: Quadratic, coefficients: Floats, noise: Floats) -> tuple[Floats, Floats]:
         """d, and d (z - beta): the likelihood's gradient plus `noise` coloured by diag(d) - X'WX."""
 
     def __call__(self, rng: np.random.Generator, quadratic: Quadratic, state: State) -> State:
-        prior = self.problem.local_prior
-        assert prior is not None
-        sd = np.sqrt(self.problem.noise_variance(state))[:, None]
+        prior, sd = self._local, np.sqrt(self.problem.noise_variance(state))[:, None]
         coefficients = state.coefficients[:, : quadratic.columns.matrix.shape[1]]
         precision, shift = self._shift(quadratic, coefficients, sd * rng.standard_normal((len(sd), self.columns)))
         evidence = (precision * coefficients[:, : self.columns] + shift) ** 2 / (precision * sd**2)
-        gain = precision * state.global_variance[:, None]
+        factor = self.problem.global_factor(state)[:, : self.terms]
 
         def log_likelihood(variance: Floats) -> Floats:
-            spread = 1 + gain * spread_to_columns(variance, self.widths)
+            spread = 1 + precision * spread_to_columns(factor * variance, self.widths)
             return sum_by_term(-0.5 * (np.log(spread) + evidence / spread), self.widths)
 
         # A draw from the prior suits a term that the data say little about; a long step suits the others.
         variance = state.local_variance[:, : self.terms]
-        fresh = prior.draw(rng, variance.shape)
+        fresh = prior.draw(rng, state.chains)
         here, there = log_likelihood(variance), log_likelihood(fresh)
         accepted = accept(rng, there - here)
         variance, here = np.where(accepted, fresh, variance), np.where(accepted, there, here)
@@ -57,7 +55,7 @@ class Blur(ABC):
         stepped = np.exp(2 * moved)
         accepted = accept(rng, log_likelihood(stepped) - here + prior.log_density(moved) - prior.log_density(log_scale))
         local_variance = state.local_variance.copy()
-        local_variance[:, : self.terms] = np.where(accepted, stepped, variance)
+        local_variance[:, : self.terms] = np.where(accepted & prior.exist, stepped, variance)
         return state._replace(local_variance=local_variance)
 
 

@@ -1,99 +1,79 @@
-"""The exact update of the coefficients, given the scales and the likelihood's latent variables."""
+"""The updates of the coefficients. Each first runs the collapsed moves, which it alone can judge."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
-from chibhs.arrays import Bools, Floats
-from chibhs.sampling.algebra.gaussian import condition
-from chibhs.sampling.algebra.isolation import isolate
+from chibhs.arrays import Floats, Ints
 from chibhs.sampling.algebra.quadratic import Columns, Quadratic
+from chibhs.sampling.approximation import remainder
+from chibhs.sampling.cost import CALL_SECONDS, latent_seconds, likelihood_seconds
+from chibhs.sampling.moves import dispersion
+from chibhs.sampling.moves.base import CollapsedMove, accept
 from chibhs.sampling.moves.blur import Blur, FixedBlur, WeightedBlur
-from chibhs.sampling.moves.dispersion import noise_prior_form, noise_without_slopes
-from chibhs.sampling.moves.focus import focus
-from chibhs.sampling.problem import Problem, State
-from chibhs.sampling.tuning import Pins, Step, Tuning
+from chibhs.sampling.moves.stretch import Stretch
+from chibhs.sampling.problem import Pins, Problem, State
+from chibhs.sampling.step import LogFit, Step, Target
+from chibhs.variates.inverse_gamma import InverseGammaLaw
 
-_MOST_GLOBAL_STEPS = 4
+# Angles of the Crank-Nicolson step, whose cosine is its correlation with the current coefficients.
+_LOG_ANGLES = (np.log(0.1), np.log(np.pi / 2))
 
 
-class CoefficientUpdate:
-    """What the exact and the Metropolis updates share: a factor over the coefficients that are not set aside."""
+class CoefficientUpdate(ABC):
+    """Its factor is over the coefficients that a reduced run has not set aside."""
 
-    def __init__(self, problem: Problem, tuning: Tuning, pins: Pins) -> None:
-        self.problem, self.tuning, self.pins = problem, tuning, pins
+    def __init__(self, problem: Problem, pins: Pins, moves: Sequence[CollapsedMove]) -> None:
+        self.problem, self.pins, self.moves = problem, pins, moves
         self.width = problem.p + 1 - len(pins.in_response)
-        self.moves_global = problem.has_global and tuning.extra_moves and not pins.global_scale
 
-    def factorise(self, quadratic: Quadratic, state: State) -> Step:
-        precision = self.problem.precision(state)[:, : self.width]
-        return Step(state, quadratic, precision, condition(quadratic, precision, self.pins.tail_size))
+    @abstractmethod
+    def __call__(self, rng: np.random.Generator, state: State) -> Step: ...
 
-    def focus(
-        self, rng: np.random.Generator, quadratic: Quadratic, state: State, log_fit: Callable[[Floats], Floats]
-    ) -> Step:
-        """`factorise`, after moving the scales of a few terms if the chains need that."""
-        problem, shortlist = self.problem, self.tuning.shortlist
-        if shortlist is None or not shortlist.is_needed:
-            return self.factorise(quadratic, state)
-        picks = shortlist.pick(rng, problem.p + 1 - len(self.pins.coefficients))
-        if not len(picks.terms):
-            return self.factorise(quadratic, state)
-        isolated = isolate(quadratic, problem.precision(state)[:, : self.width], picks.columns, self.pins)
-        state = focus(rng, problem, picks, isolated.rows, state, log_fit)
-        precision = problem.precision(state)[:, : self.width]
-        step = Step(state, quadratic, precision, isolated.rejoin(precision))
-        if not shortlist.frozen:
-            mean = self.draw(None, step, np.zeros(0)).state.coefficients
-            shortlist.learn(mean[:, :-1] / np.sqrt(problem.noise_variance(state))[:, None], precision[:, :-1])
+    def seconds(self, state: State) -> float:
+        own = CALL_SECONDS + self.problem.factor_seconds(state, self.width)
+        return own + sum(move.seconds(state) for move in self.moves)
+
+    def run_moves(self, rng: np.random.Generator, step: Step) -> Step:
+        """As if the step's target were the posterior. The coefficients are left stale."""
+        for move in self.moves:
+            moved, log_ratio = move(rng, step)
+            step = moved if log_ratio is None else moved.where(accept(rng, log_ratio), step)
         return step
 
-    def propose_global(
-        self, rng: np.random.Generator, step: Step, log_fit: Callable[[Floats], Floats]
-    ) -> tuple[Step, Floats]:
-        """A step in log tau with the coefficients integrated out, and the log ratio of its marginal densities.
 
-        `log_fit` gives the part of that density that depends on the least sum of squares.
-        """
-        change = self.tuning.global_walk.propose(rng, len(step.precision))
-        gain = np.exp(2 * change)
-        state = step.state._replace(global_variance=step.state.global_variance * gain)
-        precision = self.problem.precision(state)
-        moved = Step(state, step.quadratic, precision, step.conditional.rescaled(step.quadratic, precision, gain))
-        before, after = (
-            self.problem.log_prior_of_log_tau(s.state.global_variance)
-            + log_fit(s.conditional.squares)
-            - s.conditional.half_log_determinant
-            for s in (step, moved)
+class RSquaredUpdate(CoefficientUpdate):
+    """Under a g-prior everything but the indicators is integrated out, so nothing is left to draw."""
+
+    @cached_property
+    def _target(self) -> Target:
+        problem = self.problem
+        assert problem.r_squared_form is not None
+        score, total = problem.r_squared_form.scorer(problem.n), problem.n * problem.response_variance
+        return Target(
+            problem,
+            self.pins,
+            problem.unweighted_squares,
+            lambda squares, ranks: score(squares / total, np.asarray(ranks)),
         )
-        return moved, after - before - self.problem.p * change
 
-    def draw(self, rng: np.random.Generator | None, step: Step, last: Floats) -> Step:
-        leading = step.conditional.draw(rng, np.sqrt(self.problem.noise_variance(step.state)), last)
-        return step._replace(state=step.state._replace(coefficients=self.pins.complete(leading)))
-
-
-def merge(step: Step, moved: Step, accepted: Bools) -> Step:
-    """`moved` in the accepted chains. The conditional of `step` is overwritten."""
-    step.conditional.adopt(moved.conditional, accepted)
-    precision = np.where(accepted[:, None], moved.precision, step.precision)
-    return step._replace(state=moved.state.where(accepted, step.state), precision=precision)
+    def __call__(self, rng: np.random.Generator, state: State) -> Step:
+        return self.run_moves(rng, Step(self._target, state))
 
 
 class ExactUpdate(CoefficientUpdate):
-    """Latent variables, then tau and sigma with the coefficients integrated out, then the coefficients."""
+    """Given its latent variables a likelihood is Gaussian in the coefficients, and every draw here is exact.
 
-    def __init__(self, problem: Problem, tuning: Tuning, pins: Pins) -> None:
-        super().__init__(problem, tuning, pins)
-        self.draws_noise = (
-            problem.model.noise is not None
-            and problem.slopes_scale_with_noise
-            and tuning.extra_moves
-            and not pins.dispersion
-        )
-        # With far more columns than rows, tau's posterior is long and a further step in it costs little.
-        self.global_steps = min(1 + problem.p // (4 * problem.n), _MOST_GLOBAL_STEPS) if self.moves_global else 0
+    With `extra_moves` sigma is drawn with the slopes integrated out, where it scales them all, and not given them.
+    """
+
+    def __init__(self, problem: Problem, pins: Pins, moves: Sequence[CollapsedMove], extra_moves: bool) -> None:
+        super().__init__(problem, pins, moves)
+        self._extra_moves = extra_moves
+        self._draws_noise = problem.model.noise is not None and not pins.dispersion
+        self._integrates_slopes = problem.slopes_scale_with_noise and extra_moves
         self._constant = problem.unweighted_squares.given_last(pins.in_response) if problem.is_gaussian else None
         if self._constant is None:
             leading, set_aside = np.hsplit(problem.columns.matrix, [self.width])
@@ -102,15 +82,14 @@ class ExactUpdate(CoefficientUpdate):
 
     @cached_property
     def _blur(self) -> Blur | None:
-        problem = self.problem
-        free_terms = int(np.sum(np.cumsum(problem.widths) <= problem.p + 1 - len(self.pins.coefficients)))
-        if problem.local_prior is None or not (self.tuning.extra_moves and free_terms):
+        problem, free_terms = self.problem, int(self.problem.free_terms(self.pins).sum())
+        if not (problem.local and self._extra_moves and free_terms) or problem.has_indicators:
             return None
         if self._constant is not None:
             return FixedBlur(problem, free_terms, self._constant)
         return WeightedBlur(problem, free_terms) if self.width <= problem.n else None
 
-    def quadratic(self, rng: np.random.Generator, state: State) -> Quadratic:
+    def _quadratic(self, rng: np.random.Generator, state: State) -> Quadratic:
         """The likelihood given freshly drawn latent variables."""
         if self._constant is not None:
             return self._constant
@@ -119,26 +98,109 @@ class ExactUpdate(CoefficientUpdate):
         response, weights = problem.likelihood.augment(rng, problem.observed, eta, state.dispersion[:, None])
         return Quadratic(self._columns, np.atleast_2d(response - self._eta_set_aside), weights)
 
+    def _log_fit(self, state: State, noise_prior: dispersion.PriorForm) -> LogFit:
+        problem, (shape, scale) = self.problem, noise_prior
+        if self._draws_noise and self._integrates_slopes and problem.has_flat_intercept:
+            return lambda squares, ranks: -(shape + (problem.n - 1) / 2) * np.log(scale + squares / 2)
+        halves = -0.5 / problem.noise_variance(state)
+        return lambda squares, ranks: squares * halves
+
     def __call__(self, rng: np.random.Generator, state: State) -> Step:
-        problem, last = self.problem, self.pins.in_factor
-        quadratic = self.quadratic(rng, state)
+        problem, quadratic = self.problem, self._quadratic(rng, state)
         if self._blur is not None:
             state = self._blur(rng, quadratic, state)
-        prior = noise_prior_form(rng, problem, state) if self.draws_noise else (0.0, 0.0)
+        prior = dispersion.noise_prior_form(rng, problem, state) if self._draws_noise else (0.0, 0.0)
+        step = self.run_moves(rng, Step(Target(problem, self.pins, quadratic, self._log_fit(state, prior)), state))
+        if not self._draws_noise:
+            return step.draw(rng)
+        if not self._integrates_slopes:
+            return self._with_noise(rng, step.draw(rng), prior)
+        if problem.has_flat_intercept:
+            return self._with_noise(rng, step, prior).draw(rng)
+        step = self._with_noise(rng, step.draw(rng), prior)
+        return step.draw(rng, last=step.state.coefficients[:, -1:])
 
-        def log_fit(squares: Floats) -> Floats:
-            if self.draws_noise and problem.noise_factors_out:
-                return -(prior[0] + (problem.n - 1) / 2) * np.log(prior[1] + squares / 2)
-            return -squares / (2 * problem.noise_variance(state))
+    def _with_noise(self, rng: np.random.Generator, step: Step, prior: dispersion.PriorForm) -> Step:
+        return step.with_state(step.state._replace(dispersion=self.noise_conditional(step, prior).draw(rng)))
 
-        step = self.focus(rng, quadratic, state, log_fit)
-        for _ in range(self.global_steps):
-            moved, log_ratio = self.propose_global(rng, step, log_fit)
-            step = merge(step, moved, self.tuning.global_walk.accept(rng, log_ratio))
-        if self.draws_noise:
-            if not problem.has_flat_intercept:
-                step = self.draw(rng, step, last)
-                last = step.state.coefficients[:, -1:]
-            variance = noise_without_slopes(problem, step, prior).draw(rng)
-            step = step._replace(state=step.state._replace(dispersion=variance))
-        return self.draw(rng, step, last)
+    def noise_conditional(self, step: Step, prior: dispersion.PriorForm) -> InverseGammaLaw:
+        """The law from which this update draws sigma^2, while no coefficient is pinned."""
+        form = dispersion.noise_without_slopes if self._integrates_slopes else dispersion.noise_given_coefficients
+        return form(self.problem, step, prior)
+
+    def seconds(self, state: State) -> float:
+        return super().seconds(state) + state.chains * latent_seconds(self.problem.model, self.width)
+
+
+class MetropolisUpdate(CoefficientUpdate):
+    """For discrete likelihoods whose augmentation is absent or slow.
+
+    Everything is proposed under a Gaussian approximation, and the remainder of the likelihood then judges it.
+    """
+
+    def __init__(self, problem: Problem, pins: Pins, moves: Sequence[CollapsedMove], approximation: Quadratic) -> None:
+        super().__init__(problem, pins, moves)
+        self._approximation = approximation
+        self.target = Target(problem, pins, approximation.given_last(pins.in_response), _half_of_squares)
+        self._stretch = None if problem.has_indicators else Stretch(problem, approximation, pins)
+
+    def remainder(self, state: State) -> Floats:
+        return remainder(self.problem, self._approximation, state)
+
+    def remainder_change(self, step: Step, last: Floats) -> Floats:
+        """The rise in the remainder when the factor's last coefficients move to `last`, and the rest follow."""
+        coefficients = step.state.coefficients
+        now = coefficients[:, self.width - last.shape[-1] : self.width]
+        before, after = (step.draw(None, values).state.coefficients for values in (now, last))
+        moved = step.state._replace(coefficients=coefficients + after - before)
+        return self.remainder(moved) - self.remainder(step.state)
+
+    def __call__(self, rng: np.random.Generator, state: State) -> Step:
+        if len(self.pins.coefficients) > self.problem.p:
+            return Step(self.target, state)
+        log_likelihood = None
+        if self._stretch is not None:
+            state, log_likelihood = self._stretch.with_log_likelihood(rng, state)
+        step, current = Step(self.target, state), remainder(self.problem, self._approximation, state, log_likelihood)
+
+        # Where the coefficients can follow a proposal with their noise unchanged, so does most of the remainder.
+        noise = step.conditional.noise_of(rng, state.coefficients) if self.moves else rng
+        redrawn = False
+        for move in self.moves:
+            moved, log_ratio = move(rng, step)
+            if moved is not step:
+                step, current = self._judge(rng, moved.draw(noise), log_ratio, step, current)
+                redrawn = noise is rng
+        if not redrawn:
+            fresh = step.draw(rng).state
+            step, current = self._judge_coefficients(rng, fresh, step, current)
+
+        # A correlated draw, which still moves where the approximation is too poor for an independent one.
+        mean, drawn = (step.draw(source).state.coefficients for source in (None, rng))
+        angle = np.exp(rng.uniform(*_LOG_ANGLES, (len(current), 1)))
+        nearby = mean + np.cos(angle) * (step.state.coefficients - mean) + np.sin(angle) * (drawn - mean)
+        return self._judge_coefficients(rng, step.state._replace(coefficients=nearby), step, current)[0]
+
+    def _judge(
+        self, rng: np.random.Generator, moved: Step, log_ratio: Floats | None, step: Step, current: Floats
+    ) -> tuple[Step, Floats]:
+        proposed = self.remainder(moved.state)
+        accepted = accept(rng, proposed - current + (0.0 if log_ratio is None else log_ratio))
+        return moved.where(accepted, step), np.where(accepted, proposed, current)
+
+    def _judge_coefficients(
+        self, rng: np.random.Generator, moved: State, step: Step, current: Floats
+    ) -> tuple[Step, Floats]:
+        proposed = self.remainder(moved)
+        accepted = accept(rng, proposed - current)
+        return step.with_state(moved.where(accepted, step.state)), np.where(accepted, proposed, current)
+
+    def seconds(self, state: State) -> float:
+        judgements = 5 + len(self.moves)
+        return super().seconds(state) + judgements * (
+            CALL_SECONDS + state.chains * likelihood_seconds(self.problem.model)
+        )
+
+
+def _half_of_squares(squares: Floats, ranks: Ints | int) -> Floats:
+    return -squares / 2

@@ -1,12 +1,15 @@
 """The conditionals of the noise variance, and the Metropolis update of any other dispersion."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from chibhs.arrays import Floats
-from chibhs.sampling.moves.base import RandomWalk
+from chibhs.sampling.cost import likelihood_seconds
+from chibhs.sampling.moves.base import Move, RandomWalk, accept
 from chibhs.sampling.problem import Problem, State
-from chibhs.sampling.tuning import Step
-from chibhs.variates.inverse_gamma import InverseGamma
+from chibhs.sampling.step import Step
+from chibhs.variates.inverse_gamma import InverseGammaLaw
 
 PriorForm = tuple[float, Floats | float]
 
@@ -16,24 +19,23 @@ def noise_prior_form(rng: np.random.Generator, problem: Problem, state: State) -
     return problem.model.noise.conjugate_form(rng, state.dispersion)
 
 
-def noise_given_coefficients(problem: Problem, step: Step, prior: PriorForm) -> InverseGamma:
+def noise_given_coefficients(problem: Problem, step: Step, prior: PriorForm) -> InverseGammaLaw:
     """The paper's conditional of sigma^2."""
-    coefficients = step.state.coefficients
-    count, squares = problem.n, step.quadratic(coefficients)
-    if problem.slopes_scale_with_noise:
-        count += problem.p
-        squares = squares + (step.precision * coefficients**2)[:, :-1].sum(axis=1)
-    return InverseGamma(prior[0] + count / 2, prior[1] + squares / 2)
+    state = step.state
+    penalties = problem.sum_by_term((step.precision * state.coefficients**2)[:, :-1])
+    squares = step.target.quadratic(state.coefficients) + penalties @ problem.is_scaled
+    count = problem.n + problem.count_columns(state, problem.is_scaled)
+    return InverseGammaLaw(prior[0] + count / 2, prior[1] + squares / 2)
 
 
-def noise_without_slopes(problem: Problem, step: Step, prior: PriorForm) -> InverseGamma:
+def noise_without_slopes(problem: Problem, step: Step, prior: PriorForm) -> InverseGammaLaw:
     """sigma^2 with the slopes that it scales integrated out, as is a flat intercept; a normal one is given."""
     count, squares = problem.n - 1, step.conditional.squares
     if not problem.has_flat_intercept:
         intercept = step.state.coefficients[:, -1:]
         excess = step.conditional.marginal(1).residuals(intercept) ** 2 - step.precision[:, -1:] * intercept**2
         count, squares = problem.n, squares + excess[:, 0]
-    return InverseGamma(prior[0] + count / 2, prior[1] + squares / 2)
+    return InverseGammaLaw(prior[0] + count / 2, prior[1] + squares / 2)
 
 
 def log_posterior_of_log_size(problem: Problem, state: State) -> Floats:
@@ -42,7 +44,17 @@ def log_posterior_of_log_size(problem: Problem, state: State) -> Floats:
     return problem.log_likelihood(state) + prior
 
 
-def update_size(rng: np.random.Generator, problem: Problem, state: State, walk: RandomWalk) -> State:
-    moved = state._replace(dispersion=state.dispersion * np.exp(walk.propose(rng, len(state.dispersion))))
-    log_ratio = log_posterior_of_log_size(problem, moved) - log_posterior_of_log_size(problem, state)
-    return moved.where(walk.accept(rng, log_ratio), state)
+@dataclass(frozen=True)
+class SizeStep(Move):
+    """A random-walk step in the log of a dispersion that has no closed conditional."""
+
+    problem: Problem
+    walk: RandomWalk
+
+    def __call__(self, rng: np.random.Generator, state: State) -> State:
+        moved = state._replace(dispersion=state.dispersion * np.exp(self.walk.propose(rng, state.chains)))
+        log_ratio = log_posterior_of_log_size(self.problem, moved) - log_posterior_of_log_size(self.problem, state)
+        return moved.where(accept(rng, self.walk.learn(log_ratio)), state)
+
+    def seconds(self, state: State) -> float:
+        return 2 * state.chains * likelihood_seconds(self.problem.model)

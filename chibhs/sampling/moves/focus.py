@@ -5,56 +5,78 @@ even a strong signal wanders high enough to be noticed. Here a scale leaps there
 a rival's. The steps come in a random order, which makes the whole move reversible.
 """
 
-from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from chibhs.arrays import Floats
+from chibhs.model.priors.base import LocalScale
 from chibhs.sampling.algebra.gaussian import CholeskyConditional
+from chibhs.sampling.algebra.isolation import isolate
 from chibhs.sampling.algebra.terms import spread_to_columns, sum_by_term
-from chibhs.sampling.moves.base import accept
-from chibhs.sampling.moves.shortlist import Picks
-from chibhs.sampling.problem import Problem, State
+from chibhs.sampling.cost import CALL_SECONDS, rescaling_seconds
+from chibhs.sampling.moves.base import CollapsedMove, accept
+from chibhs.sampling.moves.shortlist import Picks, Shortlist
+from chibhs.sampling.problem import State
+from chibhs.sampling.step import Step
 from chibhs.variates.split_logistic import SplitLogistic
 
 # The law of log(prior sd / standard error) that is proposed for a term that is switched on.
 _SWITCHED_ON = SplitLogistic(median=1.3, left_scale=0.5, right_scale=0.7)
 
 
-def focus(
-    rng: np.random.Generator,
-    problem: Problem,
-    picks: Picks,
-    rows: Floats,
-    state: State,
-    log_fit: Callable[[Floats], Floats],
-) -> State:
-    """The state with new scales. Its coefficients are left stale: they must be drawn next.
+@dataclass(frozen=True)
+class Focus(CollapsedMove):
+    """Does nothing unless the shortlist says that the chains need it."""
 
-    `rows` is the isolated regression in the picked columns, and `log_fit` the part of its log likelihood that
-    depends on the least sum of squares.
-    """
+    shortlist: Shortlist
+
+    def __call__(self, rng: np.random.Generator, step: Step) -> tuple[Step, None]:
+        shortlist, (problem, pins, quadratic, _) = self.shortlist, step.target
+        if not shortlist.is_needed or not len((picks := shortlist.pick(rng, problem.free_terms(pins))).terms):
+            return step, None
+        isolated = isolate(quadratic, step.precision, picks.columns, pins)
+        state = _switch(rng, step, shortlist.law, picks, isolated.rows)
+        precision = problem.precision(state)[:, : step.precision.shape[1]]
+        moved = Step(step.target, state, isolated.rejoin(precision))
+        if not shortlist.frozen:
+            mean = moved.draw(None).state.coefficients
+            shortlist.learn(mean[:, :-1] / np.sqrt(problem.noise_variance(state))[:, None], precision[:, :-1])
+        return moved, None
+
+    def seconds(self, state: State) -> float:
+        problem, shortlist = self.shortlist.problem, self.shortlist
+        if not shortlist.is_needed:
+            return 0.0
+        return (3 + shortlist.size) * CALL_SECONDS + 2 * state.chains * rescaling_seconds(problem.n, problem.p + 1)
+
+
+def _switch(rng: np.random.Generator, step: Step, law: LocalScale, picks: Picks, rows: Floats) -> State:
+    """The state with new scales. `rows` is the isolated regression in the picked columns."""
+    state, (problem, _, _, log_fit) = step.state, step.target
     widths, global_variance = problem.widths[picks.terms], state.global_variance[:, None]
     gram = rows @ rows.mT
 
     def log_likelihood(local_variance: Floats) -> Floats:
         slopes = spread_to_columns(1 / (global_variance * local_variance), widths)
-        law = CholeskyConditional.of_rows(rows, gram.copy(), slopes)
-        value: Floats = 0.5 * np.log(slopes).sum(axis=1) - law.half_log_determinant + log_fit(law.squares)
+        found = CholeskyConditional.of_rows(rows, gram.copy(), slopes)
+        value: Floats = (
+            0.5 * np.log(slopes).sum(axis=1) - found.half_log_determinant + log_fit(found.squares, problem.p)
+        )
         return value
 
     information = sum_by_term(np.vecdot(rows, rows)[:, :-1], widths) / widths
-    proposal = OnOrOff(problem, 0.5 * np.log(information * global_variance))
+    proposal = OnOrOff(law, 0.5 * np.log(information * global_variance))
     variance, fresh = state.local_variance[:, picks.terms], proposal.draw(rng)
     current = log_likelihood(variance)
-    for step in rng.permutation(len(widths) + len(picks.rivals)):
+    for place in rng.permutation(len(widths) + len(picks.rivals)):
         moved, log_correction = variance.copy(), np.zeros_like(current)
-        if step < len(widths):
-            moved[:, step] = fresh[:, step]
-            before, after = proposal.log_ratio_to_prior(np.array([variance[:, step], fresh[:, step]]), step)
+        if place < len(widths):
+            moved[:, place] = fresh[:, place]
+            before, after = proposal.log_ratio_to_prior(np.array([variance[:, place], fresh[:, place]]), place)
             log_correction = before - after
         else:
-            pair = picks.rivals[step - len(widths)]
+            pair = picks.rivals[place - len(widths)]
             moved[:, pair] = variance[:, pair[::-1]]
         proposed = log_likelihood(moved)
         accepted = accept(rng, proposed - current + log_correction)
@@ -71,9 +93,8 @@ class OnOrOff:
     `log_units` turns log lambda into log(prior sd / standard error), and depends on none of these scales.
     """
 
-    def __init__(self, problem: Problem, log_units: Floats) -> None:
-        assert problem.local_prior is not None
-        self._prior, self._log_units = problem.local_prior, log_units
+    def __init__(self, law: LocalScale, log_units: Floats) -> None:
+        self._prior, self._log_units = law, log_units
 
     def draw(self, rng: np.random.Generator) -> Floats:
         shape = self._log_units.shape

@@ -1,37 +1,91 @@
-"""Updates of the local and global scales, given the coefficients."""
+"""Moves of the local and global scales."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from chibhs.model.priors import half_cauchy
-from chibhs.sampling.moves.base import RandomWalk
+from chibhs.arrays import Floats
+from chibhs.sampling.cost import CALL_SECONDS, rescaling_seconds
+from chibhs.sampling.moves.base import CollapsedMove, Move, RandomWalk, accept
 from chibhs.sampling.problem import Problem, State
-from chibhs.variates.inverse_gamma import InverseGamma
+from chibhs.sampling.step import Step
+from chibhs.variates.inverse_gamma import InverseGammaLaw
 
 
-def update_local(rng: np.random.Generator, problem: Problem, state: State) -> State:
-    if problem.local_prior is None:
+@dataclass(frozen=True)
+class ScaleUpdate(Move):
+    """Makalic and Schmidt's Gibbs steps, given the coefficients: each local scale, and then tau if that is free."""
+
+    problem: Problem
+    moves_global: bool
+
+    def __call__(self, rng: np.random.Generator, state: State) -> State:
+        problem = self.problem
+        if problem.local:
+            state = state._replace(local_variance=self._local_variance(rng, state))
+        if self.moves_global:
+            state = state._replace(global_variance=global_conditional(rng, problem, state).draw(rng))
         return state
-    energy = problem.energy(state) / state.global_variance[:, None]
-    variance = problem.local_prior.update(rng, state.local_variance, energy, problem.widths)
-    return state._replace(local_variance=variance)
+
+    def _local_variance(self, rng: np.random.Generator, state: State) -> Floats:
+        problem = self.problem
+        energy = problem.energy(state) / problem.global_factor(state)
+        if not problem.has_indicators:
+            return problem.local.update(rng, state.local_variance, energy)
+        given = problem.local.update(rng, state.local_variance, np.where(state.included, energy, 1.0))
+        return np.where(state.included, given, problem.local.draw(rng, state.chains))
+
+    def seconds(self, state: State) -> float:
+        return CALL_SECONDS + 1e-7 * self.problem.p * state.chains
 
 
-def global_conditional(rng: np.random.Generator, problem: Problem, state: State) -> InverseGamma:
+def global_conditional(rng: np.random.Generator, problem: Problem, state: State) -> InverseGammaLaw:
     """The paper's conditional of tau^2, after its auxiliary variable is drawn."""
-    assert problem.shrinkage is not None
-    energy = (problem.energy(state) / state.local_variance).sum(axis=1)
-    return half_cauchy.conditional(rng, state.global_variance, problem.shrinkage.scale**2, problem.p, energy)
+    assert problem.global_scale is not None
+    energy = (problem.energy(state) / state.local_variance) @ problem.shares_global
+    count = problem.count_columns(state, problem.shares_global)
+    return problem.global_scale.conditional(rng, state.global_variance, count, energy)
 
 
-def update_global(rng: np.random.Generator, problem: Problem, state: State) -> State:
-    return state._replace(global_variance=global_conditional(rng, problem, state).draw(rng))
-
-
-def trade_global_for_local(rng: np.random.Generator, problem: Problem, state: State, walk: RandomWalk) -> State:
+@dataclass(frozen=True)
+class Trade(Move):
     """Move tau with every product tau lambda_j fixed, so that only the scales' priors judge the move."""
-    factor = np.exp(2 * walk.propose(rng, len(state.global_variance)))
-    moved = state._replace(
-        global_variance=state.global_variance * factor, local_variance=state.local_variance / factor[:, None]
-    )
-    log_ratio = problem.log_prior_of_log_scales(moved) - problem.log_prior_of_log_scales(state)
-    return moved.where(walk.accept(rng, log_ratio), state)
+
+    problem: Problem
+    walk: RandomWalk
+
+    def __call__(self, rng: np.random.Generator, state: State) -> State:
+        problem, factor = self.problem, np.exp(2 * self.walk.propose(rng, state.chains))
+        follows = state.included & problem.shares_global
+        moved = state._replace(
+            global_variance=state.global_variance * factor,
+            local_variance=np.where(follows, state.local_variance / factor[:, None], state.local_variance),
+        )
+        log_ratio = problem.log_prior_of_log_scales(moved) - problem.log_prior_of_log_scales(state)
+        return moved.where(accept(rng, self.walk.learn(log_ratio)), state)
+
+    def seconds(self, state: State) -> float:
+        return 2e-8 * self.problem.p * state.chains
+
+
+@dataclass(frozen=True)
+class GlobalStep(CollapsedMove):
+    """A random-walk step in log tau."""
+
+    problem: Problem
+    walk: RandomWalk
+
+    def __call__(self, rng: np.random.Generator, step: Step) -> tuple[Step, Floats]:
+        problem, before = self.problem, step.state.global_variance
+        gain = np.exp(2 * self.walk.propose(rng, len(before)))
+        state, conditional = step.state._replace(global_variance=before * gain), None
+        if problem.all_share_global and not problem.has_indicators:
+            conditional = step.conditional.rescaled(gain)
+        moved = Step(step.target, state, conditional)
+        prior_ratio = problem.log_prior_of_log_tau(before * gain) - problem.log_prior_of_log_tau(before)
+        return moved, self.walk.learn(prior_ratio + moved.log_density - step.log_density)
+
+    def seconds(self, state: State) -> float:
+        problem = self.problem
+        rescaling = state.chains * rescaling_seconds(problem.n, problem.p + 1)
+        return CALL_SECONDS + min(rescaling, problem.factor_seconds(state, problem.p + 1))

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from chibhs.arrays import Floats, Ints
+from chibhs.arrays import Bools, Floats, Ints
+from chibhs.model.priors.base import LocalScale
 from chibhs.sampling.approximation import row_information
 from chibhs.sampling.problem import Problem, State
 
@@ -30,8 +31,10 @@ class Picks(NamedTuple):
 
 
 class Shortlist:
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.is_needed, self.frozen = problem, False, False
+    """Of the terms that share tau, whose local scales have the given `law`."""
+
+    def __init__(self, problem: Problem, law: LocalScale) -> None:
+        self.problem, self.law, self.is_needed, self.frozen = problem, law, False, False
         self.size = int(np.clip(len(problem.widths) // _TERMS_A_PICK, _FEWEST_PICKS, _MOST_PICKS))
         self._interest, self._lessons = np.ones(len(problem.widths)), 0
         self._ends = np.cumsum(problem.widths)
@@ -63,10 +66,10 @@ class Shortlist:
         self._lessons += 1
         self._interest += (expit(log_odds).mean(axis=0) - self._interest) / self._lessons
 
-    def pick(self, rng: np.random.Generator, free_columns: int) -> Picks:
+    def pick(self, rng: np.random.Generator, free: Bools) -> Picks:
         """Free terms in proportion to their interest, without replacement, and a rival for each that has one."""
         widths = self.problem.widths
-        eligible = np.flatnonzero((widths <= _WIDEST_TERM) & (self._ends <= free_columns))
+        eligible = np.flatnonzero((widths <= _WIDEST_TERM) & free & self.problem.shares_global)
         chosen = eligible[np.argsort(rng.standard_exponential(len(eligible)) / self._interest[eligible])[: self.size]]
         correlations = self._correlations(chosen, eligible) * (chosen[:, None] != eligible)
         contested, rivals = np.nonzero(correlations > _LEAST_RIVAL_CORRELATION)

@@ -5,32 +5,43 @@ There the likelihood is level along a ray, and steps of a fixed size would need 
 
 import numpy as np
 
-from chibhs.arrays import Floats
+from chibhs.arrays import Floats, Ints
 from chibhs.sampling.algebra.quadratic import Quadratic
-from chibhs.sampling.moves.base import accept
-from chibhs.sampling.problem import Problem, State
-from chibhs.sampling.tuning import Pins
+from chibhs.sampling.cost import CALL_SECONDS, likelihood_seconds
+from chibhs.sampling.moves.base import Move, accept
+from chibhs.sampling.problem import Pins, Problem, State
 
 _LOG_STEPS = (np.log(0.1), np.log(2.0))
 _MOST_DIRECTIONS = 300
 
 
-class Stretch:
+class Stretch(Move):
     """Multiply all the free coefficients, and then one term's, together with the scales above them.
 
-    The second move needs a `stand_in`, to say how the other coefficients should follow.
+    The second move needs an `approximation`, to say how the other coefficients should follow. Given `terms`,
+    it picks among those, and is the only move.
     """
 
-    def __init__(self, problem: Problem, stand_in: Quadratic | None, pins: Pins) -> None:
+    def __init__(
+        self, problem: Problem, approximation: Quadratic | None, pins: Pins, terms: Ints | None = None
+    ) -> None:
         self.problem = problem
         self.free = problem.p + 1 - len(pins.coefficients)
         self.moves_global = problem.has_global and not pins.global_scale
-        self.free_terms = np.cumsum(problem.widths) <= self.free
-        self._followers = self._term_directions(stand_in) if stand_in and self.free <= _MOST_DIRECTIONS else None
+        self.free_terms = problem.free_terms(pins)
+        self._terms = np.flatnonzero(self.free_terms) if terms is None else terms[self.free_terms[terms]]
+        # Under light tails a term cannot grow far unless tau does.
+        self._lifts_global = problem.shares_global & ~problem.local.cauchy_tailed & self.moves_global
+        self._followers = (
+            self._term_directions(approximation) if approximation and self.free <= _MOST_DIRECTIONS else None
+        )
+        self._proposals = [self._whole] if terms is None else []
+        if self._followers is not None and len(self._terms):
+            self._proposals.append(self._one_term)
 
-    def _term_directions(self, stand_in: Quadratic) -> Floats:
+    def _term_directions(self, approximation: Quadratic) -> Floats:
         """Row i: how the coefficients outside its term follow a unit change of coefficient i."""
-        gram = stand_in.columns.gram[: self.free, : self.free]
+        gram = approximation.columns.gram[: self.free, : self.free]
         scale = np.sqrt(np.diag(gram))
         # Any directions give a valid move; the ridge only keeps them defined when columns are dependent.
         covariance = np.linalg.inv(gram / np.outer(scale, scale) + 1e-6 * np.eye(self.free)) / np.outer(scale, scale)
@@ -42,11 +53,15 @@ class Stretch:
                 directions[own, own] = np.eye(width)
         return directions
 
-    def __call__(self, rng: np.random.Generator, state: State) -> tuple[State, Floats]:
-        """The new state and its log likelihood."""
+    def __call__(self, rng: np.random.Generator, state: State) -> State:
+        return self.with_log_likelihood(rng, state)[0]
+
+    def seconds(self, state: State) -> float:
+        return len(self._proposals) * (CALL_SECONDS + state.chains * likelihood_seconds(self.problem.model))
+
+    def with_log_likelihood(self, rng: np.random.Generator, state: State) -> tuple[State, Floats]:
         log_likelihood = self.problem.log_likelihood(state)
-        proposals = [self._whole] + ([self._one_term] if self._followers is not None and self.free_terms.any() else [])
-        for propose in proposals:
+        for propose in self._proposals:
             chains = len(log_likelihood)
             change = np.exp(rng.uniform(*_LOG_STEPS, chains)) * rng.standard_normal(chains)
             moved, dimensions = propose(rng, state, np.exp(change)[:, None])
@@ -62,24 +77,30 @@ class Stretch:
         moved = state._replace(coefficients=coefficients)
         if self.moves_global:
             moved = moved._replace(global_variance=state.global_variance * factor[:, 0] ** 2)
-        elif self.problem.local_prior is not None:
-            moved = moved._replace(local_variance=state.local_variance * np.where(self.free_terms, factor**2, 1))
+        else:
+            follows = self.free_terms & self.problem.local.exist
+            moved = moved._replace(local_variance=state.local_variance * np.where(follows, factor**2, 1))
         return moved, np.array(float(self.free))
 
     def _one_term(self, rng: np.random.Generator, state: State, factor: Floats) -> tuple[State, Floats]:
         problem = self.problem
-        term = rng.integers(self.free_terms.sum(), size=len(factor))
-        chosen = (np.arange(len(problem.widths)) == term[:, None]).astype(float)
+        term = rng.choice(self._terms, len(factor))
+        chosen = ((np.arange(len(problem.widths)) == term[:, None]) & state.included).astype(float)
         change = (factor - 1) * problem.spread_to_columns(chosen) * state.coefficients[:, :-1]
         assert self._followers is not None
-        moved = state._replace(coefficients=state.coefficients + change @ self._followers)
-        if problem.local_prior is not None:
-            moved = moved._replace(local_variance=state.local_variance * factor ** (2 * chosen))
+        shift = change @ self._followers
+        if problem.has_indicators:
+            shift[:, :-1] *= np.repeat(state.included, problem.widths, axis=1)
+        moved = state._replace(
+            coefficients=state.coefficients + shift,
+            global_variance=state.global_variance * factor[:, 0] ** (2 * chosen @ self._lifts_global),
+            local_variance=state.local_variance * factor ** (2 * chosen * (problem.local.exist & ~self._lifts_global)),
+        )
         return moved, chosen @ problem.widths
 
     def _log_prior(self, state: State) -> Floats:
         """Of the coefficients and the logs of the scales."""
         problem = self.problem
         precision = problem.precision(state)
-        energy: Floats = np.vecdot(precision, state.coefficients**2)
-        return problem.log_prior_determinant(precision) - energy / 2 + problem.log_prior_of_log_scales(state)
+        energy: Floats = np.vecdot(precision, problem.from_prior_mean(state) ** 2)
+        return problem.log_prior_determinant(precision, state) - energy / 2 + problem.log_prior_of_log_scales(state)

@@ -8,13 +8,14 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtri
+from scipy.special import ndtri, softmax
 
 from chibhs.arrays import Floats
 from chibhs.errors import NumericalError
 
 _BLOCK_VALUES = 1 << 19
 _MIN_DRAWS = 4
+_ROUNDING = 1e-12
 
 
 def effective_sample_size(x: ArrayLike) -> Floats:
@@ -39,6 +40,24 @@ def split_rhat(x: ArrayLike) -> Floats:
 def rank_normalize(x: ArrayLike) -> Floats:
     """Normal scores Phi^-1((rank - 3/8) / (N + 1/4)) over all N = draws * chains; ties are averaged."""
     return _for_each_series(_normal_scores, x, keeps_draws=True)
+
+
+def pareto_k(weights: ArrayLike) -> float:
+    """The shape of a generalised Pareto law fitted to the largest weights, by Zhang and Stephens's (2009) rule.
+
+    The tail's length and the pull towards 1/2 are those of Pareto smoothed importance sampling. The weights have a
+    finite variance below 1/2. Weights with no tail to fit give minus 1, as uniform ones do.
+    """
+    ordered = np.sort(np.ravel(weights))
+    size = int(np.ceil(min(0.2 * len(ordered), 3 * np.sqrt(len(ordered)))))
+    excess = ordered[-size:] - ordered[-size - 1]
+    if size < 5 or (quartile := excess[int(size / 4 + 0.5) - 1]) <= _ROUNDING:
+        return -1.0
+    count = 30 + int(np.sqrt(size))
+    rates = 1 / excess[-1] + (1 - np.sqrt(count / (np.arange(count) + 0.5))) / (3 * quartile)
+    shapes = np.log1p(-rates[:, None] * excess).mean(axis=1)
+    rate = softmax(size * (np.log(-rates / shapes) - shapes - 1)) @ rates
+    return float((np.log1p(-rate * excess).sum() + 5) / (size + 10))
 
 
 def _for_each_series(statistic: Callable[[Floats], Floats], x: ArrayLike, keeps_draws: bool = False) -> Floats:

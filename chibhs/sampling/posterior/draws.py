@@ -7,14 +7,16 @@ import numpy as np
 
 from chibhs.arrays import Floats
 from chibhs.model.model import Model
-from chibhs.model.priors.g_priors import GPrior
 from chibhs.sampling.approximation import row_information
 from chibhs.sampling.cost import chain_count, require_memory
 from chibhs.sampling.environment import one_blas_thread, random_stream
+from chibhs.sampling.modes.notes import describe_modes
+from chibhs.sampling.modes.survey import Survey
 from chibhs.sampling.options import FitOptions
 from chibhs.sampling.posterior.g_draws import draw_g_posterior
-from chibhs.sampling.problem import Problem, State
+from chibhs.sampling.problem import Problem, State, pool
 from chibhs.sampling.sweep import Sweep
+from chibhs.sampling.tuning import Tuning
 from chibhs.sampling.warm_up import require_noise_left, warm_up
 
 _MOST_LOCAL_SCALES_KEPT = 10_000_000
@@ -27,6 +29,7 @@ class Draws:
 
     `coefficients` are the slopes of the standardised columns, then the intercept. `dispersion` is sigma^2, the
     size h, or 1. `shrinkage` is each term's posterior mean of 1 / (1 + prior variance x information).
+    `notes` say what was found of the posterior's modes.
     """
 
     model: Model
@@ -38,13 +41,14 @@ class Draws:
     local_scales: Floats | None = None
     shrinkage: Floats | None = None
     g: Floats | None = None
+    notes: tuple[str, ...] = ()
 
 
 def _chains(problem: Problem, options: FitOptions) -> int:
     if options.chains is not None:
         return options.chains
     affordable = max(4, options.draws * options.thin // _SHORTEST_AUTOMATIC_CHAIN)
-    affordable = min(affordable, chain_count(problem, long_run=affordable > 32))
+    affordable = min(affordable, chain_count(problem.model, long_run=affordable > 32))
     return next((count for count in range(affordable, 1, -1) if options.draws % count == 0), 1)
 
 
@@ -55,8 +59,8 @@ def sample_posterior(model: Model, options: FitOptions, progress: Callable[[floa
     chains = _chains(problem, options)
     length = -(-options.draws // chains)
     with one_blas_thread():
-        if isinstance(model.prior, GPrior) and problem.p:
-            coefficients, variance, g = draw_g_posterior(rng, model, chains * length)
+        if (form := model.prior.r_squared_form) is not None and problem.p:
+            coefficients, variance, g = draw_g_posterior(rng, form, model, chains * length)
             shrinkage = np.full(len(problem.widths), np.mean(1 / (1 + g)))
             return Draws(model, chains, 0, coefficients, variance, shrinkage=shrinkage, g=g)
         return _run_chains(rng, problem, options, chains, length, progress)
@@ -76,22 +80,23 @@ def _run_chains(
         warmup = min(60 + 2 * problem.p, 400) if extra_moves else 500
     total, done = warmup + length * options.thin, 0
 
-    def count_sweep(sweep: Sweep) -> bool:
+    def count_sweep(seconds: float = 0.0) -> bool:
         nonlocal done
         done += 1
         if progress is not None:
-            progress(done / total)
+            progress(min(done / total, 1.0))
         return True
 
-    state, tuning = warm_up(rng, problem, chains, warmup, extra_moves, count_sweep)
+    every_term = problem.blank_state(chains).included
+    state, tuning = warm_up(rng, problem, Tuning(problem, extra_moves), every_term, warmup, count_sweep)
     sweep, store = Sweep(problem, tuning), _Store(problem, chains, length)
     for index in range(length):
         for _ in range(options.thin):
             state = sweep(rng, state).state
-            count_sweep(sweep)
+            count_sweep()
         store.add(index, state)
     require_noise_left(problem, state)
-    return store.finish(warmup)
+    return store.finish(warmup, tuning.survey)
 
 
 class _Store:
@@ -102,7 +107,7 @@ class _Store:
         terms = len(problem.widths)
         self.coefficients = np.empty((chains, length, problem.p + 1))
         self.global_variance, self.dispersion = np.empty((2, chains, length))
-        keeps_local = problem.local_prior is not None and chains * length * terms <= _MOST_LOCAL_SCALES_KEPT
+        keeps_local = bool(problem.local) and chains * length * terms <= _MOST_LOCAL_SCALES_KEPT
         self.local_variance = np.empty((chains, length, terms)) if keeps_local else None
         self._spaced: list[State] = []
         self._stride = max(1, chains * length * terms // 2_000_000, chains * length // 2000)
@@ -123,7 +128,7 @@ class _Store:
         shrinkage: Floats = problem.sum_by_term(mean[None])[0] / problem.widths
         return shrinkage
 
-    def finish(self, warmup: int) -> Draws:
+    def finish(self, warmup: int, survey: Survey) -> Draws:
         problem, (chains, length, _) = self.problem, self.coefficients.shape
         self.coefficients += problem.origin
         return Draws(
@@ -132,7 +137,8 @@ class _Store:
             warmup,
             self.coefficients.reshape(chains * length, -1),
             self.dispersion.ravel(),
-            np.sqrt(self.global_variance.ravel()) if problem.shrinkage is not None else None,
+            np.sqrt(self.global_variance.ravel()) if problem.global_scale is not None else None,
             None if self.local_variance is None else np.sqrt(self.local_variance.reshape(chains * length, -1)),
             self._shrinkage(),
+            notes=describe_modes(problem, survey, pool(self._spaced)),
         )

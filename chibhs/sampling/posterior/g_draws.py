@@ -6,7 +6,7 @@ import numpy as np
 
 from chibhs.arrays import Bools, Floats
 from chibhs.model.model import Model
-from chibhs.model.priors.g_priors import GPrior
+from chibhs.model.priors.base import RSquaredForm
 from chibhs.sampling.algebra.least_squares import LeastSquares
 
 
@@ -19,15 +19,16 @@ class GDraws(NamedTuple):
     g: Floats
 
 
-def draw_g_posterior(rng: np.random.Generator, model: Model, count: int) -> tuple[Floats, Floats, Floats]:
+def draw_g_posterior(
+    rng: np.random.Generator, prior: RSquaredForm, model: Model, count: int
+) -> tuple[Floats, Floats, Floats]:
     """The coefficients (standardised slopes, then the intercept), sigma^2 and g."""
-    assert isinstance(model.prior, GPrior)
     columns = np.ones((count, model.design.p), dtype=bool)
-    draws = draw_g_subsets(rng, model.prior, LeastSquares(model), columns)
+    draws = draw_g_subsets(rng, prior, LeastSquares(model), columns)
     return draws.mean + draws.deviation, draws.noise_variance, draws.g
 
 
-def draw_g_subsets(rng: np.random.Generator, prior: GPrior, squares: LeastSquares, columns: Bools) -> GDraws:
+def draw_g_subsets(rng: np.random.Generator, prior: RSquaredForm, squares: LeastSquares, columns: Bools) -> GDraws:
     """One draw for each row of `columns`, which marks that draw's model. Equal rows should be neighbours.
 
     With s = g / (1 + g): sigma^2 ~ IG((n - 1) / 2, TSS (1 - s R^2) / 2), beta ~ N(s b, s sigma^2 (X'X)^-1)

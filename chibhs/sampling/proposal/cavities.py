@@ -11,9 +11,9 @@ from chibhs.sampling.algebra.terms import sum_by_term
 from chibhs.sampling.problem import Problem, State
 
 _BATCH_VALUES = 4_000_000
-# A column's cavity does not depend on its own prior, which is kept this close to the data's precision so
-# that subtracting it leaves some digits.
-_PRIOR_RANGE = 1e7
+# A column's cavity does not depend on its own prior, whose precision is kept within these multiples of the data's:
+# the lower lets a nearly dependent column be free, and the upper leaves some digits when it is subtracted.
+_WEAKEST_PRIOR, _STRONGEST_PRIOR = 1e-20, 1e5
 
 
 class Cavities(NamedTuple):
@@ -38,17 +38,18 @@ class Cavities(NamedTuple):
 
 
 def cavities(problem: Problem, quadratic: Quadratic, draws: State) -> Cavities:
-    alone = (quadratic.columns.matrix[:, :-1] ** 2).sum(axis=0)
+    alone = (quadratic.columns.matrix[:, :-1] ** 2).sum(axis=0) + 1e-100
     batch = max(1, _BATCH_VALUES // quadratic.columns.matrix.size)
-    found = Cavities(*np.empty((2, len(draws.dispersion), problem.p)))
-    for start in range(0, len(draws.dispersion), batch):
+    found = Cavities(*np.empty((2, draws.chains, problem.p)))
+    for start in range(0, draws.chains, batch):
         chains = slice(start, start + batch)
         state = draws.select(chains)
         prior = problem.precision(state)
-        prior[:, :-1] = np.clip(prior[:, :-1], alone / _PRIOR_RANGE, alone * _PRIOR_RANGE)
+        given = np.where(np.repeat(state.included, problem.widths, axis=1), prior[:, :-1], np.inf)
+        prior[:, :-1] = np.clip(given, alone * _WEAKEST_PRIOR, alone * _STRONGEST_PRIOR)
         conditional = condition(quadratic, prior)
         variance = conditional.variances()[:, :-1]
         mean = conditional.draw(None, state.dispersion, np.zeros(0))[:, :-1]
-        found.precision[chains] = np.clip(1 / variance - prior[:, :-1], alone / _PRIOR_RANGE**2, alone)
+        found.precision[chains] = np.clip(1 / variance - prior[:, :-1], alone * _WEAKEST_PRIOR, alone)
         found.pull[chains] = (mean / variance) ** 2 / problem.noise_variance(state)[:, None]
     return found

@@ -6,7 +6,7 @@ scales, on a grid in log g_j. The mean is over draws with a similar tau, and a s
 
 import numpy as np
 
-from chibhs.arrays import Floats, Ints
+from chibhs.arrays import Bools, Floats, Ints
 from chibhs.quadrature import log_sum_exp
 from chibhs.sampling.algebra.quadratic import Quadratic
 from chibhs.sampling.problem import Problem, State
@@ -24,24 +24,24 @@ _POOLED_SHARE = 0.004
 
 class LocalProposal:
     def __init__(self, problem: Problem, quadratic: Quadratic, draws: State) -> None:
-        assert problem.local_prior is not None
-        log_tau = 0.5 * np.log(draws.global_variance)
-        log_scales = log_tau[:, None] + 0.5 * np.log(draws.local_variance)
+        self._shares_global, log_tau = problem.shares_global, 0.5 * np.log(draws.global_variance)
+        log_scales = 0.5 * np.log(problem.global_factor(draws) * draws.local_variance)
         kernel = self._make_bins(log_tau, problem.has_global)
         found = cavities(problem, quadratic, draws)
         terms = len(problem.widths)
 
         self._units = 0.5 * np.log(problem.sum_by_term(found.precision).mean(axis=0) / problem.widths)
-        shrinkage = 1 / (1 + np.exp(2 * (log_scales + self._units)))
+        shrinkage = 1 / (1 + draws.included * np.exp(2 * (log_scales + self._units)))
         large = np.maximum(np.quantile(log_scales, 0.8, axis=0), -self._units)
         support = found.log_likelihood(problem.widths, slice(0, terms), large[:, None])[..., 0]
         self._parents, self._depths = choose_parents(shrinkage, support, log_tau)
         self._classes = len(_CLASS_CUTS) + 1 if self._depths.any() else 1
-        membership = self._parent_classes(log_scales, np.arange(terms)).T[:, None] == np.arange(self._classes)[:, None]
+        classes = self._parent_classes(log_scales, draws.included, np.arange(terms))
+        membership = classes.T[:, None] == np.arange(self._classes)[:, None]
 
         low, high = log_scales.min(axis=0), log_scales.max(axis=0)
         grid = np.linspace(low - 0.05 * (high - low) - 0.1, high + 0.1 * (high - low) + 0.1, _KNOTS, axis=1)
-        log_prior = problem.local_prior.log_density(grid - self._centres[:, None, None])
+        log_prior = problem.local.log_density(grid.T - self._centres[:, None, None] * problem.shares_global).mT
         tables = np.empty((len(self._centres), self._classes, terms, _KNOTS))
         step = max(1, _CHUNK_VALUES // (len(log_tau) * _KNOTS))
         for chunk in (slice(start, start + step) for start in range(0, terms, step)):
@@ -67,24 +67,33 @@ class LocalProposal:
     def _bins(self, log_tau: Floats) -> Ints:
         return np.searchsorted(self._edges, log_tau)
 
-    def _parent_classes(self, log_scales: Floats, terms: Ints) -> Ints:
+    def _parent_classes(self, log_scales: Floats, included: Bools, terms: Ints) -> Ints:
         parents = self._parents[terms]
-        classes: Ints = np.searchsorted(_CLASS_CUTS, log_scales[:, parents] + self._units[parents]) * (parents != terms)
-        return classes
+        classes = np.searchsorted(_CLASS_CUTS, log_scales[:, parents] + self._units[parents])
+        return np.where(included[:, parents] & (parents != terms), classes, 0)
 
-    def draw(self, rng: np.random.Generator, log_tau: Floats) -> Floats:
-        """log lambda. The tables are for the centre of each bin of tau, and lambda keeps its law within one."""
-        bins = self._bins(log_tau)[:, None]
-        log_scales = np.zeros((len(log_tau), len(self._parents)))
+    def _locate(self, state: State) -> tuple[Ints, Floats]:
+        """Each chain's bin of tau, and what turns log lambda into the variable of that bin's tables.
+
+        The tables are for the centre of each bin, and lambda keeps its law within one.
+        """
+        bins = self._bins(0.5 * np.log(state.global_variance))[:, None]
+        return bins, self._centres[bins] * self._shares_global
+
+    def draw(self, rng: np.random.Generator, state: State, proposed: Bools) -> Floats:
+        """lambda^2: new where `proposed`, and elsewhere as in `state`."""
+        bins, shift = self._locate(state)
+        log_scales = 0.5 * np.log(state.local_variance) + shift
         for depth in range(self._depths.max() + 1):
             terms = np.flatnonzero(self._depths == depth)
-            variants = bins * self._classes + self._parent_classes(log_scales, terms)
-            log_scales[:, terms] = self._tables.draw(rng, variants, terms)
-        return log_scales - self._centres[bins]
+            variants = bins * self._classes + self._parent_classes(log_scales, state.included, terms)
+            drawn = self._tables.draw(rng, variants, terms)
+            log_scales[:, terms] = np.where(proposed[:, terms], drawn, log_scales[:, terms])
+        return np.where(proposed, np.exp(2 * (log_scales - shift)), state.local_variance)
 
-    def log_density(self, log_tau: Floats, log_lambda: Floats) -> Floats:
-        bins = self._bins(log_tau)[:, None]
-        log_scales = log_lambda + self._centres[bins]
-        variants = bins * self._classes + self._parent_classes(log_scales, np.arange(len(self._parents)))
-        total: Floats = self._tables.log_density(variants, log_scales).sum(axis=1)
-        return total
+    def log_densities(self, state: State) -> Floats:
+        """Of each log lambda, given tau and its parent."""
+        bins, shift = self._locate(state)
+        log_scales = 0.5 * np.log(state.local_variance) + shift
+        classes = self._parent_classes(log_scales, state.included, np.arange(len(self._parents)))
+        return self._tables.log_density(bins * self._classes + classes, log_scales)

@@ -9,7 +9,6 @@ from chibhs.estimators.exact import exact
 from chibhs.estimators.result import Estimate
 from chibhs.model.build import check_terms
 from chibhs.model.model import Model
-from chibhs.model.priors.g_priors import GPrior
 from chibhs.quadrature import log_sum_exp
 from chibhs.sampling.algebra.least_squares import LeastSquares
 from chibhs.sampling.environment import random_stream
@@ -37,9 +36,10 @@ def enumerate_g(
     progress: Progress,
     cancellation: Cancellation,
 ) -> Family:
-    assert isinstance(model.prior, GPrior)
+    form = model.prior.r_squared_form
+    assert form is not None
     rng = random_stream(seed, model.identity, "search")
-    score, tally = model.prior.scorer(squares.n), _Tally(rng, space, top)
+    score, tally = form.scorer(squares.n), _Tally(rng, space, top)
     with cancellation.on_ctrl_c():
         for chunk in chunks(space, squares, model.design):
             _require_finite(model, chunk)
@@ -81,9 +81,10 @@ def draw_over_subsets(
     rng: np.random.Generator, model: Model, squares: LeastSquares, subsets: Bools
 ) -> tuple[Draws, Floats]:
     """One draw of the coefficients in each subset, and their conditional means."""
-    assert isinstance(model.prior, GPrior)
+    form = model.prior.r_squared_form
+    assert form is not None
     grouped = subsets[np.lexsort(np.packbits(subsets, axis=1).T)]
-    found = draw_g_subsets(rng, model.prior, squares, np.repeat(grouped, model.design.widths, axis=1))
+    found = draw_g_subsets(rng, form, squares, np.repeat(grouped, model.design.widths, axis=1))
     return Draws(model, 1, 0, found.mean + found.deviation, found.noise_variance, g=found.g), found.mean
 
 

@@ -18,6 +18,11 @@ class ModelPrior(Spelled, ABC):
     def log_odds(self, free: int) -> Floats:
         """Entry k: log prior of one model with k + 1 of the `free` terms, over that of one with k."""
 
+    @property
+    def rate_shapes(self) -> tuple[float, float] | None:
+        """Those of a beta prior on the rate at which terms are included; None if the rate is fixed."""
+        return None
+
 
 @dataclass(frozen=True)
 class Uniform(ModelPrior):
@@ -58,6 +63,10 @@ class BetaBinomial(ModelPrior):
     def log_odds(self, free: int) -> Floats:
         held = np.arange(free, dtype=np.float64)
         return np.log(self.a + held) - np.log(self.b + (free - 1 - held))
+
+    @property
+    def rate_shapes(self) -> tuple[float, float]:
+        return self.a, self.b
 
 
 MODEL_PRIORS: tuple[type[ModelPrior], ...] = (Uniform, Bernoulli, BetaBinomial)

@@ -11,7 +11,6 @@ from chibhs.estimators.options import RunOptions
 from chibhs.model.build import check_terms
 from chibhs.model.comparability import require_comparable
 from chibhs.model.model import Model
-from chibhs.model.priors.g_priors import GPrior
 from chibhs.results.records import SearchRecord
 from chibhs.sampling.algebra.least_squares import LeastSquares
 from chibhs.sampling.environment import one_blas_thread
@@ -52,7 +51,7 @@ def run_search(full_models: Sequence[Model], search: SearchOptions, options: Run
             _require_finite_subsets(model, space)
             if options.method == "exact":
                 require_exact_form(model)
-        squares = [LeastSquares(model) if isinstance(model.prior, GPrior) else None for model in models]
+        squares = [LeastSquares(model) if model.prior.r_squared_form else None for model in models]
         enumerates = [_enumerates(*family, space, search.strategy) for family in zip(models, squares, strict=True)]
         # An enumeration under a g-prior works from its `squares` alone.
         models = [

@@ -32,6 +32,7 @@ class Space:
             )
         self.model_prior = options.parsed_model_prior
         self.needs = _needs(terms) & options.heredity
+        self.is_related = (self.needs | self.needs.T).sum(axis=0) > 0
         asked = np.isin(np.arange(len(terms)), [_find(terms, name) for name in options.always])
         self.forced: Bools = asked | self.needs[asked].any(axis=0)
         self.free = np.flatnonzero(~self.forced)

@@ -1,11 +1,9 @@
 """The Gaussian conditional of the coefficients, where each chain has its own subset of the columns."""
 
-from functools import cached_property
-
 import numpy as np
 
 from chibhs.arrays import Bools, Floats, Ints
-from chibhs.sampling.algebra.gaussian import CholeskyConditional
+from chibhs.sampling.algebra.gaussian import CholeskyConditional, Conditional, Marginal, Noise
 from chibhs.sampling.algebra.quadratic import Quadratic
 from chibhs.sampling.algebra.triangular import cholesky_in_place, diagonals, solve_rows
 
@@ -14,7 +12,7 @@ _SMALL = 24
 _GROUPS = 4
 
 
-class Active:
+class Active(Conditional):
     """`held` and `precision` have an entry for every coefficient, and `mean` is their prior mean.
 
     Each chain's columns are gathered at the end of a matrix, behind padding that is the identity. Chains of a
@@ -29,9 +27,23 @@ class Active:
         self._own_precision = np.where(self.is_real, self._gather(precision), 1.0)
         groups = np.array_split(np.argsort(sizes), 1 if sizes.max() <= _SMALL else min(_GROUPS, len(sizes)))
         self._parts = [(chains, self._factorise(chains, sizes[chains[-1]])) for chains in groups]
-        self.squares, self.half_log_determinant = np.empty((2, len(held)))
-        for chains, part in self._parts:
-            self.squares[chains], self.half_log_determinant[chains] = part.squares, part.half_log_determinant
+        # For each group, where its factors' coefficients lie among all of them.
+        self._places = [
+            (chains[:, None], self.order[chains, 1 - part.factor.shape[1] :]) for chains, part in self._parts
+        ]
+        self._by_chain = np.argsort(np.concatenate(groups))
+
+    @property
+    def squares(self) -> Floats:
+        return np.concatenate([part.squares for _, part in self._parts])[self._by_chain]
+
+    @property
+    def half_log_determinant(self) -> Floats:
+        return np.concatenate([part.half_log_determinant for _, part in self._parts])[self._by_chain]
+
+    def marginal(self, size: int) -> Marginal:
+        laws = [part.marginal(size) for _, part in self._parts]
+        return Marginal._make(np.concatenate(arrays)[self._by_chain] for arrays in zip(*laws, strict=True))
 
     def _factorise(self, chains: Ints, size: int) -> CholeskyConditional:
         order, precision = self.order[chains, -size:], self._own_precision[chains, -size:]
@@ -45,12 +57,13 @@ class Active:
         matrices[:, -1, :-1] += precision * mean
         matrices[:, -1, -1] += np.vecdot(precision, mean**2)
 
-        def root(place: int) -> Floats:
-            data = np.column_stack(self.quadratic.root(chains[place]))[:, bordered[place]] * kept[place]
-            prior = np.column_stack([np.eye(size), mean[place]]) * np.sqrt(precision[place])[:, None]
-            return np.vstack([data, prior])
+        def roots(some: Ints) -> Floats:
+            data = np.take_along_axis(self.quadratic.roots(chains[some]), bordered[some, None], axis=2)
+            prior = np.tile(np.eye(size, size + 1), (len(some), 1, 1))
+            prior[..., -1] = mean[some]
+            return np.concatenate([data * kept[some, None], prior * np.sqrt(precision[some])[..., None]], axis=1)
 
-        return CholeskyConditional(cholesky_in_place(matrices, root))
+        return CholeskyConditional(cholesky_in_place(matrices, roots))
 
     def _gather(self, values: np.ndarray) -> np.ndarray:
         return values[np.arange(len(values))[:, None], self.order]
@@ -66,24 +79,21 @@ class Active:
             gram[source].take(some, axis=0).take(others, axis=1, out=out, mode="clip")
         return products
 
-    def coefficients(self, noise: Floats) -> Floats:
-        """The conditional mean, plus `noise` coloured by the covariance. Absent coefficients are 0."""
-        coefficients = np.zeros(self.held.shape)
-        for (_, part), places in zip(self._parts, self._places, strict=True):
-            coefficients[places] = part.colour(noise[places])
+    def draw(self, noise: Noise, noise_sd: Floats, last: Floats) -> Floats:
+        """Absent coefficients are 0."""
+        if isinstance(noise, np.random.Generator):
+            noise = noise.standard_normal(self.held.shape)
+        coefficients, last = np.zeros(self.held.shape), np.broadcast_to(last, (len(self.held), last.shape[-1]))
+        for (chains, part), places in zip(self._parts, self._places, strict=True):
+            coefficients[places] = part.draw(None if noise is None else noise[places], noise_sd[chains], last[chains])
         return coefficients * self.held
 
-    def whiten(self, coefficients: Floats, spare: Floats) -> Floats:
-        """The inverse of `coefficients`, with `spare` for the noise of those that are absent."""
+    def noise_of(self, rng: np.random.Generator, coefficients: Floats) -> Floats:
+        """Absent coefficients get fresh noise, which they use if they come in."""
         noise = np.empty(self.held.shape)
         for (_, part), places in zip(self._parts, self._places, strict=True):
             noise[places] = part.marginal(places[1].shape[1]).residuals(coefficients[places])
-        return np.where(self.held, noise, spare)
-
-    @cached_property
-    def _places(self) -> list[tuple[Ints, Ints]]:
-        """For each group, where its factors' coefficients lie among all of them."""
-        return [(chains[:, None], self.order[chains, 1 - part.factor.shape[1] :]) for chains, part in self._parts]
+        return np.where(self.held, noise, rng.standard_normal(noise.shape))
 
     def swept(self, columns: Ints) -> Floats:
         """These rows of the cross products plus the prior precision, once swept on every held column.

@@ -6,17 +6,16 @@ from chibhs.arrays import Bools, Floats, Ints
 from chibhs.estimators.budget import Budget, Cancellation
 from chibhs.estimators.options import RunOptions
 from chibhs.model.model import Model
-from chibhs.model.priors.g_priors import GPrior
 from chibhs.quadrature import log_sum_exp
 from chibhs.sampling.algebra.least_squares import LeastSquares
 from chibhs.sampling.cost import require_memory
 from chibhs.sampling.environment import random_stream
 from chibhs.sampling.posterior.draws import Draws
 from chibhs.selection.running.runner import Runner
-from chibhs.selection.search.chain.draws import WARM_UP, as_draws, chain_count
+from chibhs.selection.search.chain.chains import Chains, chain_count
+from chibhs.selection.search.chain.draws import as_draws
 from chibhs.selection.search.chain.ordinate import log_probability
-from chibhs.selection.search.chain.sweep import make_sweep
-from chibhs.selection.search.chain.target import Setting
+from chibhs.selection.search.chain.problem import SearchProblem
 from chibhs.selection.search.chain.tilted import matched_factors
 from chibhs.selection.search.chain.trace import Trace, standard_error
 from chibhs.selection.search.evidences import Evidences
@@ -93,21 +92,19 @@ def search_by_chain(
         resolution=1 / places.size,
         reliable=not faults,
         warnings=(*faults, *warnings),
-        notes=notes,
+        notes=(*notes, *draws.notes),
     )
 
 
 def _run_chains(
     rng: np.random.Generator, model: Model, space: Space, target_se: float, budget: Budget, cancellation: Cancellation
 ) -> Trace:
-    chains, terms = chain_count(model), len(space.forced)
-    require_memory(model, chains, kept_bytes=40.0 * chains * (model.design.p + 2) ** 2)
+    count, terms = chain_count(model), len(space.forced)
+    require_memory(model, count, kept_bytes=40.0 * count * (model.design.p + 2) ** 2)
     # The chains begin far apart: from the smallest model to a large one, each with its own terms.
     largest = min(space.most, int(np.searchsorted(np.cumsum(np.sort(model.design.widths)[::-1]), model.design.n / 2)))
-    starts = np.array([space.grown(rng.random(terms), size) for size in np.linspace(0, largest, chains).astype(int)])
-    sweep = make_sweep(rng, Setting(model, space), starts)
-    sweep.warm_up(WARM_UP, lambda: budget.spend(sweep.seconds) < 0.3)
-    trace = Trace(sweep)
+    starts = np.array([space.grown(rng.random(terms), size) for size in np.linspace(0, largest, count).astype(int)])
+    trace = Trace(Chains(rng, SearchProblem(model, space), starts, lambda seconds: budget.spend(seconds) < 0.3))
     with cancellation.on_ctrl_c():
         trace.run(target_se, budget)
     if not len(trace):
@@ -147,7 +144,7 @@ def _counted_share(places: Ints, chosen: Ints) -> tuple[float, float]:
 def _pulled_share(trace: Trace, model: Bools, runner: Runner, max_seconds: float | None) -> tuple[float, float] | None:
     if not runner.cancellation.requested:
         with runner.cancellation.on_ctrl_c():
-            return log_probability(trace.sweep, model, Budget(max_seconds))
+            return log_probability(trace.chains, model, Budget(max_seconds))
     return None
 
 
@@ -164,6 +161,6 @@ def _total(found: Evidences, counted: Ints, share: tuple[float, float] | None) -
 
 
 def _coefficients(rng: np.random.Generator, model: Model, trace: Trace) -> tuple[Draws, Floats | None]:
-    if isinstance(model.prior, GPrior):
-        return draw_over_subsets(rng, model, LeastSquares(model), np.vstack([point.terms for point in trace.points]))
-    return as_draws(model, trace.sweep.setting, trace.points), None
+    if model.prior.r_squared_form is not None:
+        return draw_over_subsets(rng, model, LeastSquares(model), np.vstack([state.included for state in trace.states]))
+    return as_draws(trace.chains, trace.states), None

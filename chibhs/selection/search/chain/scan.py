@@ -1,13 +1,18 @@
 """The Gibbs update of some terms' indicators, one after another, with every coefficient integrated out."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.special import expit
 
 from chibhs.arrays import Bools, Floats, Ints
 from chibhs.errors import NumericalError
 from chibhs.model.build import check_terms
+from chibhs.sampling.moves.base import CollapsedMove
+from chibhs.sampling.problem import State
+from chibhs.sampling.step import Step
 from chibhs.selection.search.chain.active import Active
-from chibhs.selection.search.chain.target import Setting, Target
+from chibhs.selection.search.chain.problem import SearchProblem
 from chibhs.selection.search.family import indices
 
 
@@ -36,29 +41,62 @@ class _Elimination:
         self._most = int(self._counts.max())
 
 
-def scan(rng: np.random.Generator, target: Target, active: Active, terms: Bools, order: Ints) -> tuple[Bools, Floats]:
-    """The new indicators, and a reading of the terms of `order` from their conditional probabilities."""
-    setting, terms = target.setting, terms.copy()
-    space, widths = setting.space, setting.problem.widths
-    columns = np.array(setting.problem.model.design.columns_of(order))
+class Reading:
+    """As (3, chain, term): a term's conditional probability of being included, and its parts in a matched factor."""
+
+    def __init__(self) -> None:
+        self.values = np.zeros((3, 0, 0))
+
+    def start(self, included: Bools) -> None:
+        self.values = np.zeros((3, *included.shape))
+        self.values[0] = included
+
+
+@dataclass(frozen=True, eq=False)
+class Scan(CollapsedMove):
+    """Takes `terms` in a random order, which makes it reversible. It fills in `reading`, once that is started."""
+
+    problem: SearchProblem
+    terms: Ints
+    reading: Reading | None
+
+    def __call__(self, rng: np.random.Generator, step: Step) -> tuple[Step, None]:
+        order = rng.permutation(self.terms)
+        included, found = _scan(rng, self.problem, step, order)
+        if self.reading is not None and self.reading.values.size:
+            self.reading.values[..., order] = found
+        return Step(step.target, step.state._replace(included=included)), None
+
+    def seconds(self, state: State) -> float:
+        columns, held = int(self.problem.widths[self.terms].sum()), self.problem.largest_width(state)
+        sweeping = state.chains * columns * (1e-8 * (held + columns) + 1e-10 * held**2)
+        return 5e-5 * len(self.terms) + sweeping + self.problem.factor_seconds(state, held)
+
+
+def _scan(rng: np.random.Generator, problem: SearchProblem, step: Step, order: Ints) -> tuple[Bools, Floats]:
+    """The new indicators, and a reading of the terms of `order`."""
+    active, terms, log_fit = step.conditional, step.state.included.copy(), step.target.log_fit
+    assert isinstance(active, Active)
+    space, widths, has_precision = problem.space, problem.widths, problem.r_squared_form is None
+    columns = np.array(problem.model.design.columns_of(order))
     starts = np.cumsum(widths[order]) - widths[order]
     matrix = _Elimination(active.swept(columns))
 
     signs = np.where(terms[:, order], -1, 1).T
     precision = active.precision[:, columns]
-    pulls = signs * np.add.reduceat(precision * setting.mean[columns] ** 2, starts, axis=1).T
-    gains = signs * setting.tilt[order, None]
-    if setting.has_slope_precision:
+    pulls = signs * np.add.reduceat(precision * active.mean[columns] ** 2, starts, axis=1).T
+    gains = signs * problem.tilt[order, None]
+    if has_precision:
         gains += signs * 0.5 * np.add.reduceat(np.log(precision), starts, axis=1).T
     thresholds, log_ratios = rng.logistic(size=signs.shape), np.empty(signs.shape)
     others, is_paired = np.empty_like(signs), np.empty(signs.shape, dtype=bool)
 
-    squares, sizes, ranks = active.squares.copy(), terms.sum(axis=1), terms @ widths
-    current = target.log_fit(squares, ranks) + space.log_prior_by_size[sizes]
+    squares, sizes, ranks = active.squares, terms.sum(axis=1), terms @ widths
+    current = log_fit(squares, ranks) + space.log_prior_by_size[sizes]
     for place, (term, start, width) in enumerate(zip(order, starts, widths[order], strict=True)):
         sign, rows = signs[place], matrix.read(start, width)
         log_prior = space.log_prior_by_size[sizes + sign]
-        if setting.is_related[term]:
+        if space.is_related[term]:
             is_bound = terms[:, space.needs[:, term]].any(axis=1) | ~terms[:, space.needs[term]].all(axis=1)
             log_prior[is_bound] = -np.inf
         can_move = log_prior > -np.inf
@@ -66,9 +104,9 @@ def scan(rng: np.random.Generator, target: Target, active: Active, terms: Bools,
         multipliers, log_pivot = _pivot(rows, sign, can_move)
         after = np.where(can_move, squares + pulls[place] - np.vecdot(rows[..., -1], multipliers[..., -1]), squares)
         if not (after.min() >= 0 and log_pivot.min() > -np.inf):
-            raise _breakdown(setting, terms[np.where(after >= 0, log_pivot, -np.inf).argmin()], term)
-        proposed = target.log_fit(after, ranks + sign * width * can_move) + log_prior
-        log_ratios[place] = proposed - current + gains[place] - 0.5 * setting.has_slope_precision * log_pivot
+            raise _breakdown(problem, terms[np.where(after >= 0, log_pivot, -np.inf).argmin()], term)
+        proposed = log_fit(after, ranks + sign * width * can_move) + log_prior
+        log_ratios[place] = proposed - current + gains[place] - 0.5 * has_precision * log_pivot
 
         if len(moved := np.flatnonzero(log_ratios[place] > thresholds[place])):
             matrix.step(moved, start, rows, multipliers)
@@ -97,11 +135,11 @@ def _pivot(rows: Floats, sign: Ints, can_move: Bools) -> tuple[Floats, Floats]:
     return rows, np.where(direction > 0, 0.0, -np.inf)
 
 
-def _breakdown(setting: Setting, terms: Bools, term: int) -> NumericalError:
+def _breakdown(problem: SearchProblem, terms: Bools, term: int) -> NumericalError:
     """An exact fit, or dependent columns under a g-prior, is refused by name. This is for what remains."""
-    subset = setting.problem.model.subset(indices(terms | (np.arange(len(terms)) == term)))
+    subset = problem.model.subset(indices(terms | (np.arange(len(terms)) == term)))
     check_terms(subset)
     return NumericalError(
         "The chain lost its digits to a nearly exact fit, or to nearly identical columns, at the term "
-        f"{setting.problem.model.design.terms[term].name!r}. Leave that out, or use strategy='enumeration'."
+        f"{problem.model.design.terms[term].name!r}. Leave that out, or use strategy='enumeration'."
     )

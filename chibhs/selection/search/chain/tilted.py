@@ -9,7 +9,7 @@ from scipy.special import logit
 
 from chibhs.arrays import Floats
 from chibhs.estimators.budget import Budget, Cancellation
-from chibhs.selection.search.chain.sweep import IndicatorSweep
+from chibhs.selection.search.chain.chains import Chains
 from chibhs.selection.search.chain.trace import BATCH, LEAST_ESS_A_CHAIN, Trace, standard_error
 from chibhs.selection.search.matched import Matched
 
@@ -20,7 +20,7 @@ _LEAST_DRAWS = np.array([[1.0], [100.0]])
 # The tilted runs together may do this share of the main run's work, or this many nominal seconds if that is more.
 _WORK_SHARE, _LEAST_WORK = 0.5, 2.0
 _SWEEPS_A_BATCH, _SWEEPS_APART, _MOST_BATCHES = 3, 12, 100
-_MOST_DRIFT_IN_SE = 2.0
+_MOST_DRIFT_IN_SE, _MOST_CHAINS = 2.0, 32
 # The lengths at which a run is judged.
 _BATCH_COUNTS = (12, 24, 48, 84)
 _MOST_IMBALANCE, _ROUNDING, _FIRST_BLIND_STEP = 0.3, 1e-12, -4.0
@@ -30,22 +30,22 @@ _DECISIVE = 1e9
 
 def matched_factors(trace: Trace, budget: Budget, cancellation: Cancellation) -> Matched:
     """`numerator_variance` leaves out the error of the family's evidence. The chains end where they began."""
-    sweep, space = trace.sweep, trace.sweep.setting.space
+    chains, space = trace.chains, trace.chains.problem.space
     matched = _from_sides(trace.sides, trace.inclusion, BATCH)
     unresolved = space.free[np.isnan(matched.log_factor[space.free])]
     if cancellation.requested or space.count == 1:
         return matched
-    start, limit = sweep.point, budget.spent + max(_WORK_SHARE * budget.spent, _LEAST_WORK)
+    start, limit = chains.state, budget.spent + max(_WORK_SHARE * budget.spent, _LEAST_WORK)
     with cancellation.on_ctrl_c():
         # The weakest first, since a reader has the most need of their numbers.
         for term in unresolved[np.argsort(trace.inclusion[unresolved], kind="stable")]:
             if budget.spent > limit or budget.fraction_used >= 1:
                 break
-            sweep.point = start
-            if space.prior_inclusion[term] > 0 and (found := _tilted_run(sweep, term, budget)):
+            chains.state = start.select(slice(_MOST_CHAINS))
+            if space.prior_inclusion[term] > 0 and (found := _tilted_run(chains, term, budget)):
                 matched.log_factor[term], matched.variance[term] = found
                 matched.covariance[term] = 0.0
-    sweep.point, sweep.setting.tilt = start, np.zeros(len(space.forced))
+    chains.state, chains.problem.tilt = start, np.zeros(len(space.forced))
     return matched
 
 
@@ -65,17 +65,17 @@ def _from_sides(sides: Floats, inclusion: Floats, sweeps_a_batch: int) -> Matche
     )
 
 
-def _tilted_run(sweep: IndicatorSweep, term: int, budget: Budget) -> tuple[float, float] | None:
+def _tilted_run(chains: Chains, term: int, budget: Budget) -> tuple[float, float] | None:
     """The term's log factor and its variance; None unless every chain keeps taking it in and leaving it out."""
-    needs = sweep.setting.space.needs
+    needs = chains.problem.space.needs
     # In every pair the terms that it needs are in, and those that need it are out.
-    tilt = sweep.setting.tilt = _DECISIVE * (needs[term].astype(float) - needs[:, term])
+    tilt = chains.problem.tilt = _DECISIVE * (needs[term].astype(float) - needs[:, term])
     batches: list[Floats] = []
     blind_step, are_apart = _FIRST_BLIND_STEP, False
     for _ in range(_MOST_BATCHES):
         if budget.fraction_used >= 1:
             break
-        batches.append(_read(sweep, term, _SWEEPS_A_BATCH, budget))
+        batches.append(_read(chains, term, _SWEEPS_A_BATCH, budget))
         kept = np.array(batches[len(batches) // 3 :])
         inside, above, below = kept.mean(axis=(0, 1))
         if abs(inside - 0.5) > _MOST_IMBALANCE:
@@ -89,26 +89,26 @@ def _tilted_run(sweep: IndicatorSweep, term: int, budget: Budget) -> tuple[float
                 tilt[term] += blind_step
             batches = []
         elif not are_apart:
-            _set_apart(sweep, term, budget)
+            _set_apart(chains, term, budget)
             batches, are_apart = [], True
         elif len(batches) in _BATCH_COUNTS and (found := _settled(kept)):
             return found[0] - float(tilt[term]), found[1]
     return None
 
 
-def _read(sweep: IndicatorSweep, term: int, sweeps: int, budget: Budget) -> Floats:
+def _read(chains: Chains, term: int, sweeps: int, budget: Budget) -> Floats:
     """Each chain's mean reading of the term."""
-    mean: Floats = np.mean([sweep()[..., term].T for _ in range(sweeps)], axis=0)
-    budget.spend(sweeps * sweep.seconds)
+    mean: Floats = np.mean([chains()[..., term].T for _ in range(sweeps)], axis=0)
+    budget.spend(sweeps * chains.seconds)
     return mean
 
 
-def _set_apart(sweep: IndicatorSweep, term: int, budget: Budget) -> None:
+def _set_apart(chains: Chains, term: int, budget: Budget) -> None:
     """Half the chains go without the term for a while. If other terms then take its place for good, it will show."""
-    before, tilt = sweep.point, sweep.setting.tilt
+    before, tilt = chains.state, chains.problem.tilt
     balanced, tilt[term] = tilt[term], -_DECISIVE
-    _read(sweep, term, _SWEEPS_APART, budget)
-    tilt[term], sweep.point = balanced, sweep.point.where(np.arange(sweep.chains) % 2 == 0, before)
+    _read(chains, term, _SWEEPS_APART, budget)
+    tilt[term], chains.state = balanced, chains.state.where(np.arange(chains.count) % 2 == 0, before)
 
 
 def _settled(readings: Floats) -> tuple[float, float] | None:

@@ -6,9 +6,9 @@ from chibhs.arrays import Bools, Floats
 from chibhs.estimators.budget import Budget
 from chibhs.estimators.runs import RHAT_LIMIT
 from chibhs.sampling.posterior.diagnostics import split_rhat
+from chibhs.sampling.problem import State
 from chibhs.sampling.warm_up import require_noise_left
-from chibhs.selection.search.chain.sweep import IndicatorSweep
-from chibhs.selection.search.chain.target import Point
+from chibhs.selection.search.chain.chains import Chains
 from chibhs.selection.search.family import DRAWS
 
 BATCH = 8
@@ -31,10 +31,10 @@ def standard_error(series: Floats) -> Floats:
 class Trace:
     """Batches of sweeps. The first sixth are always dropped, so that warm-up grows with the run."""
 
-    def __init__(self, sweep: IndicatorSweep) -> None:
-        self.sweep = sweep
+    def __init__(self, chains: Chains) -> None:
+        self.chains = chains
         self._batches: list[tuple[Floats, Floats, np.ndarray, Floats]] = []
-        self._points: list[Point] = []
+        self._states: list[State] = []
         self._stride = 1
 
     def run(self, target_se: float, budget: Budget) -> None:
@@ -49,24 +49,23 @@ class Trace:
             if largest <= target_se and is_settled and not is_pilot:
                 return
             growth = np.clip((largest / (_MARGIN * target_se)) ** 2, 1.25 if is_settled else 2.0, None)
-            budget.expect((growth - 1) * goal * BATCH * self.sweep.seconds)
+            budget.expect((growth - 1) * goal * BATCH * self.chains.seconds)
             goal, is_pilot = int(goal * min(growth, _MOST_GROWTH)), False
 
     def _add_batch(self, budget: Budget) -> None:
-        sweep = self.sweep
+        chains = self.chains
         readings, scalars, models = [], [], []
         for index in range(BATCH):
-            readings.append(sweep())
-            terms, state = sweep.point
+            readings.append(chains())
+            state, terms = chains.state, chains.state.included
             scalars.append([terms.sum(axis=1), np.log(state.global_variance), np.log(state.dispersion)])
             models.append(np.packbits(terms, axis=1))
             if (len(self._batches) * BATCH + index) % self._stride == 0:
-                self._points.append(sweep.point)
-                if len(self._points) * sweep.chains > 2.4 * DRAWS:
-                    self._points, self._stride = self._points[::2], 2 * self._stride
-            budget.spend(sweep.seconds)
-        if sweep.setting.has_slope_precision:
-            require_noise_left(sweep.problem, sweep.point.state)
+                self._states.append(chains.state)
+                if len(self._states) * chains.count > 2.4 * DRAWS:
+                    self._states, self._stride = self._states[::2], 2 * self._stride
+            budget.spend(chains.seconds)
+        require_noise_left(chains.problem, chains.state)
         reading = np.mean(readings, axis=0)
         self._batches.append((reading[0], np.array(scalars), np.array(models), reading[1:].swapaxes(0, 1)))
 
@@ -77,8 +76,8 @@ class Trace:
         return [batch[part] for batch in self._batches[len(self._batches) // 6 :]]
 
     @property
-    def points(self) -> list[Point]:
-        return self._points[len(self._points) // 6 :]
+    def states(self) -> list[State]:
+        return self._states[len(self._states) // 6 :]
 
     @property
     def inclusion(self) -> Floats:
@@ -103,7 +102,7 @@ class Trace:
         packed = np.concatenate(self._kept(2))
         keys = np.ascontiguousarray(packed).view(f"V{packed.shape[2]}").ravel()
         _, first, places = np.unique(keys, return_index=True, return_inverse=True)
-        distinct = np.unpackbits(packed.reshape(len(keys), -1)[first], axis=1, count=len(self.sweep.setting.tilt))
+        distinct = np.unpackbits(packed.reshape(len(keys), -1)[first], axis=1, count=len(self.chains.problem.tilt))
         return distinct.view(bool), places.reshape(packed.shape[:2])
 
     def disagreement(self, target_se: float) -> str | None:
@@ -112,9 +111,9 @@ class Trace:
         if rhats.max() > RHAT_LIMIT:
             return ("the number of terms", "the global scale", "the dispersion")[rhats.argmax()]
         inclusion, se = self.inclusion, self.se
-        excess = LEAST_ESS_A_CHAIN * self.sweep.chains * se**2 - inclusion * (1 - inclusion)
+        excess = LEAST_ESS_A_CHAIN * self.chains.count * se**2 - inclusion * (1 - inclusion)
         # A term that is hardly ever in, or out, has few effective draws, and needs no more.
         excess[se < target_se / 4] = 0.0
         if excess.max() > 0:
-            return repr(self.sweep.problem.model.design.terms[excess.argmax()].name)
+            return repr(self.chains.problem.model.design.terms[excess.argmax()].name)
         return None

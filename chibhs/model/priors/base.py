@@ -1,0 +1,144 @@
+"""What a prior on coefficients declares. The sampler and the checks ask for these, and never for its kind.
+
+Given its scales, every prior is normal: beta_j ~ N(centre, lambda_j^2 tau^2 sigma^2) if it `scales_with_noise`, and
+otherwise N(centre, 1 / fixed_precision). A scale that it lacks is 1.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from chibhs.arrays import Floats, Ints
+from chibhs.model.priors import half_cauchy
+from chibhs.model.spelling import Spelled
+from chibhs.quadrature import log_integral
+from chibhs.variates.inverse_gamma import InverseGammaLaw
+
+
+class GlobalScale(NamedTuple):
+    """tau ~ C+(`scale`), unless it is `fixed`. All the terms under one prior share it."""
+
+    scale: float
+    fixed: float | None
+
+    def log_density(self, log_tau: Floats) -> Floats:
+        return half_cauchy.log_density(log_tau - np.log(self.scale))
+
+    def conditional(
+        self, rng: np.random.Generator, variance: Floats, count: Ints | int, energy: Floats
+    ) -> InverseGammaLaw:
+        """The paper's conditional of tau^2, given `count` N(0, tau^2) values whose squares sum to `energy`."""
+        return half_cauchy.conditional(rng, variance, self.scale**2, count, energy)
+
+
+class LocalScale(ABC):
+    """The law of a scale lambda_j that one term has to itself."""
+
+    # Whether beta_j has tails as heavy as the Cauchy's even when tau is fixed.
+    cauchy_tailed: ClassVar[bool]
+
+    @abstractmethod
+    def log_density(self, log_scale: Floats) -> Floats:
+        """Log prior density of log(lambda)."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Floats:
+        """Prior draws of lambda^2."""
+
+    @abstractmethod
+    def update(self, rng: np.random.Generator, variance: Floats, energy: Floats, widths: Ints) -> Floats:
+        """A Gibbs step from lambda^2 = `variance`, given energy = |beta_j|^2 / (tau^2 sigma^2)."""
+
+    def log_marginal(self, energy: Floats, widths: Ints) -> Floats:
+        """Log density of each term's coefficients over tau sigma, given their squared length `energy`."""
+
+        def log_integrand(log_scale: Floats) -> Floats:
+            normal = widths[:, None] * (log_scale + 0.5 * np.log(2 * np.pi))
+            density: Floats = self.log_density(log_scale) - normal - 0.5 * energy[:, None] * np.exp(-2 * log_scale)
+            return density
+
+        typical = 0.5 * np.log(energy / widths)
+        return log_integral(log_integrand, np.minimum(typical, 0) - 6, np.maximum(typical, 0) + 25)
+
+
+class RSquaredForm(ABC):
+    """The posterior under a prior that sees the data through R^2 alone, and so needs no sampler.
+
+    `unexplained` is 1 - R^2 and `rank` is the number of columns.
+    """
+
+    @abstractmethod
+    def scorer(self, n: int) -> Callable[[Floats, Ints], Floats]:
+        """The log Bayes factor against the intercept alone, for a caller that will ask again and again."""
+
+    @abstractmethod
+    def draw_g(self, rng: np.random.Generator, unexplained: Floats, rank: Ints, n: int) -> Floats:
+        """One posterior draw of g for each entry."""
+
+
+class Spectrum(NamedTuple):
+    """The centred columns' singular values, and the shares of y's sum of squares along each and beside them all."""
+
+    singular: Floats
+    explained: Floats
+    unexplained: float
+    n: int
+
+
+@dataclass(frozen=True)
+class Prior(Spelled):
+    """A prior on the coefficients of a term, or on the intercept."""
+
+    proper: ClassVar[bool] = True
+    scales_with_noise: ClassVar[bool] = True
+    # Whether `exact_log_bayes_factor` exists, for a Gaussian model with its default intercept and noise.
+    has_exact_form: ClassVar[bool] = False
+
+    @property
+    def centre(self) -> float:
+        return 0.0
+
+    @property
+    def fixed_precision(self) -> float:
+        return 0.0
+
+    @property
+    def global_scale(self) -> GlobalScale | None:
+        return None
+
+    @property
+    def local_scale(self) -> LocalScale | None:
+        return None
+
+    @property
+    def r_squared_form(self) -> RSquaredForm | None:
+        return None
+
+    @property
+    def has_cauchy_local_scale(self) -> bool:
+        return self.local_scale is not None and self.local_scale.cauchy_tailed
+
+    @property
+    def has_cauchy_tails(self) -> bool:
+        return self.has_cauchy_local_scale or (self.global_scale is not None and self.global_scale.fixed is None)
+
+    @property
+    def lets_sigma_reach_zero(self) -> bool:
+        """Whether the slopes can stay as large as an exact fit needs while sigma falls."""
+        return self.has_cauchy_tails or not self.scales_with_noise
+
+    def exact_log_bayes_factor(self, spectrum: Spectrum) -> float:
+        """Against the intercept alone."""
+        raise NotImplementedError
+
+    def rescaled(self, multiplier: float, n: int) -> Self | None:
+        """The prior this many times as wide, or None if it has no scale to vary."""
+        return None
+
+
+def times(value: float, multiplier: float) -> float:
+    """Rounded, so that 0.1 times 0.1 is spelt 0.01."""
+    return float(f"{value * multiplier:.12g}")

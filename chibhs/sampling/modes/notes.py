@@ -1,0 +1,118 @@
+"""What to tell the user of the modes that hold some of the posterior."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from chibhs.arrays import Bools, Floats
+from chibhs.sampling.modes.profiles import Profile
+from chibhs.sampling.modes.signals import Signal
+from chibhs.sampling.modes.survey import Survey
+from chibhs.sampling.problem import Problem, State
+
+_LEAST_SHARE = 0.02
+_MOST_NOTES, _MOST_NAMES = 3, 6
+# A slope counts as having reached a signal at this share of the size that fits it.
+_REACHED = 0.25
+# Residuals, over sigma, of a row that a fit disowns and of one that it follows.
+_DISOWNED, _FOLLOWED = 5.0, 3.0
+
+
+def describe_modes(problem: Problem, survey: Survey, draws: State) -> tuple[str, ...]:
+    """`draws` are from the whole posterior."""
+    if not (survey.signals or survey.profiles or len(survey.errors) > 1):
+        return ()
+    of_rows = _of_rows(problem, survey.errors, draws)
+    signals = [signal for signal in survey.signals if len(signal.columns) > 1 or not of_rows]
+    of_signals = [note for cluster in _overlapping(signals) for note in _of_signals(problem, cluster, draws)]
+    of_scales = [note for profile in survey.profiles[:2] for note in _of_profile(problem, profile, draws)]
+    return tuple(dict.fromkeys([*of_rows, *of_signals][:_MOST_NOTES] or of_scales))
+
+
+def _mass(share: float) -> str:
+    return "nearly all of the posterior" if share > 1 - _LEAST_SHARE else f"about {share:.0%} of the posterior"
+
+
+def _listed(names: Sequence[str]) -> str:
+    shown = list(names[:_MOST_NAMES])
+    if len(names) > _MOST_NAMES:
+        shown.append(f"{len(names) - _MOST_NAMES:,} more")
+    return shown[0] if len(shown) == 1 else f"{', '.join(shown[:-1])} and {shown[-1]}"
+
+
+def _of_rows(problem: Problem, errors: Floats, draws: State) -> list[str]:
+    """For each robust fit, the rows that it disowns and that another follows."""
+    notes, design = [], problem.model.design
+    is_contested = (np.abs(errors) < _FOLLOWED).any(axis=0)
+    told = np.zeros(errors.shape[1], dtype=bool)
+    for fit in errors:
+        if not len(rows := np.flatnonzero((np.abs(fit) > _DISOWNED) & is_contested & ~told)):
+            continue
+        eta = problem.eta_at_origin[rows] + draws.coefficients @ problem.columns.matrix[rows].T
+        drawn = np.abs(problem.observed.y[rows] - eta) / np.sqrt(draws.dispersion)[:, None]
+        if (share := float(np.mean((drawn > _FOLLOWED).mean(axis=1) > 0.5))) >= _LEAST_SHARE:
+            told[rows] = True
+            names, them = _listed([design.row_name(row) for row in rows.tolist()]), "it" if len(rows) == 1 else "them"
+            notes.append(
+                f"The {problem.likelihood.name} likelihood disowns {names} in a "
+                f"mode that holds {_mass(share)}; another fit passes close to {them}. Check {them} for errors."
+            )
+    return notes
+
+
+def _overlapping(signals: list[Signal]) -> list[list[Signal]]:
+    clusters: list[list[Signal]] = []
+    for signal in signals:
+        meets = [any(np.isin(signal.columns, other.columns).any() for other in cluster) for cluster in clusters]
+        joined = [other for cluster, met in zip(clusters, meets, strict=True) if met for other in cluster]
+        clusters = [cluster for cluster, met in zip(clusters, meets, strict=True) if not met] + [[*joined, signal]]
+    return clusters
+
+
+def _is_reached(signal: Signal, slopes: Floats) -> Bools:
+    """Whether the slopes lie along the signal, with more than one of them large where it has several."""
+    shares = slopes[:, signal.columns] / signal.slopes
+    reached: Bools = (shares > _REACHED).sum(axis=1) >= min(2, len(signal.columns))
+    return reached
+
+
+def _of_signals(problem: Problem, signals: list[Signal], draws: State) -> list[str]:
+    design, slopes = problem.model.design, draws.coefficients[:, :-1] / np.sqrt(problem.noise_variance(draws))[:, None]
+    reached = np.array([_is_reached(signal, slopes) for signal in signals])
+    if (share := float(reached.any(axis=0).mean())) < _LEAST_SHARE:
+        return []
+    used = [signal for signal, often in zip(signals, reached.mean(axis=1) >= share / 10, strict=True) if often]
+    columns = np.unique(np.concatenate([signal.columns for signal in used or signals]))
+    owners = np.repeat([repr(term.name) for term in design.terms], design.widths)
+    names = _listed(list(dict.fromkeys(owners[columns])))
+    if len(columns) == 1:
+        row = design.row_name(
+            int(np.abs(design.matrix[:, columns[0]] - np.median(design.matrix[:, columns[0]])).argmax())
+        )
+        return [
+            f"An extreme value of {names}, in {row}, hides its effect on the other rows. The mode that fits that "
+            f"effect holds {_mass(share)}. Check the value."
+        ]
+    contrast = "a small contrast between them"
+    if len(columns) == 2:
+        contrast = "their difference" if signals[0].slopes.prod() < 0 else "their sum"
+    return [
+        f"The columns of {names} are nearly collinear, and {contrast} matters: their coefficients are large and "
+        f"nearly cancel in a mode that holds {_mass(share)}. That contrast as a term of its own, or poly() in "
+        "place of raw powers, would suit the prior better."
+    ]
+
+
+def _of_profile(problem: Problem, profile: Profile, draws: State) -> list[str]:
+    if profile.scale == "tau":
+        share = float(np.mean(draws.global_variance < profile.valley**2))
+        finding = "the prior shrinks away a signal that the other fits"
+    else:
+        share = float(np.mean(draws.dispersion > profile.valley**2))
+        finding = "the prior conflicts with the data, and a larger sigma takes the blame"
+    if share < _LEAST_SHARE or (profile.scale == "tau" and share > 1 - _LEAST_SHARE):
+        return []
+    return [
+        f"The posterior has two modes in {profile.scale}. In one, which holds {_mass(share)}, {finding}. "
+        "Check that the priors' scales suit the data."
+    ]

@@ -1,0 +1,118 @@
+"""Moves between the modes that the survey has found."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from chibhs.arrays import Bools, Floats, Ints
+from chibhs.sampling.cost import CALL_SECONDS
+from chibhs.sampling.moves.base import CollapsedMove, Move, accept
+from chibhs.sampling.problem import Problem, State, pool
+from chibhs.sampling.proposal.mixture import Proposal
+from chibhs.sampling.step import Step
+from chibhs.variates.split_logistic import SplitLogistic
+
+# The law of log(scale / size) that is proposed for a term whose slopes must have that size.
+_AT_SIZE = SplitLogistic(median=-0.1, left_scale=0.35, right_scale=0.5)
+# Without the signal a term may still have an effect of its own, with a scale anywhere below that size.
+_BELOW_SIZE, _OWN_EFFECT = SplitLogistic(median=-3.0, left_scale=1.5, right_scale=0.8), 0.25
+
+
+class ModeJump(Move):
+    """An independence sampler (Tierney, 1994) for all that is free, from a proposal with a part for each mode.
+
+    Its draws depend on no chain, so where they are cheap it makes those of several sweeps at once.
+    """
+
+    def __init__(self, proposal: Proposal) -> None:
+        self.proposal = proposal
+        self._stock: list[tuple[State, Floats]] = []
+
+    def __call__(self, rng: np.random.Generator, state: State) -> State:
+        return self.with_weight(rng, state, self.proposal.log_weight(state))[0]
+
+    def with_weight(self, rng: np.random.Generator, state: State, log_weight: Floats) -> tuple[State, Floats, Bools]:
+        """The new state, its log weight, and which chains jumped."""
+        if not self._stock:
+            # A search's tilt can change between sweeps, and the weights with it.
+            sweeps = (
+                1 if self.proposal.problem.has_indicators else max(1, self.proposal.batch_size(state) // state.chains)
+            )
+            drawn, weights = self.proposal.draw(rng, pool([state] * sweeps), whole=True)
+            parts = (slice(start, start + state.chains) for start in range(0, drawn.chains, state.chains))
+            self._stock = [(drawn.select(part), weights[part]) for part in parts]
+        proposed, there = self._stock.pop()
+        jumps = accept(rng, there - log_weight)
+        return proposed.where(jumps, state), np.where(jumps, there, log_weight), jumps
+
+    def seconds(self, state: State) -> float:
+        return 2 * self.proposal.seconds(state)
+
+
+class SignalLeap(CollapsedMove):
+    """Switch one hidden signal on or off, by moving the scales and indicators of all its terms at once.
+
+    Each chain picks a row of `needs`. Unlike a jump of everything, this works among any number of other terms.
+    """
+
+    def __init__(self, problem: Problem, needs: Floats) -> None:
+        self._problem, self._terms = problem, np.flatnonzero(needs.any(axis=0))
+        self._local, self._members = problem.local.of(self._terms), needs[:, self._terms] > 0
+        self._log_sizes = np.log(np.where(self._members, needs[:, self._terms], 1.0))
+
+    def __call__(self, rng: np.random.Generator, step: Step) -> tuple[Step, Floats]:
+        problem, state, terms = self._problem, step.state, self._terms
+        chosen = rng.integers(len(self._members), size=state.chains)
+        members, leaps, shape = self._members[chosen], self._local.cauchy_tailed, (state.chains, len(terms))
+        factor = np.broadcast_to(problem.global_factor(state), state.included.shape)[:, terms]
+        log_sizes = self._log_sizes[chosen] - 0.5 * np.log(factor)
+
+        def log_ratios(log_scales: Floats, included: Bools) -> Floats:
+            """Of the two proposals, on and off, to the scales' prior."""
+            prior, distance = self._local.log_density(log_scales), log_scales - log_sizes
+            on = np.where(included, np.where(leaps, _AT_SIZE.log_density(distance) - prior, 0.0), -np.inf)
+            own_effect = np.log(_OWN_EFFECT) + _BELOW_SIZE.log_density(distance) - prior
+            off = np.where(included & leaps, np.logaddexp(np.log1p(-_OWN_EFFECT), own_effect), 0.0)
+            off -= np.log(2) * problem.has_indicators
+            ratios: Floats = np.where(members, [on, off], 0.0).sum(axis=2)
+            return ratios
+
+        log_scales, included = 0.5 * np.log(state.local_variance[:, terms]), state.included[:, terms]
+        before = log_ratios(log_scales, included)
+        turns_on = before[0] < before[1]
+
+        kept = turns_on[:, None] | (rng.random(shape) < (0.5 if problem.has_indicators else 1.0))
+        at_size, below = (log_sizes + law.draw(rng, shape) for law in (_AT_SIZE, _BELOW_SIZE))
+        from_prior = 0.5 * np.log(self._local.draw(rng, state.chains))
+        fresh = np.where(leaps & kept & (rng.random(shape) < _OWN_EFFECT), below, from_prior)
+        fresh = np.where(leaps & turns_on[:, None], at_size, fresh)
+        after = log_ratios(fresh, kept)
+
+        moved = state._replace(local_variance=state.local_variance.copy(), included=state.included.copy())
+        moved.local_variance[:, terms] = np.exp(2 * np.where(members, fresh, log_scales))
+        moved.included[:, terms] = np.where(members, kept, included)
+        log_ratio = problem.log_prior_of_subset(moved.included) - problem.log_prior_of_subset(state.included)
+        log_ratio += before.max(axis=0) - after.max(axis=0)
+        # The way back is proposed only from the other side.
+        return step.propose(moved, np.where((after[0] >= after[1]) == turns_on, log_ratio, -np.inf))
+
+    def seconds(self, state: State) -> float:
+        return 3 * CALL_SECONDS + self._problem.factor_seconds(state, self._problem.p + 1)
+
+
+@dataclass(frozen=True, eq=False)
+class RivalSwap(CollapsedMove):
+    """Two terms with the same prior, one of which can stand in for the other, exchange their scales."""
+
+    problem: Problem
+    pairs: Ints
+
+    def __call__(self, rng: np.random.Generator, step: Step) -> tuple[Step, Floats]:
+        state = step.state
+        chains, pairs = np.arange(state.chains)[:, None], self.pairs[rng.integers(len(self.pairs), size=state.chains)]
+        variance = state.local_variance.copy()
+        variance[chains, pairs] = variance[chains, pairs[:, ::-1]]
+        return step.propose(state._replace(local_variance=variance), np.zeros(state.chains))
+
+    def seconds(self, state: State) -> float:
+        return CALL_SECONDS + self.problem.factor_seconds(state, self.problem.p + 1)

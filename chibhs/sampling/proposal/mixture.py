@@ -1,0 +1,149 @@
+"""A proposal for everything that is free, with one component for each mode, and its importance weights.
+
+Given the scales, a Gaussian model's evidence is one Cholesky factor, and the posterior of the scales is nearly
+a product. For other likelihoods the coefficients join the proposal, drawn from a Gaussian approximation.
+"""
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from chibhs.arrays import Floats
+from chibhs.model.priors.noise import Conjugate
+from chibhs.quadrature import log_sum_exp
+from chibhs.sampling.algebra.gaussian import Conditional
+from chibhs.sampling.approximation import fit_to_draws, remainder
+from chibhs.sampling.cost import CALL_SECONDS, likelihood_seconds
+from chibhs.sampling.problem import Pins, Problem, State
+from chibhs.sampling.proposal.scales import ScaleProposal
+
+# The share of the draws that is split evenly, so that a mode whose mass was put too low is still tried.
+_EVEN_SHARE = 0.3
+_FEWEST_FITTING_DRAWS = 48
+_BATCH_SECONDS, _LARGEST_BATCH = 2e-3, 192
+
+
+def integrated_noise(problem: Problem) -> Conjugate | None:
+    """The prior on sigma^2, if the weights integrate it out."""
+    noise = problem.model.noise
+    return noise.conjugate if noise is not None and problem.is_gaussian and problem.noise_factors_out else None
+
+
+class Component:
+    """Fitted to `draws` from one mode, which must not then be used in an estimate."""
+
+    def __init__(self, problem: Problem, draws: State) -> None:
+        self.quadratic = problem.unweighted_squares if problem.is_gaussian else fit_to_draws(problem, draws)
+        with_dispersion = problem.has_dispersion and integrated_noise(problem) is None
+        self.scales = ScaleProposal(problem, self.quadratic, draws, with_dispersion)
+
+
+class Proposal:
+    """With no pins, the mean weight of its draws is the evidence. With some, the weights lack a constant."""
+
+    def __init__(self, problem: Problem, components: Sequence[Component], masses: Floats, pins: Pins | None = None):
+        self.problem, self.components, self.masses, self.pins = problem, components, masses, pins or Pins()
+        self._shares = (1 - _EVEN_SHARE) * masses / masses.sum() + _EVEN_SHARE / len(masses)
+        self._noise = None if self.pins.dispersion else integrated_noise(problem)
+        self._width = problem.p + 1 - len(self.pins.coefficients)
+        distinct = components[:1] if problem.is_gaussian else components
+        self._quadratics = [component.quadratic.given_last(self.pins.coefficients) for component in distinct]
+
+    @classmethod
+    def fit(cls, problem: Problem, draws: State) -> Self:
+        return cls(problem, [Component(problem, draws)], np.ones(1))
+
+    def given(self, pins: Pins) -> "Proposal":
+        return Proposal(self.problem, self.components, self.masses, pins)
+
+    def refitted(self, draws: State) -> "Proposal":
+        """Each component fitted again to those draws of the whole posterior that it explains best."""
+        owners = self.log_responsibilities(draws).argmax(axis=0)
+        counts = np.bincount(owners, minlength=len(self.components))
+        components = [
+            Component(self.problem, draws.select(owners == k)) if counts[k] >= _FEWEST_FITTING_DRAWS else component
+            for k, component in enumerate(self.components)
+        ]
+        return Proposal(self.problem, components, counts.astype(float))
+
+    @property
+    def reuses_factor(self) -> bool:
+        """Whether a sweep's own conditional serves `log_weight`."""
+        return self._noise is not None
+
+    def seconds(self, state: State) -> float:
+        """The nominal cost of weighing these chains."""
+        problem, count = self.problem, len(self.components)
+        total = count * (2 * CALL_SECONDS + 2e-7 * problem.p * state.chains)
+        total += len(self._quadratics) * problem.factor_seconds(state, self._width)
+        return total if problem.is_gaussian else total + state.chains * likelihood_seconds(problem.model)
+
+    def batch_size(self, like: State) -> int:
+        """Enough draws to hide the cost of calling NumPy."""
+        return int(np.clip(_BATCH_SECONDS * like.chains / self.seconds(like), 4, _LARGEST_BATCH))
+
+    def draw(self, rng: np.random.Generator, like: State, whole: bool = False) -> tuple[State, Floats]:
+        """States that agree with `like` in what is pinned, and their log weights.
+
+        With `whole`, they also get what the weight has integrated out.
+        """
+        problem, state = self.problem, self.components[0].scales.draw(rng, like, self.pins)
+        owners = np.zeros(like.chains, dtype=np.intp)
+        if len(self.components) > 1:
+            owners = rng.choice(len(self._shares), like.chains, p=self._shares)
+            for k, component in enumerate(self.components[1:], 1):
+                state = component.scales.draw(rng, like, self.pins).where(owners == k, state)
+        conditionals = self._conditionals(state)
+        if whole and self._noise is not None:
+            state = state._replace(dispersion=self._noise.posterior(problem.n - 1, conditionals[0].squares).draw(rng))
+        if whole or not problem.is_gaussian:
+            noise_sd, coefficients = np.sqrt(problem.noise_variance(state)), state.coefficients.copy()
+            for k, conditional in enumerate(conditionals):
+                chains = (owners == k) | problem.is_gaussian
+                coefficients[chains, : self._width] = conditional.draw(rng, noise_sd, np.zeros(0))[chains]
+            state = state._replace(coefficients=coefficients)
+        return state, self.log_weight(state, conditionals)
+
+    def log_weight(self, state: State, conditionals: Sequence[Conditional] | None = None) -> Floats:
+        """The unnormalised posterior over the proposal."""
+        parts = self._log_parts(state, conditionals or self._conditionals(state))
+        return self.problem.log_prior_of_subset(state.included) - (
+            parts[0] if len(parts) == 1 else log_sum_exp(parts, 0)
+        )
+
+    def log_responsibilities(self, state: State) -> Floats:
+        """The chance that each component drew each chain's state."""
+        parts = self._log_parts(state, self._conditionals(state))
+        return parts - log_sum_exp(parts, 0)
+
+    def _conditionals(self, state: State) -> list[Conditional]:
+        precision = self.problem.precision(state)[:, : self._width]
+        return [self.problem.condition(quadratic, precision, state) for quadratic in self._quadratics]
+
+    def _log_parts(self, state: State, conditionals: Sequence[Conditional]) -> Floats:
+        """Each component's share times its density, over the posterior's."""
+        problem = self.problem
+        shared = problem.log_prior_of_log_scales(state)
+        shared += problem.log_prior_determinant(problem.precision(state)[:, : self._width], state)
+        if problem.has_dispersion and self._noise is None:
+            shared += problem.log_prior_of_dispersion(state.dispersion) + np.log(state.dispersion)
+        evidences = np.array([self._log_integral(state, conditional) for conditional in conditionals])
+        if not problem.is_gaussian:
+            log_likelihood = problem.log_likelihood(state)
+            evidences += [remainder(problem, each.quadratic, state, log_likelihood) for each in self.components]
+        densities = np.array([component.scales.log_density(state, self.pins) for component in self.components])
+        parts: Floats = np.log(self._shares)[:, None] + densities - evidences - shared
+        return parts
+
+    def _log_integral(self, state: State, conditional: Conditional) -> Floats:
+        """Of a sum of squares' exponential over the coefficients, less the determinant of their prior."""
+        problem = self.problem
+        # The normal constants of the prior and the integral cancel, but for a flat intercept's.
+        powers = problem.n * problem.is_gaussian - problem.has_flat_intercept
+        total: Floats = -conditional.half_log_determinant - powers / 2 * np.log(2 * np.pi)
+        if self._noise is not None:
+            return total + self._noise.log_marginal(powers, conditional.squares)
+        variance = problem.noise_variance(state)
+        total -= powers / 2 * np.log(variance) + conditional.squares / (2 * variance)
+        return total
