@@ -69,7 +69,7 @@ def evidence(
     job = Job("evidence", locals())
     model = job.model()
     with job.running("Evidence") as execution:
-        found = estimate(model, job.run_options, execution.progress)
+        found = estimate(model, job.after_set_up(), execution.progress)
     record = EvidenceRecord(ModelSummary.of(model), found, job.run_options.seed, model.notes)
     result = Evidence(record, job.provenance(model.design))
     return job.with_sensitivity(result, [model]) if sensitivity else result

@@ -2,6 +2,7 @@
 
 import platform
 import sys
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import fields, replace
@@ -9,17 +10,21 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from chibhs.api.options import LIKELIHOOD, PRIOR, checked_options
+from chibhs.api.options import LIKELIHOOD, PRIOR, Option, checked_options
 from chibhs.api.progress import progress_reports
 from chibhs.api.results.base import Result
 from chibhs.api.values import as_list
 from chibhs.data.build import build_designs, design_from_arrays
 from chibhs.data.design import Design
+from chibhs.data.outline import Outline
 from chibhs.errors import ChibhsError, DataError
 from chibhs.estimators.options import RunOptions
 from chibhs.model.build import build_model
 from chibhs.model.model import Model
 from chibhs.results.records import Provenance, SearchRecord
+from chibhs.sampling.cost import require_memory
+from chibhs.sampling.options import FitOptions
+from chibhs.selection.running import planning
 from chibhs.selection.running.checkpoint import checkpoint_seed
 from chibhs.selection.running.runner import Execution
 from chibhs.version import __version__
@@ -36,6 +41,7 @@ class Job:
     """`arguments` is the call's `locals()`, taken before it has any others. `options` holds their checked values."""
 
     def __init__(self, call: str, arguments: Mapping[str, Any]) -> None:
+        self._call, self._started = call, time.monotonic()
         self._formula, self._data = arguments["formula"], arguments["data"]
         self.options = checked_options(call, arguments)
         self._progress = self.options.pop("progress")
@@ -74,15 +80,21 @@ class Job:
         return build_designs(list(map(str, formulas)), self._data, **self._design_options)
 
     def model(self) -> Model:
-        return self._model(self.design(), self.options["prior"], self.options["likelihood"], check=True)
+        return self.models([self.design()])[0]
+
+    def after_set_up(self) -> RunOptions:
+        """The run options of a call's one estimate, with what is left of `max_seconds`."""
+        if (allowed := self.run_options.max_seconds) is None:
+            return self.run_options
+        return replace(self.run_options, max_seconds=max(allowed - (time.monotonic() - self._started), allowed / 100))
 
     def models(self, designs: Sequence[Design], *, check: bool = True) -> list[Model]:
         """In the order designs x priors x likelihoods."""
         return [
             self._model(design, prior, likelihood, check)
             for design in designs
-            for prior in self.options["prior"] or [PRIOR.default]
-            for likelihood in self.options["likelihood"] or [LIKELIHOOD.default]
+            for prior in self._several(PRIOR)
+            for likelihood in self._several(LIKELIHOOD)
         ]
 
     def provenance(self, design: Design) -> Provenance:
@@ -114,7 +126,37 @@ class Job:
 
     @property
     def _design_options(self) -> dict[str, Any]:
-        return {name: self.options[name] for name in ("standardize", "offset", "trials")}
+        return {name: self.options[name] for name in ("standardize", "offset", "trials")} | {"review": self._review}
+
+    def _review(self, outlines: Sequence[Outline]) -> None:
+        """Before any design is built: refuse what cannot be done, and say if the job is long."""
+        total = 0.0
+        for outline in outlines:
+            total += outline.seconds
+            for model in self.models([outline.design], check=False):
+                least, planned = self._plan(model, outline.terms)
+                checking = planning.checking_seconds(model)
+                planning.require_time(outline.seconds + checking + least, self.run_options.max_seconds, outline)
+                total += checking + planned
+        self._execution.announce(total)
+
+    def _plan(self, model: Model, terms: int) -> tuple[float, float]:
+        """The least seconds and the planned ones. A table's runner plans its own, once it knows what is left to do."""
+        options = self.run_options
+        if self._call == "search":
+            is_whole = self.options["max_terms"] is None
+            least = planning.least_seconds(model, options) if is_whole else planning.checking_seconds(model)
+            return least, least + planning.search_seconds(model, options, terms, self.options["target_inclusion_se"])
+        if self._call not in ("evidence", "fit"):
+            return 0.0, 0.0
+        require_memory(model, chains=1)
+        if self._call == "fit":
+            return 0.0, planning.fit_seconds(model, self.settings(FitOptions))
+        return planning.least_seconds(model, options), planning.estimate_seconds(model, options)
+
+    def _several(self, option: Option) -> Sequence[Any]:
+        given = self.options[option.name]
+        return [given] if self._call in ("evidence", "fit") else given or [option.default]
 
     def _model(self, design: Design, prior: Any, likelihood: Any, check: bool) -> Model:
         return build_model(design, prior, likelihood, self.options["intercept"], self.options["noise"], check=check)

@@ -157,7 +157,13 @@ RUN = (
 )
 ESTIMATE = (
     Option("target_se", positive("SE"), 0.05, "the Monte Carlo error of a log evidence at which to stop"),
-    Option("max_seconds", positive("S"), None, "stop each estimate then, and give it with a warning", unset="no limit"),
+    Option(
+        "max_seconds",
+        positive("S"),
+        None,
+        "stop each estimate then, with a warning; refuse one whose set-up would take longer",
+        unset="no limit",
+    ),
     Option("method", one_of(Method), "auto", "how a log evidence is found; textbook is Chib's one-block form"),
     Option("verify", SWITCH, False, "also run a second method, and hold the two against each other"),
     Option("block_size", whole(1), None, "the coefficients in each rung of Chib's ladder", unset="by size"),

@@ -15,6 +15,7 @@ from chibhs.data.dataset import Dataset, attach, frame_from_arrays, listed
 from chibhs.data.design import Design, Expression, Response, Sources, Term, Variable, check_size
 from chibhs.data.expressions import column_expression, parse_expression
 from chibhs.data.formula import Formula, parse_formula, refuse_response
+from chibhs.data.outline import Outline, Review, building_seconds
 from chibhs.data.standardize import fit_term
 from chibhs.data.variables import coded_columns, fit_variable, refuse_infinity
 from chibhs.errors import DataError
@@ -30,10 +31,12 @@ def build_designs(
     standardize: str = "length",
     offset: Any = None,
     trials: Any = None,
+    review: Review | None = None,
 ) -> list[Design]:
     """One design a formula, all on the rows that are complete for every formula.
 
-    `offset` and `trials` are each a column's name, an expression, or an array with a value a row.
+    `offset` and `trials` are each a column's name, an expression, or an array with a value a row. `review` comes
+    before any work that grows with the number of cells.
     """
     table = Dataset(data)
     if not table.n or not table.names:
@@ -46,16 +49,19 @@ def build_designs(
 
     builder = _DesignBuilder(table, [*(e for formula in parsed for e in _expressions(formula)), *options])
     builder.check_size(parsed)
+    if review is not None:
+        review([builder.outline(formula, standardize, trials_option) for formula in parsed])
     return [builder.design(formula, standardize, offset_option, trials_option) for formula in parsed]
 
 
-def design_from_arrays(
-    X: Any, y: Any, *, standardize: str = "length", offset: Any = None, trials: Any = None
-) -> Design:
-    """The design with one term for each column of X. Columns without names are called x1, x2, ..."""
+def design_from_arrays(X: Any, y: Any, **options: Any) -> Design:
+    """The design with one term for each column of X. Columns without names are called x1, x2, ...
+
+    The options are those of `build_designs`.
+    """
     frame, response, predictors = frame_from_arrays(X, y)
     formula = f"{column_expression(response).spelling} ~ ."
-    (design,) = build_designs([formula], frame, standardize=standardize, offset=offset, trials=trials)
+    (design,) = build_designs([formula], frame, **options)
     return replace(design, sources=replace(design.sources, array_columns=predictors))
 
 
@@ -72,7 +78,7 @@ def _option(role: str, value: Any, table: Dataset) -> Expression | None:
 
 
 def _expressions(formula: Formula) -> list[Expression]:
-    return [formula.response, *(part for term in formula.terms for part in term), *formula.offsets]
+    return [formula.response, *formula.variables, *formula.offsets]
 
 
 def _columns_of(expressions: Iterable[Expression]) -> list[str]:
@@ -133,10 +139,29 @@ class _DesignBuilder:
     def check_size(self, formulas: Sequence[Formula]) -> None:
         n = len(self.rows)
         check_size(n, sum(len(formula.terms) for formula in formulas))
-        widths = [self._width(term) for formula in formulas for term in formula.terms]
+        widths = [width for formula in formulas for width in self._widths(formula)]
         widest = max(widths, default=0)
         # The SVD of the widest term holds about three more copies of it, and a few square matrices.
         check_size(n, sum(widths), workspace=3 * widest * (n + widest))
+
+    def outline(self, formula: Formula, method: str, trials: Expression | None) -> Outline:
+        n, widths = len(self.rows), self._widths(formula)
+        design = Design(
+            formula=formula.text,
+            response=self._response(formula.response),
+            matrix=np.broadcast_to(0.0, (n, sum(widths))),
+            terms=(),
+            offset=np.broadcast_to(0.0, n),
+            trials=self._numbers("trials", trials)[1] if trials else None,
+            offset_name=None,
+            trials_name=trials.name if trials else None,
+            standardize=method,
+            rows=self.rows,
+            notes=(),
+        )
+        width = max(widths, default=0)
+        name = ":".join(part.name for part in formula.terms[widths.index(width)]) if widths else ""
+        return Outline(design, building_seconds(n, widths, sum(map(len, formula.terms))), len(widths), (name, width))
 
     def design(self, formula: Formula, method: str, offset: Expression | None, trials: Expression | None) -> Design:
         if offset:
@@ -153,8 +178,7 @@ class _DesignBuilder:
         notes += dict.fromkeys(note for term in terms for part in term.parts if (note := _factor_note(part)))
         if constant:
             notes.append(f"Dropped as constant over the rows used: {listed(constant)}.")
-        predictors = [part for term in formula.terms for part in term]
-        needed = set(_columns_of([*predictors, *(variable.expression for variable, _ in offsets)]))
+        needed = set(_columns_of([*formula.variables, *(variable.expression for variable, _ in offsets)]))
         sources = Sources(
             offsets=tuple(variable for variable, _ in offsets),
             trials=trials_variable,
@@ -186,8 +210,9 @@ class _DesignBuilder:
             self._fitted[key] = fit_variable(expression, inputs, self.rows, predictor=predictor)
         return self._fitted[key]
 
-    def _width(self, term: Sequence[Expression]) -> int:
-        return math.prod(self._fit(part)[0].width for part in term)
+    def _widths(self, formula: Formula) -> list[int]:
+        by_spelling = {variable.spelling: self._fit(variable)[0].width for variable in formula.variables}
+        return [math.prod([by_spelling[part.spelling] for part in term]) for term in formula.terms]
 
     def _numbers(self, role: str, expression: Expression) -> tuple[Variable, Floats]:
         variable, column = self._fit(expression, predictor=False)
@@ -202,7 +227,7 @@ class _DesignBuilder:
 
     def _terms(self, formula: Formula, method: str) -> tuple[tuple[Term, ...], Floats, list[str]]:
         """The terms that vary, their matrix, and the names of the constant ones."""
-        widths = [self._width(term) for term in formula.terms]
+        widths = self._widths(formula)
         matrix = np.empty((len(self.rows), sum(widths)), order="F")
         terms, constant, p = [], [], 0
         # fit_term looks for overflow itself, and names the term.

@@ -23,11 +23,12 @@ _OPERATORS = frozenset({"+", "-", "*", "/", ":", "^", "**", "(", ")", "%in%"})
 
 @dataclass(frozen=True)
 class Formula:
-    """A parsed formula, with `.` expanded. A term is the tuple of its variables."""
+    """A parsed formula, with `.` expanded. A term is the tuple of its variables, and `variables` has each once."""
 
     text: str
     response: Expression
     terms: tuple[tuple[Expression, ...], ...]
+    variables: tuple[Expression, ...]
     offsets: tuple[Expression, ...]
     notes: tuple[str, ...]
 
@@ -57,19 +58,22 @@ def parse_formula(text: str, table: Dataset, reserved: Sequence[str] = ()) -> Fo
                 else:
                     dot.append(reader.symbol(column_expression(name)))
 
-    terms, offsets = [], []
+    terms, offsets, used = [], [], {}
+    by_symbol = {f"v{index}": variable for index, variable in enumerate(reader.variables)}
     for symbols in expand(skeleton, dot, text, table.n):
-        if not any(symbol.startswith("o") for symbol in symbols):
-            terms.append(tuple(reader.variables[int(symbol[1:])] for symbol in symbols))
+        parts = {symbol: by_symbol[symbol] for symbol in symbols if symbol in by_symbol}
+        if len(parts) == len(symbols):
+            terms.append(tuple(parts.values()))
+            used.update(parts)
         elif len(symbols) == 1:
             offsets.append(reader.offsets[int(symbols[0][1:])])
         else:
             raise DataError(f"In {text!r}, offset() must be a term of its own, not part of an interaction.")
     if len(offsets) < len(reader.offsets):
         raise DataError(f"In {text!r}, an offset is subtracted. Put the sign inside it, as in offset(-x).")
-    for variable in [*(variable for term in terms for variable in term), *offsets]:
+    for variable in [*used.values(), *offsets]:
         refuse_response(response, variable)
-    return Formula(text, response, tuple(terms), tuple(offsets), _notes(left_out, reader.named))
+    return Formula(text, response, tuple(terms), tuple(used.values()), tuple(offsets), _notes(left_out, reader.named))
 
 
 def refuse_response(response: Expression, variable: Expression) -> None:

@@ -61,12 +61,16 @@ def _of_rows(problem: Problem, errors: Floats, draws: State) -> list[str]:
 
 
 def _overlapping(signals: list[Signal]) -> list[list[Signal]]:
-    clusters: list[list[Signal]] = []
+    clusters: list[tuple[set[int], list[Signal]]] = []
     for signal in signals:
-        meets = [any(np.isin(signal.columns, other.columns).any() for other in cluster) for cluster in clusters]
-        joined = [other for cluster, met in zip(clusters, meets, strict=True) if met for other in cluster]
-        clusters = [cluster for cluster, met in zip(clusters, meets, strict=True) if not met] + [[*joined, signal]]
-    return clusters
+        columns = set(signal.columns.tolist())
+        met = [cluster for cluster in clusters if cluster[0] & columns]
+        joined = (
+            columns.union(*(each for each, _ in met)),
+            [other for _, others in met for other in others] + [signal],
+        )
+        clusters = [cluster for cluster in clusters if not cluster[0] & columns] + [joined]
+    return [members for _, members in clusters]
 
 
 def _is_reached(signal: Signal, slopes: Floats) -> Bools:

@@ -44,19 +44,30 @@ class Draws:
     notes: tuple[str, ...] = ()
 
 
-def _chains(problem: Problem, options: FitOptions) -> int:
+def _chains(model: Model, options: FitOptions) -> int:
     if options.chains is not None:
         return options.chains
     affordable = max(4, options.draws * options.thin // _SHORTEST_AUTOMATIC_CHAIN)
-    affordable = min(affordable, chain_count(problem.model, long_run=affordable > 32))
+    affordable = min(affordable, chain_count(model, long_run=affordable > 32))
     return next((count for count in range(affordable, 1, -1) if options.draws % count == 0), 1)
+
+
+def _warmup(model: Model, options: FitOptions) -> int:
+    if options.warmup is not None:
+        return options.warmup
+    return min(60 + 2 * model.design.p, 400) if options.sampler == "auto" else 500
+
+
+def chain_sweeps(model: Model, options: FitOptions) -> int:
+    """The sweeps that a fit will make, summed over its chains."""
+    return _chains(model, options) * _warmup(model, options) + options.draws * options.thin
 
 
 def sample_posterior(model: Model, options: FitOptions, progress: Callable[[float], None] | None = None) -> Draws:
     rng = random_stream(options.seed, model.identity, "fit")
     require_memory(model, options.chains or 4, kept_bytes=16.0 * options.draws * (model.design.p + 3))
     problem = Problem(model)
-    chains = _chains(problem, options)
+    chains = _chains(model, options)
     length = -(-options.draws // chains)
     with one_blas_thread():
         if (form := model.prior.r_squared_form) is not None and problem.p:
@@ -75,9 +86,7 @@ def _run_chains(
     progress: Callable[[float], None] | None,
 ) -> Draws:
     extra_moves = options.sampler == "auto"
-    warmup = options.warmup
-    if warmup is None:
-        warmup = min(60 + 2 * problem.p, 400) if extra_moves else 500
+    warmup = _warmup(problem.model, options)
     total, done = warmup + length * options.thin, 0
 
     def count_sweep(seconds: float = 0.0) -> bool:

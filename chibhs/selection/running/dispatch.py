@@ -171,6 +171,10 @@ class Dispatch:
         self._news = threading.Event()
         self._reported = -math.inf
 
+    @property
+    def planned_seconds(self) -> float:
+        return sum(self._guesses)
+
     def run(self) -> float:
         """The seconds of work that the tasks took. Any error cancels the job."""
         supplying = in_background(self._supply_workers)

@@ -3,7 +3,7 @@
 import numbers
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 from chibhs.errors import ModelError
@@ -14,6 +14,7 @@ from chibhs.selection.running.checkpoint import Checkpoint, fingerprint, is_fina
 from chibhs.selection.running.cluster import ClusterExecutor
 from chibhs.selection.running.dispatch import Dispatch, Executor
 from chibhs.selection.running.local import LocalExecutor
+from chibhs.selection.running.planning import LongJobNotice
 from chibhs.selection.running.tasks import UNFINISHED, Outcome, Task
 
 __all__ = ["UNFINISHED", "Execution", "Outcome", "Runner", "Task"]
@@ -26,13 +27,14 @@ class Execution:
     `jobs` is the most cores to use: None or -1 for all, -2 for all but one. A small job uses one anyway.
 
     `client` is a Dask Client or a scheduler's address, and takes the place of `jobs`. `checkpoint` is a
-    folder. `progress` is called with the fraction done.
+    folder. `progress` is called with the fraction done, and `announce` with the planned seconds of work ahead.
     """
 
     jobs: int | None = None
     client: Any = None
     checkpoint: str | os.PathLike[str] | None = None
     progress: Callable[[float], None] | None = None
+    announce: Callable[[float], None] = field(default_factory=LongJobNotice)
 
     def __post_init__(self) -> None:
         jobs = self.jobs
@@ -51,7 +53,7 @@ class Runner:
 
     def __init__(self, models: Sequence[Model], execution: Execution) -> None:
         self.models, self.cancellation, self.resumed = tuple(models), Cancellation(), 0
-        self._progress = execution.progress
+        self._progress, self.announce = execution.progress, execution.announce
         self._checkpoint = None if execution.checkpoint is None else Checkpoint(execution.checkpoint)
         self._fingerprints = [fingerprint(model) for model in self.models]
         self._executor: Executor = (
@@ -108,6 +110,7 @@ class Runner:
 
         waiting = [tasks[key] for key in keys]
         dispatch = Dispatch(self.models, waiting, self._executor, finished, progress, self.cancellation, self._seconds)
+        self.announce(dispatch.planned_seconds)
         self._seconds += dispatch.run()
 
     def report(self, fraction: float) -> None:

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from chibhs.errors import ChibhsError
-from chibhs.estimators.budget import WORK_CAP, Progress
-from chibhs.estimators.estimate import choose_method, estimate
+from chibhs.estimators.budget import Progress
+from chibhs.estimators.estimate import estimate
 from chibhs.estimators.options import RunOptions
 from chibhs.estimators.result import Estimate
 from chibhs.model.build import check_terms
 from chibhs.model.model import Model
+from chibhs.selection.running.planning import estimate_seconds, least_seconds, require_time
 
 
 @dataclass(frozen=True)
@@ -46,8 +47,9 @@ def perform(models: Sequence[Model], task: Task, progress: Progress | None = Non
     try:
         if task.terms is not None:
             model = model.subset(task.terms)
-            if task.check:
-                check_terms(model)
+        require_time(least_seconds(model, task.options), task.options.max_seconds, model.design)
+        if task.terms is not None and task.check:
+            check_terms(model)
         outcome = Outcome(estimate(model, task.options, progress))
     except Exception as error:
         outcome = Outcome(None, reason(error))
@@ -61,14 +63,6 @@ def reason(error: BaseException) -> str:
 
 
 def guess_seconds(model: Model, task: Task) -> float:
-    """A guess from sizes alone. It only orders and groups tasks, and the clock corrects its scale."""
-    design, options = model.design, task.options
-    p = design.p if task.terms is None else sum(design.terms[index].width for index in task.terms)
-    setting_up = 1e-3 + 1e-9 * design.n * p * min(p, design.n)
-    if choose_method(model, options) == "exact":
-        return setting_up
-    sweep = (1 + p / 8) ** 2 * (1 if model.is_default_gaussian else 2 + design.n / 100)
-    if options.rough:
-        return setting_up + 3e-3 * sweep
-    length = (0.5 + (0.05 / max(options.target_se, 1e-6)) ** 2) * (2 if options.verify else 1)
-    return setting_up + min(0.03 * sweep * length, options.max_seconds or WORK_CAP)
+    terms = model.design.terms
+    columns = None if task.terms is None else sum(terms[index].width for index in task.terms)
+    return estimate_seconds(model, task.options, columns)

@@ -1,0 +1,126 @@
+"""How long work should take on one core of an ordinary machine. Plans come from sizes alone, and change no result.
+
+They order tasks, refuse what cannot finish within `max_seconds`, and tell the user of a long job.
+"""
+
+import logging
+import math
+
+from chibhs.data.design import Design
+from chibhs.data.outline import Outline, decomposition_seconds, size_and_remedy
+from chibhs.errors import LimitError
+from chibhs.estimators.budget import WORK_CAP
+from chibhs.estimators.estimate import choose_method
+from chibhs.estimators.options import RunOptions
+from chibhs.model.model import Model
+from chibhs.sampling.cost import factor_seconds, latent_seconds
+from chibhs.sampling.options import FitOptions
+from chibhs.sampling.posterior.draws import chain_sweeps
+
+LONG_JOB_SECONDS = 60.0
+# However small `max_seconds` is, work this short is done, since a rough answer is of more use than none.
+ALWAYS_ALLOWED_SECONDS = 3.0
+_SECONDS_A_NOMINAL = 2.0
+# Seconds, over the nominal cost of one chain's factorisation and of its latent variables. The least is that of the
+# shortest warm-up and the shortest runs; the usual is that of the default error.
+_LEAST_WORK, _USUAL_WORK = (700, 300), (5000, 1500)
+_USUAL_SE, _USUAL_INCLUSION_SE = 0.05, 0.005
+
+_log = logging.getLogger("chibhs")
+
+
+def checking_seconds(model: Model) -> float:
+    """The check that the evidence is finite: least squares, or a linear programme that looks for separation."""
+    n, p = model.design.n, model.design.p
+    if model.noise is not None:
+        return decomposition_seconds(n, p) / 2
+    may_look = model.likelihood.kind == "binomial" and not model.intercept.proper and model.prior.has_cauchy_tails
+    return 6e-8 * min(n, 20 * p) * p * min(n, p) if may_look else 0.0
+
+
+def least_seconds(model: Model, options: RunOptions, columns: int | None = None) -> float:
+    """Until an estimate has any answer to give, with this many of the model's columns."""
+    n, p = model.design.n, model.design.p if columns is None else columns
+    seconds = 1e-3 + decomposition_seconds(n, p)
+    if choose_method(model, options) != "exact":
+        seconds += _survey_seconds(n, p) + _work(model, p, _LEAST_WORK)
+    return seconds * (2 if options.verify else 1)
+
+
+def estimate_seconds(model: Model, options: RunOptions, columns: int | None = None) -> float:
+    n, p = model.design.n, model.design.p if columns is None else columns
+    least = least_seconds(model, options, p)
+    if choose_method(model, options) == "exact":
+        return least
+    calls = (1 + p / 8) * (0.04 if model.is_default_gaussian else 0.1)
+    if options.rough:
+        return least + calls / 10
+    # With more columns than rows, tau mixes slowly.
+    usual = calls + _work(model, p, _USUAL_WORK) * min(max(p / n, 1), 8)
+    length = max(0.5, (_USUAL_SE / max(options.target_se, 1e-6)) ** 2) * (2 if options.verify else 1)
+    return max(least, _within_limits(usual * length, options))
+
+
+def search_seconds(model: Model, options: RunOptions, terms: int, target_inclusion_se: float) -> float:
+    """A chain over the subsets of these terms."""
+    a_term = 0.025 if model.prior.r_squared_form is not None else 0.4
+    if not model.is_default_gaussian:
+        a_term *= 1 + model.design.n / 600
+    return _within_limits(a_term * terms * (_USUAL_INCLUSION_SE / max(target_inclusion_se, 1e-6)) ** 2, options)
+
+
+def fit_seconds(model: Model, options: FitOptions) -> float:
+    n, p = model.design.n, model.design.p
+    if model.prior.r_squared_form is not None:
+        return decomposition_seconds(n, p)
+    sweep = 2e-5 + 2e-7 * p + _work(model, p, (2 if options.sampler == "auto" else 1, 1))
+    return (
+        decomposition_seconds(n, p) + _survey_seconds(n, p) + _SECONDS_A_NOMINAL * chain_sweeps(model, options) * sweep
+    )
+
+
+def _survey_seconds(rows: int, columns: int) -> float:
+    """The survey for modes sets every column against every other."""
+    return columns**2 * (1e-8 + 1e-10 * min(rows, columns))
+
+
+def _work(model: Model, columns: int, counts: tuple[int, int]) -> float:
+    return counts[0] * factor_seconds(model.design.n, columns + 1) + counts[1] * latent_seconds(model, columns + 1)
+
+
+def _within_limits(seconds: float, options: RunOptions) -> float:
+    return min(seconds, _SECONDS_A_NOMINAL * WORK_CAP, options.max_seconds or math.inf)
+
+
+def require_time(seconds: float, max_seconds: float | None, subject: Outline | Design) -> None:
+    """Refuse work that comes before any answer, and that would outlast `max_seconds`."""
+    if max_seconds is None or seconds <= max(max_seconds, ALWAYS_ALLOWED_SECONDS):
+        return
+    if isinstance(subject, Outline):
+        size, remedy = size_and_remedy(subject.design, subject.terms, subject.widest)
+    else:
+        widest = max(((term.name, term.width) for term in subject.terms), key=lambda term: term[1], default=("", 0))
+        size, remedy = size_and_remedy(subject, len(subject.terms), widest)
+    raise LimitError(
+        f"This model has {size}. Setting it up would take about {_duration(seconds)}, before there is any answer, "
+        f"and max_seconds leaves {max_seconds:.3g}. Raise max_seconds, or {remedy}."
+    )
+
+
+class LongJobNotice:
+    """Tells the user of the first plan that is over a minute. The `chibhs` logger goes to standard error."""
+
+    def __init__(self) -> None:
+        self._given = False
+
+    def __call__(self, seconds: float) -> None:
+        if seconds > LONG_JOB_SECONDS and not self._given:
+            self._given = True
+            _log.warning("This job is planned to take about %s on one core. Ctrl-C stops it.", _duration(seconds))
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("days", 86_400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 1.5 * length:
+            return f"{seconds / length:,.0f} {unit}"
+    return f"{seconds:.0f} seconds"
