@@ -1,40 +1,66 @@
-"""Where the next coefficients are pinned, and how many at once."""
-
-from collections.abc import Callable
+"""Where the ladder pins the dispersion and the blurred copies of the slopes."""
 
 import numpy as np
 
-from chibhs.arrays import Floats
-from chibhs.estimators.ratio import one_sided
-from chibhs.sampling.problem import Problem
+from chibhs.arrays import Bools, Floats
+from chibhs.estimators.blurring import Blurring, Level
+from chibhs.estimators.pinned import PinnedScales, ScaleGrid
+from chibhs.sampling.approximation import fit_to_draws, remainder
+from chibhs.sampling.modes.survey import disowns
+from chibhs.sampling.problem import Problem, State
+from chibhs.sampling.tuning import Tuning
 
-LARGEST_BLOCK = 48
-# Fewer, larger blocks are cheaper until the overlap of neighbouring runs falls to about this.
-_LEAST_OVERLAP = 0.35
-
-AnchorRule = Callable[[Problem, Floats], Floats]
-
-
-def posterior_mean(problem: Problem, draws: Floats) -> Floats:
-    mean: Floats = draws.mean(axis=0)
-    return mean
+_FEWEST_DRAWS = 32
+# A hidden signal is on if its terms' scales have reached this share of what it needs.
+_REACHED = 0.1
+_NEAREST_SHARE = 0.75
 
 
-def away_from_zero(problem: Problem, draws: Floats) -> Floats:
-    """A central point, but with no slope near zero, where a local scale makes the ordinate's variance huge."""
-    anchor = np.quantile(draws, [0.2, 0.5, 0.8], axis=0).mean(axis=0)
-    if problem.local:
-        size = np.maximum(np.abs(anchor), np.median(np.abs(draws), axis=0))
-        anchor[:-1] = np.copysign(size, anchor)[:-1]
-    central: Floats = anchor
-    return central
+def in_largest_mode(problem: Problem, tuning: Tuning, draws: State) -> State:
+    """An anchor between two modes would be near neither."""
+
+    def majority(draws: State, sides: Bools) -> State:
+        kept = sides == np.bincount(sides).argmax()
+        return draws.select(kept) if kept.sum() >= _FEWEST_DRAWS else draws
+
+    def variances(draws: State) -> Floats:
+        return problem.global_factor(draws) * draws.local_variance
+
+    survey = tuning.survey
+    for needs in survey.hidden:
+        draws = majority(draws, (variances(draws) >= (_REACHED * needs) ** 2).all(axis=1))
+    for profile in survey.profiles:
+        values = draws.global_variance if profile.scale == "tau" else draws.dispersion
+        draws = majority(draws, values > profile.valley**2)
+    for disowned in survey.disowned_rows[survey.disowned_rows.any(axis=1)]:
+        draws = majority(draws, disowns(problem, np.flatnonzero(disowned), draws))
+    for first, second in survey.rivals:
+        draws = majority(draws, draws.local_variance[:, first] > draws.local_variance[:, second])
+    return draws
 
 
-def choose_block_size(log_densities: Floats, free: int) -> int:
-    """How many of the last free coefficients to pin, from (draws, candidates) of their conditional densities."""
-    log_weights = np.cumsum(log_densities[:, ::-1], axis=1)
-    size = 1
-    while size < log_weights.shape[1] and one_sided(log_weights[:, size]).overlap >= _LEAST_OVERLAP:
-        size += 1
-    # The same number of rungs, of even size.
-    return -(-free // -(-free // size))
+class Anchor:
+    """Chosen from posterior `draws` in one mode, so that pinning the copies changes the scales' law least.
+
+    `at` holds the pinned dispersion. `offset` is a typical remainder, where the likelihood is approximated.
+    """
+
+    def __init__(self, rng: np.random.Generator, problem: Problem, draws: State, dispersion: float) -> None:
+        if problem.has_dispersion:
+            distances = np.abs(np.log(draws.dispersion / dispersion))
+            draws = draws.select(distances <= np.quantile(distances, _NEAREST_SHARE))
+        self.draws = draws._replace(dispersion=np.full(draws.chains, dispersion))
+        self.at, self.offset = self.draws.select(slice(1)), 0.0
+        if problem.is_gaussian:
+            free = Level(problem, problem.unweighted_squares, -problem.n / 2 * np.log(2 * np.pi * dispersion))
+        else:
+            quadratic = fit_to_draws(problem, self.draws)
+            self.offset = float(
+                np.median(remainder(problem, quadratic, self.draws.select(slice(-_FEWEST_DRAWS, None))))
+            )
+            free = Level(problem, quadratic, self.offset)
+        self.blurring = Blurring(rng, free, self.at)
+        grid = ScaleGrid(problem, self.draws, self.at, self.blurring.precisions)
+        self.copies = self.blurring.anchor(draws.coefficients[:, :-1], grid.matching_energies())
+        self.scales = PinnedScales(grid, problem.sum_by_term(self.copies[None] ** 2)[0] / self.blurring.noise_sd**2)
+        self.log_likelihood = self.blurring.log_likelihood(self.copies)

@@ -10,6 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from chibhs.arrays import Floats
+from chibhs.estimators.anchors import Anchor
+from chibhs.estimators.blurring import Level
+from chibhs.sampling.algebra.gaussian import Conditional
+from chibhs.sampling.approximation import remainder
 from chibhs.sampling.moves.dispersion import log_posterior_of_log_size, noise_prior_form
 from chibhs.sampling.moves.scales import global_conditional
 from chibhs.sampling.problem import Pins, Problem, State
@@ -19,12 +23,16 @@ from chibhs.variates.split_logistic import SplitLogistic
 
 
 @dataclass(frozen=True, eq=False)
-class Block(ABC):
+class ScalarBlock(ABC):
     name: str
 
     @abstractmethod
     def pin(self, state: State, pins: Pins) -> tuple[State, Pins]:
         """Put the block at its anchor, and hold it there."""
+
+    @abstractmethod
+    def log_prior(self, problem: Problem) -> float:
+        """At the anchor."""
 
     @abstractmethod
     def weight_while_free(self, rng: np.random.Generator, sweep: Sweep, step: Step) -> Floats: ...
@@ -34,23 +42,29 @@ class Block(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class GlobalBlock(Block):
+class GlobalBlock(ScalarBlock):
     anchor: float
 
     def pin(self, state: State, pins: Pins) -> tuple[State, Pins]:
         pinned = state._replace(global_variance=np.full_like(state.global_variance, self.anchor))
         return pinned, replace(pins, global_scale=True)
 
+    def log_prior(self, problem: Problem) -> float:
+        return float(problem.log_prior_of_log_tau(np.array([self.anchor]))[0] - np.log(2 * self.anchor))
+
     def weight_while_free(self, rng: np.random.Generator, sweep: Sweep, step: Step) -> Floats:
         return global_conditional(rng, sweep.problem, step.state).log_density(self.anchor)
 
 
 @dataclass(frozen=True, eq=False)
-class DispersionBlock(Block, ABC):
+class DispersionBlock(ScalarBlock, ABC):
     anchor: float
 
     def pin(self, state: State, pins: Pins) -> tuple[State, Pins]:
         return state._replace(dispersion=np.full_like(state.dispersion, self.anchor)), replace(pins, dispersion=True)
+
+    def log_prior(self, problem: Problem) -> float:
+        return float(problem.log_prior_of_dispersion(np.array([self.anchor]))[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,53 +97,55 @@ class SizeBlock(DispersionBlock):
 
 
 @dataclass(frozen=True, eq=False)
-class CoefficientBlock(Block):
-    """The last free coefficients, with those before them integrated out.
+class CopiesBlock:
+    """The blurred copies from `start` to `stop`. Their Gaussian ordinate is the ratio of two marginal densities.
 
-    Under a Gaussian approximation that density is not exact. Chen's weight then corrects it by the change in
-    the remainder when the block moves to its anchor, and the free coefficients follow their conditional mean.
+    `upper` is None where they are the last. With `has_remainder` the lower run has the true likelihood and the
+    upper its approximation, and Chen's weight corrects for that.
     """
 
-    anchor: Floats
-
-    def pin(self, state: State, pins: Pins) -> tuple[State, Pins]:
-        values = np.concatenate([self.anchor, pins.coefficients])
-        coefficients = state.coefficients.copy()
-        coefficients[:, -len(values) :] = values
-        upcoming = min(1, coefficients.shape[1] - len(values))
-        pinned = replace(pins, coefficients=values, latest=len(self.anchor), upcoming=upcoming)
-        return state._replace(coefficients=coefficients), pinned
+    name: str
+    anchor: Anchor
+    lower: Level
+    upper: Level | None
+    has_remainder: bool
 
     def weight_while_free(self, rng: np.random.Generator, sweep: Sweep, step: Step) -> Floats:
-        values = np.concatenate([self.anchor, sweep.pins.in_factor])
-        weight = self._gaussian_density(sweep.problem, step, values)
-        return weight if sweep.metropolis is None else weight + sweep.metropolis.remainder_change(step, values)
+        conditional = _conditional_of(self.lower, step)
+        weight = self._log_upper(step.state, None) - self.lower.log_marginal(step.state, conditional)
+        return weight - self._remainder(step.state)
 
     def weight_while_pinned(self, rng: np.random.Generator, sweep: Sweep, step: Step) -> Floats:
-        weight = self._gaussian_density(sweep.problem, step, self.anchor)
-        if sweep.metropolis is None:
-            return weight
-        fresh = step.conditional.marginal(len(self.anchor)).draw(rng, np.ones(len(weight)))
-        return weight - sweep.metropolis.remainder_change(step, fresh)
+        return self.weight_of_scales(rng, step.state, step.conditional)
 
-    def _gaussian_density(self, problem: Problem, step: Step, values: Floats) -> Floats:
-        noise_sd = np.sqrt(problem.noise_variance(step.state))
-        densities = step.conditional.marginal(len(values)).log_densities(values, noise_sd)
-        total: Floats = densities[:, : len(self.anchor)].sum(axis=1)
-        return total
+    def weight_of_scales(self, rng: np.random.Generator, state: State, upper: Conditional | None = None) -> Floats:
+        """For scales from the upper run."""
+        conditional = upper if upper is not None and self.upper is self.lower else self.lower.condition(state)
+        if self.has_remainder:
+            noise_sd = np.sqrt(self.lower.problem.noise_variance(state))
+            state = state._replace(coefficients=conditional.draw(rng, noise_sd, np.zeros(0)))
+        return self._log_upper(state, upper) - self.lower.log_marginal(state, conditional) - self._remainder(state)
+
+    def _log_upper(self, state: State, conditional: Conditional | None) -> Floats:
+        if self.upper is None:
+            return self.anchor.log_likelihood + self.anchor.scales.log_likelihood(state)
+        return self.upper.log_marginal(state, conditional or self.upper.condition(state))
+
+    def _remainder(self, state: State) -> Floats | float:
+        if not self.has_remainder:
+            return 0.0
+        return remainder(self.lower.problem, self.lower.quadratic, state) - self.anchor.offset
 
 
-def scalar_block(problem: Problem, pins: Pins, draws: State) -> Block | None:
-    """The next scalar that is still free, anchored at its median."""
-    if problem.has_global and not pins.global_scale:
-        return GlobalBlock("tau^2", float(np.median(draws.global_variance)))
-    if not problem.has_dispersion or pins.dispersion:
+def _conditional_of(level: Level, step: Step) -> Conditional:
+    return step.conditional if step.target.quadratic is level.quadratic else level.condition(step.state)
+
+
+def dispersion_block(problem: Problem, draws: State) -> DispersionBlock | None:
+    """Anchored at its median."""
+    if not problem.has_dispersion:
         return None
     anchor = float(np.median(draws.dispersion))
     if problem.model.noise is not None:
-        return NoiseBlock(dispersion_name(problem), anchor)
-    return SizeBlock(dispersion_name(problem), anchor, SplitLogistic.fit(np.log(draws.dispersion)))
-
-
-def dispersion_name(problem: Problem) -> str:
-    return "size" if problem.model.noise is None else "sigma^2"
+        return NoiseBlock("sigma^2", anchor)
+    return SizeBlock("size", anchor, SplitLogistic.fit(np.log(draws.dispersion)))

@@ -1,28 +1,38 @@
 """The evidence of one model, by the method asked for or the one that suits it."""
 
+import copy
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from chibhs.errors import NumericalError
-from chibhs.estimators.bridge import bridge
+from chibhs.estimators.bridge import Bridge
 from chibhs.estimators.budget import Budget, Progress
 from chibhs.estimators.exact import exact, has_exact_form
-from chibhs.estimators.ladder import chib
+from chibhs.estimators.ladder import Ladder
 from chibhs.estimators.options import RunOptions
+from chibhs.estimators.pilot import explore
+from chibhs.estimators.refine import Estimator
 from chibhs.estimators.result import Estimate
+from chibhs.estimators.textbook import Textbook
 from chibhs.model.model import Model
 from chibhs.sampling.cost import require_memory
 from chibhs.sampling.environment import one_blas_thread, random_stream
 from chibhs.sampling.problem import Problem
 
-# Past this many columns the ladder's time, which grows about as p^3, is many times the bridge's.
-LARGEST_LADDER = 30
+# "auto" takes Chib's method if it plans under about a real second, or under this many times the bridge's work.
+_QUICK_WORK, _MOST_WORK_RATIO = 0.45, 2.5
+# Where the columns far outnumber the rows, the ladder is never the choice, and even planning it is costly.
+_COLUMNS_A_ROW, _FEW_COLUMNS = 2, 100
+_ESTIMATORS: dict[str, type[Estimator]] = {"chib": Ladder, "bridge": Bridge, "textbook": Textbook}
 _DISAGREEMENT_IN_SE = 3.5
 # Raise this when a correction makes earlier sampled estimates untrustworthy, so that checkpoints drop them.
 REVISION = 2
 
 
 def choose_method(model: Model, options: RunOptions) -> str:
+    """As far as the model and the options decide it. "auto" is left for the pilot run to decide."""
     # A g-prior has no sampler to run, and in a table it should not stop the models that have.
     if model.prior.r_squared_form is not None:
         return "exact"
@@ -30,9 +40,7 @@ def choose_method(model: Model, options: RunOptions) -> str:
         return options.method
     if options.block_size is not None:
         return "chib"
-    if has_exact_form(model):
-        return "exact"
-    return "chib" if model.design.p <= LARGEST_LADDER else "bridge"
+    return "exact" if has_exact_form(model) else "auto"
 
 
 def estimate(model: Model, options: RunOptions, progress: Progress | None = None) -> Estimate:
@@ -44,21 +52,41 @@ def estimate(model: Model, options: RunOptions, progress: Progress | None = None
             return _estimate_by(method, model, options, progress)
         halves = replace(options, max_seconds=options.max_seconds and options.max_seconds / 2)
         first = _estimate_by(method, model, halves, progress and (lambda done: progress(done / 2)))
-        other = "bridge" if method in ("chib", "textbook") else "chib"
-        second = _estimate_by(other, model, halves, progress and (lambda done: progress((1 + done) / 2)))
+        other = "bridge" if first.method in ("chib", "textbook") else "chib"
+        apart = replace(halves, stream=f"{options.stream} verify")
+        second = _estimate_by(other, model, apart, progress and (lambda done: progress((1 + done) / 2)))
     return reconcile(first, second)
 
 
 def _estimate_by(method: str, model: Model, options: RunOptions, progress: Progress | None) -> Estimate:
-    if method == "exact":
-        result = exact(model)
-    else:
-        rng = random_stream(options.seed, model.identity, method, options.stream)
-        estimator = bridge if method == "bridge" else chib
-        result = estimator(rng, Problem(model), options, Budget(options.max_seconds, progress))
+    result = exact(model) if method == "exact" else _sample(method, model, options, progress)
     if not math.isfinite(result.log_evidence + result.se):
         raise NumericalError(f"The evidence of {model.design.formula!r} is not finite. Check for extreme values.")
     return result
+
+
+def _sample(method: str, model: Model, options: RunOptions, progress: Progress | None) -> Estimate:
+    """Each estimator has its own stream and count of work, so "auto" gives the digits of the one that it takes."""
+    budget = Budget(options.max_seconds, progress)
+
+    def stream(name: str) -> np.random.Generator:
+        return random_stream(options.seed, model.identity, name, options.stream)
+
+    def begin(name: str) -> Estimator:
+        return _ESTIMATORS[name](stream(name), pilot, options, copy.copy(budget))
+
+    pilot = explore(stream("pilot"), Problem(model), budget, options.rough)
+    if method != "auto":
+        return begin(method).finish()
+    if options.rough or model.design.p > max(_COLUMNS_A_ROW * model.design.n, _FEW_COLUMNS):
+        return begin("bridge").finish()
+    ladder = begin("chib")
+    if ladder.fits_within(_QUICK_WORK):
+        return ladder.finish()
+    bridge = begin("bridge")
+    sunk = bridge.budget.spent - budget.spent
+    allowed = min(_MOST_WORK_RATIO * bridge.planned_work() - sunk, ladder.budget.spent + ladder.budget.remaining / 2)
+    return (ladder if ladder.fits_within(allowed) else bridge).finish()
 
 
 def reconcile(first: Estimate, second: Estimate) -> Estimate:

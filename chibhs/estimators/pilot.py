@@ -10,28 +10,26 @@ from chibhs.sampling.sweep import Sweep
 from chibhs.sampling.tuning import Tuning
 from chibhs.sampling.warm_up import warm_up
 
-_PILOT_DRAWS = 384
+PILOT_DRAWS = 192
 _PILOT_SHARE = 0.15
 # The pilot only chooses an anchor or a proposal, so it need not mix as well as the runs that follow.
 _TOLERATED_EXCESS, _MOST_GROWTH = 3.0, 16
 
 
-def pilot_sweeps(chains: int, draws: int = _PILOT_DRAWS) -> int:
-    return max(draws // chains, 12)
+def pilot_sweeps(chains: int) -> int:
+    return max(PILOT_DRAWS // chains, 12)
 
 
-def explore(
-    rng: np.random.Generator, problem: Problem, budget: Budget, rough: bool = False, draws: int = _PILOT_DRAWS
-) -> MarkovRun:
+def explore(rng: np.random.Generator, problem: Problem, budget: Budget, rough: bool = False) -> MarkovRun:
     chains = chain_count(problem.model)
-    require_memory(problem.model, chains, kept_bytes=64.0 * _PILOT_DRAWS * problem.p)
+    require_memory(problem.model, chains, kept_bytes=128.0 * PILOT_DRAWS * problem.p)
 
     def proceed(seconds: float) -> bool:
         return budget.spend(seconds) < _PILOT_SHARE
 
-    sweeps = 4 if rough else pilot_sweeps(chains, draws)
+    sweeps = 4 if rough else pilot_sweeps(chains)
     state, tuning = warm_up(rng, problem, Tuning(problem), problem.blank_state(chains).included, sweeps, proceed)
-    run = MarkovRun(rng, Sweep(problem, tuning), state, snapshots=pilot_sweeps(chains))
+    run = MarkovRun(rng, Sweep(problem, tuning), state, snapshots=2 * pilot_sweeps(chains))
     run.advance(sweeps, budget, until_used=2 * _PILOT_SHARE)
     longest = 0 if rough else _MOST_GROWTH * run.length
     while run.length < longest and budget.fraction_used < _PILOT_SHARE and run.mixing().excess > _TOLERATED_EXCESS:

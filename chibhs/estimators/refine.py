@@ -1,7 +1,9 @@
 """Lengthen a sequence of runs until the sum of their log ratios is as precise as was asked, and judge it."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -134,10 +136,41 @@ def planned_growth(found: Assessment, target_se: float) -> Floats:
     return np.where(settled, growth, share)
 
 
-def refine(runs: Sequence[Run], options: RunOptions, budget: Budget, two_sided: bool = True) -> Assessment:
+class Estimator(ABC):
+    """Builds runs from a pilot, which it leaves as it was, and can plan its work before it does it."""
+
+    def __init__(self, rng: np.random.Generator, pilot: MarkovRun, options: RunOptions, budget: Budget) -> None:
+        self.rng, self.pilot, self.options, self.budget = rng, pilot, options, budget
+        self.problem, self.tuning = pilot.sweep.problem, pilot.sweep.tuning
+
+    @property
+    @abstractmethod
+    def runs(self) -> list[Run]: ...
+
+    @cached_property
+    def first_assessment(self) -> Assessment:
+        return assess(self.runs)
+
+    def work_ahead(self) -> float:
+        """The nominal seconds that the runs still need, by the variances of their first draws."""
+        growth = planned_growth(self.first_assessment, self.options.target_se)
+        return float((growth - 1) @ [run.length * run.seconds_per_sweep for run in self.runs])
+
+    def planned_work(self) -> float:
+        """Done and ahead."""
+        return self.work_ahead() + self.budget.spent
+
+    def fits_within(self, work: float) -> bool:
+        return self.planned_work() <= work
+
+    @abstractmethod
+    def finish(self) -> Estimate: ...
+
+
+def refine(found: Assessment, options: RunOptions, budget: Budget) -> Assessment:
     """Each round is sized in advance, and the pilot never ends the work: stopping at the first dip below the
     target would favour runs whose error happens to look small."""
-    found, rounds = assess(runs, two_sided), 0
+    runs, two_sided, rounds = found.runs, found.ratios[0].upper is not None, 0
     history = [(budget.spent, found.distrust)]
     while not (options.rough or found.is_hopeless or budget.is_used_up):
         if rounds and found.se <= options.target_se and (found.growth_needed == 1).all():
@@ -164,7 +197,7 @@ def _is_stuck(history: list[tuple[float, float]]) -> bool:
     spent, distrust = history[-1]
     if distrust < 2 or spent < max(_LEAST_PATIENCE, _PILOTS_OF_PATIENCE * history[0][0]):
         return False
-    return distrust > [earlier for work, earlier in history if work <= spent / 4][-1] / 2
+    return distrust >= [earlier for work, earlier in history if work <= spent / 4][-1] / 2
 
 
 def conclude(

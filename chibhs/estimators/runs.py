@@ -98,6 +98,11 @@ class IndependentRun(Run):
         super().__init__(batch, seconds_per_batch)
         self._weigh = weigh
 
+    @property
+    def backward(self) -> Floats:
+        """It is the first run or the last, so its one weight serves whichever side it is asked for."""
+        return self.forward
+
     def _record_sweep(self) -> None:
         self._forward.append(self._weigh())
 

@@ -13,6 +13,7 @@ _FLOPS = 3e10
 _SECONDS_PER_DENSITY = 3e-8
 # About three times what a sweep spends on calling NumPy.
 _ARRAY_SECONDS_A_SWEEP = 1.2e-3
+_BATCH_SECONDS, _LARGEST_BATCH = 2e-3, 192
 
 
 def factor_seconds(rows: int, width: int) -> float:
@@ -46,6 +47,11 @@ def chain_count(model: Model, long_run: bool = False) -> int:
     chain = factor_seconds(model.design.n, width) + latent_seconds(model, width)
     doublings = np.round(np.log2(_ARRAY_SECONDS_A_SWEEP / chain))
     return int(2 ** (np.clip(doublings + 1, 2, 7) if long_run else np.clip(doublings, 2, 5)))
+
+
+def batch_size(seconds_a_draw: float) -> int:
+    """Enough independent draws to hide the cost of calling NumPy."""
+    return int(np.clip(_BATCH_SECONDS / seconds_a_draw, 4, _LARGEST_BATCH))
 
 
 def require_memory(model: Model, chains: int, kept_bytes: float = 0.0) -> None:

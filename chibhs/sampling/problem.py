@@ -96,6 +96,8 @@ class Problem:
         self.model, self.likelihood, self.observed = model, model.likelihood, model.observed
         self.n, self.p, self.widths = design.n, design.p, design.widths
         self.columns = Columns(np.column_stack([design.matrix, np.ones(self.n)]))
+        # Whether `unweighted_squares` is the whole likelihood, with no latent variables.
+        self.is_gaussian = isinstance(model.likelihood, Gaussian)
         self.has_dispersion = model.likelihood.fixed_dispersion is None
         self.has_flat_intercept = not model.intercept.proper
 
@@ -137,11 +139,6 @@ class Problem:
     @cached_property
     def response_variance(self) -> float:
         return float(np.var(self.observed.y - self.eta_at_origin))
-
-    @property
-    def is_gaussian(self) -> bool:
-        """Whether `unweighted_squares` is the whole likelihood, with no latent variables."""
-        return isinstance(self.likelihood, Gaussian)
 
     @property
     def noise_factors_out(self) -> bool:

@@ -1,7 +1,9 @@
 """What warm-up learns, and the sweep is then built from."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from chibhs.sampling.algebra.quadratic import Quadratic
 from chibhs.sampling.modes.survey import Survey
@@ -43,6 +45,13 @@ class Tuning:
     def anew(self) -> "Tuning":
         """The same choice of moves, with nothing learnt."""
         return Tuning(self._problem, self.extra_moves, self.indicator_moves)
+
+    def for_gaussian(self) -> "Tuning":
+        """For the same priors under a sum of squares: without what was learnt of the likelihood."""
+        tuning = copy.copy(self)
+        tuning.augments, tuning.approximation, tuning.may_separate = True, None, False
+        tuning.survey, tuning.proposal = replace(self.survey, loose=None), None
+        return tuning
 
     def freeze(self) -> None:
         if self.shortlist is not None:

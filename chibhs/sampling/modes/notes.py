@@ -7,22 +7,20 @@ import numpy as np
 from chibhs.arrays import Bools, Floats
 from chibhs.sampling.modes.profiles import Profile
 from chibhs.sampling.modes.signals import Signal
-from chibhs.sampling.modes.survey import Survey
+from chibhs.sampling.modes.survey import Survey, disowns
 from chibhs.sampling.problem import Problem, State
 
 _LEAST_SHARE = 0.02
 _MOST_NOTES, _MOST_NAMES = 3, 6
 # A slope counts as having reached a signal at this share of the size that fits it.
 _REACHED = 0.25
-# Residuals, over sigma, of a row that a fit disowns and of one that it follows.
-_DISOWNED, _FOLLOWED = 5.0, 3.0
 
 
 def describe_modes(problem: Problem, survey: Survey, draws: State) -> tuple[str, ...]:
     """`draws` are from the whole posterior."""
     if not (survey.signals or survey.profiles or len(survey.errors) > 1):
         return ()
-    of_rows = _of_rows(problem, survey.errors, draws)
+    of_rows = _of_rows(problem, survey, draws)
     signals = [signal for signal in survey.signals if len(signal.columns) > 1 or not of_rows]
     of_signals = [note for cluster in _overlapping(signals) for note in _of_signals(problem, cluster, draws)]
     of_scales = [note for profile in survey.profiles[:2] for note in _of_profile(problem, profile, draws)]
@@ -40,17 +38,14 @@ def _listed(names: Sequence[str]) -> str:
     return shown[0] if len(shown) == 1 else f"{', '.join(shown[:-1])} and {shown[-1]}"
 
 
-def _of_rows(problem: Problem, errors: Floats, draws: State) -> list[str]:
+def _of_rows(problem: Problem, survey: Survey, draws: State) -> list[str]:
     """For each robust fit, the rows that it disowns and that another follows."""
     notes, design = [], problem.model.design
-    is_contested = (np.abs(errors) < _FOLLOWED).any(axis=0)
-    told = np.zeros(errors.shape[1], dtype=bool)
-    for fit in errors:
-        if not len(rows := np.flatnonzero((np.abs(fit) > _DISOWNED) & is_contested & ~told)):
+    told = np.zeros(survey.errors.shape[1], dtype=bool)
+    for disowned in survey.disowned_rows:
+        if not len(rows := np.flatnonzero(disowned & ~told)):
             continue
-        eta = problem.eta_at_origin[rows] + draws.coefficients @ problem.columns.matrix[rows].T
-        drawn = np.abs(problem.observed.y[rows] - eta) / np.sqrt(draws.dispersion)[:, None]
-        if (share := float(np.mean((drawn > _FOLLOWED).mean(axis=1) > 0.5))) >= _LEAST_SHARE:
+        if (share := float(disowns(problem, rows, draws).mean())) >= _LEAST_SHARE:
             told[rows] = True
             names, them = _listed([design.row_name(row) for row in rows.tolist()]), "it" if len(rows) == 1 else "them"
             notes.append(

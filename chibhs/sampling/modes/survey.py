@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chibhs.arrays import Floats, Ints
+from chibhs.arrays import Bools, Floats, Ints
 from chibhs.sampling.algebra.quadratic import Quadratic
 from chibhs.sampling.modes.dependencies import Dependency
 from chibhs.sampling.modes.profiles import Peak, Profile, profiles
@@ -21,6 +21,8 @@ _MOSTLY = 0.8
 _MOST_CANDIDATES, _MOST_SINGLE_SIGNALS, _MOST_HIDDEN = 6, 3, 64
 # Near copies take long to trade places where one's scale is this many times tau.
 _RIVAL_LENGTH, _STUCK_SCALE = 0.2, 30.0
+# Residuals, over sigma, of a row that a fit disowns and of one that it follows.
+_DISOWNED, _FOLLOWED = 5.0, 3.0
 
 
 class Candidate(NamedTuple):
@@ -53,6 +55,20 @@ class Survey:
     profiles: list[Profile] = field(default_factory=list)
     errors: Floats = field(default_factory=lambda: np.zeros((0, 0)))
     loose: Loose | None = None
+
+    @property
+    def disowned_rows(self) -> Bools:
+        """For each robust fit, the rows that it disowns and that another follows."""
+        disowned: Bools = (np.abs(self.errors) > _DISOWNED) & (np.abs(self.errors) < _FOLLOWED).any(axis=0)
+        return disowned
+
+
+def disowns(problem: Problem, rows: Ints, draws: State) -> Bools:
+    """Whether each draw lies far from most of these rows."""
+    eta = problem.eta_at_origin[rows] + draws.coefficients @ problem.columns.matrix[rows].T
+    errors = np.abs(problem.observed.y[rows] - eta) / np.sqrt(draws.dispersion)[:, None]
+    far: Bools = (errors > _FOLLOWED).mean(axis=1) > 0.5
+    return far
 
 
 def survey_modes(rng: np.random.Generator, problem: Problem, state: State) -> Survey:

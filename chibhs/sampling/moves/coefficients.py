@@ -129,7 +129,8 @@ class ExactUpdate(CoefficientUpdate):
         return form(self.problem, step, prior)
 
     def seconds(self, state: State) -> float:
-        return super().seconds(state) + state.chains * latent_seconds(self.problem.model, self.width)
+        latents = 0.0 if self.problem.is_gaussian else latent_seconds(self.problem.model, self.width)
+        return super().seconds(state) + state.chains * latents
 
 
 class MetropolisUpdate(CoefficientUpdate):

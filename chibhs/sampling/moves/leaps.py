@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from chibhs.arrays import Bools, Floats, Ints
-from chibhs.sampling.cost import CALL_SECONDS
+from chibhs.sampling.cost import CALL_SECONDS, batch_size
 from chibhs.sampling.moves.base import CollapsedMove, Move, accept
 from chibhs.sampling.problem import Problem, State, pool
 from chibhs.sampling.proposal.mixture import Proposal
@@ -35,9 +35,10 @@ class ModeJump(Move):
         """The new state, its log weight, and which chains jumped."""
         if not self._stock:
             # A search's tilt can change between sweeps, and the weights with it.
-            sweeps = (
-                1 if self.proposal.problem.has_indicators else max(1, self.proposal.batch_size(state) // state.chains)
+            count = (
+                0 if self.proposal.problem.has_indicators else batch_size(self.proposal.seconds(state) / state.chains)
             )
+            sweeps = max(1, count // state.chains)
             drawn, weights = self.proposal.draw(rng, pool([state] * sweeps), whole=True)
             parts = (slice(start, start + state.chains) for start in range(0, drawn.chains, state.chains))
             self._stock = [(drawn.select(part), weights[part]) for part in parts]

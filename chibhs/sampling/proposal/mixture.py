@@ -21,7 +21,6 @@ from chibhs.sampling.proposal.scales import ScaleProposal
 # The share of the draws that is split evenly, so that a mode whose mass was put too low is still tried.
 _EVEN_SHARE = 0.3
 _FEWEST_FITTING_DRAWS = 48
-_BATCH_SECONDS, _LARGEST_BATCH = 2e-3, 192
 
 
 def integrated_noise(problem: Problem) -> Conjugate | None:
@@ -78,10 +77,6 @@ class Proposal:
         total = count * (2 * CALL_SECONDS + 2e-7 * problem.p * state.chains)
         total += len(self._quadratics) * problem.factor_seconds(state, self._width)
         return total if problem.is_gaussian else total + state.chains * likelihood_seconds(problem.model)
-
-    def batch_size(self, like: State) -> int:
-        """Enough draws to hide the cost of calling NumPy."""
-        return int(np.clip(_BATCH_SECONDS * like.chains / self.seconds(like), 4, _LARGEST_BATCH))
 
     def draw(self, rng: np.random.Generator, like: State, whole: bool = False) -> tuple[State, Floats]:
         """States that agree with `like` in what is pinned, and their log weights.
