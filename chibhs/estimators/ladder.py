@@ -54,7 +54,7 @@ class Ladder(Estimator):
         anchor = self._anchor = Anchor(self.rng, problem, draws, dispersion)
         free, pinned = anchor.blurring.free, anchor.scales.draw(self.rng, _TRIAL_DRAWS)
         trial = anchor.draws.select(slice(None, None, -(-anchor.draws.chains // _TRIAL_DRAWS)))
-        step, divergences = Step(Target(problem, Pins(), free.quadratic, lambda squares, ranks: squares), trial), []
+        step, divergences = Step(Target(problem, free.quadratic, lambda squares, ranks: squares), trial), []
         for has_remainder in {False, not problem.is_gaussian}:
             block = CopiesBlock("", anchor, free, None, has_remainder)
             forward = block.weight_while_free(self.rng, self.pilot.sweep, step)
@@ -125,7 +125,7 @@ class Ladder(Estimator):
 
     def _weighing_seconds(self, state: State, block: CopiesBlock) -> float:
         problem = self.problem
-        own = 2 * CALL_SECONDS + 2e-7 * problem.p * state.chains + problem.factor_seconds(state, problem.p + 1)
+        own = 2 * CALL_SECONDS + 2e-7 * problem.p * state.chains + problem.factor_seconds(state)
         return own + block.has_remainder * state.chains * likelihood_seconds(problem.model)
 
     def _begin(

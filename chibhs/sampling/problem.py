@@ -4,7 +4,7 @@ The coefficients are the slopes followed by the intercept, each measured from it
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -50,37 +50,12 @@ def pool(states: Sequence[State]) -> State:
     return State._make(np.concatenate(arrays) for arrays in zip(*states, strict=True))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Pins:
-    """The blocks that a reduced run leaves at their values in its state.
-
-    `coefficients` holds the values of the last coefficients. The first `latest` of those stay in the Gaussian
-    conditional, as do `upcoming` free ones before them, so that their ordinates can be read from its factor.
-    """
+    """The blocks that a reduced run leaves at their values in its state."""
 
     global_scale: bool = False
     dispersion: bool = False
-    coefficients: Floats = field(default_factory=lambda: np.zeros(0))
-    latest: int = 0
-    upcoming: int = 1
-
-    @property
-    def in_factor(self) -> Floats:
-        return self.coefficients[: self.latest]
-
-    @property
-    def in_response(self) -> Floats:
-        return self.coefficients[self.latest :]
-
-    @property
-    def tail_size(self) -> int:
-        return self.latest + self.upcoming
-
-    def complete(self, leading: Floats) -> Floats:
-        """All the coefficients, from those that are in the factor."""
-        if not len(self.in_response):
-            return leading
-        return np.hstack([leading, np.broadcast_to(self.in_response, (len(leading), len(self.in_response)))])
 
 
 class Problem:
@@ -151,10 +126,6 @@ class Problem:
         dispersion = np.full(chains, self.likelihood.fixed_dispersion or 1.0)
         return State(np.zeros((chains, self.p + 1)), np.full(chains, tau**2), terms, dispersion, terms > 0)
 
-    def free_terms(self, pins: Pins) -> Bools:
-        """Those with no pinned coefficient."""
-        return np.cumsum(self.widths) <= self.p + 1 - len(pins.coefficients)
-
     def eta(self, coefficients: Floats) -> Floats:
         return self.eta_at_origin + coefficients @ self.columns.transposed
 
@@ -191,13 +162,13 @@ class Problem:
     def from_prior_mean(self, state: State) -> Floats:
         return state.coefficients
 
-    def condition(self, quadratic: Quadratic, precision: Floats, state: State, tail_size: int = 1) -> Conditional:
+    def condition(self, quadratic: Quadratic, precision: Floats, state: State) -> Conditional:
         """The Gaussian conditional of the coefficients that are in the model."""
-        return condition(quadratic, precision, tail_size)
+        return condition(quadratic, precision)
 
-    def factor_seconds(self, state: State, width: int) -> float:
-        """The nominal cost of `condition`, on this many leading columns."""
-        return state.chains * factor_seconds(self.n, width)
+    def factor_seconds(self, state: State) -> float:
+        """The nominal cost of `condition`."""
+        return state.chains * factor_seconds(self.n, self.p + 1)
 
     def allowed_subset(self, scores: Floats, size: int) -> Bools:
         """The terms of a model that takes about `size` of them, by score; which is all of them but in a search."""

@@ -8,8 +8,7 @@ import numpy as np
 from chibhs.arrays import Bools, Floats, Ints
 from chibhs.sampling.algebra.gaussian import Conditional
 from chibhs.sampling.algebra.quadratic import Quadratic
-from chibhs.sampling.algebra.triangular import diagonals
-from chibhs.sampling.problem import Pins, Problem, State
+from chibhs.sampling.problem import Problem, State
 
 # From the least sum of squares and the number of columns, the part of the log density that depends on them.
 LogFit = Callable[[Floats, Ints | int], Floats]
@@ -19,7 +18,6 @@ class Target(NamedTuple):
     """The posterior under a likelihood that is Gaussian in the coefficients: exact, augmented or approximated."""
 
     problem: Problem
-    pins: Pins
     quadratic: Quadratic
     log_fit: LogFit
 
@@ -34,29 +32,22 @@ class Step:
 
     @property
     def precision(self) -> Floats:
-        """Of the coefficients in the factor."""
         if self._precision is None:
-            width = self.target.quadratic.columns.matrix.shape[1]
-            self._precision = self.target.problem.precision(self.state)[:, :width]
+            self._precision = self.target.problem.precision(self.state)
         return self._precision
 
     @property
     def conditional(self) -> Conditional:
         if self._conditional is None:
-            problem, pins, quadratic, _ = self.target
-            self._conditional = problem.condition(quadratic, self.precision, self.state, pins.tail_size)
+            self._conditional = self.target.problem.condition(self.target.quadratic, self.precision, self.state)
         return self._conditional
 
     @property
     def log_density(self) -> Floats:
-        """The log likelihood of the scales and indicators, up to a constant, with the free coefficients gone."""
+        """The log likelihood of the scales and indicators, up to a constant, with the coefficients gone."""
         if self._log_density is None:
-            problem, pins, _, log_fit = self.target
+            problem, _, log_fit = self.target
             squares, half_log_determinant = self.conditional.squares, self.conditional.half_log_determinant
-            if pins.latest:
-                pinned = self.conditional.marginal(pins.latest)
-                squares = squares + (pinned.residuals(pins.in_factor) ** 2).sum(axis=1)
-                half_log_determinant = half_log_determinant - np.log(diagonals(pinned.lower)).sum(axis=1)
             density = log_fit(squares, problem.count_columns(self.state))
             if problem.r_squared_form is None:
                 density = density + problem.log_prior_determinant(self.precision, self.state) - half_log_determinant
@@ -86,8 +77,7 @@ class Step:
         return step
 
     def draw(self, noise: np.random.Generator | Floats | None, last: Floats | None = None) -> "Step":
-        """With new coefficients, or their mean if there is no `noise`. The factor's last ones are `last`."""
-        problem, pins, _, _ = self.target
-        noise_sd = np.sqrt(problem.noise_variance(self.state))
-        leading = self.conditional.draw(noise, noise_sd, pins.in_factor if last is None else last)
-        return self.with_state(self.state._replace(coefficients=pins.complete(leading)))
+        """With new coefficients, or their mean if there is no `noise`. The last ones are `last`."""
+        noise_sd = np.sqrt(self.target.problem.noise_variance(self.state))
+        coefficients = self.conditional.draw(noise, noise_sd, np.zeros(0) if last is None else last)
+        return self.with_state(self.state._replace(coefficients=coefficients))

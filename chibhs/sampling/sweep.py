@@ -64,7 +64,7 @@ class Sweep:
         """Those that are given the coefficients, or that move them too."""
         problem, tuning, pins = self.problem, self.tuning, self.pins
         moves: list[Move] = []
-        if tuning.proposal is not None and tuning.extra_moves and len(pins.coefficients) <= problem.p:
+        if tuning.proposal is not None and tuning.extra_moves:
             moves.append(ModeJump(tuning.proposal.given(pins)))
         if problem.has_dispersion and problem.model.noise is None and not pins.dispersion:
             moves.append(SizeStep(problem, tuning.size_walk))
@@ -85,15 +85,15 @@ class Sweep:
         moves: list[CollapsedMove] = []
         if not tuning.extra_moves:
             return moves
-        free = problem.free_terms(self.pins) & (problem.local.cauchy_tailed | problem.has_indicators)
+        can_leap = problem.local.cauchy_tailed | problem.has_indicators
         if tuning.indicator_moves is not None:
             moves += tuning.indicator_moves(tuning, is_exact)
         else:
             if tuning.shortlist is not None and (tuning.shortlist.is_needed or not tuning.shortlist.frozen):
                 moves.append(Focus(tuning.shortlist))
-            if len(pairs := tuning.survey.rivals[free[tuning.survey.rivals].all(axis=1)]):
+            if len(pairs := tuning.survey.rivals[can_leap[tuning.survey.rivals].all(axis=1)]):
                 moves += _repeated(RivalSwap(problem, pairs), len(pairs))
-        if len(needs := np.array([row for row in tuning.survey.hidden if free[row > 0].all()])):
+        if len(needs := np.array([row for row in tuning.survey.hidden if can_leap[row > 0].all()])):
             moves += _repeated(SignalLeap(problem, needs), len(needs))
         if self._moves_global:
             # With far more columns than rows, tau's posterior is long and a further step in it costs little.

@@ -1,18 +1,15 @@
 """What the evidence must not depend on."""
 
 from functools import cache
+from unittest.mock import patch
 
 import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import chibhs
-from chibhs.estimators.anchors import away_from_zero
-from chibhs.estimators.budget import Budget
-from chibhs.estimators.ladder import chib
-from chibhs.estimators.options import RunOptions
-from chibhs.sampling.problem import Problem
-from tests.support import assert_within_error, model_of, simulate
+from chibhs.estimators.pinned import ScaleGrid
+from tests.support import assert_within_error, simulate
 
 DATA = simulate(40, [0.8, 0.0]).assign(f=list("abcb") * 10)
 TERMS = ["x0", "x1", "f", "x0:x1", "x1:f"]
@@ -27,14 +24,12 @@ def reference():
 
 
 @few
-@given(st.lists(st.floats(-0.8, 0.8), min_size=8, max_size=8), st.integers(1, 8))
+@given(st.lists(st.floats(-0.8, 0.8), min_size=5, max_size=5), st.integers(1, 8))
 def test_the_anchor_and_the_block_size(shifts, block_size):
-    def shifted(problem, draws):
-        anchor = away_from_zero(problem, draws)
-        return anchor + np.array(shifts) * np.minimum(draws.std(axis=0), np.abs(anchor))
-
-    options, problem = RunOptions(1, 0.1, block_size=block_size), Problem(model_of(FORMULA, DATA))
-    assert_within_error(chib(np.random.default_rng(1), problem, options, Budget(), shifted), *reference())
+    matching = ScaleGrid.matching_energies
+    with patch.object(ScaleGrid, "matching_energies", lambda grid: matching(grid) * np.exp(2 * np.array(shifts))):
+        found = chibhs.evidence(FORMULA, DATA, block_size=block_size, target_se=0.1, seed=1)
+    assert_within_error(found, *reference())
 
 
 @few

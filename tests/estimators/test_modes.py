@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import chibhs
@@ -60,33 +60,19 @@ def test_a_fit_gives_a_collinear_mode_its_mass_and_names_its_columns():
     assert "'x0' and 'x1' are nearly collinear, and their difference matters" in found.notes[0]
 
 
-def log_mass_near(rng, X, y, start):
-    """Of one mode of (slopes, intercept, log sigma), by importance sampling from a Student-t at its peak."""
-
-    def log_joint(values):
-        errors = y - values[..., :-2] @ X.T - values[..., -2:-1]
-        fit = stats.t.logpdf(errors, 5, scale=np.exp(values[..., -1:])).sum(axis=-1)
-        return fit + stats.norm.logpdf(values[..., :-2], 0, SLOPE_SD).sum(axis=-1)
-
-    peak = optimize.minimize(lambda values: -log_joint(values), start, method="BFGS")
-    steps = 1e-3 * np.eye(len(start))
-    curvature = [
-        [sum(a * b * log_joint(peak.x + a * i + b * j) for a, b in product((1, -1), repeat=2)) for i in steps]
-        for j in steps
-    ]
-    law = stats.multivariate_t(peak.x, np.linalg.inv(np.array(curvature) / -4e-6), df=6, seed=rng)
-    draws = law.rvs(40_000)
-    return logsumexp(log_joint(draws) - law.logpdf(draws))
-
-
 def test_a_fit_gives_the_mode_that_disowns_a_row_its_mass_and_names_the_row():
-    case, rng = leverage(Spec("normal", {"sd": SLOPE_SD}), 1.0), np.random.default_rng(1)
-    X = unit(case.X)
-    clean = np.linalg.lstsq(np.column_stack([X, np.ones(len(X))])[1:], case.y[1:], rcond=None)[0]
-    masses = [log_mass_near(rng, X, case.y, start) for start in (np.append(clean, 0.0), np.array([0, 0, 0, 0.5]))]
+    case = leverage(Spec("normal", {"sd": SLOPE_SD}), 1.0)
+    case = Design(case.X[:, :1], case.y, case.prior, case.likelihood)
+    x, length = case.X[:, 0], np.linalg.norm(case.X - case.X.mean())
+    # A grid in the slope, which is finest where the first row pins it; in the line's height at 0; and in log sigma.
+    steps = np.linspace(-6, 6, 241)
+    slopes, heights, sigmas = 0.01 * np.sinh(steps), np.linspace(-1.5, 1.5, 41), np.geomspace(0.5, 2.5, 31)
+    errors = case.y - slopes[:, None, None, None] * x - heights[:, None, None]
+    log_mass = logsumexp(stats.t.logpdf(errors, 5, scale=sigmas[:, None]).sum(axis=-1), axis=(1, 2))
+    posterior = softmax(log_mass + stats.norm.logpdf(slopes * length, 0, SLOPE_SD) + np.log(np.cosh(steps)))
     found = chibhs.fit(case.formula, case.data, seed=1, **case.options)
     assert found.reliable
-    assert_share(found.draws["beta"][:, 0] > 0.5, softmax(masses)[0], found.chains)
+    assert_share(found.draws["beta"][:, 0] > 0.25, posterior[slopes > 0.25].sum(), found.chains)
     assert "disowns row 1 in a mode that holds about" in found.notes[0]
 
 

@@ -8,9 +8,8 @@ import pytest
 from scipy import stats
 
 import chibhs
-from chibhs.estimators import budget, ladder, ratio
-from chibhs.estimators.estimate import LARGEST_LADDER, choose_method, reconcile
-from chibhs.estimators.options import RunOptions
+from chibhs.estimators import blocks, budget, ladder, ratio
+from chibhs.estimators.estimate import reconcile
 from chibhs.estimators.result import Estimate
 from chibhs.estimators.runs import IndependentRun
 from chibhs.model import catalogue
@@ -92,8 +91,8 @@ def test_chains_that_do_not_move_are_unreliable(monkeypatch):
 
 def test_verification_catches_a_wrong_constant(monkeypatch):
     assert chibhs.evidence("y ~ .", DATA, verify=True, seed=1).reliable
-    marginal = chibhs.Horseshoe.log_marginal
-    monkeypatch.setattr(chibhs.Horseshoe, "log_marginal", lambda *arguments: marginal(*arguments) + 0.3)
+    prior = blocks.DispersionBlock.log_prior
+    monkeypatch.setattr(blocks.DispersionBlock, "log_prior", lambda *arguments: prior(*arguments) + 0.3)
     found = chibhs.evidence("y ~ .", DATA, verify=True, seed=1)
     assert not found.reliable
     assert "chib and bridge disagree" in found.warnings[0]
@@ -105,17 +104,21 @@ def test_an_unreliable_check_verifies_nothing():
 
 
 @pytest.mark.parametrize(
-    ("p", "options", "method"),
+    ("shape", "correlation", "options", "method"),
     [
-        (LARGEST_LADDER, {}, "chib"),
-        (LARGEST_LADDER + 1, {}, "bridge"),
-        (LARGEST_LADDER + 1, {"prior": "ridge"}, "exact"),
-        (2, {"prior": "ridge", "likelihood": "laplace"}, "chib"),
-        (2, {"prior": "zellner_siow"}, "exact"),
+        ((50, 2), 0.0, {}, "chib"),
+        ((200, 40), 0.0, {}, "chib"),
+        ((50, 2), 0.0, {"prior": "ridge", "likelihood": "laplace"}, "chib"),
+        ((60, 80), 0.5, {}, "bridge"),
+        ((20, 120), 0.0, {}, "bridge"),
+        ((50, 40), 0.0, {"prior": "ridge"}, "exact"),
+        ((50, 2), 0.0, {"prior": "zellner_siow"}, "exact"),
     ],
 )
-def test_the_automatic_method(p, options, method):
-    assert choose_method(model_of("y ~ .", simulate(50, np.zeros(p)), **options), RunOptions(1)) == method
+def test_the_automatic_method_follows_the_work_and_gives_that_methods_digits(shape, correlation, options, method):
+    data = simulate(shape[0], np.arange(shape[1]) < 2, correlation=correlation)
+    automatic, named = (chibhs.evidence("y ~ .", data, method=way, seed=1, **options) for way in ("auto", method))
+    assert (automatic.method, automatic.log_evidence, automatic.se) == (method, named.log_evidence, named.se)
 
 
 def test_exact_is_refused_where_there_is_none():
@@ -131,6 +134,6 @@ def test_a_job_too_large_for_memory_is_refused(monkeypatch):
 
 def test_the_orchestrator_names_no_prior_or_likelihood():
     names = {word for kind in (*catalogue.PRIORS, *catalogue.LIKELIHOODS) for word in (kind.__name__, f'"{kind.name}"')}
-    for module in ("ladder", "blocks", "anchors", "refine", "runs", "pilot"):
+    for module in ("ladder", "blocks", "anchors", "blurring", "pinned", "textbook", "refine", "runs", "pilot"):
         source = re.sub(r'(?s)""".*?"""', "", Path(ladder.__file__).with_name(f"{module}.py").read_text())
         assert not names & set(re.findall(r'"[\w+]+"|\w+', source))

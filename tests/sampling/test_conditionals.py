@@ -11,7 +11,7 @@ from chibhs.sampling.algebra.gaussian import CholeskyConditional, WideConditiona
 from chibhs.sampling.algebra.isolation import isolate
 from chibhs.sampling.algebra.quadratic import Columns, Quadratic
 from chibhs.sampling.moves import dispersion, scales
-from chibhs.sampling.problem import Pins, Problem, State
+from chibhs.sampling.problem import Problem, State
 from chibhs.sampling.step import Step, Target
 from chibhs.variates.inverse_gamma import InverseGammaLaw
 from tests.support import model_of, simulate
@@ -40,7 +40,7 @@ def log_joint(state, xi=1.0, nu=1.0):
 
 
 def step_at(state):
-    return Step(Target(PROBLEM, Pins(), PROBLEM.unweighted_squares, None), state)
+    return Step(Target(PROBLEM, PROBLEM.unweighted_squares, None), state)
 
 
 @given(seeds, positive)
@@ -149,21 +149,21 @@ def test_a_rescaled_conditional_equals_a_new_one(seed, rows, weighted, factor):
     assert_same_law(law.rescaled(np.full(2, 2.0)), condition(quadratic, precision / 2))
 
 
-@given(seeds, st.integers(2, 12), st.booleans(), st.integers(0, 2), st.integers(1, 4))
-def test_isolated_columns_match_a_dense_reference(seed, rows, weighted, pinned, upcoming):
+@given(seeds, st.integers(2, 12), st.booleans())
+def test_isolated_columns_match_a_dense_reference(seed, rows, weighted):
     quadratic, precision = random_regression(seed, rows, weighted)
-    pins, columns = Pins(coefficients=np.linspace(1, 2, pinned), latest=pinned, upcoming=upcoming), np.array([1, 6])
-    isolated = isolate(quadratic, precision, columns, pins)
+    columns = np.array([1, 6])
+    isolated = isolate(quadratic, precision, columns)
     for chain, found in enumerate(isolated.rows):
         root = quadratic.roots(np.array([chain]))[0]
         X, y = root[:, :-1], root[:, -1]
-        others = np.delete(np.arange(9 - pinned), columns)
-        kept = np.column_stack([X[:, columns], y - X[:, 9 - pinned :] @ pins.coefficients])
+        others = np.delete(np.arange(9), columns)
+        kept = np.column_stack([X[:, columns], y])
         across, matrix = X[:, others].T @ kept, X[:, others].T @ X[:, others] + np.diag(precision[chain, others])
         expected = kept.T @ kept - across.T @ np.linalg.solve(matrix, across)
         np.testing.assert_allclose(found @ found.T, expected, rtol=1e-6, atol=1e-8)
     precision[:, columns] *= 7
-    assert_same_law(isolated.rejoin(precision), condition(quadratic, precision, pins.tail_size))
+    assert_same_law(isolated.rejoin(precision), condition(quadratic, precision))
 
 
 def test_the_form_follows_the_shape():

@@ -1,4 +1,4 @@
-"""The regression that is left in a few columns once the other free coefficients are integrated out."""
+"""The regression that is left in a few columns once the other coefficients are integrated out."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,7 +9,6 @@ from chibhs.arrays import Floats, Ints
 from chibhs.sampling.algebra.gaussian import CholeskyConditional, Conditional, WideConditional, condition
 from chibhs.sampling.algebra.quadratic import Quadratic
 from chibhs.sampling.algebra.triangular import solve_rows
-from chibhs.sampling.problem import Pins
 
 # A prior precision that holds a coefficient at zero.
 _LEFT_OUT = 1e200
@@ -25,21 +24,20 @@ class Isolated(NamedTuple):
     rejoin: Callable[[Floats], Conditional]
 
 
-def isolate(quadratic: Quadratic, precision: Floats, columns: Ints, pins: Pins) -> Isolated:
+def isolate(quadratic: Quadratic, precision: Floats, columns: Ints) -> Isolated:
     """The rows are residuals, not differences of cross products, so they keep their digits in a close fit."""
-    matrix, free = quadratic.columns.matrix, precision.shape[1] - pins.latest
-    without = precision.copy()
-    without[:, columns] = without[:, free:] = _LEFT_OUT
-    others = condition(quadratic, without, pins.tail_size)
+    matrix, without = quadratic.columns.matrix, precision.copy()
+    without[:, columns] = _LEFT_OUT
+    others = condition(quadratic, without)
 
     row_scale = 1.0 if quadratic.weights is None else np.sqrt(quadratic.weights)[:, None]
     rows = np.empty((len(precision), len(columns) + 1, len(matrix)))
-    rows[:, :-1], rows[:, -1] = matrix[:, columns].T, quadratic.response - matrix[:, free:] @ pins.in_factor
+    rows[:, :-1], rows[:, -1] = matrix[:, columns].T, quadratic.response
     rows *= row_scale
     if isinstance(others, WideConditional):
         # The costly product need not be formed again.
         rows = solve_rows(others.factor, rows)
-        rows = _residuals(rows, others.whitened[:, :-1], 1.0, others.tail, without[:, -pins.tail_size :])
+        rows = _residuals(rows, others.whitened[:, :-1], 1.0, others.tail, without[:, -1:])
         return Isolated(rows, lambda changed: others.joined_by(columns, changed))
     rows = _residuals(rows, matrix.T, row_scale, others, without)
     return Isolated(rows, lambda changed: CholeskyConditional.build(quadratic, changed))

@@ -62,13 +62,6 @@ class Quadratic:
         """Of a compressed sum of squares: the slopes' columns and the response, with the intercept taken out."""
         return self.columns.matrix[1:, :-1], self.response[0, 1:]
 
-    def given_last(self, values: Floats) -> "Quadratic":
-        """The sum of squares in the leading coefficients, with the last ones fixed at `values`."""
-        if not len(values):
-            return self
-        leading, last = np.hsplit(self.columns.matrix, [-len(values)])
-        return Quadratic(Columns(np.ascontiguousarray(leading)), self.response - last @ values, self.weights)
-
     @cached_property
     def bordered_gram(self) -> Floats:
         """[X y]' W [X y], with a leading axis as long as the weights' or the response's."""

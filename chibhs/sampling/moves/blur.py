@@ -12,7 +12,6 @@ import numpy as np
 
 from chibhs.arrays import Floats
 from chibhs.sampling.algebra.quadratic import Quadratic
-from chibhs.sampling.algebra.terms import spread_to_columns, sum_by_term
 from chibhs.sampling.algebra.triangular import diagonals
 from chibhs.sampling.moves.base import accept
 from chibhs.sampling.problem import Problem, State
@@ -22,30 +21,27 @@ _SLACK = 1.001
 
 
 class Blur(ABC):
-    """Acts on the first `terms` terms. It leaves the coefficients stale: they must be drawn next."""
+    """It leaves the coefficients stale: they must be drawn next."""
 
-    def __init__(self, problem: Problem, terms: int) -> None:
-        self.problem, self.terms = problem, terms
-        self.widths = problem.widths[:terms]
-        self.columns, self._local = int(self.widths.sum()), problem.local.of(np.arange(terms))
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
 
     @abstractmethod
     def _shift(self, quadratic: Quadratic, coefficients: Floats, noise: Floats) -> tuple[Floats, Floats]:
         """d, and d (z - beta): the likelihood's gradient plus `noise` coloured by diag(d) - X'WX."""
 
     def __call__(self, rng: np.random.Generator, quadratic: Quadratic, state: State) -> State:
-        prior, sd = self._local, np.sqrt(self.problem.noise_variance(state))[:, None]
-        coefficients = state.coefficients[:, : quadratic.columns.matrix.shape[1]]
-        precision, shift = self._shift(quadratic, coefficients, sd * rng.standard_normal((len(sd), self.columns)))
-        evidence = (precision * coefficients[:, : self.columns] + shift) ** 2 / (precision * sd**2)
-        factor = self.problem.global_factor(state)[:, : self.terms]
+        problem, prior = self.problem, self.problem.local
+        sd, factor = np.sqrt(problem.noise_variance(state))[:, None], problem.global_factor(state)
+        precision, shift = self._shift(quadratic, state.coefficients, sd * rng.standard_normal((len(sd), problem.p)))
+        evidence = (precision * state.coefficients[:, :-1] + shift) ** 2 / (precision * sd**2)
 
         def log_likelihood(variance: Floats) -> Floats:
-            spread = 1 + precision * spread_to_columns(factor * variance, self.widths)
-            return sum_by_term(-0.5 * (np.log(spread) + evidence / spread), self.widths)
+            spread = 1 + precision * problem.spread_to_columns(factor * variance)
+            return problem.sum_by_term(-0.5 * (np.log(spread) + evidence / spread))
 
         # A draw from the prior suits a term that the data say little about; a long step suits the others.
-        variance = state.local_variance[:, : self.terms]
+        variance = state.local_variance
         fresh = prior.draw(rng, state.chains)
         here, there = log_likelihood(variance), log_likelihood(fresh)
         accepted = accept(rng, there - here)
@@ -54,17 +50,15 @@ class Blur(ABC):
         moved = log_scale + _LOG_STEP * rng.standard_normal(variance.shape)
         stepped = np.exp(2 * moved)
         accepted = accept(rng, log_likelihood(stepped) - here + prior.log_density(moved) - prior.log_density(log_scale))
-        local_variance = state.local_variance.copy()
-        local_variance[:, : self.terms] = np.where(accepted & prior.exist, stepped, variance)
-        return state._replace(local_variance=local_variance)
+        return state._replace(local_variance=np.where(accepted & prior.exist, stepped, variance))
 
 
 class FixedBlur(Blur):
     """For a sum of squares that never changes: the largest eigenvalue sets d, and no p x p matrix is formed."""
 
-    def __init__(self, problem: Problem, terms: int, quadratic: Quadratic) -> None:
-        super().__init__(problem, terms)
-        matrix = quadratic.columns.matrix[:, : self.columns]
+    def __init__(self, problem: Problem, quadratic: Quadratic) -> None:
+        super().__init__(problem)
+        matrix = quadratic.columns.matrix[:, :-1]
         self._lengths = np.linalg.norm(matrix, axis=0)
         self._unit = matrix / self._lengths
         eigenvalues, vectors = np.linalg.eigh(self._unit @ self._unit.T)
@@ -82,9 +76,9 @@ class WeightedBlur(Blur):
     """For weights that change with every sweep: d makes diag(d) - X'WX diagonally dominant."""
 
     def _shift(self, quadratic: Quadratic, coefficients: Floats, noise: Floats) -> tuple[Floats, Floats]:
-        rows = quadratic.bordered_gram[:, : self.columns]
+        rows = quadratic.bordered_gram[:, : self.problem.p]
         gradient = rows[:, :, -1] - (rows[:, :, :-1] @ coefficients[:, :, None])[:, :, 0]
-        gap = -rows[:, :, : self.columns]
+        gap = -rows[:, :, : self.problem.p]
         lengths = np.sqrt(-diagonals(gap))
         precision = _SLACK * lengths * (np.abs(gap) @ (1 / lengths)[:, :, None])[:, :, 0]
         diagonals(gap)[:] += precision

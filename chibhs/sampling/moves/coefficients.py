@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from chibhs.arrays import Floats, Ints
-from chibhs.sampling.algebra.quadratic import Columns, Quadratic
+from chibhs.sampling.algebra.quadratic import Quadratic
 from chibhs.sampling.approximation import remainder
 from chibhs.sampling.cost import CALL_SECONDS, latent_seconds, likelihood_seconds
 from chibhs.sampling.moves import dispersion
@@ -23,17 +23,14 @@ _LOG_ANGLES = (np.log(0.1), np.log(np.pi / 2))
 
 
 class CoefficientUpdate(ABC):
-    """Its factor is over the coefficients that a reduced run has not set aside."""
-
     def __init__(self, problem: Problem, pins: Pins, moves: Sequence[CollapsedMove]) -> None:
         self.problem, self.pins, self.moves = problem, pins, moves
-        self.width = problem.p + 1 - len(pins.in_response)
 
     @abstractmethod
     def __call__(self, rng: np.random.Generator, state: State) -> Step: ...
 
     def seconds(self, state: State) -> float:
-        own = CALL_SECONDS + self.problem.factor_seconds(state, self.width)
+        own = CALL_SECONDS + self.problem.factor_seconds(state)
         return own + sum(move.seconds(state) for move in self.moves)
 
     def run_moves(self, rng: np.random.Generator, step: Step) -> Step:
@@ -54,7 +51,6 @@ class RSquaredUpdate(CoefficientUpdate):
         score, total = problem.r_squared_form.scorer(problem.n), problem.n * problem.response_variance
         return Target(
             problem,
-            self.pins,
             problem.unweighted_squares,
             lambda squares, ranks: score(squares / total, np.asarray(ranks)),
         )
@@ -74,29 +70,24 @@ class ExactUpdate(CoefficientUpdate):
         self._extra_moves = extra_moves
         self._draws_noise = problem.model.noise is not None and not pins.dispersion
         self._integrates_slopes = problem.slopes_scale_with_noise and extra_moves
-        self._constant = problem.unweighted_squares.given_last(pins.in_response) if problem.is_gaussian else None
-        if self._constant is None:
-            leading, set_aside = np.hsplit(problem.columns.matrix, [self.width])
-            self._columns = Columns(leading) if set_aside.size else problem.columns
-            self._eta_set_aside = problem.eta_at_origin + set_aside @ pins.in_response
 
     @cached_property
     def _blur(self) -> Blur | None:
-        problem, free_terms = self.problem, int(self.problem.free_terms(self.pins).sum())
-        if not (problem.local and self._extra_moves and free_terms) or problem.has_indicators:
+        problem = self.problem
+        if not (problem.local and self._extra_moves) or problem.has_indicators:
             return None
-        if self._constant is not None:
-            return FixedBlur(problem, free_terms, self._constant)
-        return WeightedBlur(problem, free_terms) if self.width <= problem.n else None
+        if problem.is_gaussian:
+            return FixedBlur(problem, problem.unweighted_squares)
+        return WeightedBlur(problem) if problem.p < problem.n else None
 
     def _quadratic(self, rng: np.random.Generator, state: State) -> Quadratic:
         """The likelihood given freshly drawn latent variables."""
-        if self._constant is not None:
-            return self._constant
         problem = self.problem
+        if problem.is_gaussian:
+            return problem.unweighted_squares
         eta = problem.eta(state.coefficients)
         response, weights = problem.likelihood.augment(rng, problem.observed, eta, state.dispersion[:, None])
-        return Quadratic(self._columns, np.atleast_2d(response - self._eta_set_aside), weights)
+        return Quadratic(problem.columns, np.atleast_2d(response - problem.eta_at_origin), weights)
 
     def _log_fit(self, state: State, noise_prior: dispersion.PriorForm) -> LogFit:
         problem, (shape, scale) = self.problem, noise_prior
@@ -110,7 +101,7 @@ class ExactUpdate(CoefficientUpdate):
         if self._blur is not None:
             state = self._blur(rng, quadratic, state)
         prior = dispersion.noise_prior_form(rng, problem, state) if self._draws_noise else (0.0, 0.0)
-        step = self.run_moves(rng, Step(Target(problem, self.pins, quadratic, self._log_fit(state, prior)), state))
+        step = self.run_moves(rng, Step(Target(problem, quadratic, self._log_fit(state, prior)), state))
         if not self._draws_noise:
             return step.draw(rng)
         if not self._integrates_slopes:
@@ -124,12 +115,12 @@ class ExactUpdate(CoefficientUpdate):
         return step.with_state(step.state._replace(dispersion=self.noise_conditional(step, prior).draw(rng)))
 
     def noise_conditional(self, step: Step, prior: dispersion.PriorForm) -> InverseGammaLaw:
-        """The law from which this update draws sigma^2, while no coefficient is pinned."""
+        """The law from which this update draws sigma^2."""
         form = dispersion.noise_without_slopes if self._integrates_slopes else dispersion.noise_given_coefficients
         return form(self.problem, step, prior)
 
     def seconds(self, state: State) -> float:
-        latents = 0.0 if self.problem.is_gaussian else latent_seconds(self.problem.model, self.width)
+        latents = 0.0 if self.problem.is_gaussian else latent_seconds(self.problem.model)
         return super().seconds(state) + state.chains * latents
 
 
@@ -142,23 +133,13 @@ class MetropolisUpdate(CoefficientUpdate):
     def __init__(self, problem: Problem, pins: Pins, moves: Sequence[CollapsedMove], approximation: Quadratic) -> None:
         super().__init__(problem, pins, moves)
         self._approximation = approximation
-        self.target = Target(problem, pins, approximation.given_last(pins.in_response), _half_of_squares)
+        self.target = Target(problem, approximation, _half_of_squares)
         self._stretch = None if problem.has_indicators else Stretch(problem, approximation, pins)
 
     def remainder(self, state: State) -> Floats:
         return remainder(self.problem, self._approximation, state)
 
-    def remainder_change(self, step: Step, last: Floats) -> Floats:
-        """The rise in the remainder when the factor's last coefficients move to `last`, and the rest follow."""
-        coefficients = step.state.coefficients
-        now = coefficients[:, self.width - last.shape[-1] : self.width]
-        before, after = (step.draw(None, values).state.coefficients for values in (now, last))
-        moved = step.state._replace(coefficients=coefficients + after - before)
-        return self.remainder(moved) - self.remainder(step.state)
-
     def __call__(self, rng: np.random.Generator, state: State) -> Step:
-        if len(self.pins.coefficients) > self.problem.p:
-            return Step(self.target, state)
         log_likelihood = None
         if self._stretch is not None:
             state, log_likelihood = self._stretch.with_log_likelihood(rng, state)

@@ -32,12 +32,12 @@ class Focus(CollapsedMove):
     shortlist: Shortlist
 
     def __call__(self, rng: np.random.Generator, step: Step) -> tuple[Step, None]:
-        shortlist, (problem, pins, quadratic, _) = self.shortlist, step.target
-        if not shortlist.is_needed or not len((picks := shortlist.pick(rng, problem.free_terms(pins))).terms):
+        shortlist, (problem, quadratic, _) = self.shortlist, step.target
+        if not shortlist.is_needed or not len((picks := shortlist.pick(rng)).terms):
             return step, None
-        isolated = isolate(quadratic, step.precision, picks.columns, pins)
+        isolated = isolate(quadratic, step.precision, picks.columns)
         state = _switch(rng, step, shortlist.law, picks, isolated.rows)
-        precision = problem.precision(state)[:, : step.precision.shape[1]]
+        precision = problem.precision(state)
         moved = Step(step.target, state, isolated.rejoin(precision))
         if not shortlist.frozen:
             mean = moved.draw(None).state.coefficients
@@ -53,7 +53,7 @@ class Focus(CollapsedMove):
 
 def _switch(rng: np.random.Generator, step: Step, law: LocalScale, picks: Picks, rows: Floats) -> State:
     """The state with new scales. `rows` is the isolated regression in the picked columns."""
-    state, (problem, _, _, log_fit) = step.state, step.target
+    state, (problem, _, log_fit) = step.state, step.target
     widths, global_variance = problem.widths[picks.terms], state.global_variance[:, None]
     gram = rows @ rows.mT
 

@@ -98,7 +98,7 @@ class SignalLeap(CollapsedMove):
         return step.propose(moved, np.where((after[0] >= after[1]) == turns_on, log_ratio, -np.inf))
 
     def seconds(self, state: State) -> float:
-        return 3 * CALL_SECONDS + self._problem.factor_seconds(state, self._problem.p + 1)
+        return 3 * CALL_SECONDS + self._problem.factor_seconds(state)
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,4 +116,4 @@ class RivalSwap(CollapsedMove):
         return step.propose(state._replace(local_variance=variance), np.zeros(state.chains))
 
     def seconds(self, state: State) -> float:
-        return CALL_SECONDS + self.problem.factor_seconds(state, self.problem.p + 1)
+        return CALL_SECONDS + self.problem.factor_seconds(state)

@@ -88,4 +88,4 @@ class GlobalStep(CollapsedMove):
     def seconds(self, state: State) -> float:
         problem = self.problem
         rescaling = state.chains * rescaling_seconds(problem.n, problem.p + 1)
-        return CALL_SECONDS + min(rescaling, problem.factor_seconds(state, problem.p + 1))
+        return CALL_SECONDS + min(rescaling, problem.factor_seconds(state))

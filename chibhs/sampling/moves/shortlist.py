@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from chibhs.arrays import Bools, Floats, Ints
+from chibhs.arrays import Floats, Ints
 from chibhs.model.priors.base import LocalScale
 from chibhs.sampling.approximation import row_information
 from chibhs.sampling.problem import Problem, State
@@ -66,10 +66,10 @@ class Shortlist:
         self._lessons += 1
         self._interest += (expit(log_odds).mean(axis=0) - self._interest) / self._lessons
 
-    def pick(self, rng: np.random.Generator, free: Bools) -> Picks:
-        """Free terms in proportion to their interest, without replacement, and a rival for each that has one."""
+    def pick(self, rng: np.random.Generator) -> Picks:
+        """Terms in proportion to their interest, without replacement, and a rival for each that has one."""
         widths = self.problem.widths
-        eligible = np.flatnonzero((widths <= _WIDEST_TERM) & free & self.problem.shares_global)
+        eligible = np.flatnonzero((widths <= _WIDEST_TERM) & self.problem.shares_global)
         chosen = eligible[np.argsort(rng.standard_exponential(len(eligible)) / self._interest[eligible])[: self.size]]
         correlations = self._correlations(chosen, eligible) * (chosen[:, None] != eligible)
         contested, rivals = np.nonzero(correlations > _LEAST_RIVAL_CORRELATION)

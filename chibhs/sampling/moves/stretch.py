@@ -16,7 +16,7 @@ _MOST_DIRECTIONS = 300
 
 
 class Stretch(Move):
-    """Multiply all the free coefficients, and then one term's, together with the scales above them.
+    """Multiply all the coefficients, and then one term's, together with the scales above them.
 
     The second move needs an `approximation`, to say how the other coefficients should follow. Given `terms`,
     it picks among those, and is the only move.
@@ -26,14 +26,12 @@ class Stretch(Move):
         self, problem: Problem, approximation: Quadratic | None, pins: Pins, terms: Ints | None = None
     ) -> None:
         self.problem = problem
-        self.free = problem.p + 1 - len(pins.coefficients)
         self.moves_global = problem.has_global and not pins.global_scale
-        self.free_terms = problem.free_terms(pins)
-        self._terms = np.flatnonzero(self.free_terms) if terms is None else terms[self.free_terms[terms]]
+        self._terms = np.arange(len(problem.widths)) if terms is None else terms
         # Under light tails a term cannot grow far unless tau does.
         self._lifts_global = problem.shares_global & ~problem.local.cauchy_tailed & self.moves_global
         self._followers = (
-            self._term_directions(approximation) if approximation and self.free <= _MOST_DIRECTIONS else None
+            self._term_directions(approximation) if approximation and problem.p < _MOST_DIRECTIONS else None
         )
         self._proposals = [self._whole] if terms is None else []
         if self._followers is not None and len(self._terms):
@@ -41,16 +39,15 @@ class Stretch(Move):
 
     def _term_directions(self, approximation: Quadratic) -> Floats:
         """Row i: how the coefficients outside its term follow a unit change of coefficient i."""
-        gram = approximation.columns.gram[: self.free, : self.free]
+        gram = approximation.columns.gram
         scale = np.sqrt(np.diag(gram))
         # Any directions give a valid move; the ridge only keeps them defined when columns are dependent.
-        covariance = np.linalg.inv(gram / np.outer(scale, scale) + 1e-6 * np.eye(self.free)) / np.outer(scale, scale)
+        covariance = np.linalg.inv(gram / np.outer(scale, scale) + 1e-6 * np.eye(len(gram))) / np.outer(scale, scale)
         directions = np.zeros((self.problem.p, self.problem.p + 1))
         for end, width in zip(np.cumsum(self.problem.widths), self.problem.widths, strict=True):
-            if end <= self.free:
-                own = slice(end - width, end)
-                directions[own, : self.free] = np.linalg.solve(covariance[own, own], covariance[own])
-                directions[own, own] = np.eye(width)
+            own = slice(end - width, end)
+            directions[own] = np.linalg.solve(covariance[own, own], covariance[own])
+            directions[own, own] = np.eye(width)
         return directions
 
     def __call__(self, rng: np.random.Generator, state: State) -> State:
@@ -72,15 +69,14 @@ class Stretch(Move):
         return state, log_likelihood
 
     def _whole(self, rng: np.random.Generator, state: State, factor: Floats) -> tuple[State, Floats]:
-        coefficients = state.coefficients.copy()
-        coefficients[:, : self.free] *= factor
-        moved = state._replace(coefficients=coefficients)
+        moved = state._replace(coefficients=state.coefficients * factor)
         if self.moves_global:
             moved = moved._replace(global_variance=state.global_variance * factor[:, 0] ** 2)
         else:
-            follows = self.free_terms & self.problem.local.exist
-            moved = moved._replace(local_variance=state.local_variance * np.where(follows, factor**2, 1))
-        return moved, np.array(float(self.free))
+            moved = moved._replace(
+                local_variance=state.local_variance * np.where(self.problem.local.exist, factor**2, 1)
+            )
+        return moved, np.array(self.problem.p + 1.0)
 
     def _one_term(self, rng: np.random.Generator, state: State, factor: Floats) -> tuple[State, Floats]:
         problem = self.problem

@@ -45,9 +45,8 @@ class Proposal:
         self.problem, self.components, self.masses, self.pins = problem, components, masses, pins or Pins()
         self._shares = (1 - _EVEN_SHARE) * masses / masses.sum() + _EVEN_SHARE / len(masses)
         self._noise = None if self.pins.dispersion else integrated_noise(problem)
-        self._width = problem.p + 1 - len(self.pins.coefficients)
         distinct = components[:1] if problem.is_gaussian else components
-        self._quadratics = [component.quadratic.given_last(self.pins.coefficients) for component in distinct]
+        self._quadratics = [component.quadratic for component in distinct]
 
     @classmethod
     def fit(cls, problem: Problem, draws: State) -> Self:
@@ -75,7 +74,7 @@ class Proposal:
         """The nominal cost of weighing these chains."""
         problem, count = self.problem, len(self.components)
         total = count * (2 * CALL_SECONDS + 2e-7 * problem.p * state.chains)
-        total += len(self._quadratics) * problem.factor_seconds(state, self._width)
+        total += len(self._quadratics) * problem.factor_seconds(state)
         return total if problem.is_gaussian else total + state.chains * likelihood_seconds(problem.model)
 
     def draw(self, rng: np.random.Generator, like: State, whole: bool = False) -> tuple[State, Floats]:
@@ -96,7 +95,7 @@ class Proposal:
             noise_sd, coefficients = np.sqrt(problem.noise_variance(state)), state.coefficients.copy()
             for k, conditional in enumerate(conditionals):
                 chains = (owners == k) | problem.is_gaussian
-                coefficients[chains, : self._width] = conditional.draw(rng, noise_sd, np.zeros(0))[chains]
+                coefficients[chains] = conditional.draw(rng, noise_sd, np.zeros(0))[chains]
             state = state._replace(coefficients=coefficients)
         return state, self.log_weight(state, conditionals)
 
@@ -113,14 +112,14 @@ class Proposal:
         return parts - log_sum_exp(parts, 0)
 
     def _conditionals(self, state: State) -> list[Conditional]:
-        precision = self.problem.precision(state)[:, : self._width]
+        precision = self.problem.precision(state)
         return [self.problem.condition(quadratic, precision, state) for quadratic in self._quadratics]
 
     def _log_parts(self, state: State, conditionals: Sequence[Conditional]) -> Floats:
         """Each component's share times its density, over the posterior's."""
         problem = self.problem
         shared = problem.log_prior_of_log_scales(state)
-        shared += problem.log_prior_determinant(problem.precision(state)[:, : self._width], state)
+        shared += problem.log_prior_determinant(problem.precision(state), state)
         if problem.has_dispersion and self._noise is None:
             shared += problem.log_prior_of_dispersion(state.dispersion) + np.log(state.dispersion)
         evidences = np.array([self._log_integral(state, conditional) for conditional in conditionals])

@@ -30,8 +30,8 @@ class ScaleProposal:
         distance = log_tau - self._bend
         return np.column_stack([np.ones_like(distance), distance, np.abs(distance)])
 
-    def _proposed_terms(self, state: State, pins: Pins) -> Bools:
-        proposed: Bools = state.included & self._problem.free_terms(pins) & self._problem.local.exist
+    def _proposed_terms(self, state: State) -> Bools:
+        proposed: Bools = state.included & self._problem.local.exist
         return proposed
 
     def draw(self, rng: np.random.Generator, state: State, pins: Pins) -> State:
@@ -42,7 +42,7 @@ class ScaleProposal:
             included = rng.random(state.included.shape) < self._inclusion
             state = state._replace(included=included, local_variance=self._problem.local.draw(rng, state.chains))
         if self._local is not None:
-            state = state._replace(local_variance=self._local.draw(rng, state, self._proposed_terms(state, pins)))
+            state = state._replace(local_variance=self._local.draw(rng, state, self._proposed_terms(state)))
         if self._dispersion is not None and not pins.dispersion:
             trend = self._trend_basis(0.5 * np.log(state.global_variance)) @ self._trend
             state = state._replace(dispersion=np.exp(trend + self._dispersion.draw(rng, state.chains)))
@@ -57,7 +57,7 @@ class ScaleProposal:
         if self._problem.has_indicators:
             total += np.log(np.where(state.included, self._inclusion, 1 - self._inclusion)).sum(axis=1)
         if self._local is not None:
-            total += np.vecdot(self._local.log_densities(state), self._proposed_terms(state, pins))
+            total += np.vecdot(self._local.log_densities(state), self._proposed_terms(state))
         if self._dispersion is not None and not pins.dispersion:
             total += self._dispersion.log_density(np.log(state.dispersion) - self._trend_basis(log_tau) @ self._trend)
         return total

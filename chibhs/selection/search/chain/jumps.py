@@ -60,7 +60,7 @@ class Swap(CollapsedMove):
         return step.propose(moved, np.where(state.included[one], log_ratio, -np.inf))
 
     def seconds(self, state: State) -> float:
-        return 2 * CALL_SECONDS + self.problem.factor_seconds(state, 0)
+        return 2 * CALL_SECONDS + self.problem.factor_seconds(state)
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class Leap(CollapsedMove):
         return step.propose(state._replace(local_variance=local), np.where(eligible[place], before - after, -np.inf))
 
     def seconds(self, state: State) -> float:
-        return self.shortlist.is_needed * (2 * CALL_SECONDS + self.shortlist.problem.factor_seconds(state, 0))
+        return self.shortlist.is_needed * (2 * CALL_SECONDS + self.shortlist.problem.factor_seconds(state))
 
 
 class Resize(CollapsedMove):
@@ -160,4 +160,4 @@ class Resize(CollapsedMove):
         )
 
     def seconds(self, state: State) -> float:
-        return 2 * CALL_SECONDS + self.problem.factor_seconds(state, 0)
+        return 2 * CALL_SECONDS + self.problem.factor_seconds(state)

@@ -33,14 +33,14 @@ class SearchProblem(Problem):
         distances: Floats = state.coefficients - self.prior_mean * self._held(state)
         return distances
 
-    def condition(self, quadratic: Quadratic, precision: Floats, state: State, tail_size: int = 1) -> Active:
+    def condition(self, quadratic: Quadratic, precision: Floats, state: State) -> Active:
         return Active(quadratic, self._held(state), precision, self.prior_mean)
 
     def largest_width(self, state: State) -> int:
         """Of any chain's bordered factor."""
         return int((state.included @ self.widths).max()) + 2
 
-    def factor_seconds(self, state: State, width: int) -> float:
+    def factor_seconds(self, state: State) -> float:
         held = self.largest_width(state)
         return CALL_SECONDS + state.chains * (factor_seconds(held, held) + 5e-9 * held**2)
 

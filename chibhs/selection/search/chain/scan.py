@@ -70,7 +70,7 @@ class Scan(CollapsedMove):
     def seconds(self, state: State) -> float:
         columns, held = int(self.problem.widths[self.terms].sum()), self.problem.largest_width(state)
         sweeping = state.chains * columns * (1e-8 * (held + columns) + 1e-10 * held**2)
-        return 5e-5 * len(self.terms) + sweeping + self.problem.factor_seconds(state, held)
+        return 5e-5 * len(self.terms) + sweeping + self.problem.factor_seconds(state)
 
 
 def _scan(rng: np.random.Generator, problem: SearchProblem, step: Step, order: Ints) -> tuple[Bools, Floats]:
