@@ -33,18 +33,18 @@ def likelihood_seconds(model: Model) -> float:
     return model.design.n * (_SECONDS_PER_DENSITY + model.design.p * 5e-10)
 
 
-def latent_seconds(model: Model) -> float:
+def latent_seconds(model: Model, width: int) -> float:
     """One chain's latent variables, and its weighted cross products."""
     if isinstance(model.likelihood, Gaussian):
         return 0.0
-    width = model.design.p + 1
     gram = width * (width / _FLOPS + 1e-9) if width <= model.design.n else 0.0
     return model.design.n * (model.likelihood.seconds_per_row + gram)
 
 
 def chain_count(model: Model, long_run: bool = False) -> int:
     """Enough chains to hide the cost of calling NumPy. Each must be warmed up, which only a long run repays."""
-    chain = factor_seconds(model.design.n, model.design.p + 1) + latent_seconds(model)
+    width = model.design.p + 1
+    chain = factor_seconds(model.design.n, width) + latent_seconds(model, width)
     doublings = np.round(np.log2(_ARRAY_SECONDS_A_SWEEP / chain))
     return int(2 ** (np.clip(doublings + 1, 2, 7) if long_run else np.clip(doublings, 2, 5)))
 

@@ -120,7 +120,7 @@ class ExactUpdate(CoefficientUpdate):
         return form(self.problem, step, prior)
 
     def seconds(self, state: State) -> float:
-        latents = 0.0 if self.problem.is_gaussian else latent_seconds(self.problem.model)
+        latents = 0.0 if self.problem.is_gaussian else latent_seconds(self.problem.model, self.problem.p + 1)
         return super().seconds(state) + state.chains * latents
 
 
