@@ -49,7 +49,8 @@ class Anchor:
         if problem.has_dispersion:
             distances = np.abs(np.log(draws.dispersion / dispersion))
             draws = draws.select(distances <= np.quantile(distances, _NEAREST_SHARE))
-        self.draws = draws._replace(dispersion=np.full(draws.chains, dispersion))
+        self.dispersion = dispersion
+        self.draws = self.with_dispersion(draws)
         self.at, self.offset = self.draws.select(slice(1)), 0.0
         if problem.is_gaussian:
             free = Level(problem, problem.unweighted_squares, -problem.n / 2 * np.log(2 * np.pi * dispersion))
@@ -64,3 +65,6 @@ class Anchor:
         self.copies = self.blurring.anchor(draws.coefficients[:, :-1], grid.matching_energies())
         self.scales = PinnedScales(grid, problem.sum_by_term(self.copies[None] ** 2)[0] / self.blurring.noise_sd**2)
         self.log_likelihood = self.blurring.log_likelihood(self.copies)
+
+    def with_dispersion(self, state: State) -> State:
+        return state._replace(dispersion=np.full(state.chains, self.dispersion))

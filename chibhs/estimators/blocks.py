@@ -10,10 +10,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from chibhs.arrays import Floats
-from chibhs.estimators.anchors import Anchor
-from chibhs.estimators.blurring import Level
-from chibhs.sampling.algebra.gaussian import Conditional
-from chibhs.sampling.approximation import remainder
 from chibhs.sampling.moves.dispersion import log_posterior_of_log_size, noise_prior_form
 from chibhs.sampling.moves.scales import global_conditional
 from chibhs.sampling.problem import Pins, Problem, State
@@ -94,51 +90,6 @@ class SizeBlock(DispersionBlock):
     def weight_while_pinned(self, rng: np.random.Generator, sweep: Sweep, step: Step) -> Floats:
         fresh = np.exp(self.approximation.draw(rng, step.state.chains))
         return self._weight(sweep, step.state._replace(dispersion=fresh))
-
-
-@dataclass(frozen=True, eq=False)
-class CopiesBlock:
-    """The blurred copies from `start` to `stop`. Their Gaussian ordinate is the ratio of two marginal densities.
-
-    `upper` is None where they are the last. With `has_remainder` the lower run has the true likelihood and the
-    upper its approximation, and Chen's weight corrects for that.
-    """
-
-    name: str
-    anchor: Anchor
-    lower: Level
-    upper: Level | None
-    has_remainder: bool
-
-    def weight_while_free(self, rng: np.random.Generator, sweep: Sweep, step: Step) -> Floats:
-        conditional = _conditional_of(self.lower, step)
-        weight = self._log_upper(step.state, None) - self.lower.log_marginal(step.state, conditional)
-        return weight - self._remainder(step.state)
-
-    def weight_while_pinned(self, rng: np.random.Generator, sweep: Sweep, step: Step) -> Floats:
-        return self.weight_of_scales(rng, step.state, step.conditional)
-
-    def weight_of_scales(self, rng: np.random.Generator, state: State, upper: Conditional | None = None) -> Floats:
-        """For scales from the upper run."""
-        conditional = upper if upper is not None and self.upper is self.lower else self.lower.condition(state)
-        if self.has_remainder:
-            noise_sd = np.sqrt(self.lower.problem.noise_variance(state))
-            state = state._replace(coefficients=conditional.draw(rng, noise_sd, np.zeros(0)))
-        return self._log_upper(state, upper) - self.lower.log_marginal(state, conditional) - self._remainder(state)
-
-    def _log_upper(self, state: State, conditional: Conditional | None) -> Floats:
-        if self.upper is None:
-            return self.anchor.log_likelihood + self.anchor.scales.log_likelihood(state)
-        return self.upper.log_marginal(state, conditional or self.upper.condition(state))
-
-    def _remainder(self, state: State) -> Floats | float:
-        if not self.has_remainder:
-            return 0.0
-        return remainder(self.lower.problem, self.lower.quadratic, state) - self.anchor.offset
-
-
-def _conditional_of(level: Level, step: Step) -> Conditional:
-    return step.conditional if step.target.quadratic is level.quadratic else level.condition(step.state)
 
 
 def dispersion_block(problem: Problem, draws: State) -> DispersionBlock | None:

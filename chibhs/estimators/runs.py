@@ -8,6 +8,8 @@ import numpy as np
 
 from chibhs.arrays import Floats
 from chibhs.estimators.budget import Budget
+from chibhs.sampling.cost import CALL_SECONDS, batch_size
+from chibhs.sampling.moves.leaps import ModeJump, Proposer
 from chibhs.sampling.posterior.diagnostics import effective_sample_size, split_rhat
 from chibhs.sampling.problem import State
 from chibhs.sampling.step import Step
@@ -22,6 +24,7 @@ _SNAPSHOTS = 32
 _NEGLIGIBLE_VARIANCE = 1e-14
 # However alike its weights, a run may well have missed a region that deserved this many of its effective draws.
 _UNSEEN_DRAWS = 2.0
+_USEFUL_ACCEPTANCE, _SWEEPS_A_FUTILE_JUMP = 0.3, 8
 
 Weigher = Callable[[Sweep, Step], Floats]
 
@@ -92,19 +95,15 @@ class Run(ABC):
 
 
 class IndependentRun(Run):
-    """Independent draws, of which `weigh` gives the log weights of one batch."""
+    """The last of a sequence of runs: batches of draws from a proposal, each about as costly as a sweep."""
 
-    def __init__(self, weigh: Callable[[], Floats], batch: int, seconds_per_batch: float) -> None:
-        super().__init__(batch, seconds_per_batch)
-        self._weigh = weigh
-
-    @property
-    def backward(self) -> Floats:
-        """It is the first run or the last, so its one weight serves whichever side it is asked for."""
-        return self.forward
+    def __init__(self, rng: np.random.Generator, proposal: Proposer, like: State) -> None:
+        count = batch_size(proposal.seconds(like) / like.chains)
+        self._rng, self._proposal, self._like = rng, proposal, like.select(np.zeros(count, dtype=np.intp))
+        super().__init__(count, CALL_SECONDS + proposal.seconds(self._like))
 
     def _record_sweep(self) -> None:
-        self._forward.append(self._weigh())
+        self._backward.append(-self._proposal.draw(self._rng, self._like)[1])
 
 
 class MarkovRun(Run):
@@ -136,11 +135,12 @@ class MarkovRun(Run):
         """Evenly spaced states, thinned so that memory does not grow with the run."""
         return self._snapshots[-(-self.start // self._stride) :]
 
-    def _move(self) -> None:
+    def _move(self) -> Step:
         step = self.sweep(self.rng, self.state)
         self.state = step.state
         for weigh, trace in self._weighers:
             trace.append(weigh(self.sweep, step))
+        return step
 
     def _record_sweep(self) -> None:
         self._move()
@@ -170,3 +170,40 @@ class MarkovRun(Run):
             checks.append(("the weights", split_rhat(series), 1.0))
         found = (Mixing(float(r), float((r - 1) / ((RHAT_LIMIT - 1) * slack)), name) for name, r, slack in checks)
         return max(found, key=lambda mixing: mixing.excess)
+
+
+class JumpingRun(MarkovRun):
+    """The run before an `IndependentRun`. After a sweep a chain may jump to a draw from that run's proposal.
+
+    The sweeps explore where the proposal is thin, and the jumps take away most of their autocorrelation.
+    """
+
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        sweep: Sweep,
+        state: State,
+        proposal: Proposer,
+        backward: Weigher | None = None,
+        weighing_seconds: float = 0.0,
+        snapshots: int = _SNAPSHOTS,
+    ) -> None:
+        self._jump_seconds = CALL_SECONDS + proposal.seconds(state)
+        weighing_seconds += self._jump_seconds + (CALL_SECONDS if proposal.reuses_factor else proposal.seconds(state))
+        super().__init__(rng, sweep, state, None, backward, weighing_seconds, snapshots)
+        self._jump, self._sweeps_a_jump, self._jumps_taken = ModeJump(proposal), 1, 0
+
+    def space_futile_jumps(self) -> None:
+        """Called once, after the first sweeps. A jump costs nearly a sweep, so one seldom taken is seldom tried."""
+        if self._jumps_taken < _USEFUL_ACCEPTANCE * self.length * self.chains:
+            self._sweeps_a_jump = _SWEEPS_A_FUTILE_JUMP
+            self.seconds_per_sweep -= self._jump_seconds * (1 - 1 / _SWEEPS_A_FUTILE_JUMP)
+
+    def _move(self) -> Step:
+        step, proposal = super()._move(), self._jump.proposal
+        weight = proposal.log_weight(self.state, [step.conditional] if proposal.reuses_factor else None)
+        if self.length % self._sweeps_a_jump == 0:
+            self.state, weight, jumps = self._jump.with_weight(self.rng, self.state, weight)
+            self._jumps_taken += int(jumps.sum())
+        self._forward.append(-weight)
+        return step

@@ -11,7 +11,7 @@ import chibhs
 from chibhs.estimators import blocks, budget, ladder, ratio
 from chibhs.estimators.estimate import reconcile
 from chibhs.estimators.result import Estimate
-from chibhs.estimators.runs import IndependentRun
+from chibhs.estimators.runs import Run
 from chibhs.model import catalogue
 from chibhs.sampling import cost
 from chibhs.sampling.sweep import Sweep
@@ -34,7 +34,11 @@ def test_the_error_is_honest_over_many_seeds(method):
 
 def test_the_error_allows_for_a_region_that_a_run_may_miss():
     """The weights are nearly equal, but for one in 200 that is zero. One run in seven draws none of those."""
-    rng, replicates, run = np.random.default_rng(1), 1000, IndependentRun(lambda: np.zeros(0), 400, 0.0)
+
+    class Independent(Run):
+        _record_sweep = None
+
+    rng, replicates, run = np.random.default_rng(1), 1000, Independent(400, 0.0)
     weights = (rng.random((replicates, 400)) > 0.005) * rng.lognormal(-5e-7, 1e-3, (replicates, 400))
     errors = np.sqrt([run.variance_of_mean(row / row.mean() - 1)[0] for row in weights])
     missed = np.mean(np.abs(np.log(weights.mean(axis=1) / 0.995)) > 1.96 * errors)
@@ -134,6 +138,17 @@ def test_a_job_too_large_for_memory_is_refused(monkeypatch):
 
 def test_the_orchestrator_names_no_prior_or_likelihood():
     names = {word for kind in (*catalogue.PRIORS, *catalogue.LIKELIHOODS) for word in (kind.__name__, f'"{kind.name}"')}
-    for module in ("ladder", "blocks", "anchors", "blurring", "pinned", "textbook", "refine", "runs", "pilot"):
+    for module in (
+        "ladder",
+        "blocks",
+        "anchors",
+        "blurring",
+        "copies",
+        "pinned",
+        "textbook",
+        "refine",
+        "runs",
+        "pilot",
+    ):
         source = re.sub(r'(?s)""".*?"""', "", Path(ladder.__file__).with_name(f"{module}.py").read_text())
         assert not names & set(re.findall(r'"[\w+]+"|\w+', source))

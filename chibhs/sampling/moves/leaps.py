@@ -1,14 +1,16 @@
 """Moves between the modes that the survey has found."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from chibhs.arrays import Bools, Floats, Ints
+from chibhs.sampling.algebra.gaussian import Conditional
 from chibhs.sampling.cost import CALL_SECONDS, batch_size
 from chibhs.sampling.moves.base import CollapsedMove, Move, accept
 from chibhs.sampling.problem import Problem, State, pool
-from chibhs.sampling.proposal.mixture import Proposal
 from chibhs.sampling.step import Step
 from chibhs.variates.split_logistic import SplitLogistic
 
@@ -18,13 +20,35 @@ _AT_SIZE = SplitLogistic(median=-0.1, left_scale=0.35, right_scale=0.5)
 _BELOW_SIZE, _OWN_EFFECT = SplitLogistic(median=-3.0, left_scale=1.5, right_scale=0.8), 0.25
 
 
+class Proposer(Protocol):
+    """A source of independent draws. A weight is the unnormalised posterior over their density."""
+
+    @property
+    def problem(self) -> Problem: ...
+
+    @property
+    def reuses_factor(self) -> bool:
+        """Whether a sweep's own conditional serves `log_weight`."""
+
+    def draw(self, rng: np.random.Generator, like: State, whole: bool = False) -> tuple[State, Floats]:
+        """States that agree with `like` in what is pinned, and their log weights.
+
+        With `whole`, they also get what the weight has integrated out.
+        """
+
+    def log_weight(self, state: State, conditionals: Sequence[Conditional] | None = None) -> Floats: ...
+
+    def seconds(self, state: State) -> float:
+        """The nominal cost of weighing these chains."""
+
+
 class ModeJump(Move):
     """An independence sampler (Tierney, 1994) for all that is free, from a proposal with a part for each mode.
 
     Its draws depend on no chain, so where they are cheap it makes those of several sweeps at once.
     """
 
-    def __init__(self, proposal: Proposal) -> None:
+    def __init__(self, proposal: Proposer) -> None:
         self.proposal = proposal
         self._stock: list[tuple[State, Floats]] = []
 

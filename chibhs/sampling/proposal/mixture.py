@@ -39,7 +39,7 @@ class Component:
 
 
 class Proposal:
-    """With no pins, the mean weight of its draws is the evidence. With some, the weights lack a constant."""
+    """A `Proposer`. With no pins, the mean weight of its draws is the evidence; with some, it lacks a constant."""
 
     def __init__(self, problem: Problem, components: Sequence[Component], masses: Floats, pins: Pins | None = None):
         self.problem, self.components, self.masses, self.pins = problem, components, masses, pins or Pins()
@@ -67,21 +67,15 @@ class Proposal:
 
     @property
     def reuses_factor(self) -> bool:
-        """Whether a sweep's own conditional serves `log_weight`."""
         return self._noise is not None
 
     def seconds(self, state: State) -> float:
-        """The nominal cost of weighing these chains."""
         problem, count = self.problem, len(self.components)
         total = count * (2 * CALL_SECONDS + 2e-7 * problem.p * state.chains)
         total += len(self._quadratics) * problem.factor_seconds(state)
         return total if problem.is_gaussian else total + state.chains * likelihood_seconds(problem.model)
 
     def draw(self, rng: np.random.Generator, like: State, whole: bool = False) -> tuple[State, Floats]:
-        """States that agree with `like` in what is pinned, and their log weights.
-
-        With `whole`, they also get what the weight has integrated out.
-        """
         problem, state = self.problem, self.components[0].scales.draw(rng, like, self.pins)
         owners = np.zeros(like.chains, dtype=np.intp)
         if len(self.components) > 1:
@@ -100,7 +94,6 @@ class Proposal:
         return state, self.log_weight(state, conditionals)
 
     def log_weight(self, state: State, conditionals: Sequence[Conditional] | None = None) -> Floats:
-        """The unnormalised posterior over the proposal."""
         parts = self._log_parts(state, conditionals or self._conditionals(state))
         return self.problem.log_prior_of_subset(state.included) - (
             parts[0] if len(parts) == 1 else log_sum_exp(parts, 0)
