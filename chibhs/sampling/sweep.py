@@ -13,13 +13,15 @@ from chibhs.sampling.moves.coefficients import CoefficientUpdate, ExactUpdate, M
 from chibhs.sampling.moves.dispersion import SizeStep
 from chibhs.sampling.moves.focus import Focus
 from chibhs.sampling.moves.leaps import ModeJump, RivalSwap, SignalLeap
-from chibhs.sampling.moves.scales import GlobalStep, ScaleUpdate, Trade
+from chibhs.sampling.moves.scales import GlobalStep, NullsFollow, ScaleUpdate, Trade
 from chibhs.sampling.moves.stretch import Stretch
 from chibhs.sampling.problem import Pins, Problem, State
 from chibhs.sampling.step import Step
 from chibhs.sampling.tuning import Tuning
 
 _LOOSE_STRETCHES = 2
+# With this many terms, one step that the null terms follow moves tau further than a plain step and a trade.
+_MANY_TERMS = 20
 _MOST_GLOBAL_STEPS, _MOST_LEAPS, _CHOICES_A_LEAP = 4, 4, 4
 
 
@@ -29,6 +31,9 @@ class Sweep:
     def __init__(self, problem: Problem, tuning: Tuning, pins: Pins | None = None) -> None:
         self.problem, self.tuning, self.pins = problem, tuning, pins or Pins()
         self._moves_global = problem.has_global and not self.pins.global_scale
+        self._nulls_follow = (
+            problem.local.cauchy_tailed.sum() >= _MANY_TERMS and problem.p < problem.n and not problem.has_indicators
+        )
         self.exact: ExactUpdate | None = None
         self.metropolis: MetropolisUpdate | None = None
         if problem.r_squared_form is not None:
@@ -71,7 +76,7 @@ class Sweep:
         moves.append(ScaleUpdate(problem, self._moves_global))
         if not tuning.extra_moves:
             return moves
-        if self._moves_global and problem.model.prior.local_scale is not None:
+        if self._moves_global and problem.model.prior.local_scale is not None and not self._nulls_follow:
             moves.append(Trade(problem, tuning.trade_walk))
         if (loose := tuning.survey.loose) is not None:
             moves += [Stretch(problem, loose.quadratic, pins, loose.terms)] * _LOOSE_STRETCHES
@@ -95,7 +100,9 @@ class Sweep:
                 moves += _repeated(RivalSwap(problem, pairs), len(pairs))
         if len(needs := np.array([row for row in tuning.survey.hidden if can_leap[row > 0].all()])):
             moves += _repeated(SignalLeap(problem, needs), len(needs))
-        if self._moves_global:
+        if self._moves_global and self._nulls_follow:
+            moves.append(NullsFollow(problem, tuning.global_walk))
+        elif self._moves_global:
             # With far more columns than rows, tau's posterior is long and a further step in it costs little.
             is_cheap = is_exact and not problem.has_indicators
             steps = min(1 + problem.p // (4 * problem.n), _MOST_GLOBAL_STEPS) if is_cheap else 1

@@ -15,7 +15,7 @@ from chibhs.model.likelihoods.logistic import Logistic
 from chibhs.model.priors import half_cauchy
 from chibhs.sampling import approximation
 from chibhs.sampling.modes.survey import Loose, Survey
-from chibhs.sampling.moves import focus, leaps
+from chibhs.sampling.moves import focus, leaps, scales
 from chibhs.sampling.problem import Problem, State, pool
 from chibhs.sampling.proposal.mixture import Component, Proposal
 from chibhs.sampling.sweep import Sweep
@@ -265,6 +265,21 @@ def test_stretching_a_slope_that_an_extreme_row_pins(options):
 def test_a_term_with_a_prior_of_its_own(options):
     own = {"b": chibhs.Normal(mean=0.5, sd=0.7)}
     assert largest_z("horseshoe", columns=RIVALS, own_priors=own, **options) < LIMIT_IN_SE
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"prior": "horseshoe", "only": scales.NullsFollow},
+        {"prior": "horseshoe+", "likelihood": "student_t"},
+        {"prior": "horseshoe", "own_priors": {"b": chibhs.Normal(mean=0.5, sd=0.7)}, "only": scales.NullsFollow},
+        {"prior": "horseshoe(scale=0.3)", "likelihood": "poisson", "moves": "approximation"},
+    ],
+    ids=describe,
+)
+def test_a_step_in_tau_that_the_null_terms_follow(options, monkeypatch):
+    monkeypatch.setattr("chibhs.sampling.sweep._MANY_TERMS", 1)
+    assert largest_z(**options, columns=RIVALS) < LIMIT_IN_SE
 
 
 ALONE = [

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from chibhs.arrays import Floats
+from chibhs.sampling.algebra.triangular import diagonals
 from chibhs.sampling.cost import CALL_SECONDS, rescaling_seconds
 from chibhs.sampling.moves.base import CollapsedMove, Move, RandomWalk, accept
 from chibhs.sampling.problem import Problem, State
@@ -89,3 +90,31 @@ class GlobalStep(CollapsedMove):
         problem = self.problem
         rescaling = state.chains * rescaling_seconds(problem.n, problem.p + 1)
         return CALL_SECONDS + min(rescaling, problem.factor_seconds(state))
+
+
+class NullsFollow(GlobalStep):
+    """A step in log tau that the terms lost in the noise follow, while each clear signal keeps its tau lambda_j.
+
+    A plain step is held back by the signals, and a trade by the others. With x_j a term's prior sd over its standard
+    error, this one adds the step to log(exp(x_j) - 1), which multiplies a small x_j and hardly changes a large one.
+    """
+
+    def __call__(self, rng: np.random.Generator, step: Step) -> tuple[Step, Floats]:
+        problem, state = self.problem, step.state
+        change, follows = self.walk.propose(rng, state.chains), problem.local.cauchy_tailed & problem.shares_global
+        information = problem.sum_by_term(diagonals(step.target.quadratic.bordered_gram)[:, :-2]) / problem.widths
+        before = np.sqrt(state.global_variance[:, None] * state.local_variance * information)
+        slopes = -np.expm1(-before)
+        after = np.logaddexp(0, before + np.log(slopes) + change[:, None])
+        log_jacobian = np.log(-np.expm1(-after) / after * before / slopes) @ follows
+        gain = np.exp(2 * change)
+        moved = state._replace(
+            global_variance=state.global_variance * gain,
+            local_variance=state.local_variance * np.where(follows, (after / before) ** 2 / gain[:, None], 1.0),
+        )
+        prior_ratio = problem.log_prior_of_log_scales(moved) - problem.log_prior_of_log_scales(state)
+        proposed, log_ratio = step.propose(moved, log_jacobian + prior_ratio)
+        return proposed, self.walk.learn(log_ratio)
+
+    def seconds(self, state: State) -> float:
+        return super().seconds(state) + 5e-8 * self.problem.p * state.chains
