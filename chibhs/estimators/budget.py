@@ -65,6 +65,11 @@ class Budget:
     def stopped_by_clock(self) -> bool:
         return self._elapsed / self._max_seconds > self.spent / WORK_CAP
 
+    def shortfall(self, se: float, target_se: float) -> str:
+        """The warning for an estimate that has used this up."""
+        limit = "max_seconds; raise it" if self.stopped_by_clock else "the cap on work; raise target_se"
+        return f"Sampling stopped with an error of {se:.2g} (the target is {target_se:g}) at {limit}."
+
     def expect(self, further_work: float) -> None:
         self._expected = self.spent + min(further_work, self.remaining)
 

@@ -10,6 +10,7 @@ from chibhs.errors import NumericalError
 from chibhs.estimators.bridge import Bridge
 from chibhs.estimators.budget import Budget, Progress
 from chibhs.estimators.exact import exact, has_exact_form
+from chibhs.estimators.importance import importance
 from chibhs.estimators.ladder import Ladder
 from chibhs.estimators.options import RunOptions
 from chibhs.estimators.pilot import explore
@@ -75,6 +76,10 @@ def _sample(method: str, model: Model, options: RunOptions, progress: Progress |
     def begin(name: str) -> Estimator:
         return _ESTIMATORS[name](stream(name), pilot, options, copy.copy(budget))
 
+    if method == "importance":
+        if (found := importance(stream(method), Problem(model), options, budget)) is not None:
+            return found
+        method = "bridge"
     pilot = explore(stream("pilot"), Problem(model), budget, options.rough)
     if method != "auto":
         return begin(method).finish()

@@ -218,10 +218,7 @@ def conclude(
         )
     stopped = []
     if (faults or found.se > options.target_se) and budget.is_used_up:
-        limit = "max_seconds; raise it" if budget.stopped_by_clock else "the cap on work; raise target_se"
-        stopped.append(
-            f"Sampling stopped with an error of {found.se:.2g} (the target is {options.target_se:g}) at {limit}."
-        )
+        stopped.append(budget.shortfall(found.se, options.target_se))
     return replace(estimate, reliable=not faults, warnings=(*faults, *stopped))
 
 

@@ -23,7 +23,7 @@ _POOLED_SHARE = 0.004
 
 
 class LocalProposal:
-    def __init__(self, problem: Problem, quadratic: Quadratic, draws: State) -> None:
+    def __init__(self, problem: Problem, quadratic: Quadratic, draws: State, with_parents: bool = True) -> None:
         self._shares_global, log_tau = problem.shares_global, 0.5 * np.log(draws.global_variance)
         log_scales = 0.5 * np.log(problem.global_factor(draws) * draws.local_variance)
         kernel = self._make_bins(log_tau, problem.has_global)
@@ -34,7 +34,9 @@ class LocalProposal:
         shrinkage = 1 / (1 + draws.included * np.exp(2 * (log_scales + self._units)))
         large = np.maximum(np.quantile(log_scales, 0.8, axis=0), -self._units)
         support = found.log_likelihood(problem.widths, slice(0, terms), large[:, None])[..., 0]
-        self._parents, self._depths = choose_parents(shrinkage, support, log_tau)
+        self._parents, self._depths = np.arange(terms), np.zeros(terms, dtype=np.intp)
+        if with_parents:
+            self._parents, self._depths = choose_parents(shrinkage, support, log_tau)
         self._classes = len(_CLASS_CUTS) + 1 if self._depths.any() else 1
         classes = self._parent_classes(log_scales, draws.included, np.arange(terms))
         membership = classes.T[:, None] == np.arange(self._classes)[:, None]

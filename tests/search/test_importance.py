@@ -1,0 +1,56 @@
+"""The estimator of a search's listed models."""
+
+import numpy as np
+import pytest
+
+from chibhs.estimators import importance
+from chibhs.estimators.estimate import estimate
+from chibhs.estimators.options import RunOptions
+from tests.estimators.test_modes import collinear, leverage
+from tests.oracles.gaussian import gaussian_log_evidence
+from tests.oracles.glm import glm_log_evidence
+from tests.oracles.hard import unit
+from tests.support import assert_within_error, model_of, simulate
+
+OPTIONS = RunOptions(1, target_se=0.01, method="importance")
+
+
+@pytest.mark.parametrize(
+    ("kind", "prior", "likelihood"),
+    [
+        ("continuous", "horseshoe", "gaussian"),
+        ("continuous", "lasso", "gaussian"),
+        ("continuous", "ridge", "student_t"),
+        ("binary", "horseshoe", "logistic"),
+        ("count", "horseshoe+", "poisson"),
+    ],
+)
+def test_it_matches_quadrature(kind, prior, likelihood):
+    data = simulate(80, [0.6, 0.0] if likelihood == "gaussian" else [0.5], kind)
+    X, y = unit(data.drop(columns="y").to_numpy()), data["y"].to_numpy()
+    known = (
+        gaussian_log_evidence(X, y, prior) if likelihood == "gaussian" else glm_log_evidence(X, y, likelihood, prior)
+    )
+    found = estimate(model_of("y ~ .", data, prior, likelihood), OPTIONS)
+    assert (found.method, found.se <= 0.01) == ("importance", True)
+    assert_within_error(found, known)
+
+
+@pytest.mark.parametrize("make", [collinear, leverage])
+def test_the_bridge_takes_over_where_there_is_another_mode(make):
+    case = make()
+    found = estimate(model_of(case.formula, case.data, **case.options), RunOptions(1, method="importance"))
+    assert found.method == "bridge"
+    assert_within_error(found, *case.answer())
+
+
+def test_weights_with_a_heavy_tail_give_no_estimate(monkeypatch):
+    draw = importance.Proposal.draw
+
+    def with_a_tail(self, rng, like, whole=False):
+        state, log_weights = draw(self, rng, like, whole)
+        return state, log_weights + (0 if whole else rng.standard_exponential(like.chains))
+
+    monkeypatch.setattr(importance.Proposal, "draw", with_a_tail)
+    problem = importance.Problem(model_of("y ~ .", simulate(80, [0.6, 0.0])))
+    assert importance.importance(np.random.default_rng(1), problem, OPTIONS, importance.Budget()) is None
