@@ -31,7 +31,9 @@ CASES = [
 
 
 def repeat(case: Case, target_se: float, seeds: int) -> list[str]:
-    runs = [timed(partial(case.evidence, method="chib", target_se=target_se, seed=seed)) for seed in range(seeds)]
+    runs = [
+        timed(partial(case.evidence, method="chib", target_se=target_se, seed=seed, jobs=1)) for seed in range(seeds)
+    ]
     return [
         f"{np.mean([found.se for found, _ in runs]):.3f}",
         f"{rms([found.log_evidence - case.known for found, _ in runs]):.3f}",
@@ -52,7 +54,7 @@ def sweep_microseconds(n: int) -> float:
 def logistic(n: int, method: str) -> tuple[float, float, bool]:
     X, eta = sparse_problem(n, 10)
     data = frame(X, (np.random.default_rng(1).logistic(size=n) < eta / 2).astype(int))
-    found, seconds = timed(lambda: chibhs.evidence("y ~ .", data, likelihood="logistic", method=method, seed=1))
+    found, seconds = timed(lambda: chibhs.evidence("y ~ .", data, likelihood="logistic", method=method, seed=1, jobs=1))
     return seconds, found.se, found.reliable
 
 
@@ -69,7 +71,7 @@ def main() -> None:
     times = {}
     for listed in [] if args.quick else reference_cases(args.reference):
         if listed["tag"] == "likelihoods":
-            run = partial(as_case(args.reference, listed).evidence, method="chib", seed=1)
+            run = partial(as_case(args.reference, listed).evidence, method="chib", seed=1, jobs=1)
             times[f"{listed['data'].removesuffix('.csv')} with {listed['options']['likelihood']}"] = timed(run)[1]
     slowest = f"The slowest of the reference cases with other likelihoods was {NOT_RUN}."
     if times:

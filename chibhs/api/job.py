@@ -22,6 +22,7 @@ from chibhs.estimators.options import RunOptions
 from chibhs.model.build import build_model
 from chibhs.model.model import Model
 from chibhs.results.records import Provenance, SearchRecord
+from chibhs.sampling.cores import allowed_cores, using_cores
 from chibhs.sampling.cost import require_memory
 from chibhs.sampling.options import FitOptions
 from chibhs.selection.running import planning
@@ -57,7 +58,10 @@ class Job:
     @contextmanager
     def running(self, title: str) -> Iterator[Execution]:
         """Where to run one stage of the work, and what to tell of its progress."""
-        with progress_reports(self._progress, title) as report:
+        with (
+            progress_reports(self._progress, title) as report,
+            using_cores(lambda: allowed_cores(self._execution.jobs)),
+        ):
             yield replace(self._execution, progress=report)
 
     def design(self) -> Design:

@@ -142,7 +142,7 @@ RUN = (
         "jobs",
         ValueType("N", parse=values.integer),
         None,
-        "the most cores to use; one model, or a small job, uses one",
+        "the most cores to use; a small job uses one",
         unset="all",
         affects_result=False,
     ),

@@ -16,6 +16,11 @@ _ARRAY_SECONDS_A_SWEEP = 1.2e-3
 _BATCH_SECONDS, _LARGEST_BATCH = 2e-3, 192
 
 
+def arithmetic_seconds(flops: float, values: float = 0.0) -> float:
+    """Of matrix products or factorisations, and of passes over this many numbers in memory."""
+    return flops / _FLOPS + 1e-9 * values
+
+
 def factor_seconds(rows: int, width: int) -> float:
     """One chain's Gaussian conditional, from a sum of squares in this many rows and columns."""
     product = rows * width * (rows / _FLOPS + 2e-9) if width > rows else 0.0

@@ -5,7 +5,7 @@ import secrets
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,11 @@ def _libraries() -> Any:
     return ThreadpoolController()
 
 
+def one_blas_thread_here() -> Any:
+    """A context manager. It is enough for a thread that works within another's `one_blas_thread`."""
+    return _libraries().limit(limits=1, user_api="blas")
+
+
 class _BlasLimit:
     """Some libraries keep a limit for each thread and some one for the process, so a call holds both.
 
@@ -46,16 +51,15 @@ class _BlasLimit:
     @contextmanager
     def held(self) -> Iterator[None]:
         """Threads slow small factorisations down, and change their rounding with the number of cores."""
-        limit = partial(_libraries().limit, limits=1, user_api="blas")
         # A lone thread overlaps with nothing, and starting two more would slow an exact evidence by a quarter.
-        with self._process_limit(limit) if threading.active_count() > 1 else nullcontext(), limit():
+        with self._process_limit() if threading.active_count() > 1 else nullcontext(), one_blas_thread_here():
             yield
 
     @contextmanager
-    def _process_limit(self, limit: Callable[[], Any]) -> Iterator[None]:
+    def _process_limit(self) -> Iterator[None]:
         with self._lock:
             if not self._holders:
-                _in_new_thread(lambda: self._shared.callback(limit().restore_original_limits))
+                _in_new_thread(lambda: self._shared.callback(one_blas_thread_here().restore_original_limits))
             self._holders += 1
         try:
             yield

@@ -15,12 +15,14 @@ from chibhs.sampling.algebra.quadratic import Quadratic
 from chibhs.sampling.algebra.triangular import (
     cholesky_in_place,
     diagonals,
-    invert,
+    inverse_diagonals,
     solve_rows,
     solve_transposed_in_place,
 )
+from chibhs.sampling.cores import share_out
+from chibhs.sampling.cost import arithmetic_seconds
 
-_CACHE_VALUES = 50_000
+_CACHE_VALUES, _LARGE_MATRIX = 50_000, 2000
 
 # A generator of new noise, what `noise_of` gave, or none.
 Noise = np.random.Generator | Floats | None
@@ -92,9 +94,15 @@ class CholeskyConditional(Conditional):
     def build(cls, quadratic: Quadratic, precision: Floats) -> Self:
         width = precision.shape[1]
         matrices = np.empty((len(precision), width + 1, width + 1))
-        matrices[:] = quadratic.bordered_gram
-        diagonals(matrices)[:, :-1] += precision
-        return cls(cholesky_in_place(matrices, lambda some: _with_prior_rows(quadratic.roots(some), precision[some])))
+        gram = quadratic.bordered_gram
+
+        def fill(part: slice) -> None:
+            matrices[part] = gram if len(gram) == 1 else gram[part]
+            diagonals(matrices)[part, :-1] += precision[part]
+
+        return cls(
+            cholesky_in_place(matrices, lambda some: _with_prior_rows(quadratic.roots(some), precision[some]), fill)
+        )
 
     @classmethod
     def of_rows(cls, rows: Floats, gram: Floats, precision: Floats) -> Self:
@@ -142,12 +150,10 @@ class CholeskyConditional(Conditional):
 
     def variances(self) -> Floats:
         """The diagonal of A^-1."""
-        inverse = invert(self.factor[:, :-1, :-1])
-        variances: Floats = np.einsum("cij,cij->cj", inverse, inverse)
-        return variances
+        return inverse_diagonals(self.factor[:, :-1, :-1])
 
     def adopt(self, other: Self, chains: Bools) -> Self:
-        self.factor[chains] = other.factor[chains]
+        _copy_chains(other.factor, self.factor, chains)
         return self
 
 
@@ -175,9 +181,14 @@ class WideConditional(Conditional):
         prior_sd = 1 / np.sqrt(precision[:, :-tail_size])
         outer = np.empty((len(precision), len(columns), len(columns)))
         batch = max(1, _CACHE_VALUES // columns.size)
-        for part in (slice(start, start + batch) for start in range(0, len(outer), batch)):
-            scaled = columns[:, :-tail_size] * prior_sd[part, None]
-            np.matmul(scaled, scaled.mT, out=outer[part])
+
+        def multiply(chains: slice) -> None:
+            for start in range(chains.start, chains.stop, batch):
+                part = slice(start, min(start + batch, chains.stop))
+                scaled = columns[:, :-tail_size] * prior_sd[part, None]
+                np.matmul(scaled, scaled.mT, out=outer[part])
+
+        share_out(len(outer), arithmetic_seconds(len(columns) * columns.size, columns.size), multiply)
         if quadratic.weights is not None:
             row_scale = np.sqrt(quadratic.weights)[:, None]
             outer *= row_scale * row_scale.mT
@@ -205,8 +216,7 @@ class WideConditional(Conditional):
         cls, quadratic: Quadratic, prior_sd: Floats, tail_precision: Floats, outer: Floats, gain: Floats
     ) -> Self:
         (chains, head), rows = prior_sd.shape, outer.shape[1]
-        matrices = outer * gain[:, None, None]
-        diagonals(matrices)[:] += 1
+        matrices = np.empty(outer.shape)
         whitened = np.empty((chains, tail_precision.shape[1] + 1, rows))
         whitened[:, :-1], whitened[:, -1] = quadratic.columns.matrix[:, head:].T, quadratic.response
         if quadratic.weights is not None:
@@ -216,7 +226,11 @@ class WideConditional(Conditional):
             scaled = quadratic.roots(some)[..., :head] * prior_sd[some, None]
             return np.concatenate([scaled.mT, np.broadcast_to(np.eye(rows), (len(some), rows, rows))], axis=1)
 
-        factor = cholesky_in_place(matrices, roots)
+        def fill(part: slice) -> None:
+            np.multiply(outer[part], gain[part, None, None], out=matrices[part])
+            diagonals(matrices)[part] += 1
+
+        factor = cholesky_in_place(matrices, roots, fill)
         whitened = solve_rows(factor, whitened)
         tail = CholeskyConditional.of_rows(whitened, whitened @ whitened.mT, tail_precision)
         return cls(quadratic, prior_sd, tail_precision.copy(), outer, gain, factor, whitened, tail)
@@ -248,25 +262,38 @@ class WideConditional(Conditional):
 
     def variances(self) -> Floats:
         head = np.empty_like(self.prior_sd)
-        for chain, prior_sd in enumerate(self.prior_sd):
-            one = slice(chain, chain + 1)
-            scaled = self.quadratic.roots(np.array([chain]))[0, :, : len(prior_sd)] * prior_sd
-            whitened = solve_rows(self.factor[one], scaled.T[None])
-            through_tail = solve_rows(self.tail.factor[one, :-1, :-1], whitened @ self.whitened[one, :-1].mT)
-            explained = np.vecdot(whitened, whitened) - np.vecdot(through_tail, through_tail)
-            head[chain] = prior_sd**2 * (1 - explained[0])
+
+        def whiten(chains: slice) -> None:
+            for chain in range(chains.start, chains.stop):
+                one, prior_sd = slice(chain, chain + 1), self.prior_sd[chain]
+                scaled = self.quadratic.roots(np.array([chain]))[0, :, : len(prior_sd)] * prior_sd
+                whitened = solve_rows(self.factor[one], scaled.T[None])
+                through_tail = solve_rows(self.tail.factor[one, :-1, :-1], whitened @ self.whitened[one, :-1].mT)
+                explained = np.vecdot(whitened, whitened) - np.vecdot(through_tail, through_tail)
+                head[chain] = prior_sd**2 * (1 - explained[0])
+
+        share_out(len(head), arithmetic_seconds(self.factor[0].size * head.shape[1]), whiten)
         return np.hstack([head, self.tail.variances()])
 
     def adopt(self, other: Self, chains: Bools) -> Self:
         if other.outer is not self.outer:
-            self.outer[chains] = other.outer[chains]
+            _copy_chains(other.outer, self.outer, chains)
         self.tail_precision[chains] = other.tail_precision[chains]
         self.prior_sd[chains] = other.prior_sd[chains]
         self.gain[chains] = other.gain[chains]
-        self.factor[chains] = other.factor[chains]
+        _copy_chains(other.factor, self.factor, chains)
         self.whitened[chains] = other.whitened[chains]
         self.tail.adopt(other.tail, chains)
         return self
+
+
+def _copy_chains(source: Floats, target: Floats, chains: Bools) -> None:
+    if target[0].size < _LARGE_MATRIX:
+        target[chains] = source[chains]
+        return
+    # A mask would copy each matrix twice.
+    for chain in np.flatnonzero(chains):
+        target[chain] = source[chain]
 
 
 def _with_prior_rows(roots: Floats, precision: Floats) -> Floats:

@@ -2,12 +2,24 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from chibhs.arrays import Floats, Ints, upper_factor
+from chibhs.sampling.cores import share_out
+from chibhs.sampling.cost import arithmetic_seconds
 
 _LARGEST_PAIR_TABLE = 2_000_000
+
+
+class UnitColumns(NamedTuple):
+    """Columns of these `lengths`, scaled to 1, and the eigenvalues and vectors of their rows' cross products."""
+
+    lengths: Floats
+    matrix: Floats
+    eigenvalues: Floats
+    vectors: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,6 +27,13 @@ class Columns:
     """A fixed (rows, width) matrix, with the products that each sweep would otherwise form again."""
 
     matrix: Floats
+
+    @cached_property
+    def unit_slopes(self) -> UnitColumns:
+        """All but the last column, which is the intercept's."""
+        lengths = np.linalg.norm(self.matrix[:, :-1], axis=0)
+        unit = self.matrix[:, :-1] / lengths
+        return UnitColumns(lengths, unit, *np.linalg.eigh(unit @ unit.T))
 
     @cached_property
     def transposed(self) -> Floats:
@@ -33,7 +52,14 @@ class Columns:
         rows, width = self.matrix.shape
         if width <= 16 and rows * width**2 <= _LARGEST_PAIR_TABLE:
             return (weights @ self._pairs).reshape(len(weights), width, width)
-        return np.stack([(scaled := self.transposed * root) @ scaled.T for root in np.sqrt(weights)])
+        gram, transposed = np.empty((len(weights), width, width)), self.transposed
+
+        def multiply(chains: slice) -> None:
+            for root, product in zip(np.sqrt(weights[chains]), gram[chains], strict=True):
+                np.matmul(scaled := transposed * root, scaled.T, out=product)
+
+        share_out(len(weights), arithmetic_seconds(rows * width**2, rows * width), multiply)
+        return gram
 
 
 @dataclass(frozen=True, eq=False)

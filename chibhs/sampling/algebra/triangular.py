@@ -1,17 +1,18 @@
 """Cholesky factors and triangular solves, one for each chain.
 
 LAPACK is called once a chain: at every size that is as fast as NumPy's batched routines, which copy more and
-have no triangular solve. It sees a C-ordered lower factor as a Fortran-ordered upper one.
+have no triangular solve. Large batches are shared among the cores.
 """
 
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg.blas import dtrsm, dtrsv
-from scipy.linalg.lapack import dpotrf, dtrtri
 
 from chibhs.arrays import Floats, Ints
 from chibhs.errors import NumericalError
+from chibhs.sampling.algebra import lapack
+from chibhs.sampling.cores import share_out
+from chibhs.sampling.cost import arithmetic_seconds
 
 # A pivot this small, against its diagonal entry, has lost half of its sixteen digits.
 _SMALLEST_PIVOT = 1e-8
@@ -26,17 +27,28 @@ def diagonals(matrices: Floats) -> Floats:
     return view
 
 
-def cholesky_in_place(matrices: Floats, roots: Callable[[Ints], Floats]) -> Floats:
+def cholesky_in_place(
+    matrices: Floats, roots: Callable[[Ints], Floats], fill: Callable[[slice], object] | None = None
+) -> Floats:
     """Overwrite each lower triangle with its Cholesky factor. The upper triangles are left meaningless.
 
     `roots(chains)` gives each R with R'R equal to a chain's matrix. Where rounding spoils the factorisation, the
     same factor comes from the QR decomposition of R, which has twice the digits. No jitter is ever added.
+    `fill(chains)` first writes those chains' matrices, on the core that is to factorise them.
     """
-    original = diagonals(matrices).copy()
-    failures = [dpotrf(matrix.T, 0, 0, 1)[1] for matrix in matrices]
-    sound = diagonals(matrices) ** 2 > _SMALLEST_PIVOT * original
-    if any(failures) or not sound.all():
-        spoilt, batch = np.flatnonzero(np.array(failures, dtype=bool) | ~sound.all(axis=1)), 1
+    chains, size, _ = matrices.shape
+    pivots, original = diagonals(matrices), np.empty((chains, size))
+
+    def factorise(part: slice) -> None:
+        if fill is not None:
+            fill(part)
+        original[part] = pivots[part]
+        lapack.factorise(matrices[part])
+
+    share_out(chains, arithmetic_seconds(size**3 / 3, 3 * size**2), factorise)
+    sound = pivots**2 > _SMALLEST_PIVOT * np.abs(original)
+    if not sound.all():
+        spoilt, batch = np.flatnonzero(~sound.all(axis=1)), 1
         while len(spoilt):
             found = roots(spoilt[:batch])
             matrices[spoilt[:batch]] = _factors_by_qr(found)
@@ -67,22 +79,31 @@ def solve_transposed_in_place(factors: Floats, vectors: Floats) -> Floats:
             vectors[:, row] -= np.vecdot(factors[:, row + 1 :, row], vectors[:, row + 1 :])
             vectors[:, row] /= factors[:, row, row]
         return vectors
-    for factor, vector in zip(factors, vectors, strict=True):
-        dtrsv(factor.T, vector, 1, 0, 0, 0, 0, 1)
+    factors = np.ascontiguousarray(factors)
+    share_out(
+        chains, arithmetic_seconds(0, size**2 / 2), lambda part: lapack.solve_transposed(factors[part], vectors[part])
+    )
     return vectors
 
 
-def invert(factors: Floats) -> Floats:
-    """L^-1 for each factor."""
-    inverses = np.ascontiguousarray(np.tril(factors))
-    for inverse in inverses:
-        dtrtri(inverse.T, 0, 0, 1)
-    return inverses
+def inverse_diagonals(factors: Floats) -> Floats:
+    """The diagonal of (L L')^-1 for each factor L."""
+    chains, size, _ = factors.shape
+    found = np.empty((chains, size))
+
+    def invert(part: slice) -> None:
+        inverses = np.ascontiguousarray(np.tril(factors[part]))
+        lapack.invert_factors(inverses)
+        found[part] = np.square(inverses, out=inverses).sum(axis=1)
+
+    share_out(chains, arithmetic_seconds(size**3 / 3, 3 * size**2), invert)
+    return found
 
 
 def solve_rows(factors: Floats, rows: Floats, transposed: bool = False) -> Floats:
     """L^-1 b, or L^-T b, for each row b of `rows`, which is (chains, count, size)."""
-    solved = np.array(rows, order="C")
-    for factor, block in zip(factors, solved, strict=True):
-        dtrsm(1.0, factor.T, block.T, 0, 0, int(not transposed), 0, 1)
+    factors, solved = np.ascontiguousarray(factors), np.array(rows, order="C")
+    chains, count, size = solved.shape
+    seconds = arithmetic_seconds(count * size**2, size**2 / 2)
+    share_out(chains, seconds, lambda part: lapack.solve_blocks(factors[part], solved[part], transposed))
     return solved

@@ -58,10 +58,7 @@ class FixedBlur(Blur):
 
     def __init__(self, problem: Problem, quadratic: Quadratic) -> None:
         super().__init__(problem)
-        matrix = quadratic.columns.matrix[:, :-1]
-        self._lengths = np.linalg.norm(matrix, axis=0)
-        self._unit = matrix / self._lengths
-        eigenvalues, vectors = np.linalg.eigh(self._unit @ self._unit.T)
+        self._lengths, self._unit, eigenvalues, vectors = quadratic.columns.unit_slopes
         self._level = _SLACK * eigenvalues[-1]
         # With unit columns U, sqrt(level) I - U' colour U is the square root of level I - U'U.
         self._colour = vectors / (np.sqrt(self._level) + np.sqrt(self._level - eigenvalues)) @ vectors.T

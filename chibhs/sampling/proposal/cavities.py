@@ -10,7 +10,7 @@ from chibhs.sampling.algebra.quadratic import Quadratic
 from chibhs.sampling.algebra.terms import sum_by_term
 from chibhs.sampling.problem import Problem, State
 
-_BATCH_VALUES = 4_000_000
+_BATCH_VALUES, _SMALLEST_BATCH = 4_000_000, 4
 # A column's cavity does not depend on its own prior, whose precision is kept within these multiples of the data's:
 # the lower lets a nearly dependent column be free, and the upper leaves some digits when it is subtracted.
 _WEAKEST_PRIOR, _STRONGEST_PRIOR = 1e-20, 1e5
@@ -39,7 +39,7 @@ class Cavities(NamedTuple):
 
 def cavities(problem: Problem, quadratic: Quadratic, draws: State) -> Cavities:
     alone = (quadratic.columns.matrix[:, :-1] ** 2).sum(axis=0) + 1e-100
-    batch = max(1, _BATCH_VALUES // quadratic.columns.matrix.size)
+    batch = max(_SMALLEST_BATCH, _BATCH_VALUES // quadratic.columns.matrix.size)
     found = Cavities(*np.empty((2, draws.chains, problem.p)))
     for start in range(0, draws.chains, batch):
         chains = slice(start, start + batch)

@@ -14,6 +14,7 @@ from contextlib import suppress
 
 from chibhs.errors import ModelError
 from chibhs.model.model import Model
+from chibhs.sampling.cores import allowed_cores
 from chibhs.sampling.cost import MEMORY_LIMIT_BYTES
 from chibhs.selection.running import worker
 from chibhs.selection.running.dispatch import WORKERS_LOST, in_background
@@ -30,7 +31,7 @@ _ONE_THREAD = dict.fromkeys(
 
 
 class _Process:
-    """One worker. `latest` is the answer to its last request."""
+    """One worker. `latest` is the answer to its last request, for which it has `cores`."""
 
     def __init__(self, packed: bytes) -> None:
         if getattr(sys, "frozen", False):
@@ -54,7 +55,8 @@ class _Process:
     def is_lost(self) -> bool:
         return self.latest.done() and self.latest.exception() is not None
 
-    def ask(self, request: object) -> Future[list[Timed]]:
+    def ask(self, request: object, cores: int = 1) -> Future[list[Timed]]:
+        self.cores = cores
         self.latest = in_background(lambda: self._exchange(request))
         return self.latest
 
@@ -87,7 +89,7 @@ class LocalExecutor:
     def __init__(self, models: Sequence[Model], jobs: int | None) -> None:
         self._models, self._jobs = models, -1 if jobs is None else int(jobs)
         self._processes: list[_Process] = []
-        self._packed = b""
+        self._packed, self._unfinished = b"", 0
         self._most: int | None = 0 if jobs == 1 else None
         self._failed_starts: list[str] = []
 
@@ -102,6 +104,7 @@ class LocalExecutor:
         return (f"Workers could not be started, so fewer cores were used. {self._failed_starts[-1]}",)
 
     def room(self, seconds: float, tasks: int) -> int:
+        self._unfinished = tasks
         self._remove_lost()
         self._grow(int(min(seconds / SECONDS_PER_WORKER, tasks)))
         if not self._processes and not self._can_start:
@@ -109,7 +112,13 @@ class LocalExecutor:
         return sum(process.is_idle for process in self._processes)
 
     def submit(self, tasks: Sequence[Task]) -> Future[list[Timed]]:
-        return next(process for process in self._processes if process.is_idle).ask(tasks)
+        # With fewer tasks left than cores, counting the caller's own, each gets a share of them.
+        cores = max(allowed_cores(self._jobs) // (self._unfinished + 1), 1)
+        return next(process for process in self._processes if process.is_idle).ask((tasks, cores), cores)
+
+    def free_cores(self) -> int:
+        busy = sum(process.cores for process in tuple(self._processes) if not process.latest.done())
+        return max(allowed_cores(self._jobs) - busy, 1)
 
     def close(self) -> None:
         while self._processes:
@@ -131,7 +140,7 @@ class LocalExecutor:
 
     def _most_workers(self) -> int:
         if self._most is None:
-            cores = self._jobs if self._jobs > 0 else _usable_cores() + 1 + self._jobs
+            cores = allowed_cores(self._jobs)
             if cores > 1:
                 self._packed = worker.pack(self._models)
             if cores > 1 and self._jobs < 0:
@@ -145,10 +154,3 @@ class LocalExecutor:
                 self._failed_starts.append(reason(error))
             self._processes.remove(process)
             process.stop()
-
-
-def _usable_cores() -> int:
-    """joblib's count respects a container's quota, but it is slow to import."""
-    from joblib import cpu_count
-
-    return int(cpu_count())

@@ -9,6 +9,7 @@ from typing import Any, Self
 from chibhs.errors import ModelError
 from chibhs.estimators.budget import Cancellation
 from chibhs.model.model import Model
+from chibhs.sampling.cores import using_cores
 from chibhs.sampling.environment import one_blas_thread
 from chibhs.selection.running.checkpoint import Checkpoint, fingerprint, is_final, task_key
 from chibhs.selection.running.cluster import ClusterExecutor
@@ -56,11 +57,12 @@ class Runner:
         self._progress, self.announce = execution.progress, execution.announce
         self._checkpoint = None if execution.checkpoint is None else Checkpoint(execution.checkpoint)
         self._fingerprints = [fingerprint(model) for model in self.models]
-        self._executor: Executor = (
-            LocalExecutor(self.models, execution.jobs)
-            if execution.client is None
-            else ClusterExecutor(self.models, execution.client)
-        )
+        self._executor: Executor
+        if execution.client is None:
+            self._executor = local = LocalExecutor(self.models, execution.jobs)
+            self._free_cores: Callable[[], int] = local.free_cores
+        else:
+            self._executor, self._free_cores = ClusterExecutor(self.models, execution.client), lambda: 1
         self._seconds = self._fraction = 0.0
 
     def __enter__(self) -> Self:
@@ -79,7 +81,7 @@ class Runner:
         distinct = dict(zip(keys, tasks, strict=True))
         outcomes: dict[str, Outcome] = {}
         self._fraction = span[0]
-        with one_blas_thread(), self.cancellation.on_ctrl_c():
+        with one_blas_thread(), using_cores(self._free_cores), self.cancellation.on_ctrl_c():
             self._resume(distinct, outcomes)
             if not self.cancellation.requested:
                 self._estimate(distinct, outcomes, span)

@@ -13,6 +13,7 @@ from typing import IO, Any
 from chibhs.errors import ModelError
 from chibhs.estimators.estimate import REVISION
 from chibhs.model.model import Model
+from chibhs.sampling.cores import using_cores
 from chibhs.sampling.environment import one_blas_thread
 from chibhs.selection.running.tasks import Task, Timed, perform, reason
 from chibhs.version import __version__
@@ -39,10 +40,10 @@ def unpack(packed: bytes, release: str) -> Cargo:
     return cargo
 
 
-def run_batch(cargo: Cargo, tasks: Sequence[Task]) -> list[Timed]:
+def run_batch(cargo: Cargo, tasks: Sequence[Task], cores: int = 1) -> list[Timed]:
     # On a cluster, the cargo may have been unpacked by another worker.
     _require_release(cargo.release)
-    with one_blas_thread():
+    with one_blas_thread(), using_cores(lambda: cores):
         return [perform(cargo.models, task) for task in tasks]
 
 
@@ -71,7 +72,7 @@ def serve() -> None:
         else:
             send(answers, [])
             while True:
-                send(answers, run_batch(cargo, requests.get()))
+                send(answers, run_batch(cargo, *requests.get()))
     os._exit(1)
 
 
