@@ -32,7 +32,7 @@ from chibhs.sampling.sweep import Sweep
 
 _ADVICE = "Use method='bridge', or a smaller block_size."
 # A divergence is the variance of a rung's log weights. Past the first, several rungs of the second cost less than one.
-_MOST_FOR_ONE_RUNG, _DIVERGENCE_A_RUNG = 22.0, 7.0
+_MOST_FOR_ONE_RUNG, _DIVERGENCE_A_RUNG = 26.0, 12.0
 # Past this, an anchor from more draws repays its cost, as does a run that need not touch the rows.
 _SMALL_DIVERGENCE = 4.0
 _SLIGHT_DIVERGENCE = 0.3
