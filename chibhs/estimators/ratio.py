@@ -7,7 +7,10 @@ import numpy as np
 from chibhs.arrays import Floats
 from chibhs.errors import NumericalError
 from chibhs.model.likelihoods.base import softplus
-from chibhs.sampling.posterior.diagnostics import pareto_k
+from chibhs.sampling.posterior.diagnostics import NO_TAIL, pareto_k
+
+# The largest term's excess over the mean, as a share of it.
+_LEAST_TAIL = 0.75
 
 
 class Ratio(NamedTuple):
@@ -25,8 +28,12 @@ class Ratio(NamedTuple):
 
     @property
     def pareto_k(self) -> float:
-        """The heavier of the tails of the terms that the two runs average."""
-        return max(pareto_k(terms) for terms in ([self.lower] if self.upper is None else [self.lower, -self.upper]))
+        """The heavier of the tails of the terms that the two runs average.
+
+        Terms that are all near their mean have no tail, whatever the shape of their tiny differences.
+        """
+        sides = [self.lower] if self.upper is None else [self.lower, -self.upper]
+        return max(pareto_k(terms) if terms.max() > _LEAST_TAIL else NO_TAIL for terms in sides)
 
 
 def _normalise(log_terms: Floats) -> tuple[float, Floats]:

@@ -13,6 +13,8 @@ from scipy.special import ndtri, softmax
 from chibhs.arrays import Floats
 from chibhs.errors import NumericalError
 
+# The Pareto shape of a uniform law.
+NO_TAIL = -1.0
 _BLOCK_VALUES = 1 << 19
 _MIN_DRAWS = 4
 _ROUNDING = 1e-12
@@ -46,13 +48,13 @@ def pareto_k(weights: ArrayLike) -> float:
     """The shape of a generalised Pareto law fitted to the largest weights, by Zhang and Stephens's (2009) rule.
 
     The tail's length and the pull towards 1/2 are those of Pareto smoothed importance sampling. The weights have a
-    finite variance below 1/2. Weights with no tail to fit give minus 1, as uniform ones do.
+    finite variance below 1/2.
     """
     ordered = np.sort(np.ravel(weights))
     size = int(np.ceil(min(0.2 * len(ordered), 3 * np.sqrt(len(ordered)))))
     excess = ordered[-size:] - ordered[-size - 1]
     if size < 5 or (quartile := excess[int(size / 4 + 0.5) - 1]) <= _ROUNDING:
-        return -1.0
+        return NO_TAIL
     count = 30 + int(np.sqrt(size))
     rates = 1 / excess[-1] + (1 - np.sqrt(count / (np.arange(count) + 0.5))) / (3 * quartile)
     shapes = np.log1p(-rates[:, None] * excess).mean(axis=1)
