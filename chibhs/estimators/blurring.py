@@ -12,7 +12,7 @@ cross products D, so that z_j ~ N(beta_j, sigma^2 / d_j) independently, and y de
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import eigvalsh, solve_triangular
+from scipy.linalg import solve_triangular
 
 from chibhs.arrays import Floats, upper_factor
 from chibhs.sampling.algebra.gaussian import Conditional
@@ -133,6 +133,7 @@ def _least_precisions(rng: np.random.Generator, problem: Problem, gram: Floats) 
         vectors /= lengths[:, None]
     by_term = problem.sum_by_term((np.maximum(lengths, 1.0) * information)[None])[0] / problem.widths
     roots = np.sqrt(np.repeat(by_term, problem.widths))
-    largest = eigvalsh(gram / np.outer(roots, roots), subset_by_index=(problem.p - 1, problem.p - 1))[0]
+    # Asked for the largest alone, LAPACK fails where many are equal.
+    largest = np.linalg.eigvalsh(gram / np.outer(roots, roots))[-1]
     precisions: Floats = _SLACK * max(largest, 1e-3) * by_term
     return precisions

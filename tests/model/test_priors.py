@@ -5,6 +5,7 @@ from scipy import integrate, special, stats
 import chibhs
 from chibhs.model import catalogue
 from chibhs.model.spelling import parse
+from chibhs.sampling.local_scales import LocalScales
 
 GRID = np.linspace(-60, 60, 24_001)
 
@@ -32,10 +33,11 @@ def test_a_local_scale_has_the_right_density_and_draws(prior):
 
 
 @pytest.mark.parametrize("width", [1, 3])
-@pytest.mark.parametrize("prior", LOCAL_CDFS, ids=str)
+@pytest.mark.parametrize("prior", [*LOCAL_CDFS, chibhs.Ridge()], ids=str)
 def test_the_slopes_density_integrates_to_one(prior, width):
-    log_radius = np.linspace(-22, 3 if prior.name == "lasso" else 22, 881)
-    density = prior.log_marginal(np.exp(2 * log_radius), np.full(len(log_radius), width))
+    log_radius = np.linspace(-22, 3 if prior.name in ("lasso", "ridge") else 22, 881)
+    scales = LocalScales([prior.local_scale] * len(log_radius), np.full(len(log_radius), width))
+    density = scales.log_marginal(np.exp(2 * log_radius))
     sphere = 2 * np.pi ** (width / 2) / special.gamma(width / 2)
     assert sphere * np.trapezoid(np.exp(density + width * log_radius), log_radius) == pytest.approx(1, abs=1e-6)
 
