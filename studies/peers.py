@@ -111,8 +111,7 @@ def evidences(peers: Peers) -> list[str]:
         "Root-mean-square error in nats, and the median seconds of a run. Stan is non-centred and works from the QR "
         "factor of the data, with `adapt_delta` 0.95 and four chains of 2,000 iterations, half of them warm-up, over "
         "three seeds; its compiling is left out. PyMC's SMC has 2,000 particles, over two seeds. chibhs is asked for "
-        "Stan's median error, kept between 0.02 and 0.25, over seven seeds. The aim is a ratio of 100. The default "
-        "method is the ladder on diabetes, and the bridge elsewhere.",
+        "Stan's median error, kept between 0.02 and 0.25, over seven seeds. The aim is a ratio of 100.",
         table(["data", "PyMC", "Stan", "se asked", "chibhs, bridge", "Stan / bridge", "Stan / default"], rows),
     ]
 

@@ -1,38 +1,71 @@
-"""Seconds to a log evidence of ±0.1, by the number of predictors and by method."""
+"""Seconds to a log evidence, by the number of predictors, the likelihood and the method."""
 
 from functools import partial
+from pathlib import Path
 
 import numpy as np
-from common import NOT_RUN, arguments, figure, paired_case, rms, table, timed, write_report
+from common import NOT_RUN, Case, arguments, figure, frame, paired_case, rms, sparse_problem, table, timed, write_report
 
-LARGEST_LADDER_TIMED = 100
+import chibhs
+
+
+def runs_of(case: Case, seeds: int, **run: object) -> tuple[list[chibhs.Evidence], float]:
+    """With their median time."""
+    runs = [timed(partial(case.evidence, jobs=1, seed=seed, **run)) for seed in range(seeds)]
+    return [found for found, _ in runs], float(np.median([seconds for _, seconds in runs]))
+
+
+def chosen(runs: list[chibhs.Evidence]) -> str:
+    return " or ".join(sorted({found.method for found in runs}))
+
+
+def by_size(p: int, seeds: int) -> list[str]:
+    case, row = paired_case(max(100, 3 * p), p), [f"{max(100, 3 * p)} x {p}"]
+    for method in ("chib", "bridge"):
+        runs, seconds = runs_of(case, seeds, method=method, target_se=0.1)
+        reached = all(found.reliable and found.se <= 0.1 for found in runs)
+        row.append(figure(seconds) if reached else f"{figure(seconds)} (not reached)")
+        row.append(f"{rms([found.log_evidence - case.known for found in runs]):.3f}")
+    return [*row, chosen(runs_of(case, seeds, target_se=0.1)[0])]
+
+
+def other_likelihoods(reference: Path) -> dict[str, Case | None]:
+    (X, eta), rng, cancer = sparse_problem(500, 15), np.random.default_rng(1), reference / "data" / "breast_cancer.csv"
+    tables = {
+        "breast cancer, 569 x 30": ("logistic", chibhs.read_table(cancer) if cancer.exists() else None),
+        "simulated, 500 x 15": ("negbin", frame(X, rng.poisson(np.exp(eta / 3) * rng.gamma(2, 0.5, len(X))))),
+        "diabetes, 442 x 10": ("student_t", chibhs.example("diabetes")),
+    }
+    return {
+        f"{name}, `{likelihood}`": None if data is None else Case("y ~ .", data, {"likelihood": likelihood}, np.nan)
+        for name, (likelihood, data) in tables.items()
+    }
+
+
+def against_the_bridge(case: Case | None, seeds: int) -> list[str]:
+    if case is None:
+        return [NOT_RUN] * 5
+    (runs, default), (_, bridge), (_, chib) = (runs_of(case, seeds, method=way) for way in ("auto", "bridge", "chib"))
+    return [figure(chib), figure(bridge), figure(default), figure(default / bridge), chosen(runs)]
 
 
 def main() -> None:
     args = arguments(__doc__, "docs")
-    rows = []
-    for p in (6,) if args.quick else (6, 10, 20, 30, 50, 100, 200):
-        case, row = paired_case(max(100, 3 * p), p), [f"{max(100, 3 * p)} x {p}"]
-        for method in ("chib", "bridge"):
-            if method == "chib" and p > LARGEST_LADDER_TIMED:
-                row += [NOT_RUN, ""]
-                continue
-            seeds = range(1 if args.quick else 3)
-            runs = [timed(partial(case.evidence, method=method, target_se=0.1, seed=seed)) for seed in seeds]
-            reached = all(found.reliable and found.se <= 0.1 for found, _ in runs)
-            row += [
-                figure(float(np.median([seconds for _, seconds in runs]))) + " (not reached)" * (not reached),
-                f"{rms([found.log_evidence - case.known for found, _ in runs]):.3f}",
-            ]
-        rows.append(row)
+    seeds, sizes = (1, (6,)) if args.quick else (5, (6, 10, 20, 30, 50, 100, 200))
+    others = list(other_likelihoods(args.reference).items())[-1 if args.quick else 0 :]
     write_report(
         args,
-        "Time to ±0.1, by size and method",
-        "The horseshoe on paired designs, on one core: the median time of three seeds, "
-        "and the root-mean-square error against quadrature. The bridge's shortest run that can be "
-        "trusted is already more precise than was asked. [`auto`](evidence.md#methods) takes the ladder up to 30 "
-        "columns, and the bridge past that.",
-        table(["n x p", "ladder, s", "error", "bridge, s", "error"], rows),
+        "Time by size and method",
+        f"The horseshoe on paired designs, to ±0.1, on one core: the median time of {seeds} seeds, and the "
+        "root-mean-square error against quadrature. The shortest run that can be trusted is often more precise than "
+        "was asked. The last column is what [`auto`](evidence.md#methods) chose.",
+        table(["n x p", "ladder, s", "error", "bridge, s", "error", "auto"], [by_size(p, seeds) for p in sizes]),
+        "## Other likelihoods",
+        "The horseshoe, to the default ±0.05, in median seconds.",
+        table(
+            ["data", "ladder", "bridge", "auto", "auto / bridge", "auto chose"],
+            [[name, *against_the_bridge(case, seeds)] for name, case in others],
+        ),
     )
 
 
