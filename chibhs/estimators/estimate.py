@@ -24,8 +24,8 @@ from chibhs.sampling.problem import Problem
 
 # "auto" takes Chib's method if it plans under about a real second, or under this many times the bridge's work.
 _QUICK_WORK, _MOST_WORK_RATIO = 0.45, 2.5
-# Where the columns far outnumber the rows, the ladder is never the choice, and even planning it is costly.
-_COLUMNS_A_ROW, _FEW_COLUMNS = 2, 100
+# With very many columns, or far more than rows, the ladder is never the choice, and even planning it is costly.
+_COLUMNS_A_ROW, _FEW_COLUMNS, _MOST_COLUMNS = 2, 100, 2000
 _ESTIMATORS: dict[str, type[Estimator]] = {"chib": Ladder, "bridge": Bridge, "textbook": Textbook}
 _DISAGREEMENT_IN_SE = 3.5
 # Raise this when a correction makes earlier sampled estimates untrustworthy, so that checkpoints drop them.
@@ -83,7 +83,7 @@ def _sample(method: str, model: Model, options: RunOptions, progress: Progress |
     pilot = explore(stream("pilot"), Problem(model), budget, options.rough)
     if method != "auto":
         return begin(method).finish()
-    if options.rough or model.design.p > max(_COLUMNS_A_ROW * model.design.n, _FEW_COLUMNS):
+    if options.rough or model.design.p > np.clip(_COLUMNS_A_ROW * model.design.n, _FEW_COLUMNS, _MOST_COLUMNS):
         return begin("bridge").finish()
     ladder = begin("chib")
     if ladder.fits_within(_QUICK_WORK):

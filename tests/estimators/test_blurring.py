@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import chibhs
-from chibhs.estimators import ladder
+from chibhs.estimators import rungs
 from chibhs.estimators.blurring import Blurring, Level
 from chibhs.sampling.problem import Problem
 from tests.oracles.glm import glm_log_evidence
@@ -51,7 +51,7 @@ def test_a_design_whose_eigenvalues_are_nearly_all_equal(p, correlation):
 
 @pytest.mark.parametrize("slight", [np.inf, 0.0], ids=["with the copies", "in a run of its own"])
 def test_the_ordinate_of_sigma_is_its_posterior_density(slight, monkeypatch):
-    monkeypatch.setattr(ladder, "_SLIGHT_DIVERGENCE", slight)
+    monkeypatch.setattr(rungs, "_SLIGHT_DIVERGENCE", slight)
     data, tau = simulate(20, [1.0]), np.geomspace(1e-4, 1e5, 4000)
     found = chibhs.evidence("y ~ .", data, prior="ridge", method="chib", target_se=0.01, seed=1)
     rows = found.ordinates.set_index(["part", "block"])
@@ -74,8 +74,8 @@ def test_the_copies_in_several_blocks(n, p, correlation, size):
 
 
 def test_poor_overlap_splits_the_rung(monkeypatch):
-    monkeypatch.setattr(ladder, "_MOST_FOR_ONE_RUNG", 0.0)
-    monkeypatch.setattr(ladder, "_DIVERGENCE_A_RUNG", 0.2)
+    monkeypatch.setattr(rungs, "_MOST_FOR_ONE_RUNG", 0.0)
+    monkeypatch.setattr(rungs, "_DIVERGENCE_A_RUNG", 0.2)
     columns, y = paired_design(40, 8, 1, 0.95)
     found = chibhs.evidence(columns, y, method="chib", target_se=0.15, seed=1)
     assert (found.ordinates.part == "posterior").sum() > 3
@@ -84,7 +84,7 @@ def test_poor_overlap_splits_the_rung(monkeypatch):
 
 @pytest.mark.parametrize(("likelihood", "kind"), [("logistic", "binary"), ("negbin", "count"), ("laplace", "real")])
 def test_a_rung_for_the_remainder_alone(likelihood, kind, monkeypatch):
-    monkeypatch.setattr(ladder, "_SMALL_DIVERGENCE", -1.0)
+    monkeypatch.setattr(rungs, "_SMALL_DIVERGENCE", -1.0)
     data = simulate(25, [0.8], kind)
     found = chibhs.evidence("y ~ .", data, likelihood=likelihood, method="chib", seed=1)
     assert "remainder" in found.ordinates.block.tolist()

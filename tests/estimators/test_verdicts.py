@@ -144,6 +144,7 @@ def test_the_orchestrator_names_no_prior_or_likelihood():
         "anchors",
         "blurring",
         "copies",
+        "rungs",
         "pinned",
         "textbook",
         "refine",
