@@ -123,10 +123,10 @@ def estimates(monkeypatch):
 def test_draws_go_to_the_models_that_matter_and_the_winner_gets_fresh_ones(estimates):
     data = simulate(60, [2.0, 0.0, 1.0])
     best = chibhs.search("y ~ .", data, top=1, jobs=1, seed=1).to_frame().iloc[0]
-    assert sum(options.rough for _, options, _ in estimates) == 8
-    assert all("x0" in formula for formula, options, _ in estimates if not options.rough)
+    assert not any(options.rough for _, options, _ in estimates)
+    assert all("x0" in formula for formula, _, _ in estimates)
     own = [(options.stream, found.log_evidence) for formula, options, found in estimates if formula == best["formula"]]
-    assert len(own) == len(dict(own)) >= 3
+    assert len(own) == len(dict(own)) >= 2
     assert own[-1] == ("winner", best["log_evidence"])
 
 

@@ -1,25 +1,32 @@
-"""Every subset under a prior that needs sampling: a rough pass over all, then draws where they matter."""
+"""Every subset under a prior that needs sampling: shared draws for all, then estimates alone where they matter."""
 
 from collections import Counter
+from collections.abc import Callable
 
 import numpy as np
 
-from chibhs.arrays import Bools, Floats
+from chibhs.arrays import Bools, Ints
+from chibhs.estimators.budget import Budget
 from chibhs.estimators.options import RunOptions
 from chibhs.quadrature import log_sum_exp
+from chibhs.sampling.environment import random_stream
+from chibhs.sampling.posterior.draws import Draws
 from chibhs.selection.compare import raise_nothing_to_show
 from chibhs.selection.running.runner import UNFINISHED, Runner
 from chibhs.selection.search.chain.draws import draw_from_subsets
-from chibhs.selection.search.evidences import Evidences
+from chibhs.selection.search.evidences import Evidences, is_exact, rough_seconds
 from chibhs.selection.search.family import Family, quotient
 from chibhs.selection.search.matched import Matched
 from chibhs.selection.search.options import SearchOptions
+from chibhs.selection.search.shared.sampler import SharedSampler
 from chibhs.selection.search.space import Space
+from chibhs.selection.search.uncertainty import Uncertainty
 
-# A rough error is counted at no less than this many times its own estimate.
-_LEAST_INFLATION = 2.0
-_MOST_ROUNDS = 12
+_MOST_ROUNDS = 16
 _MARGIN = 0.8
+_MOST_GROWTH = 4
+# The most of the target's variance that is left to the shared draws, and the part of their error that gets more.
+_SHARED_PART, _MOST_OF_THE_ERROR = 0.3, 0.95
 # The share of one side of a matched Bayes factor that may come from unreliable evidences.
 _MOST_DOUBT = 0.01
 
@@ -31,28 +38,26 @@ def enumerate_subsets(
     search: SearchOptions,
     options: RunOptions,
     span: tuple[float, float],
-) -> Family:
+    allowance: float,
+) -> Family | None:
+    """None if the first value of every subset would take more than `allowance`, in nominal seconds."""
     models = np.vstack(list(space.listing()))
     found = Evidences(runner, index, models, space.log_prior(models), options, span)
-    found.first_pass()
-    if not len(found.best(1)):
-        raise_nothing_to_show(found.outcomes, runner.cancellation, "No model could be estimated.")
-    errors = _Errors(found)
-    _refine(found, errors, search)
-    found.settle_best(search.top)
-    if not len(found.best(1)):
-        raise_nothing_to_show(found.outcomes, runner.cancellation, "No model could be estimated.")
+    work = _Enumeration(found, space, search)
+    if not work.first_pass(allowance):
+        return None
+    for stage in (work.refine, lambda: found.settle_best(search.top), work.refine):
+        _require_a_model(found)
+        stage()
+    _require_a_model(found)
 
-    model, probabilities = runner.models[index], found.probabilities
-    draws = None
-    if not runner.cancellation.requested:
-        with runner.cancellation.on_ctrl_c():
-            draws = draw_from_subsets(model, space, models, probabilities, options.seed)
-    inside, outside, spread = probabilities @ models, probabilities @ ~models, errors.spread
-    shifts = quotient(spread[:, None] * models, inside) - quotient(spread[:, None] * ~models, outside)
+    probabilities, errors = found.probabilities, work.errors
+    inside, outside = probabilities @ models, probabilities @ ~models
+    of_odds = quotient(probabilities[:, None] * models, inside) - quotient(probabilities[:, None] * ~models, outside)
+    total, shifts = errors.effects(probabilities[:, None])[:, 0], errors.effects(of_odds)
     doubts = _doubts(found, search.target_inclusion_se)
     return Family(
-        model,
+        runner.models[index],
         "enumeration",
         int(np.isfinite(found.log_evidence).sum()),
         found.log_total,
@@ -60,82 +65,142 @@ def enumerate_subsets(
         outside,
         np.bincount(models.sum(axis=1), probabilities, space.most + 1).astype(float),
         found.listed(search.top, probabilities),
-        draws,
+        work.draws(),
         None,
-        _matched(found, space, errors.se),
-        log_total_variance=float(spread @ spread),
+        _matched(found, space, errors),
+        log_total_variance=float(total @ total),
         variance=(shifts**2).sum(axis=0),
-        covariance=spread @ shifts,
+        covariance=total @ shifts,
         reliable=not doubts,
         warnings=(*doubts, *_failures(found)),
     )
 
 
-class _Errors:
-    """How far the evidences may be out. The models that were estimated twice show how good the rough pass was."""
+def _require_a_model(found: Evidences) -> None:
+    if not len(found.best(1)):
+        raise_nothing_to_show(found.outcomes, found.runner.cancellation, "No model could be estimated.")
 
-    def __init__(self, found: Evidences) -> None:
-        self.found, self._was_rough = found, found.is_rough.copy()
-        self._rough_value, self._rough_se = found.log_evidence.copy(), found.se.copy()
 
-    def _misses(self) -> tuple[Floats, Floats]:
-        """By how much each rough value that has been replaced fell short, and the error that it claimed."""
+class _Enumeration:
+    """Decides which subsets get more shared draws, and which are estimated alone."""
+
+    def __init__(self, found: Evidences, space: Space, search: SearchOptions) -> None:
+        self.found, self.space, self.search, self.model = found, space, search, found.runner.models[found.family]
+        self._cancellation, self._budget = found.runner.cancellation, Budget(found.options.max_seconds)
+        rng = random_stream(found.options.seed, self.model.identity, "shared")
+        self.sampler = SharedSampler(rng, self.model, space, found.models)
+        self.errors, self._is_exact = Uncertainty(found, self.sampler.sums), is_exact(self.model, found.options)
+        # Models are listed by size, so this is a typical one.
+        self._seconds_alone = rough_seconds(self.model, found.models[len(found.models) // 2], self._is_exact)
+        self._is_capped, self._rounds = np.zeros(len(found.models), dtype=bool), 0
+
+    def first_pass(self, allowance: float) -> bool:
+        found, sampler = self.found, self.sampler
+        alone = len(found.models) * self._seconds_alone
+        # With terms of very many columns, shared draws can cost more than a run for each subset.
+        shared = np.inf if self._is_exact else sampler.first_seconds
+        if min(shared, alone) > allowance:
+            return False
+        if shared < max(alone, 1.0):
+            sampler.adapt(self._budget, self._progress(0.1))
+            if (~sampler.is_covered).sum() * self._seconds_alone > allowance:
+                return False
+            if sampler.is_covered.any():
+                self._extend(np.flatnonzero(sampler.is_covered), sampler.given.first_draws)
+        found.estimate_roughly(np.flatnonzero(~found.is_shared))
+        return True
+
+    def _progress(self, share: float) -> Callable[[float], None]:
+        start, stop = self.found.stage(share)
+        return lambda done: self.found.runner.report(start + done * (stop - start))
+
+    def _extend(self, rows: Ints, draws: int) -> None:
+        with self._cancellation.on_ctrl_c():
+            self.sampler.extend(rows, draws, self._budget, self._progress(0.3))
+        sums = self.sampler.sums
+        self.found.take_shared(rows, sums.log_means[rows], np.linalg.norm(sums.deviations[rows], axis=1))
+
+    def refine(self) -> None:
+        """Each round does the first thing that is needed, from the cheapest."""
+        for _ in range(_MOST_ROUNDS):
+            if self._cancellation.requested or not len(self.found.best(1)):
+                return
+            self._rounds += 1
+            if not (self._replace_poorly_shared() or self._estimate_the_best() or self._reach_the_target()):
+                return
+
+    def _replace_poorly_shared(self) -> bool:
+        found, errors = self.found, self.errors
+        if errors.is_contradicted and found.is_shared.any():
+            self.sampler.is_covered[:] = False
+            found.estimate_roughly(np.flatnonzero(found.is_shared))
+            return True
+        # Further draws may spoil a subset, which then has no value.
+        is_lost = ~found.is_shared & np.array([outcome is UNFINISHED for outcome in found.outcomes])
+        rows = np.flatnonzero(is_poor := errors.poorly_shared(self.space, self.search.target_inclusion_se))
+        if len(rows) and not self._budget.is_used_up and self._rounds < _MOST_ROUNDS // 2:
+            draws = (_MOST_GROWTH - 1) * int(np.median(self.sampler.sums.counts[rows]))
+            if draws * self.sampler.given.seconds(rows) < len(rows) * self._seconds_alone / 2:
+                self._extend(rows, draws)
+                return True
+        if len(rows := np.flatnonzero(is_poor | is_lost)):
+            found.estimate_roughly(rows)
+        return bool(len(rows))
+
+    def _estimate_the_best(self) -> bool:
+        """Those to be listed; and no rough value stays where it alone could move a probability by much."""
         found = self.found
-        rows = self._was_rough & ~found.is_rough & np.isfinite(found.log_evidence)
-        claimed = np.hypot(self._rough_se[rows], found.se[rows])
-        return found.log_evidence[rows] - self._rough_value[rows], claimed + 1e-9
+        wanted = found.is_rough & (self.errors.log_ceilings > np.log(self.search.target_inclusion_se / 2))
+        best = found.best(self.search.top)
+        wanted[best] |= found.is_provisional[best]
+        if wanted.any():
+            self.errors.remember()
+            found.estimate(np.flatnonzero(wanted))
+        return bool(wanted.any())
 
-    @property
-    def se(self) -> Floats:
-        misses, claimed = self._misses()
-        inflation = max(_LEAST_INFLATION, np.sqrt(np.sum((misses / claimed) ** 2) / max(len(misses), 1)))
-        return np.where(self.found.is_rough, inflation, 1.0) * self.found.se
+    def _reach_the_target(self) -> bool:
+        found, errors, target = self.found, self.errors, self.search.target_inclusion_se
+        probabilities = found.probabilities
+        # A log evidence moves an inclusion probability by this, times the model's probability.
+        deviations, spread = found.models - probabilities @ found.models, probabilities * errors.se
+        shared = (errors.shared_effects(probabilities[:, None] * deviations) ** 2).sum(axis=0)
+        own, squares = spread * ~found.is_shared, deviations**2
+        if (shared + own**2 @ squares).max(initial=0.0) <= (0.95 * target) ** 2:
+            return False
+        goal = (_MARGIN * target) ** 2
+        if shared.max() > _SHARED_PART * goal and not self._budget.is_used_up:
+            order = np.argsort(-spread * found.is_shared, kind="stable")[: found.is_shared.sum()]
+            rows = order[: 1 + np.searchsorted(np.cumsum(spread[order]), _MOST_OF_THE_ERROR * spread[order].sum())]
+            growth = np.clip(shared.max() / (_SHARED_PART * goal), 2, 4 * _MOST_GROWTH)
+            self._extend(rows, int((growth - 1) * np.average(self.sampler.sums.counts[rows], weights=spread[rows])))
+            return True
+        # The same share of the error for each model that exceeds it, lowered until the whole is small enough.
+        share, room = own.max(), goal - np.minimum(shared, _SHARED_PART * goal)
+        while (np.minimum(own, share) ** 2 @ squares > room).any():
+            share *= 0.8
+        if len(rows := np.flatnonzero((own > share) & ~self._is_capped)):
+            targets = np.minimum(found.options.target_se, share / probabilities[rows])
+            errors.remember()
+            found.estimate(rows, targets, f"round {self._rounds}")
+            self._is_capped[rows] = found.se[rows] > targets
+        return bool(len(rows))
 
-    @property
-    def ceilings(self) -> Floats:
-        """The most probability that each model might turn out to have."""
-        slack = np.maximum(3 * self.se, 2 * self._misses()[0].max(initial=0.0))
-        found = self.found
-        ceilings: Floats = np.exp(np.minimum(found.log_evidence + found.log_prior - found.log_total + slack, 0.0))
-        return ceilings
-
-    @property
-    def spread(self) -> Floats:
-        return self.found.probabilities * self.se
-
-    @property
-    def deviations(self) -> Floats:
-        """A log evidence moves an inclusion probability by this, times the model's probability."""
-        deviations: Floats = self.found.models - self.found.probabilities @ self.found.models
-        return deviations
-
-
-def _refine(found: Evidences, errors: _Errors, search: SearchOptions) -> None:
-    target = search.target_inclusion_se
-    is_capped = np.zeros(len(found.models), dtype=bool)
-    for round_number in range(_MOST_ROUNDS):
-        # No rough value stays where it alone could move a probability by much of the target.
-        wanted = found.is_rough & (errors.ceilings > target / 2)
-        best = found.best(search.top)
-        wanted[best] |= found.is_rough[best]
-        targets = np.full(len(wanted), found.options.target_se)
-        if not wanted.any() and len(best):
-            # The same share of the error for each model that exceeds it, lowered until the whole is small enough.
-            spread, squares = errors.spread, errors.deviations**2
-            share = spread.max()
-            while (np.minimum(spread, share) ** 2 @ squares).max(initial=0.0) > (_MARGIN * target) ** 2:
-                share *= 0.8
-            if (spread**2 @ squares).max(initial=0.0) > (0.95 * target) ** 2:
-                wanted = (spread > share) & ~is_capped
-                targets[wanted] = np.minimum(targets[wanted], share / found.probabilities[wanted])
-        if found.runner.cancellation.requested or not wanted.any():
-            return
-        rows = np.flatnonzero(wanted)
-        found.estimate(rows, targets[rows], f"round {round_number}" if round_number else "")
-        is_capped[rows] = found.se[rows] > targets[rows]
+    def draws(self) -> Draws | None:
+        """Over all subsets: from the shared proposal if it serves nearly all the posterior, and else by chains."""
+        found, sampler = self.found, self.sampler
+        probabilities, is_served = found.probabilities, sampler.is_covered & np.isfinite(sampler.sums.log_means)
+        if not self._cancellation.requested:
+            with self._cancellation.on_ctrl_c():
+                draws = None
+                if probabilities[~(is_served & sampler.sums.is_trusted)].sum() < self.search.target_inclusion_se / 2:
+                    draws = sampler.posterior_draws(probabilities * is_served)
+                return draws or draw_from_subsets(
+                    self.model, self.space, found.models, probabilities, found.options.seed
+                )
+        return None
 
 
-def _matched(found: Evidences, space: Space, se: Floats) -> Matched:
+def _matched(found: Evidences, space: Space, errors: Uncertainty) -> Matched:
     """Unresolved for a term if one of its pairs lacks an evidence, or much of a side rests on unreliable ones."""
     weights = space.matched_weights(found.models)
     with np.errstate(divide="ignore"):
@@ -143,21 +208,27 @@ def _matched(found: Evidences, space: Space, se: Floats) -> Matched:
     log_sides = log_sum_exp(parts, axis=1)
     shares = np.exp(parts - np.where(np.isfinite(log_sides), log_sides, 0.0)[:, None])
     is_incomplete = weights[:, ~np.isfinite(found.log_evidence)].any(axis=1)
-    log_sides[is_incomplete | (_is_unreliable(found) @ shares > _MOST_DOUBT)] = np.nan
-    above, below = se**2 @ shares**2
-    return Matched.exact(log_sides)._replace(variance=above + below, numerator_variance=above, covariance=above)
+    is_unsound = _is_unreliable(found) | (errors.is_doubtful & found.is_shared & found.runner.cancellation.requested)
+    log_sides[is_incomplete | (is_unsound @ shares > _MOST_DOUBT)] = np.nan
+    above, of_factor = errors.effects(shares[0]), errors.effects(shares[0] - shares[1])
+    return Matched.exact(log_sides)._replace(
+        variance=(of_factor**2).sum(axis=0),
+        numerator_variance=(above**2).sum(axis=0),
+        covariance=(above * of_factor).sum(axis=0),
+    )
 
 
 def _is_unreliable(found: Evidences) -> Bools:
-    """A rough estimate has no verdict."""
+    """A provisional estimate has no verdict."""
     is_reliable: Bools = np.array([bool(outcome.estimate and outcome.estimate.reliable) for outcome in found.outcomes])
-    return ~is_reliable & ~found.is_rough
+    return ~is_reliable & ~found.is_provisional
 
 
 def _doubts(found: Evidences, target: float) -> list[str]:
-    if UNFINISHED in found.outcomes:
-        unseen = found.outcomes.count(UNFINISHED)
+    if unseen := found.unfinished:
         return [f"{unseen:,} models had not finished at Ctrl-C, and the probabilities leave them out."]
+    if found.runner.cancellation.requested and found.is_shared.any():
+        return ["Ctrl-C came before the subsets that share their draws had all been checked."]
     if (mass := found.probabilities[_is_unreliable(found)].sum()) > target:
         return [f"Models with unreliable evidences hold {mass:.2g} of the probability."]
     return []

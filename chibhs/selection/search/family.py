@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chibhs.arrays import Bools, Floats
+from chibhs.arrays import Bools, Floats, Ints
 from chibhs.model.model import Model
 from chibhs.sampling.posterior.draws import Draws
 from chibhs.selection.running.tasks import Outcome
@@ -60,3 +60,10 @@ def quotient(top: Floats, bottom: Floats) -> Floats:
 
 def indices(terms: Bools) -> tuple[int, ...]:
     return tuple(np.flatnonzero(terms).tolist())
+
+
+def distinct_models(models: Bools) -> tuple[Bools, Ints]:
+    """The distinct rows, and each row's place among them."""
+    packed = np.ascontiguousarray(np.packbits(models, axis=1))
+    _, first, places = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_index=True, return_inverse=True)
+    return models[first], places

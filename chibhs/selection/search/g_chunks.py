@@ -78,10 +78,14 @@ def chunks(space: Space, squares: LeastSquares, design: Design) -> Iterator[Chun
         yield Chunk(Parts.of(space, models, ~nothing), one_column, sizes, models @ widths, log_prior, unexplained)
 
 
-def _eliminate(stack: Floats, columns: int) -> Floats:
-    """The Schur complements of the first columns, in a stack of cross products whose last axis is the model."""
+def eliminate(stack: Floats, pivot: Floats) -> Floats:
+    """The Schur complements of the first column, in a stack of cross products whose later axes are the model."""
+    return stack[1:, 1:] - stack[1:, :1] * (stack[:1, 1:] / pivot)
+
+
+def _take_in(stack: Floats, columns: int) -> Floats:
     for _ in range(columns):
-        stack = stack[1:, 1:] - stack[1:, :1] * (stack[:1, 1:] / stack[0, 0])
+        stack = eliminate(stack, stack[0, 0])
     return stack
 
 
@@ -113,7 +117,7 @@ class _Doubling:
         self.ranks = np.add.outer(self.rows @ widths, columns @ widths).ravel()
 
         root = squares.root[:, [*design.columns_of([*np.flatnonzero(space.forced), *free]), squares.p]]
-        self.start = _eliminate((root.T @ root)[..., None], int(widths[space.forced].sum()))
+        self.start = _take_in((root.T @ root)[..., None], int(widths[space.forced].sum()))
 
     def __iter__(self) -> Iterator[Chunk]:
         return self._descend(self.start, self.space.forced, 0)
@@ -126,11 +130,11 @@ class _Doubling:
         width = self.widths[term]
         yield from self._descend(stack[width:, width:], base, depth + 1)
         if base.sum() < self.space.most:
-            yield from self._descend(_eliminate(stack, width), base | (np.arange(len(base)) == term), depth + 1)
+            yield from self._descend(_take_in(stack, width), base | (np.arange(len(base)) == term), depth + 1)
 
     def _chunk(self, stack: Floats, base: Bools) -> Chunk:
         for width in self.widths[self.inner]:
-            stack = np.concatenate([stack[width:, width:], _eliminate(stack, width)], axis=-1)
+            stack = np.concatenate([stack[width:, width:], _take_in(stack, width)], axis=-1)
         sizes = self.sizes + base.sum()
         log_prior = self.space.log_prior_by_size[sizes]
         rows, columns = Parts.of(self.space, self.rows | base, ~self.columns.terms[-1]), self.columns

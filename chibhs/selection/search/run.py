@@ -1,5 +1,6 @@
 """A search, from the full models to its record."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -16,7 +17,7 @@ from chibhs.sampling.algebra.least_squares import LeastSquares
 from chibhs.sampling.environment import one_blas_thread
 from chibhs.sampling.posterior.draws import Draws
 from chibhs.selection.running.runner import Execution, Runner
-from chibhs.selection.search.chain.run import search_by_chain
+from chibhs.selection.search.chain.run import planned_seconds, search_by_chain
 from chibhs.selection.search.enumeration import enumerate_subsets
 from chibhs.selection.search.family import Family, indices
 from chibhs.selection.search.g_chunks import can_double
@@ -28,8 +29,8 @@ from chibhs.selection.search.summary import Joint
 # The most models that `auto` enumerates, and the most that can be asked for.
 _G_BY_DOUBLING = (2**26, 2**34)
 _G_BY_LISTING = (2**21, 2**28)
-_GAUSSIAN = (2**10, 2**17)
-_OTHER_LIKELIHOODS = (2**7, 2**17)
+# Under any other prior `auto` goes by the planned work, up to the same limit.
+_BY_SAMPLING = (2**17, 2**17)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,8 +98,12 @@ def _search_family(
             lambda done: runner.report((index + done) / count),
             runner.cancellation,
         )
-    strategy = enumerate_subsets if is_enumerated else search_by_chain
-    return strategy(runner, index, space, search, options, (index / count, (index + 1) / count))
+    arguments = (runner, index, space, search, options, (index / count, (index + 1) / count))
+    if is_enumerated:
+        allowance = planned_seconds(model, space, search, options.seed) if search.strategy == "auto" else math.inf
+        if (family := enumerate_subsets(*arguments, allowance)) is not None:
+            return family
+    return search_by_chain(*arguments)
 
 
 def _require_finite_subsets(model: Model, space: Space) -> None:
@@ -120,7 +125,7 @@ def _enumerates(model: Model, squares: LeastSquares | None, space: Space, strate
     if squares is not None:
         automatic, limit = _G_BY_DOUBLING if can_double(space, squares) else _G_BY_LISTING
     else:
-        automatic, limit = _GAUSSIAN if model.likelihood.name == "gaussian" else _OTHER_LIKELIHOODS
+        automatic, limit = _BY_SAMPLING
     if strategy == "enumeration" and space.count > limit:
         raise LimitError(
             f"There are {space.count:.3g} models, and at most {limit:,} can be enumerated under {model.prior}. "

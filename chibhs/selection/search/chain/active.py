@@ -19,7 +19,11 @@ class Active(Conditional):
     similar size are factorised together, so that little of the work goes to padding.
     """
 
-    def __init__(self, quadratic: Quadratic, held: Bools, precision: Floats, mean: Floats) -> None:
+    def __init__(
+        self, quadratic: Quadratic, held: Bools, precision: Floats, mean: Floats, sources: Ints | None = None
+    ) -> None:
+        """`sources` says which of the quadratic's weightings each chain has, if that is not its own."""
+        self._sources = np.arange(len(held)) if sources is None else sources
         self.quadratic, self.held, self.precision, self.mean = quadratic, held, precision, mean
         sizes = held.sum(axis=1)
         self.order = np.argsort(held, axis=1, kind="stable")[:, -sizes.max() :]
@@ -58,7 +62,7 @@ class Active(Conditional):
         matrices[:, -1, -1] += np.vecdot(precision, mean**2)
 
         def roots(some: Ints) -> Floats:
-            data = np.take_along_axis(self.quadratic.roots(chains[some]), bordered[some, None], axis=2)
+            data = np.take_along_axis(self.quadratic.roots(self._sources[chains[some]]), bordered[some, None], axis=2)
             prior = np.tile(np.eye(size, size + 1), (len(some), 1, 1))
             prior[..., -1] = mean[some]
             return np.concatenate([data * kept[some, None], prior * np.sqrt(precision[some])[..., None]], axis=1)
@@ -70,7 +74,7 @@ class Active(Conditional):
 
     def _cross_products(self, chains: Ints, rows: Ints, columns: Ints) -> Floats:
         gram = self.quadratic.bordered_gram
-        sources, size = chains % len(gram), gram.shape[1]
+        sources, size = self._sources[chains] % len(gram), gram.shape[1]
         if rows.shape[1] * columns.shape[1] <= 2 * _SMALL**2:
             gathered: Floats = gram.take((sources[:, None] * size + rows)[:, :, None] * size + columns[:, None, :])
             return gathered

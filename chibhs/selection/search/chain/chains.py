@@ -25,6 +25,13 @@ def chain_count(model: Model) -> int:
     return 128 if work < 500 else 64 if work < 5_000 else 32 if work < 50_000 else 16
 
 
+def far_apart(rng: np.random.Generator, problem: SearchProblem, count: int) -> Bools:
+    """Subsets for chains to begin in: from the smallest model to a large one, each with its own terms."""
+    space, widths = problem.space, problem.widths
+    largest = min(space.most, int(np.searchsorted(np.cumsum(np.sort(widths)[::-1]), problem.n / 2)))
+    return np.array([space.grown(rng.random(len(widths)), size) for size in np.linspace(0, largest, count).astype(int)])
+
+
 class IndicatorMoves:
     """Makes the list for a sweep. The exact scans leave what they find in `reading`."""
 
@@ -53,9 +60,16 @@ class Chains:
     its matched Bayes factor.
     """
 
-    def __init__(self, rng: np.random.Generator, problem: SearchProblem, included: Bools, proceed: Proceed) -> None:
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        problem: SearchProblem,
+        included: Bools,
+        proceed: Proceed,
+        sweeps: int = _WARM_UP,
+    ) -> None:
         self.rng, self.problem, moves = rng, problem, IndicatorMoves(problem)
-        self.state, tuning = warm_up(rng, problem, Tuning(problem, True, moves), included, _WARM_UP, proceed)
+        self.state, tuning = warm_up(rng, problem, Tuning(problem, True, moves), included, sweeps, proceed)
         self.sweep, self._reading = Sweep(problem, tuning), moves.reading
 
     @property

@@ -26,15 +26,15 @@ class SearchProblem(Problem):
         self.prior_mean = np.append(origin[:-1], 0.0)
         super()._set_origin(origin - self.prior_mean)
 
-    def _held(self, state: State) -> Bools:
+    def held(self, state: State) -> Bools:
         return np.column_stack([np.repeat(state.included, self.widths, axis=1), np.ones(state.chains, dtype=bool)])
 
     def from_prior_mean(self, state: State) -> Floats:
-        distances: Floats = state.coefficients - self.prior_mean * self._held(state)
+        distances: Floats = state.coefficients - self.prior_mean * self.held(state)
         return distances
 
     def condition(self, quadratic: Quadratic, precision: Floats, state: State) -> Active:
-        return Active(quadratic, self._held(state), precision, self.prior_mean)
+        return Active(quadratic, self.held(state), precision, self.prior_mean)
 
     def largest_width(self, state: State) -> int:
         """Of any chain's bordered factor."""

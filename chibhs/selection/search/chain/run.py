@@ -11,14 +11,15 @@ from chibhs.sampling.algebra.least_squares import LeastSquares
 from chibhs.sampling.cost import require_memory
 from chibhs.sampling.environment import random_stream
 from chibhs.sampling.posterior.draws import Draws
+from chibhs.selection.running.planning import search_seconds
 from chibhs.selection.running.runner import Runner
-from chibhs.selection.search.chain.chains import Chains, chain_count
+from chibhs.selection.search.chain.chains import Chains, chain_count, far_apart
 from chibhs.selection.search.chain.draws import as_draws
 from chibhs.selection.search.chain.ordinate import log_probability
 from chibhs.selection.search.chain.problem import SearchProblem
-from chibhs.selection.search.chain.tilted import matched_factors
+from chibhs.selection.search.chain.tilted import LEAST_WORK, matched_factors
 from chibhs.selection.search.chain.trace import Trace, standard_error
-from chibhs.selection.search.evidences import Evidences
+from chibhs.selection.search.evidences import Evidences, rough_seconds
 from chibhs.selection.search.family import Family, quotient
 from chibhs.selection.search.g_enumeration import draw_over_subsets
 from chibhs.selection.search.options import SearchOptions
@@ -28,6 +29,13 @@ from chibhs.selection.search.space import Space
 _LEAST_COUNTED_VISITS = 100
 _NEARLY_CERTAIN = 0.9
 _CHAIN_SHARE = 0.7
+
+
+def planned_seconds(model: Model, space: Space, search: SearchOptions, seed: int) -> float:
+    """The main run, the tilted ones, and the rough estimates of the models that it may list."""
+    terms = len(space.forced)
+    rough = 3 * search.top * rough_seconds(model, space.grown(np.zeros(terms), (terms + 1) // 2))
+    return search_seconds(model, RunOptions(seed), terms, search.target_inclusion_se) + LEAST_WORK + rough
 
 
 def search_by_chain(
@@ -54,19 +62,19 @@ def search_by_chain(
     median = space.grown(inclusion, int(np.sum(inclusion > 0.5)))
     models = _distinct(np.vstack([distinct[popular], median, *_nested(space, inclusion, search.top)]))
     found = Evidences(runner, index, models, space.log_prior(models), options, (middle, span[1]))
-    found.first_pass()
+    found.estimate_roughly(np.arange(len(models)))
     found.settle_best(search.top)
 
     # The evidence of the whole space is that of a few models over their share of the posterior.
     counted = np.flatnonzero(visits[popular] >= _LEAST_COUNTED_VISITS)
-    counted = counted[np.isfinite(found.log_evidence[counted]) & ~found.is_rough[counted]]
+    counted = counted[np.isfinite(found.log_evidence[counted]) & ~found.is_provisional[counted]]
     notes: tuple[str, ...] = ()
     share: tuple[float, float] | None
     if len(counted):
         share = _counted_share(places, popular[counted])
     else:
         counted = np.flatnonzero((models == median).all(axis=1))
-        found.estimate(counted[found.is_rough[counted]])
+        found.estimate(counted[found.is_provisional[counted]])
         share = _pulled_share(trace, median, runner, options.max_seconds)
         notes = (
             "The posterior is spread so thinly that no model was visited often. The models listed are the best "
@@ -99,12 +107,10 @@ def search_by_chain(
 def _run_chains(
     rng: np.random.Generator, model: Model, space: Space, target_se: float, budget: Budget, cancellation: Cancellation
 ) -> Trace:
-    count, terms = chain_count(model), len(space.forced)
+    count = chain_count(model)
     require_memory(model, count, kept_bytes=40.0 * count * (model.design.p + 2) ** 2)
-    # The chains begin far apart: from the smallest model to a large one, each with its own terms.
-    largest = min(space.most, int(np.searchsorted(np.cumsum(np.sort(model.design.widths)[::-1]), model.design.n / 2)))
-    starts = np.array([space.grown(rng.random(terms), size) for size in np.linspace(0, largest, count).astype(int)])
-    trace = Trace(Chains(rng, SearchProblem(model, space), starts, lambda seconds: budget.spend(seconds) < 0.3))
+    problem = SearchProblem(model, space)
+    trace = Trace(Chains(rng, problem, far_apart(rng, problem, count), lambda seconds: budget.spend(seconds) < 0.3))
     with cancellation.on_ctrl_c():
         trace.run(target_se, budget)
     if not len(trace):

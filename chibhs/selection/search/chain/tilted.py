@@ -18,7 +18,7 @@ _LARGEST_SE = 0.25
 # takes its local scale from the prior, and so tries every size of it.
 _LEAST_DRAWS = np.array([[1.0], [100.0]])
 # The tilted runs together may do this share of the main run's work, or this many nominal seconds if that is more.
-_WORK_SHARE, _LEAST_WORK = 0.5, 2.0
+_WORK_SHARE, LEAST_WORK = 0.5, 2.0
 _SWEEPS_A_BATCH, _SWEEPS_APART, _MOST_BATCHES = 3, 12, 100
 _MOST_DRIFT_IN_SE, _MOST_CHAINS = 2.0, 32
 # The lengths at which a run is judged.
@@ -35,7 +35,7 @@ def matched_factors(trace: Trace, budget: Budget, cancellation: Cancellation) ->
     unresolved = space.free[np.isnan(matched.log_factor[space.free])]
     if cancellation.requested or space.count == 1:
         return matched
-    start, limit = chains.state, budget.spent + max(_WORK_SHARE * budget.spent, _LEAST_WORK)
+    start, limit = chains.state, budget.spent + max(_WORK_SHARE * budget.spent, LEAST_WORK)
     with cancellation.on_ctrl_c():
         # The weakest first, since a reader has the most need of their numbers.
         for term in unresolved[np.argsort(trace.inclusion[unresolved], kind="stable")]:

@@ -1,0 +1,1 @@
+"""The evidences of many subsets from one set of draws of the scales."""

@@ -1,0 +1,163 @@
+"""Adapt one proposal for the scales to all the subsets that matter, and weigh each subset with its draws."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from chibhs.arrays import Bools, Floats, Ints
+from chibhs.estimators import ratio
+from chibhs.estimators.budget import Budget
+from chibhs.estimators.importance import resample
+from chibhs.model.model import Model
+from chibhs.sampling.modes.notes import describe_modes
+from chibhs.sampling.posterior.draws import Draws
+from chibhs.sampling.problem import State, pool
+from chibhs.sampling.proposal.mixture import integrated_noise
+from chibhs.sampling.start import start_apart
+from chibhs.sampling.tuning import Tuning
+from chibhs.selection.search.chain.chains import Chains, far_apart
+from chibhs.selection.search.chain.problem import SearchProblem
+from chibhs.selection.search.family import DRAWS
+from chibhs.selection.search.shared.expansions import Expansions
+from chibhs.selection.search.shared.mixture import Grid, MixturePart, ScaleDraws
+from chibhs.selection.search.shared.modes import draws_at, far_modes, likelihood_near
+from chibhs.selection.search.shared.recursion import Recursion
+from chibhs.selection.search.shared.tally import WeightSums
+from chibhs.selection.search.space import Space
+from chibhs.variates.systematic import systematic_sample
+
+_CHAINS, _WARM_UP, _SWEEPS = 32, 6, 4
+_CANDIDATES, _FITTING_DRAWS = 384, 128
+_DRAWS_AT_ONCE = 1024
+# The subsets without a term get a part of the proposal if they have less of the posterior than this.
+_SELDOM = 0.1
+# The shares of the draws: for scales that are far apart, for the posterior, and for all the sides, and all the modes.
+_WIDE_SHARE, _POSTERIOR_SHARE, _SIDES_SHARE, _MODES_SHARE = 0.05, 0.5, 0.45, 0.5
+_MOST_MODES = 12
+_LEAST_ESS_FOR_AVERAGES = 1000
+
+
+class SharedSampler:
+    """Of the subsets `models`. `is_covered` is False for those that may have a mode which the proposal lacks."""
+
+    def __init__(self, rng: np.random.Generator, model: Model, space: Space, models: Bools) -> None:
+        self.rng, self.problem, self.models = rng, SearchProblem(model, space), models
+        noise = integrated_noise(self.problem)
+        self.given = Recursion(self.problem, models, noise) if noise else Expansions(self.problem, models)
+        self.sums, self.is_covered = WeightSums(len(models)), np.ones(len(models), dtype=bool)
+        self._parts: list[tuple[MixturePart, float]] = []
+
+    @property
+    def first_seconds(self) -> float:
+        """The nominal cost of adapting, and of every subset's first draws."""
+        draws = self.given.first_draws + 2 * self.given.pilot_draws
+        return draws * self.given.seconds(np.arange(len(self.models)))
+
+    def adapt(self, budget: Budget, progress: Callable[[float], None]) -> None:
+        """Begin from short chains over the subsets. None of these draws is used in an estimate."""
+        rng, problem, every = self.rng, self.problem, np.arange(len(self.models))
+        starts, states = far_apart(rng, problem, _CHAINS), []
+        chains = Chains(rng, problem, starts, lambda seconds: budget.spend(seconds) < 0.2, _WARM_UP)
+        for _ in range(_SWEEPS):
+            chains()
+            states.append(chains.state)
+        near, self._survey = pool(states), chains.sweep.tuning.survey
+        wide = self._part(start_apart(rng, problem, Tuning(problem), starts))
+        self._parts = [(wide, 4 * _WIDE_SHARE), (self._part(near), _POSTERIOR_SHARE)]
+        modes = self._cover_modes(np.ones(len(problem.widths), dtype=bool), near)
+        if not self.is_covered.any():
+            return
+        self._parts += [(part, _MODES_SHARE / len(modes)) for part in modes]
+        self.given.prepare(every, near)
+
+        surveyed: set[int] = set()
+        # The first round may have found modes, which the second then weighs.
+        for _ in range(2):
+            pilot = WeightSums(len(every))
+            self._weigh(pilot, every, self.given.pilot_draws, budget, progress)
+            log_means = pilot.log_means
+            if not np.isfinite(log_means).any():
+                self.is_covered[:] = False
+                return
+            sides = {term: self._draws_of(rows, log_means) for term, rows in self._sides(log_means).items()}
+            for term in sorted(sides.keys() - surveyed):
+                lost = problem.space.needs[:, term] | (np.arange(len(problem.widths)) == term)
+                modes += self._cover_modes(~lost, sides[term], _MOST_MODES - len(modes))
+            surveyed |= sides.keys()
+            posterior = self._draws_of(np.flatnonzero(np.isfinite(log_means)), log_means)
+            self._parts = [(wide, _WIDE_SHARE), (self._part(posterior), _POSTERIOR_SHARE)]
+            self._parts += [(self._part(draws), _SIDES_SHARE / len(sides)) for draws in sides.values()]
+            self._parts += [(part, _MODES_SHARE / len(modes)) for part in modes]
+            if not modes:
+                break
+
+    def _part(self, draws: State) -> MixturePart:
+        return MixturePart(self.problem, likelihood_near(self.problem, draws), draws)
+
+    def _cover_modes(self, terms: Bools, draws: State, room: int = _MOST_MODES) -> list[MixturePart]:
+        """A part for each far mode of the subsets of `terms`; or, if that cannot be done, leave those subsets out."""
+        needs, are_simple = far_modes(self.rng, self.problem, terms, draws)
+        if are_simple and len(needs) <= room * self.given.spans_modes:
+            return [self._part(draws_at(self.rng, self.problem, row, draws)) for row in needs]
+        self.is_covered &= self.models[:, ~terms].any(axis=1)
+        return []
+
+    def _sides(self, log_means: Floats) -> dict[int, Ints]:
+        """For each term that is seldom left out, the subsets that its matched Bayes factor sets it against."""
+        space, models, is_known = self.problem.space, self.models, np.isfinite(log_means)
+        log_weights = log_means + space.log_prior(models)
+        weights = np.exp(log_weights - log_weights.max())
+        is_side = ~models & space.available(models) & is_known[:, None]
+        is_seldom = weights @ ~models < _SELDOM * weights.sum()
+        return {
+            term: np.flatnonzero(is_side[:, term]) for term in np.flatnonzero(is_seldom & is_side.any(axis=0)).tolist()
+        }
+
+    def _candidates(self, rows: Ints, log_means: Floats) -> tuple[State, Floats]:
+        """A state in each of these subsets, and its log weight over that subset's mean."""
+        scales = ScaleDraws(self.rng, self.problem, self._parts, len(rows))
+        state, log_evidence = self.given.complete(self.rng, rows, scales.state)
+        log_weights = log_evidence + scales.for_each(state.included) - log_means[rows]
+        # Draws that have lost their digits guide nothing. Where they are common, the subset has no mean.
+        return state, np.where(np.isnan(log_weights), -np.inf, log_weights)
+
+    def _draws_of(self, rows: Ints, log_means: Floats) -> State:
+        """Nearly from the posterior over these subsets."""
+        log_weights = log_means[rows] + self.problem.space.log_prior(self.models[rows])
+        chosen = rows[systematic_sample(self.rng, np.exp(log_weights - log_weights.max()), _CANDIDATES)]
+        state, log_weights = self._candidates(chosen, log_means)
+        return state.select(resample(self.rng, log_weights, _FITTING_DRAWS))
+
+    def extend(self, rows: Ints, draws: int, budget: Budget, progress: Callable[[float], None]) -> None:
+        """At least one step of further draws for these subsets, and all of `draws` unless the budget runs out."""
+        self._weigh(self.sums, rows, draws, budget, progress)
+
+    def _weigh(
+        self, sums: WeightSums, rows: Ints, draws: int, budget: Budget, progress: Callable[[float], None]
+    ) -> None:
+        step, pieces, seconds = self.given.draws_a_step, self.given.pieces(self.rng, rows), self.given.seconds(rows)
+        steps, grids = -(-draws // step), [Grid(self.models[own]) for own, _ in pieces]
+        for index in range(steps):
+            if not (start := index * step % _DRAWS_AT_ONCE):
+                scales = ScaleDraws(self.rng, self.problem, self._parts, min(_DRAWS_AT_ONCE, (steps - index) * step))
+            some = slice(start, start + step)
+            for place, (own, log_evidence) in enumerate(pieces):
+                sums.add(own, log_evidence(scales.state.select(some)) + scales.for_every(grids[place], some))
+                progress((index + (place + 1) / len(pieces)) / steps)
+            if budget.spend(step * seconds) >= 1:
+                break
+
+    def posterior_draws(self, probabilities: Floats) -> Draws | None:
+        """Resampled by weight from subsets drawn with these probabilities; None if too few would be effective."""
+        rng, problem = self.rng, self.problem
+        rows = rng.permutation(systematic_sample(rng, probabilities, 2 * DRAWS))
+        log_means = self.sums.log_means
+        parts = [self._candidates(some, log_means) for some in np.split(rows, len(rows) // _DRAWS_AT_ONCE)]
+        log_weights = np.concatenate([log_weights for _, log_weights in parts])
+        if ratio.one_sided(log_weights).support < _LEAST_ESS_FOR_AVERAGES:
+            return None
+        # Repeats lie side by side, so the draws' effective size is read as that of a chain would be.
+        chosen = systematic_sample(rng, np.exp(log_weights - log_weights.max()), DRAWS)
+        state = pool([state for state, _ in parts]).select(chosen)
+        notes = describe_modes(problem, self._survey, state)
+        return Draws(problem.model, 4, 0, state.coefficients + problem.origin, state.dispersion, notes=notes)
