@@ -37,6 +37,7 @@ class Budget:
 
     def __init__(self, max_seconds: float | None = None, progress: Progress | None = None) -> None:
         self.spent = 0.0
+        self.ran_out_in_pilot = False
         self._started = time.monotonic()
         self._max_seconds = math.inf if max_seconds is None else max_seconds
         self._progress = progress

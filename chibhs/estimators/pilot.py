@@ -34,4 +34,5 @@ def explore(rng: np.random.Generator, problem: Problem, budget: Budget, rough: b
     longest = 0 if rough else _MOST_GROWTH * run.length
     while run.length < longest and budget.fraction_used < _PILOT_SHARE and run.mixing().excess > _TOLERATED_EXCESS:
         run.advance(run.length, budget, until_used=2 * _PILOT_SHARE)
+    budget.ran_out_in_pilot = budget.is_used_up
     return run

@@ -216,6 +216,8 @@ def conclude(
             f"The estimate is {shortfall:.3g} below a lower bound that rests on no chain, so the chains have missed "
             "part of the posterior. Try the other method, or a prior whose scale suits the data."
         )
+    if budget.ran_out_in_pilot and not faults:
+        faults.append("The time ran out before the chains had warmed up and the modes had been weighed.")
     stopped = []
     if (faults or found.se > options.target_se) and budget.is_used_up:
         stopped.append(budget.shortfall(found.se, options.target_se))

@@ -14,6 +14,7 @@ from chibhs.estimators.result import Estimate
 from chibhs.estimators.runs import Run
 from chibhs.model import catalogue
 from chibhs.sampling import cost
+from chibhs.sampling.moves import leaps
 from chibhs.sampling.sweep import Sweep
 from tests.oracles.gaussian import gaussian_log_evidence
 from tests.oracles.paired import paired_design, paired_log_evidence
@@ -87,6 +88,7 @@ def test_chains_that_do_not_move_are_unreliable(monkeypatch):
         return step.with_state(step.state._replace(global_variance=state.global_variance))
 
     monkeypatch.setattr(Sweep, "__call__", stuck)
+    monkeypatch.setattr(leaps, "accept", lambda rng, log_ratio: np.zeros(len(log_ratio), dtype=bool))
     monkeypatch.setattr(budget, "WORK_CAP", 0.3)
     found = chibhs.evidence("y ~ .", DATA, seed=1)
     assert not found.reliable
