@@ -12,7 +12,7 @@ from chibhs.sampling.moves.base import CollapsedMove, Move
 from chibhs.sampling.moves.coefficients import CoefficientUpdate, ExactUpdate, MetropolisUpdate, RSquaredUpdate
 from chibhs.sampling.moves.dispersion import SizeStep
 from chibhs.sampling.moves.focus import Focus
-from chibhs.sampling.moves.leaps import ModeJump, RivalSwap, SignalLeap
+from chibhs.sampling.moves.leaps import LargeRivalSwap, ModeJump, RivalSwap, SignalLeap
 from chibhs.sampling.moves.scales import GlobalStep, NullsFollow, ScaleUpdate, Trade
 from chibhs.sampling.moves.stretch import Stretch
 from chibhs.sampling.problem import Pins, Problem, State
@@ -22,6 +22,7 @@ from chibhs.sampling.tuning import Tuning
 _LOOSE_STRETCHES = 2
 # With this many terms, one step that the null terms follow moves tau further than a plain step and a trade.
 _MANY_TERMS = 20
+_TURNS, _GLOBAL_STEPS_A_TURN, _MANY_PAIRS = 4, 2, 32
 _MOST_GLOBAL_STEPS, _MOST_LEAPS, _CHOICES_A_LEAP = 4, 4, 4
 
 
@@ -32,7 +33,10 @@ class Sweep:
         self.problem, self.tuning, self.pins = problem, tuning, pins or Pins()
         self._moves_global = problem.has_global and not self.pins.global_scale
         self._nulls_follow = (
-            problem.local.cauchy_tailed.sum() >= _MANY_TERMS and problem.p < problem.n and not problem.has_indicators
+            problem.local.cauchy_tailed.sum() >= _MANY_TERMS
+            and problem.p < problem.n
+            and not problem.has_indicators
+            and tuning.refresh is None
         )
         self.exact: ExactUpdate | None = None
         self.metropolis: MetropolisUpdate | None = None
@@ -97,17 +101,31 @@ class Sweep:
             if tuning.shortlist is not None and (tuning.shortlist.is_needed or not tuning.shortlist.frozen):
                 moves.append(Focus(tuning.shortlist))
             if len(pairs := tuning.survey.rivals[can_leap[tuning.survey.rivals].all(axis=1)]):
-                moves += _repeated(RivalSwap(problem, pairs), len(pairs))
+                swap = LargeRivalSwap if len(pairs) > _MANY_PAIRS else RivalSwap
+                moves += _repeated(swap(problem, pairs), len(pairs))
         if len(needs := np.array([row for row in tuning.survey.hidden if can_leap[row > 0].all()])):
             moves += _repeated(SignalLeap(problem, needs), len(needs))
-        if self._moves_global and self._nulls_follow:
-            moves.append(NullsFollow(problem, tuning.global_walk))
-        elif self._moves_global:
-            # With far more columns than rows, tau's posterior is long and a further step in it costs little.
-            is_cheap = is_exact and not problem.has_indicators
-            steps = min(1 + problem.p // (4 * problem.n), _MOST_GLOBAL_STEPS) if is_cheap else 1
-            moves += [GlobalStep(problem, tuning.global_walk)] * steps
-        return moves
+        if tuning.refresh is not None and is_exact:
+            return self._in_turns(moves, tuning.refresh)
+        return moves + self._global_steps(is_exact)
+
+    def _in_turns(self, moves: list[CollapsedMove], refresh: CollapsedMove) -> list[CollapsedMove]:
+        """The local scales and tau hold each other back, so short turns take both further than one long turn."""
+        one = self.problem.blank_state(1)
+        swaps = [move for move in moves if isinstance(move, RivalSwap) and move.seconds(one) < refresh.seconds(one)]
+        turn = [*swaps, refresh, *self._global_steps(True)[:_GLOBAL_STEPS_A_TURN]]
+        return [move for move in moves if move not in swaps] + turn * _TURNS
+
+    def _global_steps(self, is_exact: bool) -> list[CollapsedMove]:
+        problem, walk = self.problem, self.tuning.global_walk
+        if not self._moves_global:
+            return []
+        if self._nulls_follow:
+            return [NullsFollow(problem, walk)]
+        # With far more columns than rows, tau's posterior is long and a further step in it costs little.
+        is_cheap = is_exact and not problem.has_indicators
+        steps = min(1 + problem.p // (4 * problem.n), _MOST_GLOBAL_STEPS) if is_cheap else 1
+        return [GlobalStep(problem, walk)] * steps
 
 
 def _repeated(move: CollapsedMove, choices: int) -> list[CollapsedMove]:

@@ -8,6 +8,7 @@ from dataclasses import replace
 from chibhs.sampling.algebra.quadratic import Quadratic
 from chibhs.sampling.modes.survey import Survey
 from chibhs.sampling.moves.base import CollapsedMove, RandomWalk
+from chibhs.sampling.moves.refresh import Refresh
 from chibhs.sampling.moves.shortlist import Shortlist
 from chibhs.sampling.problem import Problem
 from chibhs.sampling.proposal.mixture import Proposal
@@ -22,9 +23,14 @@ class Tuning:
     """The moves in use and their step sizes. Only warm-up changes them."""
 
     def __init__(
-        self, problem: Problem, extra_moves: bool = True, indicator_moves: IndicatorMoves | None = None
+        self,
+        problem: Problem,
+        extra_moves: bool = True,
+        indicator_moves: IndicatorMoves | None = None,
+        refresh: Refresh | None = None,
     ) -> None:
         self._problem, self.extra_moves, self.indicator_moves = problem, extra_moves, indicator_moves
+        self.refresh = refresh
         # The coefficients are drawn exactly given latent variables, proposed from an approximation, or both.
         self.augments = True
         self.approximation: Quadratic | None = None
@@ -44,7 +50,7 @@ class Tuning:
 
     def anew(self) -> "Tuning":
         """The same choice of moves, with nothing learnt."""
-        return Tuning(self._problem, self.extra_moves, self.indicator_moves)
+        return Tuning(self._problem, self.extra_moves, self.indicator_moves, self.refresh)
 
     def for_gaussian(self) -> "Tuning":
         """For the same priors under a sum of squares: without what was learnt of the likelihood."""

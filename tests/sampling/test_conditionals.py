@@ -8,9 +8,10 @@ from scipy import integrate, stats
 
 from chibhs.model.priors import half_cauchy
 from chibhs.sampling.algebra.gaussian import CholeskyConditional, WideConditional, condition
-from chibhs.sampling.algebra.isolation import isolate
+from chibhs.sampling.algebra.isolation import isolate, unexplained_rows
 from chibhs.sampling.algebra.quadratic import Columns, Quadratic
 from chibhs.sampling.moves import dispersion, scales
+from chibhs.sampling.moves.refresh import _exchange
 from chibhs.sampling.problem import Problem, State
 from chibhs.sampling.step import Step, Target
 from chibhs.variates.inverse_gamma import InverseGammaLaw
@@ -164,6 +165,29 @@ def test_isolated_columns_match_a_dense_reference(seed, rows, weighted):
         np.testing.assert_allclose(found @ found.T, expected, rtol=1e-6, atol=1e-8)
     precision[:, columns] *= 7
     assert_same_law(isolated.rejoin(precision), condition(quadratic, precision))
+
+
+@given(seeds, st.integers(2, 12), st.booleans())
+def test_each_exchange_of_a_refresh_is_judged_as_by_a_new_conditional(seed, rows, weighted):
+    quadratic, precision = random_regression(seed, rows, weighted)
+    rng, chains = np.random.default_rng(seed), np.arange(2)[:, None]
+    columns, offered = np.array([[4, 0, 6, 2, 7], [1, 7, 3, 4, 0]]), np.exp(rng.normal(size=(2, 5)))
+    law = condition(quadratic, precision)
+    whitened = unexplained_rows(quadratic, law, precision, columns)
+    rises = 1 / offered - 1 / precision[chains, columns]
+    accepted = _exchange(np.random.default_rng(seed), whitened @ whitened.mT, rises, lambda x, _: -x / 2, 8)
+
+    def log_density(precision):
+        found = condition(quadratic, precision)
+        return np.log(precision[:, :-1]).sum(axis=1) / 2 - found.half_log_determinant - found.squares / 2
+
+    for turn, threshold in enumerate(-np.random.default_rng(seed).standard_exponential((5, 2))):
+        moved = precision.copy()
+        moved[chains[:, 0], columns[:, turn]] = offered[:, turn]
+        np.testing.assert_array_equal(accepted[:, turn], log_density(moved) - log_density(precision) > threshold)
+        precision = np.where(accepted[:, turn, None], moved, precision)
+    if (changed := law.changed_in(columns, precision)) is not None:
+        assert_same_law(changed, condition(quadratic, precision))
 
 
 def test_the_form_follows_the_shape():

@@ -15,7 +15,7 @@ from chibhs.model.likelihoods.logistic import Logistic
 from chibhs.model.priors import half_cauchy
 from chibhs.sampling import approximation
 from chibhs.sampling.modes.survey import Loose, Survey
-from chibhs.sampling.moves import focus, leaps, scales
+from chibhs.sampling.moves import focus, leaps, refresh, scales
 from chibhs.sampling.problem import Problem, State, pool
 from chibhs.sampling.proposal.mixture import Component, Proposal
 from chibhs.sampling.sweep import Sweep
@@ -94,13 +94,16 @@ def features(problem, state):
     return np.tanh(np.column_stack([values, values**2, fit, subset])).mean(axis=0)
 
 
-def make_sweep(rng, problem, moves, switches, modes):
+def make_sweep(rng, problem, moves, switches, modes, visits):
     """With the moves that warm-up would add where it found a need. They depend on y, and never on theta."""
     model = problem.model
     tuning = Tuning(problem, moves != "paper", IndicatorMoves(problem) if problem.has_indicators else None)
     tuning.freeze()
     if switches:
         tuning.shortlist.is_needed = True
+    if visits:
+        terms = np.flatnonzero(problem.local.cauchy_tailed & (problem.widths == 1))
+        tuning.refresh = refresh.Refresh(problem, terms, visits)
     if moves == "approximation":
         eta = model.likelihood.initial_eta(problem.observed)
         tuning.augments, tuning.approximation = False, approximation.expand_at(problem, eta, 1.0)
@@ -140,6 +143,7 @@ def largest_z(
     modes=None,
     search=None,
     own_priors=None,
+    visits=0,
     only=None,
 ):
     rng, frame = np.random.default_rng(1), pd.DataFrame(columns).assign(y=[0, 1, 0, 1, 1, 0])
@@ -155,7 +159,10 @@ def largest_z(
             continue
         drawn = replace(model, observed=Observed(y, model.observed.trials))
         problem = Problem(drawn) if space is None else SearchProblem(drawn, space)
-        sweep, after = make_sweep(rng, problem, moves, switches, modes), state.select(np.zeros(CHAINS, dtype=int))
+        sweep, after = (
+            make_sweep(rng, problem, moves, switches, modes, visits),
+            state.select(np.zeros(CHAINS, dtype=int)),
+        )
         for _ in range(SWEEPS):
             after = sweep(rng, after).state if only is None else move_alone(rng, sweep, only, after)
         changes.append(features(problem, after) - features(problem, state))
@@ -280,6 +287,46 @@ def test_a_term_with_a_prior_of_its_own(options):
 def test_a_step_in_tau_that_the_null_terms_follow(options, monkeypatch):
     monkeypatch.setattr("chibhs.sampling.sweep._MANY_TERMS", 1)
     assert largest_z(**options, columns=RIVALS) < LIMIT_IN_SE
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"prior": "horseshoe", "columns": NUMBERS, "visits": 1, "only": refresh.Refresh},
+        {"prior": "horseshoe", "columns": WIDE | RIVALS, "visits": 4, "only": refresh.Refresh},
+        {"prior": "horseshoe+", "likelihood": "student_t", "columns": WIDE, "visits": 8, "only": refresh.Refresh},
+        {"prior": "horseshoe(scale=0.3)", "likelihood": "logistic", "columns": RIVALS, "visits": 2},
+        {"prior": "horseshoe(scale=0.1)", "columns": WIDE, "visits": 3, "switches": True},
+    ],
+    ids=describe,
+)
+def test_refreshing_the_local_scales(options):
+    assert largest_z(**options) < LIMIT_IN_SE
+
+
+def test_a_refresh_that_picks_its_terms_by_their_present_scales_is_caught(monkeypatch):
+    right = refresh.Refresh._largest
+    monkeypatch.setattr(refresh.Refresh, "_largest", lambda self, state, fresh: right(self, state, 0 * fresh))
+    assert largest_z("horseshoe", columns=NUMBERS, visits=1, only=refresh.Refresh) > LIMIT_IN_SE
+
+
+def test_a_refresh_that_ignores_the_fit_is_caught(monkeypatch):
+    right = refresh._exchange
+    monkeypatch.setattr(
+        refresh,
+        "_exchange",
+        lambda rng, gram, rises, log_fit, width: right(rng, gram, rises, lambda x, _: 0 * x, width),
+    )
+    assert largest_z("horseshoe", columns=WIDE | RIVALS, visits=4, only=refresh.Refresh) > LIMIT_IN_SE
+
+
+@pytest.mark.parametrize("is_corrected", [True, False])
+def test_swapping_the_rivals_with_large_scales_needs_its_correction(is_corrected, monkeypatch):
+    monkeypatch.setattr("chibhs.sampling.sweep._MANY_PAIRS", 0)
+    if not is_corrected:
+        monkeypatch.setattr(leaps.LargeRivalSwap, "_log_ratio", leaps.RivalSwap._log_ratio)
+    z = largest_z("horseshoe(scale=0.1)", columns=RIVALS, modes="leaps", only=leaps.LargeRivalSwap)
+    assert (z < LIMIT_IN_SE) == is_corrected
 
 
 ALONE = [

@@ -79,6 +79,10 @@ class Conditional(ABC):
         """With every slope's prior variance `gain` times as large; None if that is no cheaper than a new one."""
         return None
 
+    def changed_in(self, columns: Ints, precision: Floats) -> Self | None:
+        """For a `precision` that differs only in each chain's own slopes `columns`; or None, as for `rescaled`."""
+        return None
+
     def adopt(self, other: Self, chains: Bools) -> Self | None:
         """This one, overwritten by `other` in these chains; None in a form that must be made anew."""
         return None
@@ -200,16 +204,20 @@ class WideConditional(Conditional):
         tail_precision[:, :-1] /= gain[:, None]
         return self._factorise(self.quadratic, prior_sd, tail_precision, self.outer, self.gain * gain)
 
-    def joined_by(self, columns: Ints, precision: Floats) -> Self:
-        """The conditional for `precision`, given that this one has held these columns' coefficients at zero."""
-        leading, weights = columns[columns < self.prior_sd.shape[1]], self.quadratic.weights
-        prior_sd = self.prior_sd.copy()
-        prior_sd[:, leading] = 1 / np.sqrt(precision[:, leading])
-        scaled = self.quadratic.columns.matrix[:, leading] * prior_sd[:, None, leading]
-        if weights is not None:
-            scaled *= np.sqrt(weights)[:, :, None]
-        outer = self.outer * self.gain[:, None, None] + scaled @ scaled.mT
-        return self._factorise(self.quadratic, prior_sd, precision[:, prior_sd.shape[1] :], outer, np.ones(len(outer)))
+    def changed_in(self, columns: Ints, precision: Floats) -> Self:
+        quadratic, head, chains = self.quadratic, self.prior_sd.shape[1], np.arange(len(columns))[:, None]
+        prior_sd, outer = 1 / np.sqrt(precision[:, :head]), np.empty(self.outer.shape)
+        rises = prior_sd[chains, columns] ** 2 - self.prior_sd[chains, columns] ** 2
+
+        def update(part: slice) -> None:
+            changed = quadratic.columns.transposed[columns[part]]
+            if quadratic.weights is not None:
+                changed *= np.sqrt(quadratic.weights[part])[:, None]
+            np.matmul(changed.mT * rises[part, None], changed, out=outer[part])
+            outer[part] += self.outer[part] * self.gain[part, None, None]
+
+        share_out(len(outer), arithmetic_seconds(2 * outer[0].size * columns.shape[1], 3 * outer[0].size), update)
+        return self._factorise(quadratic, prior_sd, precision[:, head:], outer, np.ones(len(outer)))
 
     @classmethod
     def _factorise(

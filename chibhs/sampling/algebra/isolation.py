@@ -25,22 +25,28 @@ class Isolated(NamedTuple):
 
 
 def isolate(quadratic: Quadratic, precision: Floats, columns: Ints) -> Isolated:
-    """The rows are residuals, not differences of cross products, so they keep their digits in a close fit."""
-    matrix, without = quadratic.columns.matrix, precision.copy()
+    without = precision.copy()
     without[:, columns] = _LEFT_OUT
-    others = condition(quadratic, without)
+    others, each = condition(quadratic, without), np.broadcast_to(columns, (len(precision), len(columns)))
+    rows = unexplained_rows(quadratic, others, without, each)
+    return Isolated(rows, lambda changed: others.changed_in(each, changed) or condition(quadratic, changed))
 
+
+def unexplained_rows(quadratic: Quadratic, conditional: Conditional, precision: Floats, columns: Ints) -> Floats:
+    """[X y]' in each chain's own `columns`, whitened by the covariance that `precision` gives y.
+
+    The rows are residuals, not differences of cross products, so they keep their digits in a close fit.
+    """
+    transposed = quadratic.columns.transposed
     row_scale = 1.0 if quadratic.weights is None else np.sqrt(quadratic.weights)[:, None]
-    rows = np.empty((len(precision), len(columns) + 1, len(matrix)))
-    rows[:, :-1], rows[:, -1] = matrix[:, columns].T, quadratic.response
+    rows = np.empty((len(precision), columns.shape[1] + 1, transposed.shape[1]))
+    rows[:, :-1], rows[:, -1] = transposed[columns], quadratic.response
     rows *= row_scale
-    if isinstance(others, WideConditional):
-        # The costly product need not be formed again.
-        rows = solve_rows(others.factor, rows)
-        rows = _residuals(rows, others.whitened[:, :-1], 1.0, others.tail, without[:, -1:])
-        return Isolated(rows, lambda changed: others.joined_by(columns, changed))
-    rows = _residuals(rows, matrix.T, row_scale, others, without)
-    return Isolated(rows, lambda changed: CholeskyConditional.build(quadratic, changed))
+    if isinstance(conditional, WideConditional):
+        rows = solve_rows(conditional.factor, rows)
+        return _residuals(rows, conditional.whitened[:, :-1], 1.0, conditional.tail, precision[:, -1:])
+    assert isinstance(conditional, CholeskyConditional)
+    return _residuals(rows, transposed, row_scale, conditional, precision)
 
 
 def _residuals(

@@ -134,10 +134,33 @@ class RivalSwap(CollapsedMove):
 
     def __call__(self, rng: np.random.Generator, step: Step) -> tuple[Step, Floats]:
         state = step.state
-        chains, pairs = np.arange(state.chains)[:, None], self.pairs[rng.integers(len(self.pairs), size=state.chains)]
+        chains, pairs = np.arange(state.chains)[:, None], self.pairs[self._choose(rng, state.local_variance)]
         variance = state.local_variance.copy()
         variance[chains, pairs] = variance[chains, pairs[:, ::-1]]
-        return step.propose(state._replace(local_variance=variance), np.zeros(state.chains))
+        return step.propose(state._replace(local_variance=variance), self._log_ratio(state.local_variance, variance))
+
+    def _choose(self, rng: np.random.Generator, variance: Floats) -> Ints:
+        return rng.integers(len(self.pairs), size=len(variance))
+
+    def _log_ratio(self, before: Floats, after: Floats) -> Floats:
+        """Of the chances of choosing the same pair after the exchange and before it."""
+        return np.zeros(len(before))
 
     def seconds(self, state: State) -> float:
         return CALL_SECONDS + self.problem.factor_seconds(state)
+
+
+class LargeRivalSwap(RivalSwap):
+    """Among many pairs most hold two small scales, so each is chosen in proportion to its larger one."""
+
+    def _weights(self, variance: Floats) -> Floats:
+        return np.sqrt(np.maximum(variance[:, self.pairs[:, 0]], variance[:, self.pairs[:, 1]]))
+
+    def _choose(self, rng: np.random.Generator, variance: Floats) -> Ints:
+        weights = self._weights(variance)
+        soonest: Ints = np.argmin(rng.standard_exponential(weights.shape) / weights, axis=1)
+        return soonest
+
+    def _log_ratio(self, before: Floats, after: Floats) -> Floats:
+        ratio: Floats = np.log(self._weights(before).sum(axis=1) / self._weights(after).sum(axis=1))
+        return ratio

@@ -12,6 +12,7 @@ from chibhs.sampling.cost import chain_count, require_memory
 from chibhs.sampling.environment import one_blas_thread, random_stream
 from chibhs.sampling.modes.notes import describe_modes
 from chibhs.sampling.modes.survey import Survey
+from chibhs.sampling.moves.refresh import refresh_if_crowded
 from chibhs.sampling.options import FitOptions
 from chibhs.sampling.posterior.g_draws import draw_g_posterior
 from chibhs.sampling.problem import Problem, State, pool
@@ -52,10 +53,13 @@ def _chains(model: Model, options: FitOptions) -> int:
     return next((count for count in range(affordable, 1, -1) if options.draws % count == 0), 1)
 
 
-def _warmup(model: Model, options: FitOptions) -> int:
+def _warmup(model: Model, options: FitOptions, refreshes: bool = False) -> int:
     if options.warmup is not None:
         return options.warmup
-    return min(60 + 2 * model.design.p, 400) if options.sampler == "auto" else 500
+    if options.sampler != "auto":
+        return 500
+    # A sweep with the refresh goes several times as far.
+    return min(60 + 2 * model.design.p, 400) // (2 if refreshes else 1)
 
 
 def chain_sweeps(model: Model, options: FitOptions) -> int:
@@ -86,7 +90,8 @@ def _run_chains(
     progress: Callable[[float], None] | None,
 ) -> Draws:
     extra_moves = options.sampler == "auto"
-    warmup = _warmup(problem.model, options)
+    tuning = Tuning(problem, extra_moves, refresh=refresh_if_crowded(problem) if extra_moves else None)
+    warmup = _warmup(problem.model, options, refreshes=tuning.refresh is not None)
     total, done = warmup + length * options.thin, 0
 
     def count_sweep(seconds: float = 0.0) -> bool:
@@ -97,7 +102,7 @@ def _run_chains(
         return True
 
     every_term = problem.blank_state(chains).included
-    state, tuning = warm_up(rng, problem, Tuning(problem, extra_moves), every_term, warmup, count_sweep)
+    state, tuning = warm_up(rng, problem, tuning, every_term, warmup, count_sweep)
     sweep, store = Sweep(problem, tuning), _Store(problem, chains, length)
     for index in range(length):
         for _ in range(options.thin):
