@@ -1,3 +1,4 @@
+import re
 import tracemalloc
 
 import numpy as np
@@ -5,8 +6,10 @@ import pytest
 from scipy import stats
 
 import chibhs
+from chibhs.sampling.moves.refresh import refresh_if_crowded
 from chibhs.sampling.posterior.diagnostics import effective_sample_size
-from tests.support import simulate
+from chibhs.sampling.problem import Problem
+from tests.support import model_of, simulate
 
 
 @pytest.mark.parametrize("sampler", ["auto", "paper"])
@@ -80,6 +83,48 @@ def test_signals_are_found_among_thousands_of_columns_and_shared_with_a_twin():
     first_leads = (slopes[..., 0] > slopes[..., 2]).T.astype(float)
     assert abs(first_leads.mean() - 0.5) < 4 * 0.5 / np.sqrt(effective_sample_size(first_leads))
     assert (np.ptp(first_leads, axis=0) == 1).all()
+
+
+@pytest.mark.parametrize(
+    ("shape", "correlation", "prior", "is_crowded"),
+    [
+        ((200, 60), 0, "horseshoe", False),
+        ((200, 60), 0.8, "horseshoe", False),
+        ((200, 60), 0.999, "horseshoe", True),
+        ((200, 10), 0.999, "horseshoe", False),
+        ((40, 60), 0, "horseshoe", False),
+        ((20, 400), 0, "horseshoe+", True),
+        ((20, 400), 0, "lasso", False),
+    ],
+)
+def test_only_crowded_columns_pay_for_a_refresh(shape, correlation, prior, is_crowded):
+    data = simulate(shape[0], np.zeros(shape[1]), correlation=correlation)
+    assert (refresh_if_crowded(Problem(model_of("y ~ .", data, prior))) is not None) == is_crowded
+
+
+def collapse_notes(result):
+    return [note for note in result.notes if "sigma collapses" in note]
+
+
+def wide_rows(noise_sd, signals):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(30, 200))
+    return X, X[:, :signals] @ rng.choice([-2.0, 2.0], signals) + noise_sd * rng.normal(size=30)
+
+
+def test_a_fit_that_interpolates_says_so_and_its_remedy_works():
+    X, y = wide_rows(1.0, 4)
+    (note,) = collapse_notes(chibhs.fit(X, y, draws=1000, seed=1))
+    mended = chibhs.fit(X, y, noise=re.search("noise='(.+?)'", note)[1], draws=1000, seed=1)
+    assert not collapse_notes(mended)
+    assert np.quantile(mended.draws["sigma"], 0.025) > 0.1 * y.std()
+    assert collapse_notes(chibhs.evidence(X, y, target_se=0.5, seed=1))
+
+
+@pytest.mark.parametrize(("noise_sd", "signals"), [(1e-3, 2), (1.0, 0)])
+def test_noise_that_is_truly_small_or_large_is_no_collapse(noise_sd, signals):
+    post = chibhs.fit(*wide_rows(noise_sd, signals), prior="horseshoe(scale=0.01)", draws=400, seed=1)
+    assert not collapse_notes(post)
 
 
 def test_a_wide_fit_forms_no_square_matrix():

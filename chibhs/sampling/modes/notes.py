@@ -14,10 +14,43 @@ _LEAST_SHARE = 0.02
 _MOST_NOTES, _MOST_NAMES = 3, 6
 # A slope counts as having reached a signal at this share of the size that fits it.
 _REACHED = 0.25
+# A fit interpolates if it leaves the noise under this share of the rows' degrees of freedom.
+_LEAST_FREEDOM = 0.1
+# Sigma has collapsed if its square is under this share of the response's variance.
+_COLLAPSED = 0.05
+# Each draw that is tested costs a factorisation.
+_TESTED_DRAWS, _DRAWS_A_BATCH, _OFTEN = 32, 4, 0.25
 
 
 def describe_modes(problem: Problem, survey: Survey, draws: State) -> tuple[str, ...]:
     """`draws` are from the whole posterior."""
+    return (*_of_interpolation(problem, draws), *_of_survey(problem, survey, draws))
+
+
+def _of_interpolation(problem: Problem, draws: State) -> list[str]:
+    """Given the scales, the squared residuals of the mean fit over sigma^2 estimate the noise's degrees of freedom."""
+    noise = problem.model.noise
+    if noise is None or problem.p <= problem.n or problem.r_squared_form is not None:
+        return []
+    quadratic, variance, collapsed = problem.unweighted_squares, problem.response_variance, list[float]()
+    for batch in np.linspace(0, draws.chains - 1, _TESTED_DRAWS).astype(np.intp).reshape(-1, _DRAWS_A_BATCH):
+        state = draws.select(batch)
+        conditional = problem.condition(quadratic, problem.precision(state), state)
+        freedom = quadratic(conditional.draw(None, np.sqrt(state.dispersion), np.zeros(0))) / state.dispersion
+        interpolates = freedom < _LEAST_FREEDOM * (problem.n - 1)
+        collapsed.extend(state.dispersion[interpolates & (state.dispersion < _COLLAPSED * variance)])
+    if (share := len(collapsed) / _TESTED_DRAWS) < _OFTEN:
+        return []
+    return [
+        f"With more columns than rows, the fit passes through nearly every row in {'most' if share > 0.5 else 'part'} "
+        f"of the posterior, where sigma collapses to about {np.sqrt(np.median(collapsed)):.2g} against the response's "
+        f"sd of {np.sqrt(variance):.2g}. That does not show that the noise is small. To prevent it, use "
+        f"noise='inverse_gamma(shape=2, scale={variance / 4:.2g})'. Its scale is the noise variance that you expect, "
+        "here a quarter of the response's variance."
+    ]
+
+
+def _of_survey(problem: Problem, survey: Survey, draws: State) -> tuple[str, ...]:
     if not (survey.signals or survey.profiles or len(survey.errors) > 1):
         return ()
     of_rows = _of_rows(problem, survey, draws)
