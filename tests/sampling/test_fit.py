@@ -127,6 +127,11 @@ def test_noise_that_is_truly_small_or_large_is_no_collapse(noise_sd, signals):
     assert not collapse_notes(post)
 
 
+def test_two_rows_can_be_fitted():
+    post = chibhs.fit("y ~ .", simulate(2, [1, 0, 0]), draws=40, seed=1)
+    assert np.isfinite(post.draws["beta"]).all()
+
+
 def test_a_wide_fit_forms_no_square_matrix():
     rng, p = np.random.default_rng(0), 3000
     X = rng.normal(size=(10, p))

@@ -100,7 +100,8 @@ class _ForwardSelection:
 
     @property
     def noise_sd(self) -> float:
-        return float(np.sqrt(self._squares / self._freedom)) if self._has_noise else 1.0
+        # Two rows have no freedom left once an atom is taken.
+        return float(np.sqrt(self._squares / max(self._freedom, 1))) if self._has_noise else 1.0
 
     def z_squared(self, gains: Floats) -> Floats:
         """Twice the rise in log likelihood, from these falls in the sum of squares."""
