@@ -69,9 +69,9 @@ class Refresh(CollapsedMove):
 
 
 def refresh_if_crowded(problem: Problem) -> Refresh | None:
-    """Elsewhere the blur does as well, for far less."""
+    """Elsewhere the blur does as well for far less, or latent variables set the pace."""
     terms = np.flatnonzero(problem.local.cauchy_tailed & (problem.widths == 1))
-    if len(terms) < _FEWEST_TERMS:
+    if len(terms) < _FEWEST_TERMS or not problem.is_gaussian:
         return None
     held = np.cumsum(problem.unweighted_squares.columns.unit_slopes.eigenvalues[::-1])
     if len(terms) < _CROWDED * (1 + np.searchsorted(held, _NEARLY_ALL * held[-1])):
