@@ -2,15 +2,20 @@
 
 import sys
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from common import Case, arguments, frame, paired_case, table, write_report
 from joblib import Parallel, delayed
 from scipy.special import ndtr
 
+import chibhs
+from tests.oracles import hard
 from tests.oracles.gaussian import gaussian_log_evidence
 from tests.oracles.glm import glm_log_evidence
 from tests.oracles.paired import paired_design, paired_log_evidence
+from tests.oracles.subsets import Posterior, posterior_over_subsets
 
 
 def unit_columns(rng: np.random.Generator, n: int, p: int) -> np.ndarray:
@@ -66,6 +71,50 @@ def score(case: Case, method: str, target_se: float, seed: int) -> tuple[float, 
     return (found.log_evidence - case.known) / found.se, found.reliable
 
 
+def searches(quick: bool) -> Iterator[tuple[str, pd.DataFrame, dict[str, Any], Posterior]]:
+    """A name, the data, the options, and the posterior over subsets that quadrature gives."""
+    rng = np.random.default_rng(2)
+    X = unit_columns(rng, 50, 8)
+    y = X[:, :3] @ [5, -3, 2] + rng.standard_normal(50)
+    p = 2 if quick else 8
+    known = posterior_over_subsets(
+        lambda held: gaussian_log_evidence(X[:, :p][:, held], y, "ridge", noise=("half_cauchy", 2)), p
+    )
+    yield (
+        f"ridge, half-Cauchy noise, 50 x {p}",
+        frame(X[:, :p], y),
+        {"prior": "ridge", "noise": "half_cauchy(2)"},
+        known,
+    )
+    if quick:
+        return
+    for prior in ("horseshoe", "lasso"):
+
+        def log_evidence(held: np.ndarray, prior: str = prior) -> float:
+            if held.sum() < 3:
+                return gaussian_log_evidence(X[:, :3][:, held], y, prior)
+            return hard.Design(X[:, :3], y, hard.Spec(prior, {})).answer().log_evidence
+
+        yield f"{prior}, 50 x 3", frame(X[:, :3], y), {"prior": prior}, posterior_over_subsets(log_evidence, 3)
+    eta = X[:, :2] @ [6, 0]
+    for likelihood, counts in (
+        ("logistic", rng.logistic(size=50) < eta),
+        ("poisson", rng.poisson(np.exp(1 + eta / 2))),
+    ):
+        known = posterior_over_subsets(
+            lambda held, y=counts * 1.0, name=likelihood: glm_log_evidence(X[:, :2][:, held], y, name), 2
+        )
+        yield f"horseshoe, {likelihood}, 50 x 2", frame(X[:, :2], counts * 1.0), {"likelihood": likelihood}, known
+
+
+def search_scores(data: pd.DataFrame, options: dict[str, Any], known: Posterior, seed: int) -> tuple[np.ndarray, bool]:
+    """Of both Bayes factors of every term. Only one model is listed, so they rest on the shared draws."""
+    found = chibhs.search("y ~ .", data, strategy="enumeration", top=1, jobs=1, seed=seed, progress=False, **options)
+    pairs = (("log_bayes_factor", known.log_odds), ("matched_log_bayes_factor", known.log_matched))
+    scores = [(found.terms[name] - value) / found.terms[f"{name}_se"] for name, value in pairs]
+    return np.concatenate(scores), found.reliable
+
+
 def summary(scores: np.ndarray) -> list[str]:
     return [f"{100 * np.mean(np.abs(scores) < 1.96):.1f}%", f"{scores.mean():+.2f}", f"{scores.std(ddof=1):.2f}"]
 
@@ -80,9 +129,15 @@ def main() -> None:
                 found.append(z)
                 rows.append([name, method, target_se, *summary(z), int(seeds - reliable.sum())])
                 print(*rows[-1], file=sys.stderr)
+        subset_rows, of_subsets = [], []
+        for name, *search in searches(args.quick):
+            each, reliable = zip(*parallel(delayed(search_scores)(*search, s) for s in range(seeds)), strict=True)
+            of_subsets.append(np.concatenate(each))
+            subset_rows.append([name, *summary(of_subsets[-1]), seeds - sum(reliable)])
+            print(*subset_rows[-1], file=sys.stderr)
     pooled = {method: np.ravel(found) for method, found in scores.items()}
     pooled["both"] = np.concatenate(list(pooled.values()))
-    _, mean, sd = summary(scores["chib"][0][:40])
+    pooled["subsets from shared draws"] = np.concatenate(of_subsets)
     write_report(
         args,
         "Calibration",
@@ -91,7 +146,10 @@ def main() -> None:
         "chance alone moves it by 1.5 points, and the mean of z by 0.07. Runs marked unreliable are counted too.",
         table(["pooled", "coverage", "mean z", "sd of z"], [[name, *summary(z)] for name, z in pooled.items()]),
         table(["configuration", "method", "target se", "coverage", "mean z", "sd of z", "unreliable"], rows, 2),
-        f"Over the first {min(seeds, 40)} seeds of the ladder at p = 20, z has mean {mean} and sd {sd}.",
+        "## Subsets from shared draws",
+        "Each search enumerates its subsets and lists only one, so that its figures rest on the shared draws. z is "
+        "taken for the log of both Bayes factors of every term, against quadrature of every subset.",
+        table(["search", "coverage", "mean z", "sd of z", "unreliable"], subset_rows),
     )
 
 

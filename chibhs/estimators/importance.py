@@ -1,7 +1,8 @@
 """Importance sampling from the bridge's proposal, adapted to its own weighted draws, with no long run of chains.
 
 A search lists many small models, and for most of them the chains' warm-up would be nearly all of the work.
-Weights alone cannot show what a proposal misses, so the bridge takes over wherever there is a doubt.
+Weights alone cannot show what a proposal misses, so the full bridge takes over wherever there is a doubt.
+This is the bridge's one-sided case, and a result gives it that name, so that its `method` can be asked for.
 """
 
 import numpy as np
@@ -64,7 +65,7 @@ def importance(rng: np.random.Generator, problem: Problem, options: RunOptions, 
     return Estimate(
         found.log_value,
         se,
-        "importance",
+        "bridge",
         warnings=(budget.shortfall(se, options.target_se),) if se > options.target_se else (),
         diagnostics=Diagnostics(count, 1.0, found.support, found.overlap, tail),
         notes=describe_modes(problem, survey, draws),

@@ -15,6 +15,10 @@ from tests.support import assert_within_error, model_of, simulate
 OPTIONS = RunOptions(1, target_se=0.01, method="importance")
 
 
+def one_sided(model):
+    return importance.importance(np.random.default_rng(1), importance.Problem(model), OPTIONS, importance.Budget())
+
+
 @pytest.mark.parametrize(
     ("kind", "prior", "likelihood"),
     [
@@ -25,23 +29,24 @@ OPTIONS = RunOptions(1, target_se=0.01, method="importance")
         ("count", "horseshoe+", "poisson"),
     ],
 )
-def test_it_matches_quadrature(kind, prior, likelihood):
+def test_it_matches_quadrature(kind, prior, likelihood, monkeypatch):
+    monkeypatch.delattr("chibhs.estimators.estimate.explore")
     data = simulate(80, [0.6, 0.0] if likelihood == "gaussian" else [0.5], kind)
     X, y = unit(data.drop(columns="y").to_numpy()), data["y"].to_numpy()
     known = (
         gaussian_log_evidence(X, y, prior) if likelihood == "gaussian" else glm_log_evidence(X, y, likelihood, prior)
     )
     found = estimate(model_of("y ~ .", data, prior, likelihood), OPTIONS)
-    assert (found.method, found.se <= 0.01) == ("importance", True)
+    assert found.se <= 0.01
     assert_within_error(found, known)
 
 
 @pytest.mark.parametrize("make", [collinear, leverage])
 def test_the_bridge_takes_over_where_there_is_another_mode(make):
     case = make()
-    found = estimate(model_of(case.formula, case.data, **case.options), RunOptions(1, method="importance"))
-    assert found.method == "bridge"
-    assert_within_error(found, *case.answer())
+    model = model_of(case.formula, case.data, **case.options)
+    assert one_sided(model) is None
+    assert_within_error(estimate(model, RunOptions(1, method="importance")), *case.answer())
 
 
 def test_weights_with_a_heavy_tail_give_no_estimate(monkeypatch):
@@ -52,5 +57,4 @@ def test_weights_with_a_heavy_tail_give_no_estimate(monkeypatch):
         return state, log_weights + (0 if whole else rng.standard_exponential(like.chains))
 
     monkeypatch.setattr(importance.Proposal, "draw", with_a_tail)
-    problem = importance.Problem(model_of("y ~ .", simulate(80, [0.6, 0.0])))
-    assert importance.importance(np.random.default_rng(1), problem, OPTIONS, importance.Budget()) is None
+    assert one_sided(model_of("y ~ .", simulate(80, [0.6, 0.0]))) is None

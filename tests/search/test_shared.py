@@ -280,3 +280,9 @@ def test_auto_takes_the_strategy_that_plans_less_work(terms, options, strategy, 
     monkeypatch.setattr("chibhs.selection.search.run.search_by_chain", stop("chain"))
     with pytest.raises(ChoiceMadeError, match=strategy):
         chibhs.search("y ~ .", simulate(200, np.full(terms, 0.1)), seed=1, **options)
+
+
+def test_a_quick_search_with_small_errors_is_not_announced_as_long(caplog):
+    found = chibhs.search("y ~ .", DATA, prior="ridge", noise="half_cauchy(2)", jobs=1, seed=1)
+    assert found.to_frame()["se"].min() < 0.005
+    assert not caplog.records

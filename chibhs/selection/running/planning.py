@@ -57,7 +57,9 @@ def estimate_seconds(model: Model, options: RunOptions, columns: int | None = No
         return least + calls / 10
     # With more columns than rows, tau mixes slowly.
     usual = calls + _work(model, p, _USUAL_WORK) * min(max(p / n, 1), 8)
-    length = max(0.5, (_USUAL_SE / max(options.target_se, 1e-6)) ** 2) * (2 if options.verify else 1)
+    # A search sets the target of a further estimate by the error that it has reached, so a small one is no harder.
+    length = 1.0 if options.stream else max(0.5, (_USUAL_SE / max(options.target_se, 1e-6)) ** 2)
+    length *= 2 if options.verify else 1
     return max(least, _within_limits(usual * length, options))
 
 

@@ -16,7 +16,7 @@ from chibhs.selection.search.family import Listed, indices
 
 _CONTENDER_IN_SE = 3.0
 _MOST_LISTING_ROUNDS = 10
-_WINNER = "winner"
+_WINNER, _FINEST_WINNER_SE = "winner", 0.005
 _NOT_ESTIMATED_ALONE = "This is from the draws that all the subsets share. Estimate the model alone to be sure of it."
 
 
@@ -113,7 +113,7 @@ class Evidences:
             return
         gaps = (log_weights := self.log_evidence[best] + self.log_prior[best])[0] - log_weights
         close = best[(gaps <= _CONTENDER_IN_SE * np.hypot(self.se[best], self.se[best[0]])) & (self.se[best] > 0)]
-        self.estimate(close, np.minimum(1.5 * self.se[close], self.options.target_se), _WINNER)
+        self.estimate(close, np.clip(1.5 * self.se[close], _FINEST_WINNER_SE, self.options.target_se), _WINNER)
         self._complete(top)
 
     def listed(self, top: int, influence: Floats) -> list[Listed]:
@@ -128,7 +128,7 @@ class Evidences:
         if not self.is_shared[row]:
             return self.outcomes[row]
         value, se = float(self.log_evidence[row]), float(self.se[row])
-        return Outcome(Estimate(value, se, "importance", reliable=False, warnings=(_NOT_ESTIMATED_ALONE,)))
+        return Outcome(Estimate(value, se, "bridge", reliable=False, warnings=(_NOT_ESTIMATED_ALONE,)))
 
     def _complete(self, top: int) -> None:
         for round_number in range(_MOST_LISTING_ROUNDS):
