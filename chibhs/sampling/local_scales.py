@@ -20,9 +20,8 @@ class LocalScales:
         for place, law in enumerate(laws):
             if law is not None:
                 places.setdefault(law, []).append(place)
-        self._groups = [
-            (law, slice(None) if len(terms) == len(laws) else np.array(terms)) for law, terms in places.items()
-        ]
+        self._groups = [(law, np.array(terms)) for law, terms in places.items()]
+        self._shared = next((law for law, terms in places.items() if len(terms) == len(laws)), None)
         self.exist = np.array([law is not None for law in laws], dtype=bool)
         self.cauchy_tailed = np.array([law is not None and law.cauchy_tailed for law in laws], dtype=bool)
 
@@ -34,6 +33,8 @@ class LocalScales:
 
     def log_density(self, log_scale: Floats) -> Floats:
         """Of each log lambda."""
+        if self._shared is not None:
+            return self._shared.log_density(log_scale)
         density = np.zeros(log_scale.shape)
         for law, terms in self._groups:
             density[..., terms] = law.log_density(log_scale[..., terms])
@@ -41,6 +42,8 @@ class LocalScales:
 
     def draw(self, rng: np.random.Generator, chains: int) -> Floats:
         """Prior draws of lambda^2."""
+        if self._shared is not None:
+            return self._shared.draw(rng, (chains, len(self._laws)))
         variance = np.ones((chains, len(self._laws)))
         for law, terms in self._groups:
             variance[:, terms] = law.draw(rng, (chains, len(self._widths[terms])))
@@ -48,6 +51,8 @@ class LocalScales:
 
     def update(self, rng: np.random.Generator, variance: Floats, energy: Floats) -> Floats:
         """A Gibbs step in each lambda^2, given energy = |beta_j|^2 / (tau^2 sigma^2)."""
+        if self._shared is not None:
+            return self._shared.update(rng, variance, energy, self._widths)
         updated = np.ones(variance.shape)
         for law, terms in self._groups:
             updated[:, terms] = law.update(rng, variance[:, terms], energy[:, terms], self._widths[terms])

@@ -130,16 +130,18 @@ class Problem:
         return self.eta_at_origin + coefficients @ self.columns.transposed
 
     def noise_variance(self, state: State) -> Floats:
-        return np.ones_like(state.dispersion) if self.model.noise is None else state.dispersion
+        return np.ones(state.chains) if self.model.noise is None else state.dispersion
 
     def sum_by_term(self, by_column: Floats) -> Floats:
         return terms.sum_by_term(by_column, self.widths)
 
     def spread_to_columns(self, by_term: Floats) -> Floats:
-        return terms.spread_to_columns(by_term, self.widths)
+        return by_term if self.p == len(self.widths) else terms.spread_to_columns(by_term, self.widths)
 
     def count_columns(self, state: State, among: Bools | bool = True) -> Ints | int:
         """The columns of those terms `among` that are in the model."""
+        if among is True and not self.has_indicators:
+            return self.p
         widths = self.widths * among
         return state.included @ widths if self.has_indicators else int(widths.sum())
 
@@ -194,9 +196,20 @@ class Problem:
         assert self.global_scale is not None
         return self.global_scale.log_density(0.5 * np.log(global_variance))
 
+    def log_prior_ratio_of_scales(self, moved: State, state: State) -> Floats:
+        """For the same terms. Both states go through one set of calls, which is most of the cost in a small model."""
+        after, before = self.log_prior_of_log_scales(
+            state._replace(
+                global_variance=np.array([moved.global_variance, state.global_variance]),
+                local_variance=np.array([moved.local_variance, state.local_variance]),
+            )
+        )
+        ratio: Floats = after - before
+        return ratio
+
     def log_prior_of_log_scales(self, state: State) -> Floats:
         """Of log tau and the log lambda_j of the terms in the model, where they are parameters."""
-        total = np.zeros_like(state.global_variance)
+        total = np.zeros(state.global_variance.shape)
         if self.has_global:
             total += self.log_prior_of_log_tau(state.global_variance)
         if self.local:

@@ -297,7 +297,7 @@ class WideConditional(Conditional):
 
 def _copy_chains(source: Floats, target: Floats, chains: Bools) -> None:
     if target[0].size < _LARGE_MATRIX:
-        target[chains] = source[chains]
+        np.copyto(target, source, where=chains[:, None, None])
         return
     # A mask would copy each matrix twice.
     for chain in np.flatnonzero(chains):

@@ -7,7 +7,7 @@ LAPACK sees as Fortran-ordered upper ones.
 
 import ctypes
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 from types import ModuleType
 
 import numpy as np
@@ -37,12 +37,17 @@ def _integer(value: int) -> object:
     return ctypes.byref(_Integer(value))
 
 
-def _addresses(array: Floats, *shape: int) -> "map[ctypes.c_void_p]":
+def _addresses(array: Floats, *shape: int) -> tuple[ctypes.c_void_p, ...]:
     """Of each chain's part. The routines check nothing, so the layout is checked here."""
     if array.shape != shape or array.dtype != np.float64 or not array.flags.c_contiguous:
         raise ValueError(f"LAPACK needs contiguous doubles of shape {shape}, not {array.dtype} of {array.shape}.")
-    first = array.ctypes.data
-    return map(ctypes.c_void_p, range(first, first + array.nbytes, array.nbytes // shape[0] if array.size else 1))
+    return _pointers(array.ctypes.data, array.nbytes, shape[0])
+
+
+@lru_cache(maxsize=64)
+def _pointers(first: int, length: int, count: int) -> tuple[ctypes.c_void_p, ...]:
+    """Sweep after sweep gets the same few blocks of memory, and making a pointer costs as much as a small solve."""
+    return tuple(map(ctypes.c_void_p, range(first, first + length, length // count if length else 1)))
 
 
 def factorise(matrices: Floats) -> None:

@@ -23,7 +23,8 @@ _BATCH_VALUES = 1_000_000
 
 def diagonals(matrices: Floats) -> Floats:
     """A writable view of each matrix's diagonal."""
-    view: Floats = np.einsum("cii->ci", matrices)
+    view = matrices.diagonal(0, 1, 2)
+    view.setflags(write=matrices.flags.writeable)
     return view
 
 
@@ -47,7 +48,7 @@ def cholesky_in_place(
 
     share_out(chains, arithmetic_seconds(size**3 / 3, 3 * size**2), factorise)
     sound = pivots**2 > _SMALLEST_PIVOT * np.abs(original)
-    if not sound.all():
+    if np.count_nonzero(sound) < sound.size:
         spoilt, batch = np.flatnonzero(~sound.all(axis=1)), 1
         while len(spoilt):
             found = roots(spoilt[:batch])

@@ -37,7 +37,7 @@ class CollapsedMove(ABC):
 
 
 def accept(rng: np.random.Generator, log_ratio: Floats) -> Bools:
-    if np.isnan(log_ratio).any():
+    if np.count_nonzero(np.isnan(log_ratio)):
         raise NumericalError("A Metropolis ratio is not a number. Check the data and priors for extreme values.")
     return -rng.standard_exponential(log_ratio.shape) < log_ratio
 

@@ -49,7 +49,8 @@ class Blur(ABC):
         log_scale = 0.5 * np.log(variance)
         moved = log_scale + _LOG_STEP * rng.standard_normal(variance.shape)
         stepped = np.exp(2 * moved)
-        accepted = accept(rng, log_likelihood(stepped) - here + prior.log_density(moved) - prior.log_density(log_scale))
+        prior_there, prior_here = prior.log_density(np.array([moved, log_scale]))
+        accepted = accept(rng, log_likelihood(stepped) - here + prior_there - prior_here)
         return state._replace(local_variance=np.where(accepted & prior.exist, stepped, variance))
 
 

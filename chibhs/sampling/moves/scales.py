@@ -62,7 +62,7 @@ class Trade(Move):
             global_variance=state.global_variance * factor,
             local_variance=np.where(follows, state.local_variance / factor[:, None], state.local_variance),
         )
-        log_ratio = problem.log_prior_of_log_scales(moved) - problem.log_prior_of_log_scales(state)
+        log_ratio = problem.log_prior_ratio_of_scales(moved, state)
         return moved.where(accept(rng, self.walk.learn(log_ratio)), state)
 
     def seconds(self, state: State) -> float:
@@ -83,8 +83,8 @@ class GlobalStep(CollapsedMove):
         if problem.all_share_global and not problem.has_indicators:
             conditional = step.conditional.rescaled(gain)
         moved = Step(step.target, state, conditional)
-        prior_ratio = problem.log_prior_of_log_tau(before * gain) - problem.log_prior_of_log_tau(before)
-        return moved, self.walk.learn(prior_ratio + moved.log_density - step.log_density)
+        there, here = problem.log_prior_of_log_tau(np.array([state.global_variance, before]))
+        return moved, self.walk.learn(there - here + moved.log_density - step.log_density)
 
     def seconds(self, state: State) -> float:
         problem = self.problem
@@ -112,7 +112,7 @@ class NullsFollow(GlobalStep):
             global_variance=state.global_variance * gain,
             local_variance=state.local_variance * np.where(follows, (after / before) ** 2 / gain[:, None], 1.0),
         )
-        prior_ratio = problem.log_prior_of_log_scales(moved) - problem.log_prior_of_log_scales(state)
+        prior_ratio = problem.log_prior_ratio_of_scales(moved, state)
         proposed, log_ratio = step.propose(moved, log_jacobian + prior_ratio)
         return proposed, self.walk.learn(log_ratio)
 
