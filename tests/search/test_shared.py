@@ -8,7 +8,9 @@ import pytest
 
 import chibhs
 from chibhs.estimators.budget import Budget
+from chibhs.estimators.options import RunOptions
 from chibhs.selection.running import tasks
+from chibhs.selection.running.planning import LONG_JOB_SECONDS, estimate_seconds
 from chibhs.selection.search import enumeration
 from chibhs.selection.search.options import SearchOptions
 from chibhs.selection.search.shared import modes, recursion, sampler
@@ -282,7 +284,7 @@ def test_auto_takes_the_strategy_that_plans_less_work(terms, options, strategy, 
         chibhs.search("y ~ .", simulate(200, np.full(terms, 0.1)), seed=1, **options)
 
 
-def test_a_quick_search_with_small_errors_is_not_announced_as_long(caplog):
-    found = chibhs.search("y ~ .", DATA, prior="ridge", noise="half_cauchy(2)", jobs=1, seed=1)
-    assert found.to_frame()["se"].min() < 0.005
-    assert not caplog.records
+def test_a_further_estimate_with_a_small_target_is_not_planned_as_a_long_job():
+    model = model_of("y ~ .", DATA)
+    further, asked = (RunOptions(1, target_se=5e-4, stream=stream) for stream in ("round 1", ""))
+    assert estimate_seconds(model, further) < LONG_JOB_SECONDS < estimate_seconds(model, asked)
