@@ -89,6 +89,9 @@ def _sample(method: str, model: Model, options: RunOptions, progress: Progress |
     if ladder.fits_within(_QUICK_WORK):
         return ladder.finish()
     bridge = begin("bridge")
+    # With more columns than rows the reduced runs mix slowly, and their first draws plan too little.
+    if model.design.p > model.design.n:
+        return bridge.finish()
     sunk = bridge.budget.spent - budget.spent
     allowed = min(_MOST_WORK_RATIO * bridge.planned_work() - sunk, ladder.budget.spent + ladder.budget.remaining / 2)
     return (ladder if ladder.fits_within(allowed) else bridge).finish()
