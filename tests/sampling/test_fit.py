@@ -93,8 +93,9 @@ def test_signals_are_found_among_thousands_of_columns_and_shared_with_a_twin():
         ((200, 60), 0.999, "horseshoe", True),
         ((200, 10), 0.999, "horseshoe", False),
         ((40, 60), 0, "horseshoe", False),
-        ((20, 400), 0, "horseshoe+", True),
-        ((20, 400), 0, "lasso", False),
+        ((20, 400), 0, "horseshoe", False),
+        ((20, 400), 0.999, "horseshoe+", True),
+        ((20, 400), 0.999, "lasso", False),
     ],
 )
 def test_only_crowded_columns_pay_for_a_refresh(shape, correlation, prior, is_crowded):

@@ -1,8 +1,8 @@
 """Offer each of many local scales a fresh draw from its prior, in turn, with every coefficient integrated out.
 
-The blur does this for all of them at once, but it barely moves a scale once the columns far outnumber the rows or
-are nearly collinear. Changing one prior variance changes the response's covariance by rank one, so a whole pass
-costs about as much as a factorisation.
+The blur does this for all of them at once, but it barely moves a scale if the columns are nearly collinear.
+Changing one prior variance changes the response's covariance by rank one, so a pass needs no new factorisation
+until its end.
 
 Each scale is paired with its fresh draw, and a step exchanges the two. A chain visits the terms whose pair has the
 largest member, which no exchange alters, so the choice needs no correction.
@@ -22,7 +22,7 @@ from chibhs.sampling.step import LogFit, Step
 
 # An exchange that changes the determinant by more than this, either way, would leave too few digits for the next.
 _LARGEST_LOG_CHANGE = np.log(1e6)
-# Columns are crowded if there are this many for each direction that it takes to hold nearly all of their variance.
+# Columns are crowded if nearly all of their variance lies in this many times fewer directions than they could span.
 _CROWDED, _NEARLY_ALL, _FEWEST_TERMS = 8, 0.99, 40
 _FEWEST_VISITS, _MOST_VISITS, _ROWS_A_VISIT = 30, 100, 3
 
@@ -69,12 +69,12 @@ class Refresh(CollapsedMove):
 
 
 def refresh_if_crowded(problem: Problem) -> Refresh | None:
-    """Elsewhere the blur does as well for far less, or latent variables set the pace."""
+    """Elsewhere it does not repay its cost, even where the columns far outnumber the rows."""
     terms = np.flatnonzero(problem.local.cauchy_tailed & (problem.widths == 1))
     if len(terms) < _FEWEST_TERMS or not problem.is_gaussian:
         return None
     held = np.cumsum(problem.unweighted_squares.columns.unit_slopes.eigenvalues[::-1])
-    if len(terms) < _CROWDED * (1 + np.searchsorted(held, _NEARLY_ALL * held[-1])):
+    if min(len(terms), problem.n) < _CROWDED * (1 + np.searchsorted(held, _NEARLY_ALL * held[-1])):
         return None
     visits = np.clip(min(problem.n, problem.p) // _ROWS_A_VISIT, _FEWEST_VISITS, _MOST_VISITS)
     return Refresh(problem, terms, min(int(visits), len(terms)))
