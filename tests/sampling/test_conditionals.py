@@ -72,6 +72,11 @@ def test_the_noise(seed, other):
     assert law.log_density(other) - law.log_density(state.dispersion) == pytest.approx(change, abs=1e-8)
 
 
+def log_density(marginal, values, sd):
+    jacobian = np.log(np.diagonal(marginal.lower, axis1=1, axis2=2))
+    return (stats.norm.logpdf(marginal.residuals(values), scale=sd[:, None]) + jacobian).sum(axis=1)
+
+
 @given(seeds, positive)
 def test_the_noise_and_the_coefficients_together(seed, other):
     """p(sigma^2 | scales) p(coefficients | sigma^2, scales) is the joint, up to a constant."""
@@ -80,7 +85,7 @@ def test_the_noise_and_the_coefficients_together(seed, other):
     step = step_at(first)
     noise, coefficients = dispersion.noise_without_slopes(PROBLEM, step, (0.0, 0.0)), step.conditional.marginal(4)
     before, after = (
-        noise.log_density(s.dispersion) + coefficients.log_densities(s.coefficients, np.sqrt(s.dispersion)).sum()
+        noise.log_density(s.dispersion) + log_density(coefficients, s.coefficients, np.sqrt(s.dispersion))
         for s in (first, second)
     )
     assert after - before == pytest.approx(log_joint(second) - log_joint(first), abs=1e-7)
@@ -106,7 +111,7 @@ def test_both_gaussian_draws_match_a_dense_reference(seed, rows, width, weighted
     quadratic = Quadratic(Columns(X), np.tile(y, (chains, 1)), np.tile(weights, (chains, 1)) if weighted else None)
     precisions, sd = np.tile(precision, (chains, 1)), np.full(chains, 1.5)
     law = (
-        WideConditional.build(quadratic, precisions, 1)
+        WideConditional.build(quadratic, precisions)
         if form == "wide"
         else CholeskyConditional.build(quadratic, precisions)
     )
@@ -121,7 +126,7 @@ def test_both_gaussian_draws_match_a_dense_reference(seed, rows, width, weighted
     np.testing.assert_allclose(law.half_log_determinant, np.linalg.slogdet(matrix)[1] / 2, **close)
     np.testing.assert_allclose(law.squares, weights @ (y - X @ mean) ** 2 + precision @ mean**2, **close)
     last = stats.norm.logpdf(0.3, mean[-1], 1.5 * np.sqrt(covariance[-1, -1]))
-    np.testing.assert_allclose(law.marginal(1).log_densities(np.array([0.3]), sd), last, **close)
+    np.testing.assert_allclose(log_density(law.marginal(1), np.array([0.3]), sd), last, **close)
 
 
 def assert_same_law(found, expected):

@@ -1,6 +1,6 @@
 """The coefficients' Gaussian conditional, N(A^-1 X'Wy, sigma^2 A^-1) with A = X'WX + diag(precision).
 
-One object draws from it, gives the density of its last few coordinates with the others integrated out, and
+One object draws from it, gives the law of its last few coordinates with the others integrated out, and
 gives the determinant and sum of squares that remain when all are integrated out.
 """
 
@@ -37,17 +37,6 @@ class Marginal(NamedTuple):
     def residuals(self, values: Floats) -> Floats:
         product: Floats = (values[..., None, :] @ self.lower)[..., 0, :]
         return product - self.centre
-
-    def log_densities(self, values: Floats, noise_sd: Floats) -> Floats:
-        """Log density of each coefficient given those after it. Their sum is the block's log density."""
-        sd = noise_sd[:, None]
-        scale = diagonals(self.lower) / (np.sqrt(2 * np.pi) * sd)
-        densities: Floats = np.log(scale) - 0.5 * (self.residuals(values) / sd) ** 2
-        return densities
-
-    def draw(self, rng: np.random.Generator, noise_sd: Floats) -> Floats:
-        noise = noise_sd[:, None] * rng.standard_normal(self.centre.shape)
-        return solve_transposed_in_place(self.lower, self.centre + noise)
 
 
 class Conditional(ABC):
@@ -165,8 +154,8 @@ class CholeskyConditional(Conditional):
 class WideConditional(Conditional):
     """Bhattacharya, Chakraborty and Mallick's (2016) form, whose cost is linear in the number of columns.
 
-    The leading coefficients, with columns Z and prior variances D, are integrated out through the factor of
-    I + Z D Z'. That whitens the last few columns, which may have flat priors, and they take the Cholesky form.
+    The slopes, with columns Z and prior variances D, are integrated out through the factor of I + Z D Z'.
+    That whitens the last column, the intercept's, which may have a flat prior, and it takes the Cholesky form.
     Z D Z' is `gain` times `outer`. Forming it is nearly all of the work, and a change of tau alone reuses it.
     """
 
@@ -180,29 +169,27 @@ class WideConditional(Conditional):
     tail: CholeskyConditional
 
     @classmethod
-    def build(cls, quadratic: Quadratic, precision: Floats, tail_size: int) -> Self:
+    def build(cls, quadratic: Quadratic, precision: Floats) -> Self:
         columns = quadratic.columns.matrix
-        prior_sd = 1 / np.sqrt(precision[:, :-tail_size])
+        prior_sd = 1 / np.sqrt(precision[:, :-1])
         outer = np.empty((len(precision), len(columns), len(columns)))
         batch = max(1, _CACHE_VALUES // columns.size)
 
         def multiply(chains: slice) -> None:
             for start in range(chains.start, chains.stop, batch):
                 part = slice(start, min(start + batch, chains.stop))
-                scaled = columns[:, :-tail_size] * prior_sd[part, None]
+                scaled = columns[:, :-1] * prior_sd[part, None]
                 np.matmul(scaled, scaled.mT, out=outer[part])
 
         share_out(len(outer), arithmetic_seconds(len(columns) * columns.size, columns.size), multiply)
         if quadratic.weights is not None:
             row_scale = np.sqrt(quadratic.weights)[:, None]
             outer *= row_scale * row_scale.mT
-        return cls._factorise(quadratic, prior_sd, precision[:, -tail_size:], outer, np.ones(len(outer)))
+        return cls._factorise(quadratic, prior_sd, precision[:, -1:], outer, np.ones(len(outer)))
 
     def rescaled(self, gain: Floats) -> Self:
-        """tau is free only while the intercept is the last column."""
-        prior_sd, tail_precision = self.prior_sd * np.sqrt(gain)[:, None], self.tail_precision.copy()
-        tail_precision[:, :-1] /= gain[:, None]
-        return self._factorise(self.quadratic, prior_sd, tail_precision, self.outer, self.gain * gain)
+        prior_sd = self.prior_sd * np.sqrt(gain)[:, None]
+        return self._factorise(self.quadratic, prior_sd, self.tail_precision, self.outer, self.gain * gain)
 
     def changed_in(self, columns: Ints, precision: Floats) -> Self:
         quadratic, head, chains = self.quadratic, self.prior_sd.shape[1], np.arange(len(columns))[:, None]
@@ -309,8 +296,7 @@ def _with_prior_rows(roots: Floats, precision: Floats) -> Floats:
     return np.concatenate([roots, np.eye(width, width + 1) * np.sqrt(precision)[..., None]], axis=1)
 
 
-def condition(quadratic: Quadratic, precision: Floats, tail_size: int = 1) -> CholeskyConditional | WideConditional:
-    """The cheaper form. Only the last `tail_size` coefficients may be flat, given, or asked for their law."""
-    if precision.shape[1] - tail_size > len(quadratic.columns.matrix):
-        return WideConditional.build(quadratic, precision, tail_size)
-    return CholeskyConditional.build(quadratic, precision)
+def condition(quadratic: Quadratic, precision: Floats) -> CholeskyConditional | WideConditional:
+    """The cheaper form. Only the last coefficient may be flat, given, or asked for its law."""
+    is_wide = precision.shape[1] - 1 > len(quadratic.columns.matrix)
+    return (WideConditional if is_wide else CholeskyConditional).build(quadratic, precision)
