@@ -114,12 +114,12 @@ def test_the_input_is_never_overwritten(run, data, out):
 
 
 def test_ctrl_c_shows_and_saves_what_is_finished(run, monkeypatch):
-    from chibhs.estimators import estimate
+    from chibhs.estimators.ladder import Ladder
 
     def stop(*arguments):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(estimate, "chib", stop)
+    monkeypatch.setattr(Ladder, "finish", stop)
     flags = ("--jobs", 1, "--method", "chib", "--sensitivity", "--out", "part.json")
     done = run("compare", *QUICK, "--prior", "lasso", *flags)
     assert done.status == 130
