@@ -67,6 +67,9 @@ def can_double(space: Space, squares: LeastSquares) -> bool:
 
 
 def chunks(space: Space, squares: LeastSquares, design: Design) -> Iterator[Chunk]:
+    # glibc keeps up to twice the largest block yet freed. Without this one, never touched, it may give each chunk's
+    # arrays back to the system and fault them in again, which nearly doubles the time.
+    np.empty(_CHUNK_VALUES // 2)
     if can_double(space, squares):
         yield from _Doubling(space, squares, design)
         return
