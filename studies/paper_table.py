@@ -46,7 +46,8 @@ def main() -> None:
         "The paper's Table 1",
         'Seconds for 1,000 draws with `sampler="paper"` and no warm-up, on one core. In brackets is the floor, from '
         "the same run: a Cholesky factorisation a draw, and the product X D X' when p > n. Where both are small, "
-        "the time is that of calling NumPy.",
+        "the time is that of calling NumPy. It includes the survey for modes, which is done once. With ten rows and "
+        "hundreds of columns that finds several, and weighing them takes most of the time.",
         table(["n", *(f"p = {p}" for p in sizes)], rows, 0),
     )
 
