@@ -29,6 +29,8 @@ from chibhs.sampling.problem import Pins, Problem, State
 from chibhs.sampling.sweep import Sweep
 
 _ADVICE = "Use method='bridge', or a smaller block_size."
+# The weights are skewed, so first draws that look precise are also low. Half of each run comes after they are judged.
+_FIRST_GROWTH = 2.0
 
 Block = DispersionBlock | CopiesBlock
 
@@ -94,7 +96,7 @@ class Ladder(Estimator):
         return run
 
     def finish(self) -> Estimate:
-        found = refine(self.first_assessment, self.options, self.budget)
+        found = refine(self.first_assessment, self.options, self.budget, _FIRST_GROWTH)
         ordinates = self._ordinates(found)
         estimate = Estimate(sum(term.contribution for term in ordinates), found.se, "chib", ordinates=ordinates)
         posterior = self.runs[0]

@@ -167,9 +167,9 @@ class Estimator(ABC):
     def finish(self) -> Estimate: ...
 
 
-def refine(found: Assessment, options: RunOptions, budget: Budget) -> Assessment:
+def refine(found: Assessment, options: RunOptions, budget: Budget, first_growth: float = 1.25) -> Assessment:
     """Each round is sized in advance, and the pilot never ends the work: stopping at the first dip below the
-    target would favour runs whose error happens to look small."""
+    target would favour runs whose error happens to look small. So every run grows by `first_growth` at least."""
     runs, two_sided, rounds = found.runs, found.ratios[0].upper is not None, 0
     history = [(budget.spent, found.distrust)]
     while not (options.rough or found.is_hopeless or budget.is_used_up):
@@ -177,7 +177,7 @@ def refine(found: Assessment, options: RunOptions, budget: Budget) -> Assessment
             break
         lengths = np.array([run.length for run in runs])
         seconds = np.array([run.seconds_per_sweep for run in runs])
-        growth = np.maximum(planned_growth(found, options.target_se), 1.0 if rounds else 1.25)
+        growth = np.maximum(planned_growth(found, options.target_se), 1.0 if rounds else first_growth)
         budget.expect(float((growth - 1) * lengths @ seconds))
         # A long way off, the pilot's variances are too rough to plan the whole way.
         growth = np.where(growth > _MOST_GROWTH, np.minimum(growth / 2, _MOST_GROWTH), growth)
