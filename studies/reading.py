@@ -18,7 +18,7 @@ import pyarrow
 from common import arguments, peak_megabytes, write_report
 from common import table as table_text
 
-from chibhs.files import read_table
+from chibhs import read_table
 
 WRITERS: dict[str, Callable[[pd.DataFrame, Path], object]] = {
     "CSV": lambda frame, path: frame.to_csv(path, index=False),
