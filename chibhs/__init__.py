@@ -11,12 +11,14 @@ from chibhs.version import __version__
 
 if TYPE_CHECKING:
     from chibhs.api.calls import compare, evidence, fit, load, search, sensitivity
+    from chibhs.api.presets import anova, ttest
     from chibhs.api.reading import read_table
     from chibhs.api.results.base import Sensitivity
     from chibhs.api.results.comparison import BayesFactor, Comparison
     from chibhs.api.results.evidence import Evidence
     from chibhs.api.results.fit import Fit
     from chibhs.api.results.search import Search
+    from chibhs.api.results.ttest import TTest
     from chibhs.data.examples import example
     from chibhs.errors import (
         ChibhsError,
@@ -34,9 +36,11 @@ if TYPE_CHECKING:
     from chibhs.model.likelihoods.poisson import Poisson
     from chibhs.model.likelihoods.probit import Probit
     from chibhs.model.likelihoods.student_t import StudentT
-    from chibhs.model.priors.g_priors import G, HyperG, ZellnerSiow
+    from chibhs.model.priors.cauchy import Cauchy
+    from chibhs.model.priors.g_priors import G, HyperG, HyperGN, ZellnerSiow
     from chibhs.model.priors.horseshoe import Horseshoe
     from chibhs.model.priors.horseshoe_plus import HorseshoePlus
+    from chibhs.model.priors.jzs import JZS
     from chibhs.model.priors.lasso import Lasso
     from chibhs.model.priors.noise import HalfCauchy, InverseGamma, Jeffreys
     from chibhs.model.priors.normal import Flat, Normal
@@ -45,12 +49,14 @@ if TYPE_CHECKING:
 
 _EXPORTS = {
     "api.calls": ("compare", "evidence", "fit", "load", "search", "sensitivity"),
+    "api.presets": ("anova", "ttest"),
     "api.reading": ("read_table",),
     "api.results.base": ("Sensitivity",),
     "api.results.comparison": ("BayesFactor", "Comparison"),
     "api.results.evidence": ("Evidence",),
     "api.results.fit": ("Fit",),
     "api.results.search": ("Search",),
+    "api.results.ttest": ("TTest",),
     "data.examples": ("example",),
     "errors": (
         "ChibhsError",
@@ -68,9 +74,11 @@ _EXPORTS = {
     "model.likelihoods.poisson": ("Poisson",),
     "model.likelihoods.probit": ("Probit",),
     "model.likelihoods.student_t": ("StudentT",),
-    "model.priors.g_priors": ("G", "HyperG", "ZellnerSiow"),
+    "model.priors.cauchy": ("Cauchy",),
+    "model.priors.g_priors": ("G", "HyperG", "HyperGN", "ZellnerSiow"),
     "model.priors.horseshoe": ("Horseshoe",),
     "model.priors.horseshoe_plus": ("HorseshoePlus",),
+    "model.priors.jzs": ("JZS",),
     "model.priors.lasso": ("Lasso",),
     "model.priors.noise": ("HalfCauchy", "InverseGamma", "Jeffreys"),
     "model.priors.normal": ("Flat", "Normal"),
@@ -79,9 +87,11 @@ _EXPORTS = {
 }
 
 __all__ = [
+    "JZS",
     "BayesFactor",
     "Bernoulli",
     "BetaBinomial",
+    "Cauchy",
     "ChibhsError",
     "Comparison",
     "DataError",
@@ -94,6 +104,7 @@ __all__ = [
     "Horseshoe",
     "HorseshoePlus",
     "HyperG",
+    "HyperGN",
     "InverseGamma",
     "Jeffreys",
     "Laplace",
@@ -111,10 +122,12 @@ __all__ = [
     "Search",
     "Sensitivity",
     "StudentT",
+    "TTest",
     "Uniform",
     "UnreliableWarning",
     "ZellnerSiow",
     "__version__",
+    "anova",
     "compare",
     "evidence",
     "example",
@@ -123,6 +136,7 @@ __all__ = [
     "read_table",
     "search",
     "sensitivity",
+    "ttest",
 ]
 
 

@@ -1,5 +1,6 @@
-"""Names for the array types used throughout, and two operations that every layer needs."""
+"""Names for the array types used throughout, and a few operations that every layer needs."""
 
+from collections.abc import Iterable
 from typing import TypeAlias, cast
 
 import numpy as np
@@ -10,11 +11,23 @@ Ints: TypeAlias = NDArray[np.intp]
 Bools: TypeAlias = NDArray[np.bool_]
 
 
-def centred(values: Floats) -> Floats:
+def centred(values: Floats, weights: Floats | None = None) -> Floats:
     """Each column less its mean: twice, since once leaves the rounding error of a large mean."""
-    once = values - values.mean(axis=0)
-    twice: Floats = once - once.mean(axis=0)
-    return twice
+    once = values - mean_of(values, weights)
+    return once - mean_of(once, weights)
+
+
+def mean_of(values: Floats, weights: Floats | None) -> Floats:
+    """Of each column. The `weights` have a mean of 1."""
+    mean: Floats = values.mean(axis=0) if weights is None else weights @ values / len(weights)
+    return mean
+
+
+def kronecker(matrices: Iterable[Floats]) -> Floats:
+    product = np.ones((1, 1))
+    for matrix in matrices:
+        product = cast(Floats, np.kron(product, matrix))
+    return product
 
 
 def upper_factor(matrices: Floats) -> Floats:

@@ -63,3 +63,9 @@ def as_numbers(name: str, given: object) -> list[float]:
             raise ModelError(f"{name} must be finite numbers, but one is {value!r}.")
         values.append(float(value))
     return values
+
+
+def listed(names: Iterable[str], limit: int = 8) -> str:
+    """Quoted names for a message, cut short where there are many."""
+    quoted = [repr(name) for name in names]
+    return ", ".join(quoted[:limit]) + (f" and {len(quoted) - limit:,} more" if len(quoted) > limit else "")

@@ -18,7 +18,7 @@ def simulate(n, slopes, kind="continuous", seed=0, correlation=0.5):
 
 
 def model_of(formula, data, prior="horseshoe", likelihood="gaussian", *, check=True, **options):
-    priors = {name: options.pop(name, None) for name in ("intercept", "noise")}
+    priors = {name: options.pop(name, None) for name in ("intercept", "noise", "groups", "term_priors")}
     return build_model(build_designs([formula], data, **options)[0], prior, likelihood, check=check, **priors)
 
 

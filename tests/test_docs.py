@@ -1,58 +1,110 @@
-"""Every Python block and every `$ chibhs` line of the manual runs, and every link leads somewhere."""
+"""Every example of the manual runs and gives what its page shows, and every link leads somewhere."""
 
 import re
-import shlex
-from itertools import pairwise
-from pathlib import Path
+from decimal import Decimal
 
+import numpy as np
 import pytest
 
-from chibhs.cli import main
+import chibhs
+from docs.examples import PAGES, ROOT, commands, description, examples, run
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NUMBER = r"(?<![\w.])-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]?\d+)?"
+MOST_SEEDS = 10
 
 
 def name(page):
     return str(page.relative_to(ROOT))
 
 
-def examples(page):
-    return re.findall(r"```(python|console)\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+def split(text):
+    """Its words and its numbers. Errors, the marks of a tie or a bound, and the method chosen vary with the seed."""
+    text = re.sub(rf"± {NUMBER}|-{{3,}}|[=<>]|Method: .*", " ", text)
+    return re.sub(NUMBER, "#", text).split(), [Decimal(each.replace(",", "")) for each in re.findall(NUMBER, text)]
 
 
-def commands(text):
-    return [shlex.split(line) for line in re.findall(r"^\s*\$ chibhs (.*)", text.replace("\\\n", ""), re.MULTILINE)]
+def last_digit(number):
+    return 10.0 ** number.as_tuple().exponent
+
+
+def agrees(shown, runs):
+    """Whether a text could come from the same code as these runs, which differ in their seeds.
+
+    A number may lie outside the runs' by three times their range, which is about nine Monte Carlo standard errors
+    with ten runs, and by its last digit. So a number that is exact gets that digit alone.
+    """
+    words, numbers = split(shown)
+    found = [own_numbers for own_words, own_numbers in map(split, runs) if own_words == words]
+    if not found:
+        return False
+    alike = np.array(found, dtype=float)
+    slack = 3 * np.ptp(alike, axis=0) + [
+        1.01 * max(map(last_digit, same)) for same in zip(numbers, *found, strict=True)
+    ]
+    values = np.array(numbers, dtype=float)
+    return bool(np.all((alike.min(axis=0) - slack <= values) & (values <= alike.max(axis=0) + slack)))
+
+
+def shown_and_found(page, seed):
+    for example, outcome in zip(examples(page), run(page, seed), strict=True):
+        if "print(" in example["code"]:
+            assert outcome.printed.strip(), example["code"]
+        if example["output"] is not None:
+            yield example["output"], outcome.printed
+        if example["figure"]:
+            yield description((page.parent / example["figure"]).read_text("utf-8")), description(outcome.svg)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=name)
-def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    for language, code in examples(page):
-        if language == "python":
-            exec(compile(code, name(page), "exec"), names)
-            printed = capsys.readouterr()
-            if "print(" in code:
-                assert printed.out.strip(), code
-        for command in commands(code):
-            status, printed = main(command), capsys.readouterr()
-            assert status == 0, printed.err
-            written = [after for before, after in pairwise(command) if before in ("--out", "--report")]
-            if command[0] == "report":
-                written.append(command[2])
-            else:
-                assert printed.out.strip(), command
-            assert all(Path(file).stat().st_size for file in written)
+def test_the_examples_give_what_the_page_shows(page):
+    """Another machine or library may draw other digits. Only then are further seeds run, to measure by how much."""
+    runs = []
+    for seed in range(1, MOST_SEEDS + 1):
+        runs.append(list(shown_and_found(page, seed)))
+        stale = [same[0] for same in zip(*runs, strict=True) if not agrees(same[0][0], [found for _, found in same])]
+        if not stale:
+            return
+    shown, found = stale[0]
+    assert shown == found, f"Run `python docs/examples.py {name(page)}`, and check the page's text against the result."
+
+
+@pytest.mark.parametrize(
+    ("shown", "is_current"),
+    [
+        ("bmi  -2405.3140  0.52 ± 0.04", True),
+        ("bmi -2405.3141 0.60", True),
+        ("bmi -2405.3150 0.52", False),
+        ("bmi -2405.3140 0.70", False),
+        ("age -2405.3140 0.52", False),
+        ("bmi -2405.3140", False),
+    ],
+)
+def test_only_monte_carlo_digits_may_differ(shown, is_current):
+    assert agrees(shown, ["bmi -2405.3140 0.50 ± 0.03", "bmi -2405.3140 0.53 ± 0.02"]) == is_current
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)
 def test_no_example_is_passed_over(page):
-    text = page.read_text("utf-8")
-    assert commands(text) == [command for _, code in examples(page) for command in commands(code)]
-    assert len(re.findall(r"```\s?py", text, re.IGNORECASE)) == [language for language, _ in examples(page)].count(
-        "python"
-    )
+    text, found = page.read_text("utf-8"), examples(page)
+    assert commands(text) == [command for example in found for command in commands(example["code"])]
+    assert len(re.findall(r"```\s?py", text, re.IGNORECASE)) == sum(each["language"] == "python" for each in found)
+    assert text.count("```output") == sum(each["output"] is not None for each in found)
+    assert text.count("](figures/") == sum(each["figure"] is not None for each in found)
+
+
+def test_the_table_of_calls_gives_the_numbers_of_bayesfactor():
+    page = ROOT / "docs" / "designed-experiments.md"
+    names = {call: getattr(chibhs, call) for call in chibhs.__all__}
+    run(page, names=names)
+    rows = re.findall(r"^\| `.*` \| `(.*)` \| (-?[\d.]+)(?: ± ([\d.]+))? \|$", page.read_text("utf-8"), re.MULTILINE)
+    assert len(rows) == 18
+    for call, expected, error in rows:
+        result = eval(call.replace("\\|", "|")[:-1] + ", seed=1)", names)
+        table = result.to_frame()
+        order = table.position if isinstance(result, chibhs.TTest) else table.formula.str.len()
+        least, most = table.loc[order.idxmin()], table.loc[order.idxmax()]
+        se = np.linalg.norm([least.se, most.se, float(error or 0)])
+        assert most.log_evidence - least.log_evidence == pytest.approx(float(expected), abs=4 * se + 0.001), call
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from scipy import integrate, stats
 from scipy.special import exp1, expit, gammaln, hyp2f1, log_expit, logsumexp, ndtr
 
 from tests.oracles import gaussian, priors
+from tests.oracles.averaged import averaged_log_evidence
 from tests.oracles.gaussian import gaussian_log_evidence
 from tests.oracles.glm import glm_log_evidence
 from tests.oracles.hard import design, designs, unit
@@ -24,6 +25,13 @@ SHRINKAGE = ["horseshoe", "horseshoe+", "lasso"]
 
 def close(value):
     return pytest.approx(value, abs=1e-3)
+
+
+@pytest.mark.parametrize("spread", [1, 3])
+def test_averaging_over_the_scales_agrees_with_quadrature(spread):
+    found = averaged_log_evidence(X, Y, batches=20, spread=spread)
+    assert found.se < 0.01
+    assert abs(found.log_evidence - paired_log_evidence(X, Y)) < 4.5 * found.se
 
 
 def midpoints(low, high, count):

@@ -1,7 +1,7 @@
 """The public calls that give results. Their options are declared, checked and described in `options.py`."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 from chibhs.api.job import Job
@@ -22,13 +22,21 @@ from chibhs.model.priors.base import Prior
 from chibhs.model.priors.noise import Noise
 from chibhs.results.records import EvidenceRecord, FitRecord, ModelSummary, Row
 from chibhs.sampling.options import FitOptions
+from chibhs.sampling.posterior.check import predictive_check
 from chibhs.sampling.posterior.draws import sample_posterior
-from chibhs.sampling.posterior.summary import convergence_warnings, named_draws, summarise_fit
+from chibhs.sampling.posterior.summary import (
+    convergence_warnings,
+    group_names,
+    named_draws,
+    summarise_fit,
+    summarise_groups,
+)
 from chibhs.selection.search.model_priors import ModelPrior
 from chibhs.selection.search.options import SearchOptions
 
 Priors: TypeAlias = Prior | str | Iterable[Prior | str] | None
 Likelihoods: TypeAlias = Likelihood | str | Iterable[Likelihood | str] | None
+TermPriors: TypeAlias = Mapping[str, Prior | str] | Iterable[str] | None
 
 _SUBSETS_IN_SENSITIVITY = 5
 
@@ -42,9 +50,13 @@ def evidence(
     likelihood: Likelihood | str = "gaussian",
     intercept: Intercept | str | None = None,
     noise: Noise | str | None = None,
+    groups: Noise | str | None = None,
+    term_priors: TermPriors = None,
     standardize: Standardization = "length",
     offset: Any = None,
     trials: Any = None,
+    weights: Any = None,
+    success: str | float | None = None,
     seed: int | None = None,
     target_se: float = 0.05,
     max_seconds: float | None = None,
@@ -71,7 +83,7 @@ def evidence(
     with job.running("Evidence") as execution:
         found = estimate(model, job.after_set_up(), execution.progress)
     record = EvidenceRecord(ModelSummary.of(model), found, job.run_options.seed, model.notes)
-    result = Evidence(record, job.provenance(model.design))
+    result = Evidence(job.warned(record), job.provenance(model.design))
     return job.with_sensitivity(result, [model]) if sensitivity else result
 
 
@@ -86,9 +98,13 @@ def compare(
     likelihood: Likelihoods = None,
     intercept: Intercept | str | None = None,
     noise: Noise | str | None = None,
+    groups: Noise | str | None = None,
+    term_priors: TermPriors = None,
     standardize: Standardization = "length",
     offset: Any = None,
     trials: Any = None,
+    weights: Any = None,
+    success: str | float | None = None,
     prior_probabilities: Iterable[float] | None = None,
     seed: int | None = None,
     target_se: float = 0.05,
@@ -117,11 +133,11 @@ def compare(
     from chibhs.selection.compare import compare_models
 
     job = Job("compare", locals())
-    models, weights = job.models(job.designs()), job.options["prior_probabilities"]
+    models, chances = job.models(job.designs()), job.options["prior_probabilities"]
     with job.running("Comparing") as execution:
-        record = compare_models(models, job.run_options, execution, weights)
-    result = Comparison(record, job.provenance(models[0].design), tuple(models))
-    return job.with_sensitivity(result, models, weights) if sensitivity else result
+        record = compare_models(models, job.run_options, execution, chances)
+    result = Comparison(job.warned(record), job.provenance(models[0].design), tuple(models))
+    return job.with_sensitivity(result, models, chances) if sensitivity else result
 
 
 @public_call
@@ -135,9 +151,13 @@ def search(
     likelihood: Likelihoods = None,
     intercept: Intercept | str | None = None,
     noise: Noise | str | None = None,
+    groups: Noise | str | None = None,
+    term_priors: TermPriors = None,
     standardize: Standardization = "length",
     offset: Any = None,
     trials: Any = None,
+    weights: Any = None,
+    success: str | float | None = None,
     always: str | Sequence[str] = (),
     max_terms: int | None = None,
     heredity: bool = True,
@@ -176,13 +196,13 @@ def search(
     full_models = job.models([design], check=False)
     with job.running("Searching") as execution:
         found = run_search(full_models, space, job.run_options, execution)
-    result = Search(found.record, job.provenance(design), found)
+    result = Search(job.warned(found.record), job.provenance(design), found)
     if not sensitivity:
         return result
     best = [row for row in found.record.table.rows if row.estimate][:_SUBSETS_IN_SENSITIVITY]
     total = sum(row.prior_probability for row in best)
-    weights = [row.prior_probability / total for row in best] if total and len(best) > 1 else None
-    return job.with_sensitivity(result, [_subset(row, full_models) for row in best], weights)
+    chances = [row.prior_probability / total for row in best] if total and len(best) > 1 else None
+    return job.with_sensitivity(result, [_subset(row, full_models) for row in best], chances)
 
 
 def _subset(row: Row, full_models: Sequence[Model]) -> Model:
@@ -200,9 +220,13 @@ def fit(
     likelihood: Likelihood | str = "gaussian",
     intercept: Intercept | str | None = None,
     noise: Noise | str | None = None,
+    groups: Noise | str | None = None,
+    term_priors: TermPriors = None,
     standardize: Standardization = "length",
     offset: Any = None,
     trials: Any = None,
+    weights: Any = None,
+    success: str | float | None = None,
     seed: int | None = None,
     draws: int = 4000,
     warmup: int | None = None,
@@ -222,7 +246,7 @@ def fit(
         data: a DataFrame or a dict of columns; or, after X, the response y.
 
     Returns:
-        A Fit, with the `draws`, their `summary()`, and `predict(new_data)`.
+        A Fit, with the `draws`, their `summary()`, a `predictive_check()` and `predict(new_data)`.
     """
     job = Job("fit", locals())
     options, model = job.settings(FitOptions), job.model()
@@ -230,7 +254,10 @@ def fit(
         found = sample_posterior(model, options, execution.progress)
     named = named_draws(found)
     coefficients, scalars = summarise_fit(named, model.design.coefficient_names, found.chains)
-    warnings = convergence_warnings([*coefficients, *scalars])
+    sd_names, effect_names = group_names(model.design)
+    group_sds = summarise_groups(named, "group_sd", sd_names, found.chains)
+    effects = summarise_groups(named, "effects", effect_names, found.chains)
+    warnings = convergence_warnings([*coefficients, *scalars, *group_sds, *effects])
     record = FitRecord(
         model=ModelSummary.of(model),
         coefficients=tuple(coefficients),
@@ -245,8 +272,11 @@ def fit(
         reliable=not warnings,
         warnings=warnings,
         notes=(*model.notes, *found.notes),
+        group_sds=group_sds,
+        effects=effects,
+        check=predictive_check(found, options.seed),
     )
-    result = Fit(record, job.provenance(model.design), named, found)
+    result = Fit(job.warned(record), job.provenance(model.design), named, found)
     return job.with_sensitivity(result, [model]) if sensitivity else result
 
 
@@ -261,9 +291,13 @@ def sensitivity(
     likelihood: Likelihoods = None,
     intercept: Intercept | str | None = None,
     noise: Noise | str | None = None,
+    groups: Noise | str | None = None,
+    term_priors: TermPriors = None,
     standardize: Standardization = "length",
     offset: Any = None,
     trials: Any = None,
+    weights: Any = None,
+    success: str | float | None = None,
     prior_probabilities: Iterable[float] | None = None,
     multipliers: Iterable[float] | None = None,
     seed: int | None = None,
@@ -292,22 +326,26 @@ def sensitivity(
 
     job = Job("sensitivity", locals())
     models = job.models(job.designs())
-    steps, weights = job.options["multipliers"], job.options["prior_probabilities"]
+    steps, chances = job.options["multipliers"], job.options["prior_probabilities"]
     with job.running("Sensitivity") as execution:
-        record = run_sensitivity(models, job.run_options, execution, steps, weights)
-    return Sensitivity(record, job.provenance(models[0].design))
+        record = run_sensitivity(models, job.run_options, execution, steps, chances)
+    return Sensitivity(job.warned(record), job.provenance(models[0].design))
 
 
 def load(path: str | os.PathLike[str]) -> Any:
     """Open a saved result. No code is run.
 
-    It can do all that it could before, except predict. A damaged file, or a newer format, raises DataError.
+    It prints, plots, reports and predicts as it did before. The file holds none of the data's rows, so `to_arviz`
+    gives no log likelihood. A file of format version 1 cannot predict.
 
     Args:
         path: a .json file that a result's `save`, or the flag --out, wrote.
 
     Returns:
         The Evidence, Comparison, Search, Fit or Sensitivity that was saved.
+
+    Raises:
+        DataError: if the file is damaged or edited, or has a newer format than this release reads.
     """
     result = loading.load(path)
     warn_if_unreliable(result)

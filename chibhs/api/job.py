@@ -19,9 +19,9 @@ from chibhs.data.design import Design
 from chibhs.data.outline import Outline
 from chibhs.errors import ChibhsError, DataError
 from chibhs.estimators.options import RunOptions
-from chibhs.model.build import build_model
+from chibhs.model.build import build_model, require_known_terms
 from chibhs.model.model import Model
-from chibhs.results.records import Provenance, SearchRecord
+from chibhs.results.records import EvidenceRecord, Provenance, Record, SearchRecord, with_note
 from chibhs.sampling.cores import allowed_cores, using_cores
 from chibhs.sampling.cost import require_memory
 from chibhs.sampling.options import FitOptions
@@ -31,6 +31,7 @@ from chibhs.selection.running.runner import Execution
 from chibhs.version import __version__
 
 ResultT = TypeVar("ResultT", bound=Result[Any])
+RecordT = TypeVar("RecordT", bound=Record)
 Settings = TypeVar("Settings")
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "polyagamma")
@@ -49,6 +50,7 @@ class Job:
         self._execution = self.settings(Execution)
         self.options["seed"] = checkpoint_seed(self.options.get("checkpoint"), self.options["seed"])
         self.run_options = self.settings(RunOptions)
+        self._warnings: dict[str, None] = {}
 
     def settings(self, cls: type[Settings]) -> Settings:
         """A dataclass of settings, with the options that share a name with its fields."""
@@ -73,7 +75,7 @@ class Job:
             raise DataError('The formula comes first and the data second, as in ("y ~ x", data).')
         if isinstance(formula, list | tuple) and formula and all(isinstance(f, str) and "~" in f for f in formula):
             raise DataError("This call takes one formula. Give a list of formulas to compare.")
-        return design_from_arrays(formula, data, **self._design_options)
+        return self._with_known_terms([design_from_arrays(formula, data, **self._design_options)])[0]
 
     def designs(self) -> list[Design]:
         """From one formula or a list of them, all on the same rows."""
@@ -81,7 +83,16 @@ class Job:
         formulas = [self._formula] if is_matrix else as_list("formula", self._formula)
         if not all(isinstance(formula, str) for formula in formulas):
             raise DataError('This call takes a formula or a list of them, then the data: (["y ~ a", "y ~ b"], data).')
-        return build_designs(list(map(str, formulas)), self._data, **self._design_options)
+        return self._with_known_terms(build_designs(list(map(str, formulas)), self._data, **self._design_options))
+
+    def _with_known_terms(self, designs: list[Design]) -> list[Design]:
+        require_known_terms(designs, self.options["term_priors"] or {})
+        self._warnings |= dict.fromkeys(warning for design in designs for warning in design.warnings)
+        return designs
+
+    def warned(self, record: RecordT) -> RecordT:
+        """The record, with the warnings on the call's formulas before its own."""
+        return _with_warnings(record, tuple(self._warnings)) if self._warnings else record
 
     def model(self) -> Model:
         return self.models([self.design()])[0]
@@ -123,14 +134,15 @@ class Job:
             with self.running("Sensitivity") as execution:
                 study = run_sensitivity(models, self.run_options, execution, None, prior_probabilities)
         except KeyboardInterrupt:
-            return replace(result, _record=_with_note(result._record, _STUDY_INTERRUPTED))
+            return replace(result, _record=with_note(result._record, _STUDY_INTERRUPTED))
         except ChibhsError as error:
-            return replace(result, _record=_with_note(result._record, f"{_NO_STUDY} {error}"))
+            return replace(result, _record=with_note(result._record, f"{_NO_STUDY} {error}"))
         return replace(result, _sensitivity=study)
 
     @property
     def _design_options(self) -> dict[str, Any]:
-        return {name: self.options[name] for name in ("standardize", "offset", "trials")} | {"review": self._review}
+        names = ("standardize", "offset", "trials", "weights", "success")
+        return {name: self.options[name] for name in names} | {"review": self._review}
 
     def _review(self, outlines: Sequence[Outline]) -> None:
         """Before any design is built: refuse what cannot be done, and say if the job is long."""
@@ -163,7 +175,8 @@ class Job:
         return [given] if self._call in ("evidence", "fit") else given or [option.default]
 
     def _model(self, design: Design, prior: Any, likelihood: Any, check: bool) -> Model:
-        return build_model(design, prior, likelihood, self.options["intercept"], self.options["noise"], check=check)
+        given = {name: self.options[name] for name in ("intercept", "noise", "groups", "term_priors")}
+        return build_model(design, prior, likelihood, **given, check=check)
 
 
 def was_interrupted(result: Result[Any]) -> bool:
@@ -172,10 +185,12 @@ def was_interrupted(result: Result[Any]) -> bool:
     return any(getattr(part, "interrupted", False) for part in parts) or _STUDY_INTERRUPTED in result.notes
 
 
-def _with_note(record: Any, note: str) -> Any:
+def _with_warnings(record: Any, warnings: tuple[str, ...]) -> Any:
     if isinstance(record, SearchRecord):
-        return replace(record, table=_with_note(record.table, note))
-    return replace(record, notes=(*record.notes, note))
+        return replace(record, table=_with_warnings(record.table, warnings))
+    if isinstance(record, EvidenceRecord):
+        return replace(record, estimate=_with_warnings(record.estimate, warnings))
+    return replace(record, warnings=(*warnings, *record.warnings))
 
 
 def _versions() -> tuple[tuple[str, str], ...]:

@@ -13,9 +13,10 @@ from chibhs.api.values import NUMBERS, PER_ROW, SWITCH, ValueType, names, one_of
 from chibhs.errors import DataError, ModelError
 
 Standardization: TypeAlias = Literal["length", "sd", "center", "none"]
-Method: TypeAlias = Literal["auto", "chib", "bridge", "exact", "textbook"]
+Method: TypeAlias = Literal["auto", "chib", "bridge", "exact", "qmc", "textbook"]
 Strategy: TypeAlias = Literal["auto", "enumeration", "chain"]
 Sampler: TypeAlias = Literal["auto", "paper"]
+Alternative: TypeAlias = Literal["two-sided", "greater", "less"]
 DecimalMark: TypeAlias = Literal[".", ","]
 DateOrder: TypeAlias = Literal["dmy", "mdy", "ymd"]
 
@@ -70,7 +71,7 @@ PRIOR = Option(
     ValueType("PRIOR"),
     "horseshoe",
     "the prior on the slopes: horseshoe, horseshoe+, lasso or ridge, each with (scale=) or (tau=); "
-    "normal(sd=), g, hyper_g or zellner_siow",
+    "normal(sd=), jzs, g, hyper_g, hyper_g_n or zellner_siow",
     in_python="an object, such as Horseshoe(scale=0.1)",
 )
 LIKELIHOOD = Option(
@@ -81,13 +82,35 @@ LIKELIHOOD = Option(
     in_python="an object, such as StudentT(df=3)",
 )
 _MODEL = (
-    Option("intercept", ValueType("PRIOR"), None, "its prior: flat or normal(mean=, sd=)", unset="by likelihood"),
+    Option(
+        "intercept",
+        ValueType("PRIOR"),
+        None,
+        "its prior: flat, normal(mean=, sd=) or cauchy(scale=)",
+        unset="by likelihood",
+    ),
     Option(
         "noise",
         ValueType("PRIOR"),
         None,
         "its prior, for a continuous response: jeffreys, inverse_gamma(shape=, scale=) or half_cauchy(scale=)",
         unset="jeffreys",
+    ),
+    Option(
+        "groups",
+        ValueType("PRIOR"),
+        None,
+        "the prior on each group term's scale over sigma: half_cauchy(scale=) on it, or "
+        "inverse_gamma(shape=, scale=) on its square",
+        unset="half_cauchy(scale=1), or that of jzs",
+    ),
+    Option(
+        "term_priors",
+        values.ASSIGNMENTS,
+        None,
+        "a term with a prior of its own, as in 'age=flat': flat, normal(mean=, sd=) or cauchy(scale=)",
+        in_python="a dict from terms to priors",
+        aliases=("term_prior",),
     ),
     Option("standardize", one_of(Standardization), "length", "how each term's columns are scaled"),
     Option(
@@ -98,6 +121,20 @@ _MODEL = (
         in_python="an array",
     ),
     Option("trials", PER_ROW, None, "for binomial counts: a column or an expression", in_python="an array"),
+    Option(
+        "weights",
+        PER_ROW,
+        None,
+        "each row's precision, for a continuous response: a column, or an expression such as '1 / se^2'",
+        in_python="an array",
+    ),
+    Option(
+        "success",
+        values.LABEL,
+        None,
+        "which of a binary response's two labels is the success",
+        unset="the later in a declared order, or else in the alphabet",
+    ),
 )
 
 
@@ -136,6 +173,26 @@ SUBSETS = (
     Option("top", whole(1), 20, "how many of the best models to keep"),
     Option("target_inclusion_se", positive("SE", 1), 0.005, "the error of the inclusion probabilities to aim for"),
 )
+TTEST = (
+    Option("mu", values.NUMBER, 0.0, "the null's value of the mean, or of the difference between two means"),
+    Option("scale", positive("R"), 2**-0.5, "of the Cauchy prior on the effect size, which is in units of sigma"),
+    Option(
+        "alternative",
+        one_of(Alternative),
+        "two-sided",
+        "on which side of mu the mean lies; for two samples, the later level's mean less the earlier's",
+    ),
+)
+ANOVA = (
+    replace(
+        PRIOR,
+        default="jzs",
+        meaning="the prior on the effects, such as jzs(fixed=0.5, random=1, continuous=0.354)",
+        in_python="an object, such as JZS(fixed=1)",
+    ),
+    *(option for option in _MODEL if option.name in ("groups", "term_priors", "weights")),
+    *(option for option in SUBSETS if option.name not in ("heredity", "model_prior")),
+)
 RUN = (
     Option("seed", whole(0), None, "fixes the random numbers", unset="a fresh one, which the result reports"),
     Option(
@@ -164,7 +221,12 @@ ESTIMATE = (
         "stop each estimate then, with a warning; refuse one whose set-up would take longer",
         unset="no limit",
     ),
-    Option("method", one_of(Method), "auto", "how a log evidence is found; textbook is Chib's one-block form"),
+    Option(
+        "method",
+        one_of(Method),
+        "auto",
+        "how a log evidence is found; qmc integrates over a few scales, and textbook is Chib's one-block form",
+    ),
     Option("verify", SWITCH, False, "also run a second method, and hold the two against each other"),
     Option("block_size", whole(1), None, "the coefficients in each rung of Chib's ladder", unset="by size"),
 )
@@ -198,10 +260,12 @@ READ = (
     Option("sep", values.SEPARATOR, None, "the separator: one character, tab, or space for runs of spaces"),
     Option("decimal", replace(one_of(DecimalMark, DataError), metavar="MARK"), None, "the decimal mark"),
     Option("encoding", values.ENCODING, None, "the text encoding, such as cp1252"),
-    Option("sheet", ValueType("SHEET"), None, "a workbook's sheet, by name or by number from 1"),
+    Option("sheet", ValueType("SHEET"), None, "a sheet, a zipped file or an R object, by name or by number from 1"),
     Option("date_order", one_of(DateOrder, DataError), None, "how to read a date such as 01/02/2024"),
     Option("header_line", values.LINE_NUMBER, None, "the line or row, from 1, that holds the column names"),
     Option("text_columns", names("COLUMN", DataError), None, "columns to keep as text, as they are written"),
+    Option("na", values.MISSING_MARKS, None, "a further value that means missing, such as -99 or ?"),
+    Option("names", values.COLUMN_NAMES, None, "the names of all the columns, for a file with no header"),
 )
 
 # Each call's options, under the headings that the command's help gives them.
@@ -211,6 +275,8 @@ CALLS: dict[str, dict[str, tuple[Option, ...]]] = {
     "search": {"model": (*MANY_MODELS, *SUBSETS), "run": (*RUN, *ESTIMATE, *CLUSTER, SENSITIVITY)},
     "fit": {"model": ONE_MODEL, "run": (*RUN, *SAMPLE, SENSITIVITY)},
     "sensitivity": {"model": (*MANY_MODELS, PRIOR_PROBABILITIES, MULTIPLIERS), "run": (*RUN, *ESTIMATE, *CLUSTER)},
+    "ttest": {"hypotheses": TTEST, "run": (*RUN, *ESTIMATE)},
+    "anova": {"model": ANOVA, "run": (*RUN, *ESTIMATE, *CLUSTER, SENSITIVITY)},
     "read_table": {"reading DATA (each overrides a guess)": READ},
 }
 

@@ -23,11 +23,14 @@ def read_table(
     date_order: DateOrder | None = None,
     header_line: int | None = None,
     text_columns: str | Iterable[str] | None = None,
+    na: str | float | Iterable[str | float] | None = None,
+    names: str | Iterable[str] | None = None,
 ) -> pd.DataFrame:
-    """Read delimited text, .xlsx, Parquet or Stata, plain or gzipped. The contents decide the format.
+    """Read delimited text, a spreadsheet, Parquet, or a file of Stata, SPSS, SAS or R, plain or compressed.
 
-    Each option overrides a guess. An ambiguous or damaged file raises DataError, and one past the limits of
-    size LimitError.
+    The contents decide the format, and each option overrides a guess. A damaged file raises DataError, and one past
+    the limits of size LimitError. A column that is ambiguous, or has a stray word among its numbers, is left as
+    written, and raises DataError only in a model that uses it.
 
     Args:
         source: a local path, an open file, "-" for standard input, or "example:NAME".

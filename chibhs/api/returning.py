@@ -12,6 +12,7 @@ from chibhs.api.job import ResultT
 from chibhs.api.keywords import Parameters, with_declared_options
 from chibhs.api.options import options_of
 from chibhs.api.results.base import Result
+from chibhs.api.results.ttest import TTest
 from chibhs.api.values import PER_ROW
 from chibhs.api.warning import warn_unreliable
 from chibhs.model.spelling import Spelled
@@ -55,6 +56,8 @@ def _literal(value: Any, variable: str) -> str:
         value = str(value)
     if isinstance(value, str | int | float):
         return repr(value)
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{key!r}: {_literal(item, variable)}" for key, item in value.items()) + "}"
     if isinstance(value, list | tuple):
         return f"[{', '.join(_literal(item, variable) for item in value)}]"
     return variable
@@ -63,7 +66,7 @@ def _literal(value: Any, variable: str) -> str:
 def warn_if_unreliable(result: Result[Any]) -> None:
     """One warning for the result, and one for its added sensitivity study, if each is unreliable."""
     if not result.reliable:
-        subject = f"The {type(result).__name__.lower()}"
+        subject = "The t-test" if isinstance(result, TTest) else f"The {type(result).__name__.lower()}"
         if hasattr(result, "formula"):
             subject += f" of {result.formula!r}"
         warn_unreliable(subject, result.warnings)

@@ -1,7 +1,9 @@
 """The types of value that options take: how each is checked, and how a flag's text becomes one."""
 
 import codecs
+import csv
 import math
+import re
 from collections.abc import Callable, Iterable, Mapping, Set
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
@@ -10,6 +12,7 @@ from typing import Any, Literal, get_args
 from chibhs.errors import DataError, ModelError, as_numbers, nearest_hint, require_whole
 
 _SEPARATOR_NAMES = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "\\s+": " "}
+_ASSIGNMENT = re.compile(r"\s*(\S.*?)\s*=\s*([^\s=()]+\s*(?:\([^()]*\))?)\s*", re.DOTALL)
 
 
 def _as_given(name: str, value: Any) -> Any:
@@ -59,6 +62,12 @@ def positive(metavar: str, below: float = math.inf) -> ValueType:
     return ValueType(metavar, check, number)
 
 
+def _finite(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise ModelError(f"{name} must be a finite number, not {value!r}.")
+    return float(value)
+
+
 def one_of(literal: Any, error: type[Exception] = ModelError) -> ValueType:
     """One of the strings of a `Literal` type."""
     choices = get_args(literal)
@@ -100,6 +109,23 @@ def as_list(name: str, given: Any) -> list[Any]:
     return items
 
 
+def _assignments(name: str, value: Any) -> dict[str, Any]:
+    """A dict, or texts such as "age=flat". The value's own brackets may hold further equals signs."""
+    if isinstance(value, Mapping):
+        pairs = list(value.items())
+    else:
+        texts = list(value) if _is_collection(value) else [value]
+        found = [isinstance(text, str) and _ASSIGNMENT.fullmatch(text) for text in texts]
+        pairs = [(match[1], match[2]) if match else (None, text) for match, text in zip(found, texts, strict=True)]
+    assigned: dict[str, Any] = {}
+    for key, item in pairs:
+        if not isinstance(key, str):
+            raise ModelError(f"{name} must pair each term's name with a prior, as in 'age=flat', not {key or item!r}.")
+        if assigned.setdefault(key, item) != item:
+            raise ModelError(f"{name} gives the term {key!r} two priors. Keep one.")
+    return assigned
+
+
 def _is_collection(value: object) -> bool:
     return isinstance(value, Iterable) and not isinstance(value, str) and getattr(value, "ndim", 1) > 0
 
@@ -117,6 +143,13 @@ def _switch_or_function(name: str, value: object) -> object:
     if not (value is None or isinstance(value, int) or callable(value)):
         raise ModelError(f"{name} must be True, False or a function of the fraction done, not {value!r}.")
     return value
+
+
+def _label(name: str, value: Any) -> object:
+    plain = value.item() if getattr(value, "ndim", None) == 0 else value
+    if not isinstance(plain, str | Real):
+        raise ModelError(f"{name} must be one label: a text, a number, True or False, not {value!r}.")
+    return plain
 
 
 def _separator(name: str, value: object) -> str:
@@ -140,11 +173,34 @@ def _line_number(name: str, value: object) -> int:
     return int(value)
 
 
+def _missing_marks(name: str, value: object) -> tuple[str, ...]:
+    given = list(value) if isinstance(value, Iterable) and _is_collection(value) else [value]
+    if isinstance(value, Mapping | bytes) or not all(isinstance(mark, str | Real) and mark == mark for mark in given):
+        raise DataError(f"{name} must be a text or a number, or a list of them, not {value!r}.")
+    return tuple(str(mark).strip() for mark in given)
+
+
+def _column_names(name: str, value: Any) -> tuple[str, ...]:
+    """A list, or one text with commas between the names."""
+    listed = (
+        next(csv.reader([" ".join(value.splitlines())], skipinitialspace=True)) if isinstance(value, str) else value
+    )
+    given = names("COLUMN", DataError).check(name, as_list(name, listed) if isinstance(listed, Set) else listed)
+    if not given or not all(map(str.strip, given)) or len(set(given)) < len(given):
+        raise DataError(f"{name} must give each column a name of its own, not {value!r}.")
+    return tuple(given)
+
+
 SWITCH = ValueType("", _switch, form="switch")
 SWITCH_OR_FUNCTION = ValueType("", _switch_or_function, form="switch")
+NUMBER = ValueType("X", _finite, number)
 NUMBERS = ValueType("X,X,...", as_numbers, numbers, form="list")
+ASSIGNMENTS = ValueType("TERM=PRIOR", _assignments, form="repeated")
 # In Python also an array, with a value for each row.
 PER_ROW = ValueType("COLUMN")
+LABEL = ValueType("LABEL", _label)
 SEPARATOR = ValueType("CHAR", _separator)
 ENCODING = ValueType("NAME", _encoding)
 LINE_NUMBER = ValueType("N", _line_number, integer)
+MISSING_MARKS = ValueType("VALUE", _missing_marks, form="repeated")
+COLUMN_NAMES = ValueType("NAME,NAME,...", _column_names)

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 
 from chibhs.cli.parser import parse
-from chibhs.cli.streams import BAD_INPUT, CLOSED_PIPE, INTERRUPTED, tell
+from chibhs.cli.streams import BAD_INPUT, CLOSED_PIPE, INTERRUPTED, show, tell
 from chibhs.errors import ChibhsError
 
 
@@ -13,7 +13,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and give its exit status."""
     try:
         status = _run(sys.argv[1:] if arguments is None else list(arguments))
-        sys.stdout.flush()
+        show(end="")
     except BrokenPipeError:
         # Python flushes both streams again as it ends, and would report the same fault.
         for stream in (sys.stdout, sys.stderr):

@@ -8,23 +8,29 @@ from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 import chibhs
 from chibhs.api.job import was_interrupted
 from chibhs.api.results.base import Result
-from chibhs.api.returning import with_command
+from chibhs.api.returning import warn_if_unreliable, with_command
 from chibhs.cli.parser import Request
-from chibhs.cli.streams import INTERRUPTED, tell
-from chibhs.errors import DataError, UnreliableWarning
-from chibhs.reporting.destination import FORMATS, check_destination
+from chibhs.cli.streams import INTERRUPTED, show, show_file, tell
+from chibhs.errors import DataError, ModelError, UnreliableWarning, nearest_hint
+from chibhs.reporting.destination import FORMATS, check_destination, write_file
+from chibhs.reporting.frames import as_csv
 from chibhs.reporting.json_output import strict_json
 from chibhs.reporting.summaries import remarks
 from chibhs.reporting.text import as_text
+from chibhs.sampling.posterior.prediction import COLUMNS
 
 
 def run(request: Request) -> int:
     with warnings.catch_warnings():
         # What the command prints or writes has the verdict already.
         warnings.simplefilter("ignore", UnreliableWarning)
+        if request.command == "predict":
+            return _predict(request)
         return _report(*request.operands) if request.command == "report" else _analyse(request)
 
 
@@ -63,6 +69,39 @@ def _terms(text: str, columns: Container[str]) -> list[str]:
     return [term.strip() for term in terms]
 
 
+def _predict(request: Request) -> int:
+    (saved, source), options = request.operands, request.options
+    if (out := options.get("out")) is not None:
+        for read in request.operands:
+            _require_distinct(read, [check_destination(out, [".csv"])])
+    result = chibhs.load(saved)
+    if not hasattr(result, "predict"):
+        raise ModelError(
+            f"{saved!r} holds the result of {type(result).__name__.lower()}, which has no draws to predict from. "
+            "Save that of fit, compare or search."
+        )
+    data = chibhs.read_table(source, **request.options_for("read_table"))
+    kept = list(dict.fromkeys(options.get("keep", [])))
+    for name in kept:
+        if name not in data.columns:
+            raise DataError(f"There is no column {name!r} to keep. {nearest_hint(name, map(str, data.columns))}")
+        if name in COLUMNS:
+            raise DataError(f"Cannot keep the column {name!r}, since a column of the predictions has that name.")
+    given = {name: options[name] for name in ("level", "offset", "trials", "seed") if name in options}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UnreliableWarning)
+        warn_if_unreliable(result)
+        predicted = result.predict(data, **given)
+    text = as_csv(pd.concat([data[kept], predicted], axis=1).reset_index(drop=True))
+    if out is None:
+        show_file(text)
+    else:
+        write_file(out, text)
+    for line in remarks([*data.attrs["notes"], *result._prediction_notes()], [str(each.message) for each in caught]):
+        tell(line)
+    return 0
+
+
 def _report(saved: str, out: str) -> int:
     destination = check_destination(out)
     _require_distinct(saved, [destination])
@@ -83,9 +122,9 @@ def _write(result: Result[Any], outs: list[str], report: str | None) -> None:
 
 def _print(result: Result[Any], as_json: bool) -> None:
     if as_json:
-        print(strict_json(result.to_dict(), indent=2), flush=True)
+        show(strict_json(result.to_dict(), indent=2))
     else:
-        print(as_text(result._summary()), flush=True)
+        show(as_text(result._summary()))
     for line in remarks(result.notes, result.warnings):
         tell(line)
 

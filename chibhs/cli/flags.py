@@ -4,6 +4,7 @@ import argparse
 from typing import Any, TypeAlias
 
 from chibhs.api.options import CALLS, Option
+from chibhs.api.values import integer, number
 
 # Each flag's spellings, with spaces between, and what argparse needs to know of it.
 Flags: TypeAlias = dict[str, dict[str, Any]]
@@ -29,11 +30,30 @@ _OUTPUT: Flags = {
         "help": "write the result as .json (which can be loaded), .csv, .md or .tex. Repeat the flag for several",
     },
 }
+_PREDICTION: Flags = {
+    "--level": {"action": _Once, "metavar": "P", "type": number, "help": "each interval's probability (default: 0.95)"},
+    "--offset": {"action": _Once, "metavar": "COLUMN", "help": "a column or expression, in place of the fitted option"},
+    "--trials": {"action": _Once, "metavar": "COLUMN", "help": "the same, for binomial counts"},
+    "--seed": {"action": _Once, "metavar": "N", "type": integer, "help": "for the simulation (default: the result's)"},
+}
+_CSV: Flags = {
+    "--keep": {
+        "action": "append",
+        "metavar": "COLUMN",
+        "help": "a column of DATA to copy before the predictions. Repeat the flag for several",
+    },
+    "--out": {"action": _Once, "metavar": "FILE.csv", "help": "write this file in place of standard output"},
+}
 
 
 def flag_groups(call: str) -> dict[str, Flags]:
     """The flags of the command that makes this call, by heading."""
     return _groups(call) | {"output": _OUTPUT} | _groups("read_table")
+
+
+def prediction_flags() -> dict[str, Flags]:
+    """Those of the method `predict`, and what the CSV holds and where it goes."""
+    return {"prediction": _PREDICTION, "output": _CSV} | _groups("read_table")
 
 
 def option_name(spellings: str) -> str:

@@ -2,13 +2,13 @@
 
 import argparse
 import re
-import shlex
 import sys
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from chibhs.api.options import options_of
-from chibhs.cli.flags import Flags, flag_groups, option_name
+from chibhs.cli.flags import Flags, flag_groups, option_name, prediction_flags
+from chibhs.cli.quoting import shell_line
 from chibhs.errors import ModelError, nearest_hint
 from chibhs.version import __version__
 
@@ -65,6 +65,30 @@ COMMANDS = {
         flag_groups("sensitivity"),
         ('example:diabetes "y ~ bmi + s5" "y ~ bmi + s5 + bp"',),
     ),
+    "ttest": Command(
+        "the Bayes factor of a t-test: one sample, pairs or two samples",
+        "DATA FORMULA",
+        flag_groups("ttest"),
+        (
+            'example:election "age ~ vote" --alternative greater',
+            'example:election "I(dole_views - clinton_views) ~ 1" --mu 2',
+        ),
+    ),
+    "anova": Command(
+        "a Bayes factor for each effect of a designed experiment",
+        "DATA FORMULA",
+        flag_groups("anova"),
+        (
+            'example:recall "score ~ method * delay + (delay || subject)"',
+            'example:diabetes "y ~ C(sex) * bmi" --prior "jzs(fixed=1)"',
+        ),
+    ),
+    "predict": Command(
+        "predict new rows from a saved fit, comparison or search, as CSV",
+        "SAVED.json DATA",
+        prediction_flags(),
+        ("fit.json new.csv --keep id --out predictions.csv", "table.json example:diabetes --level 0.8"),
+    ),
     "report": Command(
         "turn a saved result into an HTML report, or into .csv, .md or .tex",
         "SAVED.json OUT.html",
@@ -73,10 +97,10 @@ COMMANDS = {
     ),
 }
 _DATA = (
-    "DATA is a file (delimited text, .xlsx, Parquet or Stata; gzipped or not), - for\n"
-    "standard input, or example:diabetes, example:election or example:doctor_visits.\n"
-    'FORMULA is written as in R, in quotes: "y ~ a + log(b) + a:c", or "y ~ .".'
+    "DATA is a file (text, a spreadsheet, Parquet, Stata, SPSS, SAS or R), - for\n"
+    "standard input, or example:NAME for diabetes, election, doctor_visits, indomethacin, decisions or recall."
 )
+_FORMULA = 'FORMULA is written as in R, in quotes: "y ~ a + log(b) + a:c", or "y ~ .".'
 
 
 @dataclass(frozen=True)
@@ -95,7 +119,7 @@ class Request:
     def shell_command(self, seed: int) -> str:
         seeding = [] if "seed" in self.options else ["--seed", str(seed)]
         end = self.arguments.index("--") if "--" in self.arguments else len(self.arguments)
-        return shlex.join(["chibhs", *self.arguments[:end], *seeding, *self.arguments[end:]])
+        return shell_line(["chibhs", *self.arguments[:end], *seeding, *self.arguments[end:]])
 
 
 class _Parser(argparse.ArgumentParser):
@@ -121,7 +145,7 @@ def _parser(prog: str, usage: str, description: str, examples: list[str]) -> _Pa
 def _main_parser() -> _Parser:
     listing = "".join(f"\n  {name:<12} {command.purpose}" for name, command in COMMANDS.items())
     description = (
-        f"Bayesian model comparison for shrinkage regression.\n\ncommands:{listing}\n\n{_DATA}\n"
+        f"Bayesian model comparison for shrinkage regression.\n\ncommands:{listing}\n\n{_DATA}\n{_FORMULA}\n"
         "'chibhs COMMAND --help' lists a command's options."
     )
     examples = [f"chibhs {name} {command.examples[0]}" for name, command in COMMANDS.items()]
@@ -133,6 +157,8 @@ def _command_parser(name: str) -> _Parser:
     usage, description = command.operands, f"{command.purpose[0].upper()}{command.purpose[1:]}."
     if command.groups:
         usage, description = f"{usage} [options]", f"{description}\n\n{_DATA}"
+    if "FORMULA" in command.operands:
+        description += f"\n{_FORMULA}"
     examples = [f"chibhs {name} {example}" for example in command.examples]
     parser = _parser(f"chibhs {name}", usage, description, examples)
     parser.add_argument("operands", nargs="*", default=[], help=argparse.SUPPRESS)
@@ -158,8 +184,8 @@ def parse(arguments: list[str]) -> Request:
     options = vars(namespace)
     operands = options.pop("operands")
     if len(operands) < 2 or (len(operands) > 2 and not command.operands.endswith("...")):
-        advice = " Put a formula in quotes" if len(operands) > 2 and name != "report" else ""
-        parser.error(f"{name} takes {command.operands}, but was given {shlex.join(operands) or 'nothing'}.{advice}")
+        advice = " Put a formula in quotes" if len(operands) > 2 and "FORMULA" in command.operands else ""
+        parser.error(f"{name} takes {command.operands}, but was given {shell_line(operands) or 'nothing'}.{advice}")
     return Request(name, operands, options, arguments)
 
 

@@ -1,34 +1,40 @@
-"""Expands the operators of a formula, once its variables are symbols, into a list of terms."""
+"""Expands the operators of a formula, once its variables are symbols, into a list of terms.
+
+Within a term, a symbol in capitals is one that the others are nested in: v1 %in% v0 is ("v1", "V0").
+"""
 
 import math
 import re
 from collections.abc import Iterable, Sequence
 from itertools import combinations
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from chibhs.errors import DataError, LimitError
 
 DOT = "dot"
 MAX_TERMS = 500_000
-_PIECE = rf"(?:1|{DOT}|[ov]\d+(?::[ov]\d+)*)"
+_PIECE = rf"(?:1|{DOT}|[gov]\d+(?::[gov]\d+)*)"
 _EXPANDED = re.compile(rf"{_PIECE}(?:\+{_PIECE})*")
 # Terms in order of appearance, keyed so that a:b and b:a are one. The intercept is the empty term.
 _Terms: TypeAlias = dict[frozenset[str], tuple[str, ...]]
 
 
-def expand(skeleton: Sequence[str], dot: Sequence[str], text: str, rows: int) -> list[tuple[str, ...]]:
+class Expansion(NamedTuple):
+    """`powers` has the symbols that were crossed with themselves to no effect, and the power that was asked for."""
+
+    terms: list[tuple[str, ...]]
+    powers: dict[str, int]
+
+
+def expand(skeleton: Sequence[str], dot: Sequence[str], text: str, rows: int) -> Expansion:
     """The terms of the formula `text`, given its symbols and operators, and the symbols that `.` means."""
-    expander = _Expander(dot, text, rows)
+    expander = _Expander(dot, text, rows, "/" in skeleton or "%in%" in skeleton)
     if _EXPANDED.fullmatch(joined := "".join(skeleton)):
         # There is nothing to expand, which saves importing the parser.
-        terms = _collect(
-            term
-            for piece in joined.split("+")
-            for term in ([tuple(piece.split(":"))] if ":" in piece else expander.leaf(piece).values())
-        )
+        terms = _collect(term for piece in joined.split("+") for term in expander.piece(piece))
     else:
         terms = expander.evaluate(_parse(skeleton, text))
-    return [term for term in terms.values() if term]
+    return Expansion([term for term in terms.values() if term], expander.powers)
 
 
 def _parse(skeleton: Sequence[str], text: str) -> Any:
@@ -37,8 +43,12 @@ def _parse(skeleton: Sequence[str], text: str) -> Any:
 
     if "0" in skeleton:
         raise _no_intercept(text)
+    parser = DefaultFormulaParser(include_intercept=False)
+    # As in R, %in% binds more tightly than * and /, and less tightly than a colon.
+    table = parser.operator_resolver.operator_table
+    table["in"][0].precedence = (table["*"][0].precedence + table[":"][0].precedence) / 2
     try:
-        tree = DefaultFormulaParser(include_intercept=False).get_ast(" ".join(skeleton))
+        tree = parser.get_ast(" ".join(skeleton))
     except FormulaicError as error:
         raise _malformed(text) from error
     if tree is None:
@@ -51,7 +61,7 @@ def _malformed(text: str) -> DataError:
 
 
 def _no_intercept(text: str) -> DataError:
-    return DataError(f"The intercept is always present, so remove '- 1' or '0' from {text!r}.")
+    return DataError(f"Only 'y ~ 0', with no terms, lacks the intercept, so remove '- 1' or '0' from {text!r}.")
 
 
 def _check_term_count(rows: int, terms: int) -> None:
@@ -70,11 +80,36 @@ def _collect(terms: Iterable[tuple[str, ...]]) -> _Terms:
     return collected
 
 
+def _settled(term: tuple[str, ...]) -> tuple[str, ...]:
+    """Nothing is nested in itself, and factors that have nothing nested in them are an interaction."""
+    outer = {symbol.lower() for symbol in term if symbol.isupper()}
+    if outer >= {symbol.lower() for symbol in term}:
+        outer = set()
+    return tuple(symbol.upper() if symbol.lower() in outer else symbol.lower() for symbol in term)
+
+
+def _variables(term: Iterable[str]) -> frozenset[str]:
+    return frozenset(map(str.lower, term))
+
+
+def _as_nest(terms: _Terms) -> _Terms:
+    return _collect([tuple(symbol.upper() for term in terms.values() for symbol in term)])
+
+
 class _Expander:
     """Evaluates formulaic's syntax tree. Its own evaluation cannot stop before a product grows too large."""
 
-    def __init__(self, dot: Sequence[str], text: str, rows: int) -> None:
-        self.dot, self.text, self.rows = dot, text, rows
+    def __init__(self, dot: Sequence[str], text: str, rows: int, nests: bool) -> None:
+        self.dot, self.text, self.rows, self.nests = dot, text, rows, nests
+        self.powers: dict[str, int] = {}
+
+    def piece(self, text: str) -> Iterable[tuple[str, ...]]:
+        """The terms of a symbol, or of symbols joined by colons."""
+        if ":" not in text:
+            return self.leaf(text).values()
+        symbols = text.split(":")
+        self.powers |= {symbol: symbols.count(symbol) for symbol in symbols if symbols.count(symbol) > 1}
+        return [tuple(symbols)]
 
     def leaf(self, symbol: str) -> _Terms:
         if symbol == "0":
@@ -103,27 +138,42 @@ class _Expander:
         if operator == "-":
             if frozenset() in right:
                 raise _no_intercept(self.text)
-            return {key: term for key, term in left.items() if key not in right}
+            # As in R, a / b - a:b is a.
+            removed = set(map(_variables, right))
+            return {key: term for key, term in left.items() if _variables(key) not in removed}
+        if operator in (":", "*"):
+            self._find_squares(left, right)
         if operator == ":":
             return self._product(left, right)
         if operator == "in":
-            return self._product(left, _collect([sum(right.values(), ())]))
+            return self._product(left, _as_nest(right))
         if operator == "/":
-            right = self._product(_collect([sum(left.values(), ())]), right)
+            right = self._product(_as_nest(left), right)
         elif operator == "*":
             right = _collect([*right.values(), *self._product(left, right).values()])
         for key, term in right.items():
             left.setdefault(key, term)
         return left
 
+    def _find_squares(self, left: _Terms, right: _Terms) -> None:
+        """In (x + z) * (x + z) and in .:x, a variable meets itself only by the way."""
+        if (max if self.dot else min)(len(left), len(right)) == 1:
+            shared = frozenset[str]().union(*left) & frozenset[str]().union(*right)
+            self.powers |= {symbol: self.powers.get(symbol, 2) for symbol in sorted(shared) if symbol.islower()}
+
+    def _joined(self, terms: Iterable[tuple[str, ...]]) -> _Terms:
+        return _collect(map(_settled, terms) if self.nests else terms)
+
     def _product(self, left: _Terms, right: _Terms) -> _Terms:
         _check_term_count(self.rows, len(left) * len(right))
-        return _collect(first + second for first in left.values() for second in right.values())
+        return self._joined(first + second for first in left.values() for second in right.values())
 
     def _power(self, base: _Terms, exponent: str) -> _Terms:
         """Every product of up to `exponent` of the terms, the lowest orders first."""
         if not exponent.isdecimal() or int(exponent) < 1:
             raise DataError(f"In {self.text!r}, a power must be a whole number. For arithmetic use I().")
+        if len(base) == 1 and int(exponent) > 1:
+            self.powers |= {symbol: int(exponent) for term in base.values() for symbol in term if symbol.islower()}
         orders = range(1, min(int(exponent), len(base), 64) + 1)
         _check_term_count(self.rows, sum(math.comb(len(base), order) for order in orders))
-        return _collect(sum(group, ()) for order in orders for group in combinations(base.values(), order))
+        return self._joined(sum(group, ()) for order in orders for group in combinations(base.values(), order))

@@ -4,24 +4,39 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from chibhs.arrays import Floats, Ints
+from chibhs.data import traps
 from chibhs.data.columns import TypedColumn
-from chibhs.data.dataset import Dataset, attach, frame_from_arrays, listed
-from chibhs.data.design import Design, Expression, Response, Sources, Term, Variable, check_size
-from chibhs.data.expressions import column_expression, parse_expression
+from chibhs.data.conditions import parse_condition
+from chibhs.data.dataset import Dataset, frame_from_arrays, require_one_order
+from chibhs.data.design import (
+    Design,
+    Expression,
+    Grouping,
+    GroupTerm,
+    Response,
+    Sources,
+    Term,
+    Variable,
+    check_size,
+    row_name,
+    written,
+)
+from chibhs.data.expressions import column_expression, per_row_option
 from chibhs.data.formula import Formula, parse_formula, refuse_response
+from chibhs.data.groups import fit_group_term, fit_grouping
+from chibhs.data.nesting import coded_width, fit_any_term
 from chibhs.data.outline import Outline, Review, building_seconds
-from chibhs.data.standardize import fit_term
-from chibhs.data.variables import coded_columns, fit_variable, refuse_infinity
-from chibhs.errors import DataError
+from chibhs.data.response import read_response
+from chibhs.data.variables import fit_variable, numbers_of, refuse_infinity
+from chibhs.errors import DataError, listed
 
 MIN_ROWS = 2
-MANY_LEVELS = 50
+SMALLEST_WEIGHT = 1e-100
 
 
 def build_designs(
@@ -31,27 +46,35 @@ def build_designs(
     standardize: str = "length",
     offset: Any = None,
     trials: Any = None,
+    weights: Any = None,
+    success: object = None,
     review: Review | None = None,
+    is_typed: bool = True,
 ) -> list[Design]:
     """One design a formula, all on the rows that are complete for every formula.
 
-    `offset` and `trials` are each a column's name, an expression, or an array with a value a row. `review` comes
-    before any work that grows with the number of cells.
+    `offset`, `trials` and `weights` are each a column's name, an expression, or an array with a value a row. `review`
+    comes before any work that grows with the number of cells. A formula that `is_typed` can be told to write C().
     """
     table = Dataset(data)
     if not table.n or not table.names:
         raise DataError(f"The data have no {'rows' if table.names else 'columns'}.")
-    offset_option, trials_option = _option("offset", offset, table), _option("trials", trials, table)
+    require_one_order(data=data, offset=offset, trials=trials, weights=weights)
+    offset_option, trials_option = per_row_option("offset", offset, table), per_row_option("trials", trials, table)
     options = [option for option in (offset_option, trials_option) if option]
-    reserved = [name for option in options for name in option.columns]
+    weights_option = per_row_option("weights", weights, table)
+    reserved = _columns_of([*options, *([weights_option] if weights_option else [])])
     texts = [formulas] if isinstance(formulas, str) else formulas
     parsed = [parse_formula(text, table, reserved) for text in texts]
 
-    builder = _DesignBuilder(table, [*(e for formula in parsed for e in _expressions(formula)), *options])
+    builder = _DesignBuilder(
+        table, [*(e for formula in parsed for e in _expressions(formula)), *options], weights_option, success
+    )
     builder.check_size(parsed)
     if review is not None:
         review([builder.outline(formula, standardize, trials_option) for formula in parsed])
-    return [builder.design(formula, standardize, offset_option, trials_option) for formula in parsed]
+    designs = [builder.design(formula, standardize, offset_option, trials_option) for formula in parsed]
+    return [replace(each, notes=(*each.notes, *traps.coded_labels(each))) for each in designs] if is_typed else designs
 
 
 def design_from_arrays(X: Any, y: Any, **options: Any) -> Design:
@@ -60,25 +83,15 @@ def design_from_arrays(X: Any, y: Any, **options: Any) -> Design:
     The options are those of `build_designs`.
     """
     frame, response, predictors = frame_from_arrays(X, y)
+    require_one_order(X=X, y=y, **options)
     formula = f"{column_expression(response).spelling} ~ ."
-    (design,) = build_designs([formula], frame, **options)
+    (design,) = build_designs([formula], frame, **options, is_typed=False)
     return replace(design, sources=replace(design.sources, array_columns=predictors))
 
 
-def _option(role: str, value: Any, table: Dataset) -> Expression | None:
-    if value is None:
-        return None
-    if isinstance(value, str):
-        return parse_expression(value, table)
-    if isinstance(value, Real):
-        if not math.isfinite(value):
-            raise DataError(f"The {role} must be finite, not {value}.")
-        return Expression(str(value), str(value), (), repr(float(value)))
-    return column_expression(attach(table, role, value))
-
-
 def _expressions(formula: Formula) -> list[Expression]:
-    return [formula.response, *formula.variables, *formula.offsets]
+    trials = [formula.trials] if formula.trials else []
+    return [formula.response, *trials, *formula.variables, *formula.offsets, *formula.group_variables]
 
 
 def _columns_of(expressions: Iterable[Expression]) -> list[str]:
@@ -125,27 +138,48 @@ def _with_unique_names(terms: Sequence[Term]) -> tuple[Term, ...]:
     return tuple(unique)
 
 
+class _Planned(NamedTuple):
+    """A term before it is coded, with the most columns that it can have. `depth` is as in `Term`."""
+
+    expressions: tuple[Expression, ...]
+    depth: int
+    width: int
+
+    @property
+    def name(self) -> str:
+        return written([expression.name for expression in self.expressions], self.depth)
+
+
 class _DesignBuilder:
     """Builds designs on one set of rows, and evaluates each variable once for all of them."""
 
-    def __init__(self, table: Dataset, expressions: Sequence[Expression]) -> None:
+    def __init__(
+        self, table: Dataset, expressions: Sequence[Expression], weights: Expression | None, success: object
+    ) -> None:
         for name in _columns_of(e for e in expressions if not e.as_factor):
             if fault := table[name].fault:
                 raise DataError(fault)
-        self.table = table
+        self.table, self._success = table, success
         self.rows, self.row_notes = _complete_rows(table, _columns_of(expressions))
         self._fitted: dict[tuple[Expression, str, bool], tuple[Variable, TypedColumn]] = {}
+        self._plans: dict[str, tuple[list[_Planned], list[str]]] = {}
+        self._groupings: dict[frozenset[Expression], Grouping] = {}
+        self._weights_variable: Variable | None = None
+        self._weights: Floats | None = None
+        if weights:
+            self._weights_variable, self._weights = self._checked_weights(weights)
 
     def check_size(self, formulas: Sequence[Formula]) -> None:
         n = len(self.rows)
         check_size(n, sum(len(formula.terms) for formula in formulas))
         widths = [width for formula in formulas for width in self._widths(formula)]
+        widths += [math.prod(self._fit(e)[0].width for e in g.slope) for formula in formulas for g in formula.groups]
         widest = max(widths, default=0)
         # The SVD of the widest term holds about three more copies of it, and a few square matrices.
         check_size(n, sum(widths), workspace=3 * widest * (n + widest))
 
     def outline(self, formula: Formula, method: str, trials: Expression | None) -> Outline:
-        n, widths = len(self.rows), self._widths(formula)
+        n, widths, trials = len(self.rows), self._widths(formula), self._trials(formula, trials)
         design = Design(
             formula=formula.text,
             response=self._response(formula.response),
@@ -158,15 +192,19 @@ class _DesignBuilder:
             standardize=method,
             rows=self.rows,
             notes=(),
+            sources=Sources(response_spelling=formula.response_spelling),
+            has_intercept=formula.has_intercept,
         )
         width = max(widths, default=0)
-        name = ":".join(part.name for part in formula.terms[widths.index(width)]) if widths else ""
-        return Outline(design, building_seconds(n, widths, sum(map(len, formula.terms))), len(widths), (name, width))
+        name = self._plan(formula)[0][widths.index(width)].name if widths else ""
+        seconds = building_seconds(n, widths, sum(len(term.variables) for term in formula.terms))
+        return Outline(design, seconds, len(widths), (name, width))
 
     def design(self, formula: Formula, method: str, offset: Expression | None, trials: Expression | None) -> Design:
         if offset:
             refuse_response(formula.response, offset)
         offsets = [self._numbers("offset", e) for e in (*formula.offsets, *([offset] if offset else []))]
+        trials = self._trials(formula, trials)
         trials_variable, trials_values = self._numbers("trials", trials) if trials else (None, None)
         response = self._response(formula.response)
         terms, matrix, constant = self._terms(formula, method)
@@ -175,18 +213,26 @@ class _DesignBuilder:
         used = _columns_of([*_expressions(formula), *options])
         notes = [*self.table.notes, *formula.notes, *self.row_notes]
         notes += [note for name in used if (note := self.table[name].note)]
-        notes += dict.fromkeys(note for term in terms for part in term.parts if (note := _factor_note(part)))
+        planned, nesting_notes = self._plan(formula)
+        notes += nesting_notes
         if constant:
-            notes.append(f"Dropped as constant over the rows used: {listed(constant)}.")
-        needed = set(_columns_of([*formula.variables, *(variable.expression for variable, _ in offsets)]))
+            notes.append(f"Dropped as constant over the rows used: {listed(term.name for term in constant)}.")
+        groups, weights = self._groups(formula, method), self._weights
+        nests = [expression for term in planned if term.depth for expression in term.expressions]
+        predictors = [*formula.variables, *nests, *formula.group_variables]
+        needed = set(_columns_of([*predictors, *(variable.expression for variable, _ in offsets)]))
+        mean_weight = 1.0 if weights is None else float(np.mean(weights / weights.max()) * weights.max())
         sources = Sources(
             offsets=tuple(variable for variable, _ in offsets),
             trials=trials_variable,
             array_columns=tuple(name for name in self.table.names if name in needed),
-            response_spelling=formula.response.spelling,
+            response_spelling=formula.response_spelling,
             offset_spellings=tuple(f"offset({e.spelling})" for e in formula.offsets),
+            weights=self._weights_variable,
+            mean_weight=mean_weight,
         )
-        return Design(
+        powers = [(*self._fit(expression), power) for expression, power in formula.powers]
+        design = Design(
             formula=formula.text,
             response=response,
             matrix=matrix,
@@ -199,7 +245,16 @@ class _DesignBuilder:
             rows=self.rows,
             notes=tuple(notes),
             sources=sources,
+            groups=groups,
+            weights=None if weights is None else weights / mean_weight,
+            weights_name=self._weights_variable.expression.name if self._weights_variable else None,
+            has_intercept=formula.has_intercept,
+            condition=None if formula.condition is None else parse_condition(formula.condition, terms),
+            inputs={variable: column.values for variable, column in map(self._fit, predictors)},
+            warnings=tuple(traps.lost_square(v, power) for v, c, power in powers if traps.is_amount(v, c.values)),
         )
+        dropped = [frozenset(expression.name for expression in term.expressions) for term in constant]
+        return replace(design, notes=(*notes, *traps.notes_on_terms(design, dropped)))
 
     def _fit(self, expression: Expression, *, predictor: bool = True) -> tuple[Variable, TypedColumn]:
         key = (expression, expression.name, predictor)
@@ -211,48 +266,95 @@ class _DesignBuilder:
         return self._fitted[key]
 
     def _widths(self, formula: Formula) -> list[int]:
-        by_spelling = {variable.spelling: self._fit(variable)[0].width for variable in formula.variables}
-        return [math.prod([by_spelling[part.spelling] for part in term]) for term in formula.terms]
+        return [term.width for term in self._plan(formula)[0]]
+
+    def _plan(self, formula: Formula) -> tuple[list[_Planned], list[str]]:
+        """The terms, once it is known which variables have levels to nest in; and notes on those that have none."""
+        if formula.text in self._plans:
+            return self._plans[formula.text]
+        fitted = {variable.spelling: self._fit(variable)[0] for variable in formula.variables}
+        terms: dict[frozenset[str], dict[frozenset[Expression], _Planned]] = {}
+        notes: dict[Expression, str] = {}
+        for variables, outer in formula.terms:
+            nests = [e for e in outer if fitted[e.spelling].levels is not None or fitted[e.spelling].is_boolean]
+            if nests:
+                inner = [e for e in variables if e not in nests]
+                factors = [replace(e, as_factor=True) if fitted[e.spelling].is_boolean else e for e in nests]
+                width = coded_width(*self._variables_and_values([*inner, *factors]), len(nests))
+                term = _Planned((*inner, *factors), len(nests), width)
+            else:
+                term = _Planned(variables, 0, math.prod([fitted[e.spelling].width for e in variables]))
+            terms.setdefault(frozenset(e.spelling for e in variables), {}).setdefault(frozenset(nests), term)
+            for number in (e for e in outer if e not in nests and e not in notes):
+                notes[number] = traps.numbers_as_nest(fitted[number.spelling], term.name)
+        # As in R, a / b + a:b has two terms, since the nested one holds the interaction.
+        kept = [term for alike in terms.values() for own, term in alike.items() if not any(own < o for o in alike)]
+        return self._plans.setdefault(formula.text, (kept, list(notes.values())))
 
     def _numbers(self, role: str, expression: Expression) -> tuple[Variable, Floats]:
         variable, column = self._fit(expression, predictor=False)
-        if variable.levels is not None:
-            raise DataError(f"The {role} {expression.name!r} must be numbers, not {listed(variable.levels, 3)}.")
-        return variable, column.values.copy()
+        return variable, numbers_of(role, variable, column)
+
+    def _checked_weights(self, expression: Expression) -> tuple[Variable, Floats]:
+        """A row is never dropped for its weight, since an unweighted rival would keep it."""
+        for name in expression.columns:
+            column = self.table[name]
+            if column.fault:
+                raise DataError(column.fault)
+            refuse_infinity(name, column)
+            if (missing := np.isnan(column.values[self.rows])).any():
+                where = row_name(int(self.rows[missing.argmax()]))
+                raise DataError(f"The weights need {name!r}, which is missing in {where}. Fill or remove that row.")
+        variable, values = self._numbers("weights", expression)
+        if (bad := values <= max(values.max(), 0.0) * SMALLEST_WEIGHT).any():
+            value, where = values[bad.argmax()], row_name(int(self.rows[bad.argmax()]))
+            need = "positive" if value <= 0 else f"at least {SMALLEST_WEIGHT:g} times the largest"
+            raise DataError(
+                f"The weight {expression.name!r} is {value:.6g} in {where}, but weights are precisions and must be "
+                f"{need}. Correct or remove that row."
+            )
+        return variable, values
+
+    def _groups(self, formula: Formula, method: str) -> tuple[GroupTerm, ...]:
+        terms = []
+        for slope, factors in formula.groups:
+            if (key := frozenset(factors)) not in self._groupings:
+                self._groupings[key] = fit_grouping(*self._variables_and_values(factors))
+            terms.append(fit_group_term(self._groupings[key], *self._variables_and_values(slope), method))
+        return tuple(terms)
+
+    def _variables_and_values(self, expressions: Sequence[Expression]) -> tuple[list[Variable], list[Floats]]:
+        fitted = [self._fit(expression) for expression in expressions]
+        return [variable for variable, _ in fitted], [column.values for _, column in fitted]
 
     def _response(self, expression: Expression) -> Response:
-        variable, column = self._fit(expression, predictor=False)
-        labels = ("False", "True") if column.kind == "boolean" else variable.levels or ()
-        return Response(expression.name, column.values.copy(), labels)
+        source = self.table[expression.columns[0]] if expression.is_column else None
+        return read_response(*self._fit(expression, predictor=False), source, self._success)
 
-    def _terms(self, formula: Formula, method: str) -> tuple[tuple[Term, ...], Floats, list[str]]:
-        """The terms that vary, their matrix, and the names of the constant ones."""
-        widths = self._widths(formula)
-        matrix = np.empty((len(self.rows), sum(widths)), order="F")
+    def _trials(self, formula: Formula, option: Expression | None) -> Expression | None:
+        if formula.trials and option:
+            own, given = (self._numbers("trials", each)[1] for each in (formula.trials, option))
+            if not np.array_equal(own, given):
+                raise DataError(
+                    f"{formula.response_spelling} has the trials {formula.trials.name!r}, which differ from "
+                    f"{option.name!r}. Leave out the option trials."
+                )
+        return formula.trials or option
+
+    def _terms(self, formula: Formula, method: str) -> tuple[tuple[Term, ...], Floats, list[_Planned]]:
+        """The terms that vary, their matrix, and the constant ones."""
+        matrix = np.empty((len(self.rows), sum(self._widths(formula))), order="F")
         terms, constant, p = [], [], 0
         # fit_term looks for overflow itself, and names the term.
         with np.errstate(over="ignore", invalid="ignore"):
-            for expressions, width in zip(formula.terms, widths, strict=True):
-                parts = [self._fit(expression) for expression in expressions]
-                blocks = [coded_columns(variable, column.values) for variable, column in parts]
-                fitted = fit_term([variable for variable, _ in parts], blocks, method) if width else None
+            for planned in self._plan(formula)[0]:
+                parts, values = self._variables_and_values(planned.expressions)
+                fitted = fit_any_term(parts, values, planned.depth, method) if planned.width else None
                 if fitted is None:
-                    constant.append(":".join(expression.name for expression in expressions))
+                    constant.append(planned)
                     continue
                 term, columns = fitted
                 matrix[:, p : p + term.width] = columns
                 terms.append(term)
                 p += term.width
         return _with_unique_names(terms), matrix[:, :p], constant
-
-
-def _factor_note(variable: Variable) -> str | None:
-    """A note for a factor that the user may have meant as numbers."""
-    if variable.levels is None or variable.expression.as_factor:
-        return None
-    name = variable.expression.name
-    if variable.kinds == ("digits",):
-        return f"{name!r} holds digits as text, so it is a factor. Put it inside I() to use the numbers."
-    if len(variable.levels) > MANY_LEVELS:
-        return f"{name!r} is a factor with {len(variable.levels):,} levels: {listed(variable.levels, 3)}."
-    return None

@@ -1,5 +1,6 @@
 """What one column of a DataFrame holds: numbers, dates or labels."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
@@ -12,13 +13,16 @@ import pandas as pd
 from chibhs.arrays import Floats
 from chibhs.data.design import Kind, row_name
 from chibhs.files.column_type import MISSING_MARKS, Tally, column_type
+from chibhs.files.findings import Finding
+from chibhs.files.options import option
 
 
 @dataclass(frozen=True, eq=False)
 class TypedColumn:
     """Numbers, or else codes into the sorted `levels`; NaN marks a missing cell.
 
-    `note` says how the column was read, and `fault` why it can serve only inside C().
+    `note` says how the column was read, and `fault` why it can serve only inside C(). `declared` has a
+    Categorical's labels in their own order.
     """
 
     kind: Kind
@@ -26,6 +30,7 @@ class TypedColumn:
     levels: tuple[object, ...] = ()
     note: str | None = None
     fault: str | None = None
+    declared: tuple[str, ...] = ()
 
     @property
     def has_levels(self) -> bool:
@@ -71,13 +76,14 @@ def is_plain_number(dtype: object) -> bool:
     return isinstance(dtype, np.dtype) and dtype.kind in "iuf"
 
 
-def read_column(name: str, series: "pd.Series[Any]") -> TypedColumn:
-    """Decide what a column holds, whatever its dtype."""
+def read_column(name: str, series: "pd.Series[Any]", *, is_text: bool = False) -> TypedColumn:
+    """Decide what a column holds, whatever its dtype. Where reading found that it `is_text`, no word is stray."""
     dtype = series.dtype
     if is_plain_number(dtype):
         return TypedColumn("number", np.asarray(series.to_numpy(), dtype=np.float64))
     if isinstance(dtype, pd.CategoricalDtype):
-        return _labelled(series.cat.codes.to_numpy(), list(dtype.categories))
+        declared = tuple(filter(None, dict.fromkeys(map(label_of, dtype.categories))))
+        return replace(_labelled(series.cat.codes.to_numpy(), list(dtype.categories)), declared=declared)
     held = pd.api.types.infer_dtype(series, skipna=True)
     if held == "boolean":
         return TypedColumn("boolean", _floats(series.astype("boolean")))
@@ -95,7 +101,24 @@ def read_column(name: str, series: "pd.Series[Any]") -> TypedColumn:
     if held in ("complex", "nested"):
         fault = f"Column {name!r} holds {held} values, which are neither real numbers nor labels."
         return replace(_labelled(*pd.factorize(series.astype(str))), fault=fault)
-    return _read_text(name, codes, distinct.tolist())
+    column = _read_text(name, codes, distinct.tolist())
+    return replace(column, fault=None) if is_text else column
+
+
+def with_fault_of_file(
+    column: TypedColumn, series: "pd.Series[Any]", finding: Finding, *, renamed: bool
+) -> TypedColumn:
+    """The column with the fault that `read_table` found, unless the user has since converted or recoded it."""
+    if isinstance(series.dtype, pd.CategoricalDtype) or not pd.api.types.is_string_dtype(series.dtype):
+        return column
+    codes, distinct = pd.factorize(series.astype(str).where(series.notna()))
+    labels = distinct.tolist()
+    has_figures = 2 * sum(bool(re.search(r"\d", label)) for label in labels) > len(labels)
+    if renamed:
+        remains = has_figures and finding.cell in labels
+    else:  # without the faulty rows, cells such as 1,5 are still unread, and must not pass for labels
+        remains = (has_figures and column.has_levels) or finding.shows_in(labels)
+    return replace(_labelled(codes, labels), fault=finding.fault) if remains else column
 
 
 def read_dates(name: str, series: "pd.Series[Any]") -> TypedColumn:
@@ -146,7 +169,8 @@ def _read_text(name: str, codes: Any, distinct: list[object]) -> TypedColumn:
         row = int(np.argmax(is_word[codes]))
         fault = (
             f"Column {name!r} holds numbers, but {row_name(row)} has {labels[codes[row]]!r}. "
-            "Correct or empty that cell, or put the column inside C() if its values are labels."
+            "Correct or empty that cell, or put the column inside C() if its values are labels. "
+            f"In reading a file, {option('na', labels[codes[row]][:200])} makes such cells missing."
         )
         return replace(_labelled(codes, distinct), fault=fault)
     if found not in ("numbers", "digits"):

@@ -4,25 +4,23 @@ import os
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from chibhs.data.columns import TypedColumn, is_plain_number, read_column
+from chibhs.data.columns import TypedColumn, is_plain_number, read_column, with_fault_of_file
 from chibhs.data.design import check_size
-from chibhs.errors import DataError
+from chibhs.errors import DataError, listed, nearest_hint
+from chibhs.files.decoding import encoding_advice
+from chibhs.files.findings import MAX_NOTES, from_attrs
 
 # pandas adds a number each time that a table is saved with its index and read again.
 _ROW_NAMES = re.compile(r"|Unnamed: 0(\.\d+)?|rownames|row\.names")
-
-
-def listed(names: Iterable[str], limit: int = 8) -> str:
-    """Quoted names for a message, cut short where there are many."""
-    quoted = [repr(name) for name in names]
-    return ", ".join(quoted[:limit]) + (f" and {len(quoted) - limit:,} more" if len(quoted) > limit else "")
 
 
 def _as_frame(data: Any) -> pd.DataFrame:
@@ -54,12 +52,13 @@ class Dataset:
         self._frame = _as_frame(data)
         self.n = len(self._frame)
         self.names = [_column_name(label) for label in self._frame.columns]
-        self.notes = [str(note) for note in self._frame.attrs.get("notes", ())]
+        self.notes, self._findings = from_attrs(self._frame.attrs)
+        self._guessed_encoding = self._frame.attrs.get("guessed_encoding")
+        self._noted = 0
         self._positions = {name: position for position, name in enumerate(self.names)}
         self._columns: dict[str, TypedColumn] = {}
-        if len(self._positions) < len(self.names):
-            repeated = [name for name, count in Counter(self.names).items() if count > 1]
-            raise DataError(f"More than one column is named {listed(repeated)}. Give each its own name.")
+        self._repeated = {name for name, count in Counter(self.names).items() if count > 1}
+        self._renamed = [found for name, found in self._findings.items() if found.fault and name not in self._positions]
         if self._frame.attrs:
             # pandas deep-copies attrs into every column that is taken out.
             self._frame = self._frame.copy(deep=False)
@@ -69,10 +68,37 @@ class Dataset:
         """The column that a typed name means, however its accents are encoded."""
         return name if name in self._positions else self._composed.get(unicodedata.normalize("NFC", name.strip()))
 
+    def hint(self, name: str) -> str:
+        """What a typed name that is no column may have meant."""
+        advice = encoding_advice(name, self.names, str(self._guessed_encoding)) if self._guessed_encoding else ""
+        return advice or nearest_hint(name, self.names)
+
     def __getitem__(self, name: str) -> TypedColumn:
+        if name in self._repeated:
+            first, second, *_ = (place for place, other in enumerate(self.names, 1) if other == name)
+            raise DataError(
+                f"More than one column is named {name!r}: it is repeated, in columns {first} and {second}. "
+                "Give each its own name, or leave it out of the formula."
+            )
         if name not in self._columns:
-            self._columns[name] = read_column(name, self._frame.iloc[:, self._positions[name]])
+            self._columns[name] = self._with_findings(name, self._frame.iloc[:, self._positions[name]])
         return self._columns[name]
+
+    def _with_findings(self, name: str, series: "pd.Series[Any]") -> TypedColumn:
+        """The column, with what `read_table` found out about it."""
+        finding = self._findings.get(name)
+        column = read_column(name, series, is_text=finding is not None and finding.is_text)
+        if finding is None:
+            for former in self._renamed:
+                column = with_fault_of_file(column, series, former, renamed=True)
+            return column
+        if finding.fault:
+            return with_fault_of_file(column, series, finding, renamed=False)
+        self._noted += bool(finding.notes)
+        if not finding.notes or self._noted > MAX_NOTES + 1:
+            return column
+        notes = finding.notes if self._noted <= MAX_NOTES else ["More notes on the file's columns are not shown."]
+        return replace(column, note=" ".join([*notes, *filter(None, [column.note])]))
 
     def add(self, name: str, series: "pd.Series[Any]") -> None:
         """Add a column under a name that is not yet used."""
@@ -85,7 +111,9 @@ class Dataset:
         positions = [
             position
             for position, dtype in enumerate(self._frame.dtypes)
-            if is_plain_number(dtype) and self.names[position] not in self._columns
+            if is_plain_number(dtype)
+            and self.names[position] not in self._columns
+            and self.names[position] not in self._findings
         ]
         block = self._frame.iloc[:, positions].to_numpy(dtype=np.float64)
         for position, values in zip(positions, np.ascontiguousarray(block.T), strict=True):
@@ -95,6 +123,8 @@ class Dataset:
         """Why `.` leaves this column out, if it does."""
         if _ROW_NAMES.fullmatch(name):
             return "row names"
+        if name in self._repeated:  # refused later, unless the formula takes it out
+            return None
         column = self[name]
         present = column.values[~np.isnan(column.values)]
         if not len(present):
@@ -128,9 +158,7 @@ def frame_from_arrays(X: Any, y: Any) -> tuple[pd.DataFrame, str, tuple[str, ...
         frame = frame.set_axis([f"x{j + 1}" for j in range(frame.shape[1])], axis=1)
     names = tuple(_column_name(label) for label in frame.columns)
     response = _as_series("y", y, len(frame))
-    is_labelled = isinstance(X, pd.DataFrame) and isinstance(y, pd.Series | pd.DataFrame)
-    if is_labelled and not frame.index.equals(y.index) and set(frame.index) == set(y.index):
-        raise DataError("X and y have the same index in different orders. Put their rows in one order.")
+    require_one_order(X=X, y=y)
     joined = frame.set_axis(list(names), axis=1).reset_index(drop=True)
     name = (_column_name(response.name) if isinstance(response.name, str) else "") or "y"
     if name in names and joined[name].equals(response):
@@ -139,6 +167,17 @@ def frame_from_arrays(X: Any, y: Any) -> tuple[pd.DataFrame, str, tuple[str, ...
     joined = pd.concat([joined, response.rename(name)], axis=1)
     joined.attrs = frame.attrs
     return joined, name, names
+
+
+def require_one_order(**given: Any) -> None:
+    """Rows are matched by position, which is not what is meant if two indexes differ only in their order."""
+    labelled = [(name, each.index) for name, each in given.items() if isinstance(each, pd.Series | pd.DataFrame)]
+    for (first, index), (second, other) in combinations(labelled, 2):
+        if not index.equals(other) and set(index) == set(other):
+            raise DataError(
+                f"{first} and {second} have the same index in different orders. Put their rows in one order, as "
+                f"{second}.loc[{first}.index] does, or give {second}.to_numpy() to go by position."
+            )
 
 
 def attach(table: Dataset, role: str, values: Any) -> str:

@@ -3,7 +3,8 @@
 Importing this needs NumPy alone.
 """
 
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, TypeAlias
@@ -35,6 +36,11 @@ def check_size(rows: int, columns: int, workspace: int = 0) -> None:
         )
 
 
+def written(names: Sequence[str], depth: int = 0) -> str:
+    """A term from its variables, of which the last `depth` are those that the others are nested in."""
+    return f"{':'.join(names[:-depth])} %in% {':'.join(names[-depth:])}" if depth else ":".join(names)
+
+
 @dataclass(frozen=True)
 class Expression:
     """A column, or a calculation on columns. Two are equal when they calculate the same thing.
@@ -63,13 +69,24 @@ class Variable:
     state: Mapping[int, Any]
     levels: tuple[str, ...] | None
     width: int
+    is_boolean: bool = False
+
+    def level_name(self, code: int) -> str:
+        assert self.levels is not None
+        return f"{self.expression.name}[{self.levels[code]}]"
 
     @property
     def column_names(self) -> list[str]:
         name = self.expression.name
         if self.levels is not None:
-            return [f"{name}[{level}]" for level in self.levels[:-1]]
+            return [self.level_name(code) for code in range(self.width)]
         return [name] if self.width == 1 else [f"{name}[{j + 1}]" for j in range(self.width)]
+
+    @property
+    def contrasts(self) -> Floats:
+        """A row for each level of a factor, or each column of numbers: its effect, from the coded coefficients."""
+        identity = np.eye(self.width)
+        return identity if self.levels is None else np.vstack([identity, -np.ones(self.width)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,27 +107,46 @@ class Centre:
 
 @dataclass(frozen=True, eq=False)
 class Sources:
-    """Where a design's offset and trials come from, and which columns an unlabelled array holds."""
+    """Where a design's offset, trials and weights come from, and which columns an unlabelled array holds."""
 
     offsets: tuple[Variable, ...] = ()
     trials: Variable | None = None
     array_columns: tuple[str, ...] = ()
-    # Parts of the formula that every subset keeps.
+    # Parts of the formula that every subset keeps. Its offsets are the first of `offsets`.
     response_spelling: str = "y"
     offset_spellings: tuple[str, ...] = ()
+    weights: Variable | None = None
+    mean_weight: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """Numbers; booleans as 0 and 1; or, for text, codes into the sorted `labels`."""
+    """Numbers; booleans as 0 and 1; or, for text, codes into the `labels`.
+
+    Of two labels the later is the success. `success` is the option of that name, as it was given.
+    """
 
     name: str
     values: Floats
     labels: tuple[str, ...] = ()
+    success: object = None
 
     @property
     def is_text(self) -> bool:
         return self.labels not in ((), ("False", "True"))
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """One level of the factors that a term is nested in, with a code for each factor.
+
+    `parts` are the nested variables, with only the levels that they have there. `term` is None if they do not vary.
+    """
+
+    codes: tuple[int, ...]
+    name: str
+    parts: tuple[Variable, ...]
+    term: "Term | None"
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +156,8 @@ class Term:
     The coded columns Z are the row-wise product of the `parts`, each less its entry of `part_centres`,
     and the standardised columns are (Z - centre) @ basis. There is one coefficient name a coded column,
     which is more than `width` where the coded columns are dependent.
+
+    A nested term has `levels`. Its coded columns are those of their terms side by side, each centred in its own rows.
     """
 
     name: str
@@ -131,16 +169,163 @@ class Term:
     part_centres: tuple[Centre | None, ...] = field(repr=False)
     centre: Centre = field(repr=False)
     basis: Floats = field(repr=False)
+    levels: tuple[Level, ...] = field(default=(), repr=False)
+
+    @property
+    def depth(self) -> int:
+        """The number of factors that it is nested in. They are the last of its `parts`."""
+        return len(self.levels[0].codes) if self.levels else 0
+
+    @property
+    def outer(self) -> frozenset[str]:
+        return frozenset(part.expression.name for part in self.parts[len(self.parts) - self.depth :])
 
     @property
     def spelling(self) -> str:
         """The term as a formula must write it, with backticks where they are needed."""
-        return ":".join(part.expression.spelling for part in self.parts)
+        return written([part.expression.spelling for part in self.parts], self.depth)
+
+    def level_places(self) -> Iterator[tuple[Level, slice]]:
+        """Each level, and where its own lie among the coded columns."""
+        end = 0
+        for level in self.levels:
+            start, end = end, end + (len(level.term.basis) if level.term else 0)
+            yield level, slice(start, end)
+
+    def needs(self, other: "Term") -> bool:
+        """Whether heredity puts the other term first. x %in% f needs f, but not x, which it holds."""
+        if not other.variables < self.variables:
+            return False
+        return not self.levels or other.variables <= self.outer or self.outer <= other.variables
+
+    @property
+    def has_number(self) -> bool:
+        return any(part.levels is None for part in self.parts)
+
+
+def find_term(terms: Sequence[Term], name: str) -> int | None:
+    """The place of the term that a typed name means, whatever its spaces, backticks and order of variables."""
+
+    def sides(text: str) -> list[list[str]]:
+        return [sorted(side.split(":")) for side in re.sub(r"[\s`]", "", text).split("%in%")]
+
+    names = [term.name for term in terms]
+    if name in names:
+        return names.index(name)
+    alike = [index for index, other in enumerate(names) if sides(other) == sides(name)]
+    # R calls the nested term of a / b by the name a:b.
+    alike = alike or [index for index, other in enumerate(names) if sides(other.replace("%in%", ":")) == sides(name)]
+    return alike[0] if len(alike) == 1 else None
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """The levels of a grouping factor: each a row of `combinations`, with a code for each of the `factors`.
+
+    `codes` has the level of each row of the data.
+    """
+
+    factors: tuple[Variable, ...]
+    combinations: Ints = field(repr=False)
+    codes: Ints = field(repr=False)
+
+    @property
+    def name(self) -> str:
+        return ":".join(factor.expression.name for factor in self.factors)
+
+    @property
+    def size(self) -> int:
+        return len(self.combinations)
+
+    @property
+    def levels(self) -> list[str]:
+        labels = [factor.levels or () for factor in self.factors]
+        return [":".join(own[code] for own, code in zip(labels, row, strict=True)) for row in self.combinations]
+
+
+@dataclass(frozen=True, eq=False)
+class GroupTerm:
+    """For each level of the `grouping`, the `columns` in its rows and zero in the others. They share one scale.
+
+    The columns are the row-wise product of the `parts`, each less its centre, times `basis`; or ones, with no parts.
+    Its effects lie level by level.
+    """
+
+    grouping: Grouping
+    parts: tuple[Variable, ...] = field(repr=False)
+    part_centres: tuple[Centre | None, ...] = field(repr=False)
+    basis: Floats = field(repr=False)
+    column_names: tuple[str, ...]
+    columns: Floats = field(repr=False)
+
+    @property
+    def width(self) -> int:
+        return self.grouping.size * len(self.basis)
+
+    @property
+    def has_factor(self) -> bool:
+        return any(part.levels is not None for part in self.parts)
+
+    @property
+    def slope(self) -> str:
+        return ":".join(part.expression.name for part in self.parts) or "1"
+
+    @property
+    def name(self) -> str:
+        return f"{self.slope} | {self.grouping.name}"
+
+    @property
+    def spelling(self) -> str:
+        slope, factors = (":".join(v.expression.spelling for v in side) for side in (self.parts, self.grouping.factors))
+        return f"({f'0 + {slope}' if slope else '1'} | {factors})"
+
+    def effect_on(self, effects: Floats, codes: Ints, columns: Floats) -> Floats:
+        """What draws of the term's `effects` add to the linear predictor of rows with these levels and columns."""
+        by_level = effects.reshape(len(effects), -1, columns.shape[1])
+        added: Floats = np.vecdot(by_level[:, codes], columns)
+        return added
+
+
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """Inequalities, each a sum that must be positive, along the first axis of every array.
+
+    `on_terms` has the multiples of the coded coefficients of each term that is named.
+    """
+
+    text: str
+    on_terms: Mapping[str, Floats] = field(repr=False)
+    on_intercept: Floats = field(repr=False)
+    on_sigma: Floats = field(repr=False)
+    constants: Floats = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Coding:
+    """What codes new rows as a design's were coded. It holds none of those, so that a saved file may hold it."""
+
+    terms: tuple[Term, ...]
+    groups: tuple[GroupTerm, ...]
+    sources: Sources
+
+    @property
+    def p(self) -> int:
+        return sum(term.width for term in self.terms)
+
+
+def by_group(groups: Sequence[GroupTerm], effects: Floats) -> list[tuple[GroupTerm, Floats]]:
+    """Each group term with its own part of draws of all the effects."""
+    ends = np.cumsum([term.width for term in groups])
+    return [(term, effects[:, end - term.width : end]) for term, end in zip(groups, ends, strict=True)]
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """The data of one model. `matrix` has no intercept column, and holds the terms' columns in order."""
+    """The data of one model. `matrix` has no intercept column, and holds the terms' columns in order.
+
+    `warnings` are of what the formula almost surely did not mean. `weights` have a mean of 1.
+    `inputs` are the values of the terms' variables, until a model has coded them.
+    """
 
     formula: str
     response: Response = field(repr=False)
@@ -154,6 +339,13 @@ class Design:
     rows: Ints = field(repr=False)
     notes: tuple[str, ...]
     sources: Sources = field(default=Sources(), repr=False)
+    groups: tuple[GroupTerm, ...] = field(default=(), repr=False)
+    weights: Floats | None = field(default=None, repr=False)
+    weights_name: str | None = None
+    has_intercept: bool = True
+    condition: Condition | None = None
+    inputs: Mapping[Variable, Floats] = field(default_factory=dict, repr=False)
+    warnings: tuple[str, ...] = ()
 
     @property
     def n(self) -> int:
@@ -167,22 +359,61 @@ class Design:
     def widths(self) -> Ints:
         return np.array([term.width for term in self.terms], dtype=np.intp)
 
+    @property
+    def effect_count(self) -> int:
+        return sum(term.width for term in self.groups)
+
+    def by_group(self, effects: Floats) -> list[tuple[GroupTerm, Floats]]:
+        return by_group(self.groups, effects)
+
+    @property
+    def coding(self) -> Coding:
+        groups = tuple(
+            replace(term, grouping=replace(term.grouping, codes=np.zeros(0, np.intp)), columns=np.zeros(0))
+            for term in self.groups
+        )
+        return Coding(self.terms, groups, self.sources)
+
     @cached_property
     def coefficient_names(self) -> tuple[str, ...]:
         """One name for each slope that `to_data_units` returns."""
         return tuple(name for term in self.terms for name in term.coefficient_names)
+
+    def weighted(self, values: Floats) -> Floats:
+        """Each row times the root of its weight, which gives every row the same noise."""
+        if self.weights is None:
+            return values
+        scaled: Floats = (values.T * np.sqrt(self.weights)).T
+        return scaled
 
     def row_name(self, i: int) -> str:
         """How a message calls the design's row `i`."""
         return row_name(int(self.rows[i]))
 
     def subset(self, term_indices: Iterable[int]) -> "Design":
-        """The design of these terms alone, in the order given, on the same rows."""
+        """These terms alone, in the order given, with the group terms; and the condition, if it still applies."""
         chosen = list(term_indices)
         terms = tuple(self.terms[j] for j in chosen)
-        right = ([term.spelling for term in terms] or ["1"]) + list(self.sources.offset_spellings)
-        formula = f"{self.sources.response_spelling} ~ {' + '.join(right)}"
-        return replace(self, formula=formula, terms=terms, matrix=self.matrix[:, self.columns_of(chosen)])
+        right = [term.spelling for term in terms] or ["1" if self.has_intercept else "0"]
+        right += [*(term.spelling for term in self.groups), *self.sources.offset_spellings]
+        formula, condition = f"{self.sources.response_spelling} ~ {' + '.join(right)}", self.condition
+        if condition is not None and condition.on_terms.keys() <= {term.name for term in terms}:
+            formula += f" where {condition.text}"
+        else:
+            condition = None
+        matrix = self.matrix[:, self.columns_of(chosen)]
+        return replace(self, formula=formula, terms=terms, matrix=matrix, condition=condition)
+
+    @cached_property
+    def inequalities(self) -> Floats:
+        """The condition's multiples of the standardised slopes and then of the intercept."""
+        assert self.condition is not None
+        on_terms, on_intercept = self.condition.on_terms, self.condition.on_intercept[:, None]
+        blocks = []
+        for term in self.terms:
+            centre = term.centre.coarse + term.centre.fine
+            blocks.append((on_terms.get(term.name, 0.0) - on_intercept * centre) @ term.basis)
+        return np.hstack([*blocks, on_intercept])
 
     def columns_of(self, term_indices: Iterable[int]) -> list[int]:
         starts, widths = self._starts, self.widths

@@ -1,56 +1,95 @@
-"""A formula as its response, terms and offsets."""
+"""A formula as its response, terms, group terms, offsets and condition."""
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from chibhs.data.algebra import DOT, expand
-from chibhs.data.dataset import Dataset, listed
+from chibhs.data.dataset import Dataset
 from chibhs.data.design import Expression, check_size
 from chibhs.data.expressions import (
     Token,
+    arguments,
     column_expression,
+    depths,
     expression_from,
     parse_expression,
+    quote,
     spelled,
+    split_condition,
     tokenize,
+    top_level,
     unknown_column,
 )
-from chibhs.errors import DataError
+from chibhs.errors import DataError, listed
 
 _OPERATORS = frozenset({"+", "-", "*", "/", ":", "^", "**", "(", ")", "%in%"})
 
 
+class Product(NamedTuple):
+    """One term: its variables as they were written, and those of them that the others are nested in."""
+
+    variables: tuple[Expression, ...]
+    outer: tuple[Expression, ...] = ()
+
+
+class Group(NamedTuple):
+    """One group term: the variables of its slope, which are none for an intercept, and its grouping factors."""
+
+    slope: tuple[Expression, ...]
+    factors: tuple[Expression, ...]
+
+
 @dataclass(frozen=True)
 class Formula:
-    """A parsed formula, with `.` expanded. A term is the tuple of its variables, and `variables` has each once."""
+    """A parsed formula, with `.` expanded. `variables` has each variable of the terms once.
+
+    `trials` are those of cbind(successes, failures). `powers` are those such as x^2, which add nothing to x.
+    """
 
     text: str
     response: Expression
-    terms: tuple[tuple[Expression, ...], ...]
+    response_spelling: str
+    trials: Expression | None
+    terms: tuple[Product, ...]
     variables: tuple[Expression, ...]
     offsets: tuple[Expression, ...]
     notes: tuple[str, ...]
+    groups: tuple[Group, ...]
+    has_intercept: bool
+    condition: str | None
+    powers: tuple[tuple[Expression, int], ...]
+
+    @property
+    def group_variables(self) -> list[Expression]:
+        return [variable for group in self.groups for variable in (*group.slope, *group.factors)]
 
 
 def parse_formula(text: str, table: Dataset, reserved: Sequence[str] = ()) -> Formula:
     """Parse `response ~ terms` against a table. `.` leaves out the `reserved` columns."""
     if not isinstance(text, str):
         raise DataError(f"A formula is text such as 'y ~ x1 + x2', not {type(text).__name__}.")
-    tokens = tokenize(text)
-    tildes = _top_level(tokens, "~")
+    without_condition, condition = split_condition(text)
+    tokens = tokenize(without_condition)
+    tildes = top_level(tokens, "~")
     if len(tildes) != 1 or tildes[0] in (0, len(tokens) - 1):
         raise DataError(f"A formula is a response, one '~' and the terms, as in 'y ~ x1 + x2'; got {text!r}.")
-    response = _response(tokens[: tildes[0]], table)
+    response, failures = _response(tokens[: tildes[0]], table)
+    responses = [response, failures] if failures else [response]
     reader = _RightSide(table, text)
     skeleton = reader.read(tokens[tildes[0] + 1 :])
+    has_intercept = [piece for piece in skeleton if piece != "+" and piece[0] != "o"] not in (["0"], ["-", "1"])
+    if not has_intercept:
+        skeleton = ["1", *(piece for symbol in skeleton if symbol[0] == "o" for piece in ("+", symbol))]
 
     dot: list[str] = []
     left_out: dict[str, str] = {}
     if DOT in skeleton:
         check_size(table.n, len(table.names) - len(response.columns))
         table.read_all_numbers()
-        taken = {*reserved, *response.columns, *(c for offset in reader.offsets for c in offset.columns)}
+        taken = {*reserved, *(c for expression in (*responses, *reader.offsets) for c in expression.columns)}
+        taken |= {c for groups in reader.groups for group in groups for f in group.factors for c in f.columns}
         for name in table.names:
             if name not in taken:
                 if reason := table.why_no_predictor(name):
@@ -58,27 +97,53 @@ def parse_formula(text: str, table: Dataset, reserved: Sequence[str] = ()) -> Fo
                 else:
                     dot.append(reader.symbol(column_expression(name)))
 
-    terms, offsets, used = [], [], {}
+    terms, offsets, used, groups = [], [], {}, dict[object, Group]()
     by_symbol = {f"v{index}": variable for index, variable in enumerate(reader.variables)}
-    for symbols in expand(skeleton, dot, text, table.n):
+    expansion = expand(skeleton, dot, text, table.n)
+    for cased in expansion.terms:
+        symbols = [symbol.lower() for symbol in cased]
         parts = {symbol: by_symbol[symbol] for symbol in symbols if symbol in by_symbol}
         if len(parts) == len(symbols):
-            terms.append(tuple(parts.values()))
+            outer = tuple(parts[symbol.lower()] for symbol in cased if symbol.isupper())
+            terms.append(Product(tuple(parts.values()), outer))
             used.update(parts)
-        elif len(symbols) == 1:
+        elif len(symbols) > 1:
+            part = "offset()" if any(symbol[0] == "o" for symbol in symbols) else "a group term"
+            raise DataError(f"In {text!r}, {part} must be a term of its own, not part of an interaction.")
+        elif symbols[0][0] == "o":
             offsets.append(reader.offsets[int(symbols[0][1:])])
         else:
-            raise DataError(f"In {text!r}, offset() must be a term of its own, not part of an interaction.")
+            for group in reader.groups[int(symbols[0][1:])]:
+                groups.setdefault(tuple(map(frozenset, group)), group)
     if len(offsets) < len(reader.offsets):
         raise DataError(f"In {text!r}, an offset is subtracted. Put the sign inside it, as in offset(-x).")
-    for variable in [*used.values(), *offsets]:
-        refuse_response(response, variable)
-    return Formula(text, response, tuple(terms), tuple(used.values()), tuple(offsets), _notes(left_out, reader.named))
+    formula = Formula(
+        text=text,
+        response=response,
+        response_spelling=f"cbind({response.spelling}, {failures.spelling})" if failures else response.spelling,
+        trials=failures and _total(response, failures, table),
+        terms=tuple(terms),
+        variables=tuple(used.values()),
+        offsets=tuple(offsets),
+        notes=_notes(left_out, reader.named),
+        groups=tuple(groups.values()),
+        has_intercept=has_intercept,
+        condition=condition,
+        powers=tuple(
+            (variable, power)
+            for symbol, power in (reader.powers | expansion.powers).items()
+            if (variable := by_symbol.get(symbol)) and (symbol in used or symbol in reader.in_slopes)
+        ),
+    )
+    for variable in [*used.values(), *offsets, *formula.group_variables]:
+        for counted in responses:
+            refuse_response(counted, variable)
+    return formula
 
 
 def refuse_response(response: Expression, variable: Expression) -> None:
     """Refuse a predictor or offset made from the response. `I(after - before) ~ before` is allowed."""
-    if set(response.columns) <= set(variable.columns):
+    if response.columns and set(response.columns) <= set(variable.columns):
         raise DataError(
             f"The response {response.name!r} is also on the right-hand side, in {variable.name!r}. Remove it."
         )
@@ -92,33 +157,47 @@ def _notes(left_out: dict[str, str], named: set[str]) -> tuple[str, ...]:
     return tuple(f"Left out of '.', for holding {why}: {listed(names)}." for why, names in by_reason.items())
 
 
-def _top_level(tokens: Sequence[Token], symbol: str) -> list[int]:
-    """The positions of a symbol outside all brackets."""
-    depth, found = 0, []
-    for position, token in enumerate(tokens):
-        depth += (token.text in ("(", "[", "{")) - (token.text in (")", "]", "}"))
-        if depth == 0 and token.text == symbol:
-            found.append(position)
-    return found
+def _response(tokens: Sequence[Token], table: Dataset) -> tuple[Expression, Expression | None]:
+    """The response, and the failures if it is cbind(successes, failures)."""
+    typed = spelled(tokens)
+    if [token.text for token in tokens[:2]] == ["cbind", "("] and table.find(typed) is None:
+        given = arguments(tokens[1:])
+        if len(given) != 2 or not all(given) or sum(map(len, given)) + 4 != len(tokens):
+            raise DataError(f"Cannot read {typed!r}. Give two counts, as in cbind(successes, failures).")
+        return _response_part(given[0], table), expression_from(given[1], table, typed)
+    response = _response_part(tokens, table)
+    if re.fullmatch(r"_\d+( \+ _\d+)+", response.code):
+        advice = f"For a sum, write I({response.spelling})."
+        if len(response.columns) == 2:
+            counts = ", ".join(map(quote, response.columns))
+            advice = f"For successes and failures, write cbind({counts}), with the logistic likelihood. {advice}"
+        raise DataError(f"A formula has one response. {advice}")
+    return response, None
 
 
-def _response(tokens: Sequence[Token], table: Dataset) -> Expression:
+def _response_part(tokens: Sequence[Token], table: Dataset) -> Expression:
     response = parse_expression(spelled(tokens), table)
     if not response.columns:
         raise DataError(f"The response {response.name!r} uses no column of the data.")
-    if re.fullmatch(r"_\d+( \+ _\d+)+", response.code):
-        raise DataError(f"A formula has one response. For a sum, write I({response.spelling}).")
     return response
 
 
+def _total(successes: Expression, failures: Expression, table: Dataset) -> Expression:
+    spellings = [part.spelling if part.is_column else f"({part.spelling})" for part in (successes, failures)]
+    return expression_from(tokenize(text := " + ".join(spellings)), table, text)
+
+
 class _RightSide:
-    """Gives each variable a symbol v0, v1, ... and each offset o0, o1, ..., which leaves plain algebra."""
+    """Gives a symbol to each variable (v0, v1, ...), offset (o0) and bracket of group terms (g0), for plain algebra."""
 
     def __init__(self, table: Dataset, text: str) -> None:
         self.table, self.text = table, text
         self.variables: list[Expression] = []
         self.offsets: list[Expression] = []
+        self.groups: list[list[Group]] = []
         self.named: set[str] = set()
+        self.powers: dict[str, int] = {}
+        self.in_slopes: set[str] = set()
         self._symbols: dict[Expression, str] = {}
 
     def symbol(self, variable: Expression) -> str:
@@ -144,20 +223,24 @@ class _RightSide:
         return skeleton
 
     def _end_of_piece(self, tokens: Sequence[Token], start: int) -> int:
-        """Where the operator, name or call that begins at `start` ends."""
+        """Where the operator, name, call or bracket of group terms that begins at `start` ends."""
         first = tokens[start]
         is_call = first.kind == "word" and start + 1 < len(tokens) and tokens[start + 1].text == "("
-        if not is_call and first.text != "{":
+        if not is_call and first.text not in ("{", "("):
             return start + 1
-        depth = 0
-        for end in range(start + is_call, len(tokens)):
-            depth += (tokens[end].text in ("(", "[", "{")) - (tokens[end].text in (")", "]", "}"))
+        for end, depth in enumerate(depths(tokens[start + is_call :]), start + is_call):
             if depth == 0:
-                return end + 1
+                return start + 1 if first.text == "(" and not top_level(tokens[start + 1 : end], "|") else end + 1
+        if first.text == "(":
+            return start + 1
         raise DataError(f"A bracket is never closed in {self.text!r}.")
 
     def _piece(self, tokens: Sequence[Token], *, after_power: bool) -> str:
         first = tokens[0]
+        if first.text == "(" and len(tokens) > 1:
+            if (groups := self._group_terms(tokens[1:-1])) not in self.groups:
+                self.groups.append(groups)
+            return f"g{self.groups.index(groups)}"
         if first.text == "offset" and len(tokens) > 1:
             offset = expression_from(tokens[2:-1], self.table, self.text)
             if offset not in self.offsets:
@@ -165,6 +248,8 @@ class _RightSide:
             return f"o{self.offsets.index(offset)}"
         if len(tokens) > 1:
             variable = expression_from(tokens, self.table, self.text)
+            if first.text == "c" and not variable.columns:
+                raise DataError(f"In {self.text!r}, put the test inside I(), as in I(x %in% {variable.spelling}).")
         elif first.text in _OPERATORS or first.text in ("0", "1") or (after_power and first.text.isdecimal()):
             return first.text
         elif first.text == ".":
@@ -176,11 +261,44 @@ class _RightSide:
         self.named.update(variable.columns)
         return self.symbol(variable)
 
+    def _group_terms(self, tokens: Sequence[Token]) -> list[Group]:
+        bars, typed = top_level(tokens, "|"), f"({spelled(tokens)})"
+        left, right = tokens[: bars[0]], tokens[bars[-1] + 1 :]
+        if not left or not right or bars[-1] - bars[0] > 1:
+            raise DataError(f"Cannot read {typed}. A group term is written as (1 | g), (0 + x | g) or (x || g).")
+        skeleton = self.read(left)
+        # An intercept is implied, as in lme4, unless a 0 or a - 1 takes it away.
+        kept = re.sub(r"(?<!\S)(0|- 1)(?!\S)", "+ 1", " ".join(skeleton)).replace("+ + ", "+ ").removeprefix("+ ")
+        slopes = [()] if kept.split() == skeleton else list[tuple[Expression, ...]]()
+        if "/" in skeleton or "%in%" in skeleton:
+            raise DataError(f"In {typed}, the effects that vary cannot be nested. Cross them with *, as in (f*x || g).")
+        slopes += self._expanded(kept.split(), typed, are_slopes=True)
+        groupings = self._expanded(self.read(right), typed, are_slopes=False)
+        if not slopes or not groupings:
+            raise DataError(f"{typed} has no {'grouping factor' if slopes else 'effect to vary'}. Try (1 | g).")
+        if len(bars) == 1 and len(slopes) > 1:
+            raise DataError(
+                f"{typed} asks for correlated effects, which are not offered. For independent ones, write "
+                f"({spelled(left)} || {spelled(right)})."
+            )
+        factors = [tuple(replace(variable, as_factor=True) for variable in grouping) for grouping in groupings]
+        return [Group(slope, grouping) for grouping in factors for slope in slopes]
+
+    def _expanded(self, skeleton: list[str], typed: str, *, are_slopes: bool) -> list[tuple[Expression, ...]]:
+        """One side of a group term's bar."""
+        if any(piece == DOT or piece[0] in "go" for piece in skeleton):
+            raise DataError(f"In {typed}, name each variable: a group term cannot hold '.', offset() or another.")
+        terms, powers = expand(skeleton, (), self.text, self.table.n)
+        if are_slopes:
+            self.powers |= powers
+            self.in_slopes.update(*terms)
+        return [tuple(self.variables[int(symbol[1:])] for symbol in term) for term in terms]
+
     def _unreadable(self, token: Token) -> DataError:
         if token.kind in ("word", "quoted"):
             return unknown_column(token.name, self.table, self.text)
         if token.text == "|":
-            advice = "Random effects and formulas of several parts are not supported."
+            advice = "A group term needs its brackets, as in y ~ x + (1 | g)."
         elif token.kind == "string":
             advice = "Put a column's name in backticks, not quotes."
         else:

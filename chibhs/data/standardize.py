@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from chibhs.arrays import Bools, Floats
+from chibhs.arrays import Bools, Floats, kronecker
 from chibhs.data.design import Centre, Term, Variable
 from chibhs.errors import DataError
 
@@ -23,21 +23,46 @@ def interact(blocks: Sequence[Floats], centres: Sequence[Centre | None]) -> Floa
     return first
 
 
-def fit_term(parts: Sequence[Variable], blocks: Sequence[Floats], method: str) -> tuple[Term, Floats] | None:
-    """A term and its standardised columns, from its variables' coded columns; None if it is constant."""
-    name = ":".join(part.expression.name for part in parts)
+def contrast_basis(width: int) -> Floats:
+    """Turns a factor's sum-to-zero columns into its indicators times Q, where Q'Q = I and Q'1 = 0.
+
+    With two levels the coefficient is positive where the later level is the higher.
+    """
+    return (1 - 1 / math.sqrt(width + 1)) / width - np.eye(width)
+
+
+def interaction_centres(parts: Sequence[Variable], blocks: Sequence[Floats], method: str) -> tuple[Centre | None, ...]:
+    """What is taken off each variable before they are multiplied."""
     centred_first = len(parts) > 1 and method != "none"
-    if centred_first and not all(_varies(block).any() for block in blocks):
-        return None
-    part_centres = tuple(
+    return tuple(
         Centre.of(block) if centred_first and part.levels is None else None
         for part, block in zip(parts, blocks, strict=True)
     )
+
+
+def fit_term(
+    parts: Sequence[Variable],
+    blocks: Sequence[Floats],
+    method: str,
+    part_centres: tuple[Centre | None, ...] | None = None,
+) -> tuple[Term, Floats] | None:
+    """A term and its standardised columns, from its variables' coded columns; None if it is constant.
+
+    Beside the values of `standardize`, `method` may be "contrasts", for Q-coded factors and nothing more; or
+    "differences", for centred columns in the data's units, in which a factor's are those of a difference of levels.
+    `part_centres` are given where they come from more rows than these.
+    """
+    name = ":".join(part.expression.name for part in parts)
+    centred_first = len(parts) > 1 and method != "none"
+    if part_centres is None:
+        if centred_first and not all(varying(block).any() for block in blocks):
+            return None
+        part_centres = interaction_centres(parts, blocks, method)
     coded = interact(blocks, part_centres)
     centre = Centre.of(coded)
     if not np.isfinite(centre.fine).all():
         raise DataError(f"The values of {name!r} are too large to calculate with. Use larger units.")
-    varies = _varies(coded, _product_noise(blocks, part_centres) if centred_first else 0.0)
+    varies = varying(coded, _product_noise(blocks, part_centres) if centred_first else 0.0)
     if not varies.any():
         return None
 
@@ -46,6 +71,12 @@ def fit_term(parts: Sequence[Variable], blocks: Sequence[Floats], method: str) -
         centre, basis, columns = Centre(np.zeros(count), np.zeros(count)), np.eye(count), coded
     elif method == "center":
         basis, columns = np.eye(count), centre.remove(coded)
+    elif method == "contrasts":
+        centre, basis = Centre(np.zeros(count), np.zeros(count)), _product_basis(parts, 1.0)
+        columns = coded @ basis
+    elif method == "differences":
+        basis = _product_basis(parts, math.sqrt(0.5))
+        columns = centre.remove(coded) @ basis
     else:
         columns, basis = _orthonormal(centre.remove(coded) * varies, same_units=len(parts) > 1)
         if method == "sd":
@@ -66,15 +97,23 @@ def fit_term(parts: Sequence[Variable], blocks: Sequence[Floats], method: str) -
     return term, columns
 
 
+def _product_basis(parts: Sequence[Variable], scale: float) -> Floats:
+    """Each factor Q-coded and times `scale`, and numbers as they are."""
+    bases = [np.eye(part.width) if part.levels is None else scale * contrast_basis(part.width) for part in parts]
+    return kronecker(bases)
+
+
 def _product_noise(blocks: Sequence[Floats], centres: Sequence[Centre | None]) -> float:
     """The rounding error in a product of centred variables, which is all there is where it should be 0."""
     sizes = [float(np.abs(block).max()) for block in blocks]
     spreads = [float(np.abs(interact([b], [c])).max()) for b, c in zip(blocks, centres, strict=True)]
+    if not all(spreads):
+        return 0.0
     shares = sum(size / spread for size, spread in zip(sizes, spreads, strict=True))
     return float(ROUNDING * shares * math.prod(spreads))
 
 
-def _varies(columns: Floats, noise: float = 0.0) -> Bools:
+def varying(columns: Floats, noise: float = 0.0) -> Bools:
     high, low = columns.max(axis=0), columns.min(axis=0)
     varies: Bools = high - low > ROUNDING * np.abs(high) + noise
     return varies

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from chibhs.arrays import Floats, Ints
-from chibhs.data.columns import TypedColumn, label_of, read_column
+from chibhs.data.columns import TypedColumn, label_of, number_of, read_column
 from chibhs.data.design import Expression, Variable, row_name
 from chibhs.data.transforms import calculate
-from chibhs.errors import DataError
+from chibhs.errors import DataError, listed
 
 
 def refuse_infinity(name: str, column: TypedColumn) -> None:
@@ -59,7 +59,27 @@ def fit_variable(
         column = column.as_factor()
         levels = tuple(map(label_of, column.levels))
         return Variable(expression, kinds, state, levels, len(levels) - 1), column
-    return Variable(expression, kinds, state, None, 1), column
+    return Variable(expression, kinds, state, None, 1, column.kind == "boolean"), column
+
+
+def numbers_of(role: str, variable: Variable, column: TypedColumn) -> Floats:
+    """The values of an offset, trials or weights."""
+    if variable.levels is not None:
+        raise DataError(f"The {role} {variable.expression.name!r} must be numbers, not {listed(variable.levels, 3)}.")
+    return column.values.copy()
+
+
+def match_levels(labels: Sequence[str], levels: Sequence[str]) -> list[int | None]:
+    """Each label's level: the same text, or else the only level that differs just in case or digits' form."""
+
+    def loosely(label: str) -> float | str:
+        return label.casefold() if (number := number_of(label)) is None else number
+
+    exact = {level: code for code, level in enumerate(levels)}
+    loose = {loosely(level): code for code, level in enumerate(levels)}
+    if len(loose) < len(exact):
+        loose = {}
+    return [exact.get(label, loose.get(loosely(label))) for label in labels]
 
 
 def coded_columns(variable: Variable, values: Floats) -> Floats:

@@ -3,11 +3,13 @@
 import numpy as np
 
 from chibhs.arrays import Bools, Floats
-from chibhs.estimators.blurring import Blurring, Level
+from chibhs.estimators.blocks import GroupBlock
+from chibhs.estimators.blurring import Blurring, PinnedRegression
 from chibhs.estimators.pinned import PinnedScales, ScaleGrid
 from chibhs.sampling.approximation import fit_to_draws, remainder
 from chibhs.sampling.modes.survey import disowns
-from chibhs.sampling.problem import Problem, State
+from chibhs.sampling.problem import Pins, Problem, State
+from chibhs.sampling.proposal.group_scales import GroupScaleProposal
 from chibhs.sampling.tuning import Tuning
 
 _FEWEST_DRAWS = 32
@@ -42,29 +44,42 @@ def in_largest_mode(problem: Problem, tuning: Tuning, draws: State) -> State:
 class Anchor:
     """Chosen from posterior `draws` in one mode, so that pinning the copies changes the scales' law least.
 
-    `at` holds the pinned dispersion. `offset` is a typical remainder, where the likelihood is approximated.
+    `at` holds the pinned dispersion and group scales. `offset` is a typical remainder, where the likelihood is
+    approximated. `whole` is the level that pins no copy, and that of the `blurring` is the same with no region and
+    with every group scale at its anchor. `free_scales` stands for those group scales that have no block of their own.
     """
 
-    def __init__(self, rng: np.random.Generator, problem: Problem, draws: State, dispersion: float) -> None:
+    def __init__(
+        self, rng: np.random.Generator, problem: Problem, draws: State, dispersion: float, groups: GroupBlock | None
+    ) -> None:
+        self.free_scales = GroupScaleProposal(draws, problem.has_dispersion) if problem.groups else None
         if problem.has_dispersion:
             distances = np.abs(np.log(draws.dispersion / dispersion))
             draws = draws.select(distances <= np.quantile(distances, _NEAREST_SHARE))
-        self.dispersion = dispersion
-        self.draws = self.with_dispersion(draws)
-        self.at, self.offset = self.draws.select(slice(1)), 0.0
+        self.dispersion, self.groups = dispersion, groups
+        self.draws = self.pinned(draws)
+        self.at = self.draws.select(slice(1))._replace(group_variance=np.median(self.draws.group_variance, 0)[None])
+        self.offset = 0.0
         if problem.is_gaussian:
-            free = Level(problem, problem.unweighted_squares, -problem.n / 2 * np.log(2 * np.pi * dispersion))
+            constant = problem.log_jacobian - problem.n / 2 * np.log(2 * np.pi * dispersion)
+            self.whole = PinnedRegression(problem, problem.unweighted_squares, constant)
         else:
             quadratic = fit_to_draws(problem, self.draws)
             self.offset = float(
                 np.median(remainder(problem, quadratic, self.draws.select(slice(-_FEWEST_DRAWS, None))))
             )
-            free = Level(problem, quadratic, self.offset)
-        self.blurring = Blurring(rng, free, self.at)
-        grid = ScaleGrid(problem, self.draws, self.at, self.blurring.precisions)
+            self.whole = PinnedRegression(problem, quadratic, self.offset)
+        self.blurring = Blurring(rng, self.whole.simplified(self.at), self.at)
+        simple = self.blurring.free.problem
+        grid = ScaleGrid(simple, self.draws, self.at, self.blurring.precisions)
         self.copies = self.blurring.anchor(draws.coefficients[:, :-1], grid.matching_energies())
         self.scales = PinnedScales(grid, problem.sum_by_term(self.copies[None] ** 2)[0] / self.blurring.noise_sd**2)
         self.log_likelihood = self.blurring.log_likelihood(self.copies)
 
-    def with_dispersion(self, state: State) -> State:
-        return state._replace(dispersion=np.full(state.chains, self.dispersion))
+    @property
+    def pins(self) -> Pins:
+        return Pins(dispersion=True, group_scales=() if self.groups is None else self.groups.places)
+
+    def pinned(self, state: State) -> State:
+        state = state._replace(dispersion=np.full(state.chains, self.dispersion))
+        return state if self.groups is None else self.groups.pin(state, Pins())[0]

@@ -11,11 +11,14 @@ import numpy as np
 
 from chibhs.arrays import Floats
 from chibhs.sampling.moves.dispersion import log_posterior_of_log_size, noise_prior_form
-from chibhs.sampling.moves.scales import global_conditional
+from chibhs.sampling.moves.scales import global_conditional, group_conditional
 from chibhs.sampling.problem import Pins, Problem, State
 from chibhs.sampling.step import Step
 from chibhs.sampling.sweep import Sweep
 from chibhs.variates.split_logistic import SplitLogistic
+
+# The most, in nats, by which the group scales of one block may be better known given their effects than without.
+_MOST_INFORMATION = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +53,28 @@ class GlobalBlock(ScalarBlock):
 
     def weight_while_free(self, rng: np.random.Generator, sweep: Sweep, step: Step) -> Floats:
         return global_conditional(rng, sweep.problem, step.state).log_density(self.anchor)
+
+
+@dataclass(frozen=True, eq=False)
+class GroupBlock(ScalarBlock):
+    """The group scales at these `places`. Given their effects they are independent and inverse gamma."""
+
+    places: tuple[int, ...]
+    anchors: Floats
+
+    def pin(self, state: State, pins: Pins) -> tuple[State, Pins]:
+        variance = state.group_variance.copy()
+        variance[:, self.places] = self.anchors[list(self.places)]
+        return state._replace(group_variance=variance), replace(pins, group_scales=self.places)
+
+    def log_prior(self, problem: Problem) -> float:
+        densities = problem.groups.log_density(0.5 * np.log(self.anchors)) - np.log(2 * self.anchors)
+        return float(densities[list(self.places)].sum())
+
+    def weight_while_free(self, rng: np.random.Generator, sweep: Sweep, step: Step) -> Floats:
+        densities = group_conditional(rng, sweep.problem, step.state).log_density(self.anchors)
+        weight: Floats = densities[:, self.places].sum(axis=1)
+        return weight
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,3 +125,17 @@ def dispersion_block(problem: Problem, draws: State) -> DispersionBlock | None:
     if problem.model.noise is not None:
         return NoiseBlock("sigma^2", anchor)
     return SizeBlock("size", anchor, SplitLogistic.fit(np.log(draws.dispersion)))
+
+
+def group_block(problem: Problem, draws: State) -> GroupBlock | None:
+    """Those that the effects do not pin much tighter than the posterior does, anchored at their medians.
+
+    The ordinate of a scale near 0 with many effects would be a mean of rare spikes.
+    """
+    conditional_sd = np.sqrt(2 / (1 + problem.groups.widths))
+    information = np.maximum(np.log(np.log(draws.group_variance).std(axis=0) / conditional_sd + 1e-9), 0.0)
+    order = np.argsort(information)
+    if not (places := tuple(sorted(order[np.cumsum(information[order]) < _MOST_INFORMATION].tolist()))):
+        return None
+    name = ", ".join(f"s^2 ({problem.groups.names[place]})" for place in places)
+    return GroupBlock(name, places, np.median(draws.group_variance, axis=0))

@@ -16,6 +16,7 @@ from scipy.linalg import solve_triangular
 
 from chibhs.arrays import Floats, upper_factor
 from chibhs.sampling.algebra.gaussian import Conditional
+from chibhs.sampling.algebra.groups import Reduced
 from chibhs.sampling.algebra.quadratic import Quadratic
 from chibhs.sampling.problem import Problem, State
 
@@ -33,12 +34,21 @@ class GaussianProblem(Problem):
 
 
 @dataclass(frozen=True, eq=False)
-class Level:
+class PinnedRegression:
     """The model with some copies pinned: their density times the likelihood is exp(`constant` - Q / (2 sigma^2))."""
 
     problem: Problem
     quadratic: Quadratic
     constant: float
+
+    def simplified(self, at: State) -> "PinnedRegression":
+        """With no region, and with the group effects integrated out at the scales of `at`."""
+        problem, constant = self.problem.simplified(at), self.constant
+        if problem is self.problem:
+            return self
+        if isinstance(reduced := self.problem.given_group_scales(self.quadratic, at), Reduced):
+            constant -= float(reduced.elimination.half_log_determinant[0])
+        return PinnedRegression(problem, self.problem.dense_form(self.quadratic, at), constant)
 
     def condition(self, state: State) -> Conditional:
         return self.problem.condition(self.quadratic, self.problem.precision(state), state)
@@ -47,14 +57,14 @@ class Level:
         """Of y and the pinned copies, given the scales and sigma."""
         problem, variance = self.problem, self.problem.noise_variance(state)
         total = problem.log_prior_determinant(problem.precision(state), state) - conditional.half_log_determinant
-        total += problem.has_flat_intercept * 0.5 * np.log(2 * np.pi * variance) - conditional.squares / (2 * variance)
+        total += problem.flat_columns * 0.5 * np.log(2 * np.pi * variance) - conditional.squares / (2 * variance)
         return total + self.constant
 
 
 class Blurring:
     """Of the likelihood `free`, at the dispersion of the state `at`. `precisions` holds each term's d."""
 
-    def __init__(self, rng: np.random.Generator, free: Level, at: State) -> None:
+    def __init__(self, rng: np.random.Generator, free: PinnedRegression, at: State) -> None:
         problem, quadratic = free.problem, free.quadratic
         self.free, self.noise_sd = free, float(np.sqrt(problem.noise_variance(at)[0]))
         intercept_precision = problem.precision(at)[0, -1]
@@ -85,7 +95,11 @@ class Blurring:
         squares = mean**2 + (spread**2).sum(axis=0)
         gains = self.noise_sd**2 * energies / problem.sum_by_term(squares[None])[0]
         sizes, anchor = np.sqrt(squares * np.repeat(gains, problem.widths)), mean
+        is_flat = np.repeat(problem.is_flat, problem.widths)
         for column, row in enumerate(upper_factor(spread) if problem.p else ()):
+            # The copy of a flat slope says nothing of any scale.
+            if is_flat[column]:
+                continue
             step = (np.copysign(sizes[column], anchor[column]) - anchor[column]) / row[column]
             anchor = anchor + np.clip(step, -_FURTHEST_IN_SD, _FURTHEST_IN_SD) * row
         copies: Floats = anchor
@@ -95,7 +109,7 @@ class Blurring:
         response: Floats = solve_triangular(self._root, self._diagonal * anchor - self._pull, trans="T")
         return response
 
-    def level(self, anchor: Floats, count: int) -> Level:
+    def level(self, anchor: Floats, count: int) -> PinnedRegression:
         """With the first `count` copies pinned."""
         free = self.free
         if not count:
@@ -104,7 +118,7 @@ class Blurring:
         response = np.append(free.quadratic.response[0], self._pseudo_response(anchor)[:count])
         scales = self._diagonal / (np.sqrt(2 * np.pi) * self.noise_sd * self._root.diagonal())
         constant = free.constant + float(np.log(scales[:count]).sum())
-        return Level(free.problem, Quadratic.compressed(rows, response), constant)
+        return PinnedRegression(free.problem, Quadratic.compressed(rows, response), constant)
 
     def log_likelihood(self, anchor: Floats) -> float:
         """Of y given all the copies and sigma."""

@@ -12,7 +12,7 @@ from chibhs.estimators.refine import Estimator, assess, conclude, refine
 from chibhs.estimators.result import Estimate
 from chibhs.estimators.runs import IndependentRun, JumpingRun, MarkovRun, Run
 from chibhs.sampling.problem import pool
-from chibhs.sampling.proposal.mixture import Proposal
+from chibhs.sampling.proposal.mixture import Proposal, with_level_tries
 
 _ADVICE = "Use method='chib', or allow more time."
 # A fitting draw costs about this many factorisations.
@@ -36,6 +36,7 @@ class Bridge(Estimator):
         budget.spend(_FITTING_COST * fitted.seconds(pooled))
 
         self._proposal, sweep = fitted, earlier.sweep.without_jumps()
+        fitted = with_level_tries(rng, fitted, pooled)
         self._posterior = JumpingRun(rng, sweep, earlier.state, fitted, snapshots=_REFITTING_DRAWS // chains)
         sweeps = 3 if self.options.rough else pilot_sweeps(chains)
         self._posterior.advance(sweeps, budget, until_used=0.8)

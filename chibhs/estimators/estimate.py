@@ -9,14 +9,17 @@ import numpy as np
 from chibhs.errors import NumericalError
 from chibhs.estimators.bridge import Bridge
 from chibhs.estimators.budget import Budget, Progress
-from chibhs.estimators.exact import exact, has_exact_form
+from chibhs.estimators.collapsed import collapsed_evidence, require_collapsible, suits_cubature
+from chibhs.estimators.cubature import Integral
+from chibhs.estimators.exact import exact, has_exact_form, require_exact_form
 from chibhs.estimators.importance import importance
 from chibhs.estimators.ladder import Ladder
 from chibhs.estimators.options import RunOptions
 from chibhs.estimators.pilot import explore
 from chibhs.estimators.refine import Estimator
-from chibhs.estimators.result import Estimate
-from chibhs.estimators.textbook import Textbook
+from chibhs.estimators.region_prior import log_prior_probability
+from chibhs.estimators.result import Estimate, Ordinate
+from chibhs.estimators.textbook import Textbook, require_textbook_form
 from chibhs.model.model import Model
 from chibhs.sampling.cost import require_memory
 from chibhs.sampling.environment import one_blas_thread, random_stream
@@ -27,15 +30,22 @@ _QUICK_WORK, _MOST_WORK_RATIO = 0.45, 2.5
 # With very many columns, or far more than rows, the ladder is never the choice, and even planning it is costly.
 _COLUMNS_A_ROW, _FEW_COLUMNS, _MOST_COLUMNS = 2, 100, 2000
 _ESTIMATORS: dict[str, type[Estimator]] = {"chib": Ladder, "bridge": Bridge, "textbook": Textbook}
+_METHOD_CHECKS = {"exact": require_exact_form, "qmc": require_collapsible, "textbook": require_textbook_form}
 _DISAGREEMENT_IN_SE = 3.5
+# The errors that a region's prior probability and the rest of the evidence may have, as shares of the target.
+_REGION_SHARE, _REST_SHARE = 0.1, 0.99
 # Raise this when a correction makes earlier sampled estimates untrustworthy, so that checkpoints drop them.
 REVISION = 2
 
 
+def _can_be_sampled(model: Model) -> bool:
+    """A g-prior has no sampler to run, nor has `y ~ 0`. In a table they should not stop the models that have."""
+    return model.r_squared_form is None and model.design.has_intercept
+
+
 def choose_method(model: Model, options: RunOptions) -> str:
     """As far as the model and the options decide it. "auto" is left for the pilot run to decide."""
-    # A g-prior has no sampler to run, and in a table it should not stop the models that have.
-    if model.prior.r_squared_form is not None:
+    if not _can_be_sampled(model):
         return "exact"
     if options.method != "auto":
         return options.method
@@ -49,7 +59,7 @@ def estimate(model: Model, options: RunOptions, progress: Progress | None = None
     require_memory(model, chains=1)
     method = choose_method(model, options)
     with one_blas_thread():
-        if not options.verify or model.prior.r_squared_form is not None:
+        if not options.verify or not _can_be_sampled(model):
             return _estimate_by(method, model, options, progress)
         halves = replace(options, max_seconds=options.max_seconds and options.max_seconds / 2)
         first = _estimate_by(method, model, halves, progress and (lambda done: progress(done / 2)))
@@ -60,15 +70,47 @@ def estimate(model: Model, options: RunOptions, progress: Progress | None = None
 
 
 def _estimate_by(method: str, model: Model, options: RunOptions, progress: Progress | None) -> Estimate:
-    result = exact(model) if method == "exact" else _sample(method, model, options, progress)
+    _METHOD_CHECKS.get(method, lambda model: None)(model)
+    if method == "exact" and has_exact_form(model):
+        result = exact(model)
+    elif model.region is None:
+        result = _sample(method, Problem(model), options, progress)
+    else:
+        result = _hypothesis(method, Problem(model), options, progress)
     if not math.isfinite(result.log_evidence + result.se):
         raise NumericalError(f"The evidence of {model.design.formula!r} is not finite. Check for extreme values.")
     return result
 
 
-def _sample(method: str, model: Model, options: RunOptions, progress: Progress | None) -> Estimate:
+def _hypothesis(method: str, problem: Problem, options: RunOptions, progress: Progress | None) -> Estimate:
+    """The estimators integrate over the region, and its prior probability then renormalises the prior."""
+    rng = random_stream(options.seed, problem.model.identity, "region", options.stream)
+    prior = log_prior_probability(rng, problem, _REGION_SHARE * options.target_se)
+    found = _sample(method, problem, replace(options, target_se=_REST_SHARE * options.target_se), progress)
+    ordinates = found.ordinates and (*found.ordinates, Ordinate("prior", "region", -prior.log_value, prior.se))
+    doubts = (f"The prior probability of the condition is in doubt. {prior.doubt}",) if prior.doubt else ()
+    return replace(
+        found,
+        log_evidence=found.log_evidence - prior.log_value,
+        se=math.hypot(found.se, prior.se),
+        method="qmc" if found.method == "exact" and prior.diagnostics is not None else found.method,
+        reliable=found.reliable and not doubts,
+        warnings=(*found.warnings, *doubts),
+        ordinates=ordinates,
+    )
+
+
+def _from_cubature(found: Integral, options: RunOptions, budget: Budget) -> Estimate:
+    warnings = [f"{found.doubt} Use method='bridge'."] if found.doubt else []
+    if found.se > options.target_se and not found.doubt:
+        warnings.append(budget.shortfall(found.se, options.target_se))
+    method = "exact" if found.diagnostics is None else "qmc"
+    return Estimate(found.log_value, found.se, method, not found.doubt, tuple(warnings), (), found.diagnostics)
+
+
+def _sample(method: str, problem: Problem, options: RunOptions, progress: Progress | None) -> Estimate:
     """Each estimator has its own stream and count of work, so "auto" gives the digits of the one that it takes."""
-    budget = Budget(options.max_seconds, progress)
+    model, budget = problem.model, Budget(options.max_seconds, progress)
 
     def stream(name: str) -> np.random.Generator:
         return random_stream(options.seed, model.identity, name, options.stream)
@@ -76,11 +118,16 @@ def _sample(method: str, model: Model, options: RunOptions, progress: Progress |
     def begin(name: str) -> Estimator:
         return _ESTIMATORS[name](stream(name), pilot, options, copy.copy(budget))
 
+    is_free_to_choose = method in ("auto", "importance") or options.rough
+    if method in ("exact", "qmc") or (is_free_to_choose and suits_cubature(model)):
+        integral = collapsed_evidence(stream("qmc"), problem, method, options.target_se, budget)
+        if not (integral.doubt and is_free_to_choose):
+            return _from_cubature(integral, options, budget)
     if method == "importance":
-        if (found := importance(stream(method), Problem(model), options, budget)) is not None:
+        if (found := importance(stream(method), problem, options, budget)) is not None:
             return found
         method = "bridge"
-    pilot = explore(stream("pilot"), Problem(model), budget, options.rough)
+    pilot = explore(stream("pilot"), problem, budget, options.rough)
     if method != "auto":
         return begin(method).finish()
     if options.rough or model.design.p > np.clip(_COLUMNS_A_ROW * model.design.n, _FEW_COLUMNS, _MOST_COLUMNS):

@@ -40,7 +40,12 @@ def resample(rng: np.random.Generator, log_weights: Floats, count: int) -> Ints:
 
 def importance(rng: np.random.Generator, problem: Problem, options: RunOptions, budget: Budget) -> Estimate | None:
     """None where there is a doubt."""
-    if problem.p > _MOST_COLUMNS or (adapted := _adapt(rng, problem, budget)) is None:
+    if (
+        problem.p > _MOST_COLUMNS
+        or problem.groups
+        or problem.region
+        or (adapted := _adapt(rng, problem, budget)) is None
+    ):
         return None
     proposal, draws = adapted
     survey = survey_modes(rng, problem, draws.select(slice(None, None, draws.chains // _STARTS)))

@@ -2,8 +2,9 @@
 
     log m(y) = log f(y | theta*) + log prior(theta*) - log posterior(theta* | y)
 
-theta is the dispersion, blurred copies of the slopes, and the global scale; everything else stays latent. Each run
-pins one more block than the run before, and the ordinate of that block is the ratio of their normalising constants.
+theta is the dispersion, group scales, blurred copies of the slopes, and the global scale; the rest stays latent.
+Each run pins one more block than the run before, and the ordinate of that block is the ratio of their
+normalising constants.
 """
 
 from collections.abc import Sequence
@@ -14,7 +15,7 @@ from itertools import pairwise
 import numpy as np
 
 from chibhs.estimators import ratio
-from chibhs.estimators.blocks import DispersionBlock, GlobalBlock
+from chibhs.estimators.blocks import DispersionBlock, GlobalBlock, GroupBlock
 from chibhs.estimators.blurring import GaussianProblem
 from chibhs.estimators.budget import Budget
 from chibhs.estimators.copies import CopiesBlock
@@ -32,7 +33,7 @@ _ADVICE = "Use method='bridge', or a smaller block_size."
 # The weights are skewed, so first draws that look precise are also low. Half of each run comes after they are judged.
 _FIRST_GROWTH = 2.0
 
-Block = DispersionBlock | CopiesBlock
+Block = DispersionBlock | GroupBlock | CopiesBlock
 
 
 class Ladder(Estimator):
@@ -54,25 +55,27 @@ class Ladder(Estimator):
         problem, rungs = self.problem, self._rungs
         runs: list[Run] = []
         state, sweep = self.pilot.state, Sweep(problem, self.tuning)
-        if rungs.dispersion is not None and rungs.dispersion_has_own_run:
-            runs.append(run := self._begin(sweep, state, rungs.dispersion, None))
-            self._names.append(rungs.dispersion.name)
-            rungs.learn_from(run)
-            state, pins = rungs.dispersion.pin(run.state, Pins())
-            sweep = Sweep(problem, self.tuning, pins)
+        below: Block | None = None
+        for scalar in rungs.own_runs:
+            runs.append(run := self._begin(sweep, state, scalar, below))
+            self._names.append(scalar.name)
+            if below is None:
+                rungs.learn_from(run)
+            state, pins = scalar.pin(run.state, sweep.pins)
+            sweep, below = Sweep(problem, self.tuning, pins), scalar
 
         # A run with no rung below it traces the ordinate of sigma^2 alone, in that rung's place.
-        below: Block | None = rungs.dispersion
+        below = below or rungs.dispersion
         anchor, stops = rungs.anchor, rungs.stops()
-        block = CopiesBlock(anchor, anchor.blurring.free, None, not problem.is_gaussian, rungs.noise)
+        block = CopiesBlock(anchor, anchor.whole, None, True, rungs.noise)
         for start, stop in pairwise([0, *stops]):
             upper = anchor.blurring.level(anchor.copies, stop) if stop < problem.p else None
             block = replace(block, upper=upper)
             runs.append(run := self._begin(sweep, state, block, below))
             self._names.append(name_columns(problem, start, stop) if stop else "remainder")
-            state = anchor.with_dispersion(run.state)
+            state = anchor.pinned(run.state)
             if upper is not None:
-                reduced = GaussianProblem(problem, upper.quadratic)
+                reduced = GaussianProblem(upper.problem, upper.quadratic)
                 sweep = Sweep(reduced, self.tuning.for_gaussian(), Pins(dispersion=True))
                 below, block = block, CopiesBlock(anchor, upper, None)
 
@@ -115,6 +118,8 @@ class Ladder(Estimator):
             priors.append(Ordinate("prior", dispersion.name, dispersion.log_prior(problem)))
             if not self._rungs.dispersion_has_own_run:
                 posteriors[:1] = _factorised(posteriors[0], dispersion.name, self.runs[0])
+        if (groups := self._rungs.groups) is not None:
+            priors.append(Ordinate("prior", groups.name, groups.log_prior(problem)))
         priors.append(Ordinate("prior", "coefficients", scales.log_marginal_at_anchor))
         return (Ordinate("likelihood", "y", anchor.log_likelihood), *priors, *posteriors)
 

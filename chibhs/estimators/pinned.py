@@ -47,7 +47,7 @@ class ScaleGrid:
 
         def variances(state: State) -> Floats:
             precision = problem.precision(state._replace(dispersion=np.full(state.chains, at.dispersion[0])))
-            return 1 / precision[:, np.cumsum(problem.widths) - 1]
+            return 1 / np.where(problem.is_flat, 1.0, precision[:, np.cumsum(problem.widths) - 1])
 
         self._drawn = variances(draws) + 1 / precisions
         self.log_scales = _knots(0.5 * np.log(variances(draws)), _LOCAL_KNOTS)
@@ -60,10 +60,12 @@ class ScaleGrid:
         self._spread = np.where(exists, np.exp(2 * self.log_scales), without) + 1 / precisions[:, None]
         self._base = np.where(exists, log_mass, -np.log(_LOCAL_KNOTS))
         self._base -= 0.5 * problem.widths[:, None] * np.log(2 * np.pi * problem.noise_variance(at) * self._spread)
+        # Under a flat prior a copy has the density 1.
+        self._base[:, problem.is_flat], self._has_energy = -np.log(_LOCAL_KNOTS), ~problem.is_flat
 
     def posterior(self, energies: Floats) -> _Posterior:
         """Given each term's |z_j|^2 / sigma^2."""
-        joint = self._base - energies[:, None] / (2 * self._spread)
+        joint = self._base - (energies * self._has_energy)[:, None] / (2 * self._spread)
         by_term = log_sum_exp(joint)
         return _Posterior(joint, by_term, by_term.sum(axis=1) + self.log_tau_mass)
 

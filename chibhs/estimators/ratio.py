@@ -63,7 +63,8 @@ def two_sided(lower: Floats, upper: Floats, size_ratio: float) -> Ratio:
     size_ratio), the estimate r makes mean(f in lower) equal size_ratio * mean(1 - f in upper).
     """
     tilt = np.log(size_ratio)
-    log_value = float(np.median(lower) + np.median(upper)) / 2
+    # A bound in sigma can give most of the lower run's draws a weight of 0.
+    log_value = float(np.median(np.where(np.isneginf(lower), upper.min(), lower)) + np.median(upper)) / 2
     for _ in range(200):
         log_below, below = _normalise(-softplus(log_value - tilt - lower))
         log_above, above = _normalise(-softplus(upper - log_value + tilt))

@@ -7,7 +7,7 @@ their variance, and the work for a given error would grow about as exp(divergenc
 import numpy as np
 
 from chibhs.estimators.anchors import Anchor, in_largest_mode
-from chibhs.estimators.blocks import dispersion_block
+from chibhs.estimators.blocks import DispersionBlock, GroupBlock, dispersion_block, group_block
 from chibhs.estimators.budget import Budget
 from chibhs.estimators.copies import CopiesBlock
 from chibhs.estimators.pilot import pilot_sweeps
@@ -35,14 +35,19 @@ class Rungs:
         self._rng, self._pilot, self._block_size, self._budget = rng, pilot, block_size, budget
         self._problem = problem = pilot.sweep.problem
         draws = in_largest_mode(problem, pilot.sweep.tuning, pool(pilot.snapshots))
-        self.dispersion = dispersion_block(problem, draws)
+        self.dispersion, self.groups = dispersion_block(problem, draws), group_block(problem, draws)
         self._choose_anchor(draws)
-        noise = integrated_noise(problem)
+        noise = None if problem.groups else integrated_noise(problem)
         self.noise = noise if noise and self._noise_divergence(noise, draws) <= _SLIGHT_DIVERGENCE else None
 
     @property
     def dispersion_has_own_run(self) -> bool:
         return self.dispersion is not None and self.noise is None
+
+    @property
+    def own_runs(self) -> list[DispersionBlock | GroupBlock]:
+        """The blocks that are pinned before any copy, each by a run of its own."""
+        return [block for block in (self.dispersion if self.noise is None else None, self.groups) if block is not None]
 
     def learn_from(self, posterior: MarkovRun) -> None:
         """Choose the anchor again with this run's draws too, where that repays its cost."""
@@ -53,10 +58,12 @@ class Rungs:
     def _choose_anchor(self, draws: State) -> None:
         """Also the divergences of one rung for all the copies: without the remainder, and with it."""
         dispersion = draws.dispersion[0] if self.dispersion is None else self.dispersion.anchor
-        anchor = self.anchor = Anchor(self._rng, self._problem, draws, dispersion)
+        anchor = self.anchor = Anchor(self._rng, self._problem, draws, dispersion, self.groups)
         trial, divergences = _thinned(anchor.draws), []
-        for has_remainder in (False,) if self._problem.is_gaussian else (False, True):
-            block = CopiesBlock(anchor, anchor.blurring.free, None, has_remainder)
+        blocks = [CopiesBlock(anchor, anchor.blurring.free, None)]
+        if self._problem.has_remainder or self._problem.groups:
+            blocks.append(CopiesBlock(anchor, anchor.whole, None, is_first=True))
+        for block in blocks:
             gap = np.median(block.log_weight(trial)) - np.median(block.draw(self._rng, trial)[1])
             divergences.append(max(float(gap), 0.0))
         self._blur_divergence, self._divergence = min(divergences), max(divergences)
@@ -64,7 +71,7 @@ class Rungs:
 
     def _noise_divergence(self, noise: Conjugate, draws: State) -> float:
         squares = self.anchor.blurring.free.condition(_thinned(draws)).squares
-        return float(noise.posterior(self._problem.n - 1, squares).log_density(self.anchor.dispersion).var())
+        return float(noise.posterior(self._problem.freedom, squares).log_density(self.anchor.dispersion).var())
 
     def stops(self) -> list[int]:
         """How many copies are pinned after each rung. A first rung that pins none is the remainder's alone."""
@@ -83,7 +90,7 @@ class Rungs:
         divergence = min(self._divergence / count, 100.0)
         odds = np.exp(divergence / 8) * np.sqrt(1 + 0.3 * divergence) - 1
         draws = _TYPICAL_AUTOCORRELATION * 2 * count**2 * odds / target_se**2
-        least = (count + self.dispersion_has_own_run) * _LEAST_RUN_IN_PILOTS * pilot_sweeps(pilot.chains)
+        least = (count + len(self.own_runs)) * _LEAST_RUN_IN_PILOTS * pilot_sweeps(pilot.chains)
         return float((least + draws / pilot.chains) * pilot.seconds_per_sweep)
 
 

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from chibhs.arrays import Floats
+from chibhs.errors import ModelError
 from chibhs.estimators.blocks import GlobalBlock, ScalarBlock, dispersion_block
 from chibhs.estimators.budget import Budget
 from chibhs.estimators.ladder import name_columns, posterior_ordinates
@@ -13,12 +14,18 @@ from chibhs.estimators.pilot import pilot_sweeps
 from chibhs.estimators.refine import Estimator, assess, conclude, refine
 from chibhs.estimators.result import Estimate, Ordinate
 from chibhs.estimators.runs import MarkovRun, Run
+from chibhs.model.model import Model
 from chibhs.sampling.cost import CALL_SECONDS
 from chibhs.sampling.problem import Pins, pool
 from chibhs.sampling.step import Step
 from chibhs.sampling.sweep import Sweep
 
 _ADVICE = "The textbook form is then too high, often by many nats: use method='chib'."
+
+
+def require_textbook_form(model: Model) -> None:
+    if model.design.groups or model.region is not None or model.intercept.scales_with_noise:
+        raise ModelError("The textbook method takes no group terms, condition or cauchy intercept. Use method='chib'.")
 
 
 class Textbook(Estimator):

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from chibhs.files.column_type import MISSING_IN_FILES
 
-Strings: TypeAlias = Any  # an Arrow array of large_string; Arrow ships no types
+Strings: TypeAlias = Any  # an Arrow array of text, perhaps in chunks; Arrow ships no types
 
 # Bit flags, so that one OR down a column tells all that it holds.
 BLANK, MISSING, WORD, INTEGER, UNMARKED, INFINITE = 1, 2, 4, 8, 16, 32
@@ -76,8 +76,26 @@ def to_strings(cells: list[str]) -> Strings:
     return pc.utf8_trim(pa.array(cells, pa.large_string()), PADDING)
 
 
+def in_one_piece(cells: Strings) -> Strings:
+    """One array for the chunks that Arrow's own reader gives."""
+    return cells.cast(pa.large_string()).combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
+
+
+def bytes_of(cells: Strings) -> list[NDArray[np.uint8]]:
+    """A view of the cells' text, end to end, for each chunk that has any."""
+    views = []
+    for chunk in getattr(cells, "chunks", [cells]):
+        _, offsets, text = chunk.buffers()
+        ends = np.frombuffer(offsets, np.int32 if chunk.type == pa.string() else np.int64)
+        start, stop = ends[chunk.offset], ends[chunk.offset + len(chunk)]
+        if stop > start:
+            views.append(np.frombuffer(text, np.uint8)[start:stop])
+    return views
+
+
 def scan(cells: Strings) -> tuple[NDArray[np.uint16], NDArray[np.float64]]:
     """Each cell's kind and its correctly rounded value. An ambiguous mark is taken as the decimal mark."""
+    cells = in_one_piece(cells)
     kinds = np.full(len(cells), WORD, np.uint16)
     values = np.full(len(cells), np.nan)
     for start in range(0, len(cells), _BLOCK):

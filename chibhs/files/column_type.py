@@ -16,7 +16,7 @@ MISSING_IN_FILES = MISSING_MARKS | {"+nan", "-nan", "#na", "n.a.", "nat", "\\n"}
 # More distinct values than this are measurements or identifiers, and fewer may be the levels of a factor.
 _FEW_LEVELS = 10
 _OPEN_CLASS = re.compile(r"[<>≤≥]=? ?\d+|\d+ ?(?:\+|or (?:more|less|fewer))|\d+ ?- ?\d+")
-_NO_VALUE = re.compile(r"(?i)\W+|#.*|unknown|unk|missing|n\.?d\.?|not .*|no data|refused|error|pending|tbd")
+NO_VALUE = re.compile(r"(?i)\W+|#.*|unknown|unk|missing|n\.?d\.?|not .*|no data|refused|error|pending|tbd")
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Tally:
 
     @property
     def words_mean_no_value(self) -> bool:
-        return all(map(_NO_VALUE.fullmatch, self.distinct_words))
+        return all(map(NO_VALUE.fullmatch, self.distinct_words))
 
     @property
     def words_are_levels(self) -> bool:

@@ -7,15 +7,21 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
+import pyarrow.compute as pc
+
 from chibhs.errors import DataError
+from chibhs.files import options as limits
 from chibhs.files.cells import PADDING, is_number
 from chibhs.files.header import Head, is_blank
-from chibhs.files.layout import lay_out, take_head
+from chibhs.files.layout import Layout, lay_out, take_head
 from chibhs.files.options import ReadOptions, check_cells, quoted
 from chibhs.files.raw_table import RawTable, Record
+from chibhs.files.regular import count_lines, last_line, split_regular
 
 _SEPARATORS = "\t;|,"  # on a tie, the one that is rarer inside values wins
 _NO_SEPARATOR = "\x1f"
+_BARE_NA = "#n/A"  # a spelling of a missing value that no program writes
 _JUDGED = 20
 _SNIFFED_BYTES = 2**20
 
@@ -37,20 +43,67 @@ def read_delimited(data: bytes, options: ReadOptions, notes: list[str]) -> RawTa
     if not re.search(rb"[^\s,;|]", data):
         data = b""
     dialect, width = _sniff(data, options)
-    check_cells(max(data.count(b"\n"), data.count(b"\r")) - 1, width)
-    table = lay_out(_records(data, dialect, checked=True), options, notes, dialect.sep)
+    if len(data) > limits.MAX_CELLS:  # fewer bytes cannot hold too many cells
+        check_cells(count_lines(data) - 1, width)
+    has_quotes = b'"' in data
+    quotes_na = has_quotes and b"N" in data and b'"NA"' in data  # one byte is found far sooner
+    if quotes_na:
+        data = _with_bare_na_marked(data, dialect)
+    records = _records(data, dialect, checked=True)
+    layout = lay_out(records, options, notes, dialect.sep)
+    table = _regular_table(data, dialect, layout) or layout.table(records, notes)
+    if quotes_na and _BARE_NA.encode() in data:
+        table = _without_bare_na(table, options)
+        notes.append("The file has NA both in quotes and bare. The bare one was read as missing.")
     named = [name for name in table.names[:50] if name]
     top = data[:_SNIFFED_BYTES].decode(errors="ignore")
-    quotes_text = all(f'"{name}"' in top for name in named)
-    if len(named) == len(table.names[:50]) - 1 and dialect.sep == "," and not quotes_text:
+    quotes_text = has_quotes and all(f'"{name}"' in top for name in named)
+    if len(named) == len(table.names[:50]) - 1 and dialect.sep == "," and not quotes_text and not options.names:
         _refuse_split_decimals(table, top)
     # R quotes every name and label, and so its bare NA is never a label.
-    return replace(table, bare_na_is_missing=quotes_text and b'"NA"' not in data)
+    return replace(table, meaning_of_na="label" if quotes_na else "missing" if quotes_text else "unknown")
+
+
+def _with_bare_na_marked(data: bytes, dialect: Dialect) -> bytes:
+    """A file that has both "NA" and NA means two things by them, which the split fields would no longer show."""
+    sep = re.escape(dialect.sep.encode())
+    bare = rb"NA(?<=%bNA|[\r\n]NA)(?=%b|[\r\n]|\Z)" % (sep, sep) if dialect.sep.isascii() else b"(?!)"
+    if not re.search(bare, data):
+        return data
+    in_quotes = rb'"(?:[^"\\]|\\.)*+"' if dialect.backslash else rb'"[^"]*"'
+    return re.sub(in_quotes + b"|" + bare, lambda match: _BARE_NA.encode() if match[0] == b"NA" else match[0], data)
+
+
+def _without_bare_na(table: RawTable, options: ReadOptions) -> RawTable:
+    names = [name.replace(_BARE_NA, "NA") for name in table.names]
+    columns = [
+        pc.replace_substring(cells, _BARE_NA, "NA" if name in options.text_columns else "")
+        for name, cells in zip(names, table.columns, strict=True)
+    ]
+    return replace(table, names=names, columns=columns)
+
+
+def _regular_table(data: bytes, dialect: Dialect, layout: Layout) -> RawTable | None:
+    """The table by the fast path, if the file is long and nothing below its header needs a closer look."""
+    is_simple = dialect.sep.isascii() and dialect.sep not in " \0" and not dialect.backslash
+    if not (is_simple and layout.below and len(data) >= limits.LONG_ROWS * len(layout.names)):
+        return None
+    try:
+        last = [fields for _, fields in _records(last_line(data), dialect, checked=True)]
+    except DataError:
+        return None
+    if not last or is_blank(last[0]) or layout.may_be_remark(last[0]):
+        return None
+    first = layout.below[0][0]
+    columns = split_regular(data, first, len(layout.names), dialect.sep)
+    if columns is None:
+        return None
+    return RawTable(layout.names, columns, first + np.arange(len(columns[0])), layout.unit, dialect.sep)
 
 
 def _refuse_split_decimals(table: RawTable, top: str) -> None:
     """Unquoted `1,2,5` under `x,y` may be a row name and two numbers, or 1 and 2.5."""
-    first_row = table.cells[: len(table.names)].to_pylist()
+    first_row = [cells[0].as_py() for cells in table.columns]
     short_header = not table.names[0] and not re.search(r"(?m)^\s*(?:\"\")?,", top.replace("\r", "\n"))
     if short_header and first_row[0].isdigit() and not re.search(r"[0-9]\.[0-9]", top):
         raise DataError(
@@ -126,15 +179,18 @@ def _sniff(data: bytes, options: ReadOptions) -> tuple[Dialect, int]:
     """The dialect under which the first rows look most like a table, and that table's width."""
     top = data[:_SNIFFED_BYTES]
     # \" in mid-field; a Windows path may end a quoted field with the same two characters.
-    backslash = b'\\"' in data and re.search(rb'"[^"\n\r]*\\"[^"\s,;|]', data) is not None
+    backslash = b"\\" in data and re.search(rb'"[^"\n\r]*\\"[^"\s,;|]', data) is not None
     ranked: list[tuple[tuple[int, ...], Dialect, int]] = []
     for dialect in _candidates(top, options.sep):
         is_fallback = dialect.sep == _NO_SEPARATOR or (dialect.sep == " " and b"\t" in top)
         if is_fallback and any(key[0] for key, _, _ in ranked):
             break
         dialect = replace(dialect, backslash=backslash)
-        head = take_head(_records(data, dialect, checked=False), options)
-        ranked.append((_rank(dialect.sep, head, options.header_line, top), dialect, head.width))
+        head, _ = take_head(_records(data, dialect, checked=False), options)
+        rank = _rank(dialect.sep, head, options.header_line, top)
+        if options.names:
+            rank = (len(options.names) in (head.width, len(head.used)), *rank)
+        ranked.append((rank, dialect, head.width))
     _, dialect, width = max(ranked, key=lambda entry: entry[0])
     return dialect, width
 

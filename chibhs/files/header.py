@@ -15,6 +15,7 @@ _UNIT = re.compile(
     r"(?i)\(.*\)|\[.*\]|:?-+:?|%|[$€£]|°[CF]?|\S{1,6}/\S{1,6}|[kcdmnuµμ]?(?:g|m|l|s|mol|pa|w|j|v|hz)[23²³]?"
     r"|(?:year|yr|month|week|day|hour|hr|min|sec|unit|point|count|lb)s?|h|mmhg|bpm|ppm|kcal|usd|eur|gbp"
 )
+_QUALTRICS_FIELDS = frozenset({"startdate", "enddate", "recordeddate", "responseid", "ipaddress"})
 
 
 @dataclass(frozen=True)
@@ -122,6 +123,11 @@ class Head:
         years = all(number.is_integer() and 1800 <= number <= 2200 for number in numbers)
         return ordered and (years or len(numbers) >= 8)
 
+    def is_names(self, fields: list[str]) -> bool:
+        """Whether the row has a word over every number column, which no row of data has."""
+        cells = self._over_numbers(fields)
+        return self._is_wordy(fields) and all(cell[0].isalpha() and not is_missing(cell) for cell in cells)
+
     def is_units(self, fields: list[str]) -> bool:
         """Whether the row under the header gives units, or is a rule drawn with dashes."""
         cells = [cell for cell in _judged(fields) if cell]
@@ -131,6 +137,16 @@ class Head:
         # A lone word may as well be a stray one, and dashes beside a label a row of missing values.
         share = 1 if "-" in cells else 0.5
         return units >= share * len(cells) and (units > 1 or cells[0][0] in "([")
+
+
+def describes_questions(fields: list[str], header: list[str]) -> bool:
+    """Whether a row is one that Qualtrics puts below the header: the questions' wording, or their import codes."""
+    cells = _judged(fields)
+    if any(cells) and all(cell.startswith('{"ImportId":') for cell in cells if cell):
+        return True
+    names = [name.lower() for name in _judged(header)]
+    spaced = (cell.lower().replace(" ", "") if " " in cell else "" for cell in cells)
+    return any(name == cell and name in _QUALTRICS_FIELDS for name, cell in zip(names, spaced, strict=False))
 
 
 def is_blank(fields: list[str]) -> bool:

@@ -1,19 +1,47 @@
 """From rows of fields to a table: titles, the header, units, empty rows and footnotes."""
 
 from collections.abc import Iterable, Iterator
-from itertools import chain, islice
+from dataclasses import dataclass
+from itertools import chain, dropwhile, islice
 
 from chibhs.errors import DataError
 from chibhs.files.cells import PADDING, is_missing, is_number
-from chibhs.files.header import HEAD_ROWS, Head, is_blank
-from chibhs.files.options import ReadOptions, option, quoted
+from chibhs.files.header import HEAD_ROWS, Head, describes_questions, is_blank
+from chibhs.files.options import ReadOptions, check_names, names_advice, option, quoted
 from chibhs.files.raw_table import RawTable, Record, gather
 
 _MAX_FOOTNOTES = 20
 
 
-def take_head(records: Iterator[Record], options: ReadOptions) -> Head:
-    """Consume the first rows, from the header's line on if that is given."""
+@dataclass(frozen=True)
+class Layout:
+    """Where a table starts: its names, and the first rows of its body."""
+
+    head: Head
+    names: list[str]
+    header_line: int | None
+    below: list[Record]
+    sep: str | None  # None for a sheet
+
+    @property
+    def unit(self) -> str:
+        return _unit(self.sep)
+
+    def may_be_remark(self, fields: list[str]) -> bool:
+        """Whether a last row might be taken for a footnote."""
+        return _is_remark(fields, self.head.used[0] if self.head.used else 0, self.head, set_apart=False)
+
+    def table(self, rest: Iterator[Record], notes: list[str]) -> RawTable:
+        """The table, given the rows that follow the head."""
+        rows = _without_footnotes(chain(self.below, rest), self.head, self.unit, notes)
+        columns, lines = gather(_fitted(rows, self.names, self.header_line, self.sep), len(self.names))
+        if not len(lines):
+            raise DataError(f"The file has a header ({_show(self.names)}) but no data rows.")
+        return RawTable(self.names, columns, lines, self.unit, self.sep)
+
+
+def take_head(records: Iterator[Record], options: ReadOptions) -> tuple[Head, list[int]]:
+    """Consume the first rows, from the header's line on if that is given. Also gives the lines of Qualtrics' own."""
     start = options.header_line or 0
     wanted = (record for record in records if record[0] >= start and not is_blank(record[1]))
     rows, fields = [], 0
@@ -22,17 +50,28 @@ def take_head(records: Iterator[Record], options: ReadOptions) -> Head:
         fields += len(record[1])
         if fields > 200_000 and len(rows) >= 12:
             break
-    return Head.of(rows)
+    extra = max(
+        (index for index in range(1, min(3, len(rows))) if describes_questions(rows[index][1], rows[0][1])), default=0
+    )
+    return Head.of(rows[:1] + rows[1 + extra :]), [line for line, _ in rows[1 : 1 + extra]]
 
 
-def lay_out(records: Iterator[Record], options: ReadOptions, notes: list[str], sep: str | None) -> RawTable:
-    """The table among the rows of a text file, or of a sheet if `sep` is None."""
-    unit = "row" if sep is None else "line"
-    head = take_head(records, options)
-    if sep is None:  # a sheet stores no trailing empty cells, so its rows have no length of their own
-        longest = max((len(fields) for _, fields in head.rows), default=0)
-        head = Head.of([(line, fields + [""] * (longest - len(fields))) for line, fields in head.rows])
-    index = _header_index(head, options, unit, notes)
+def lay_out(
+    records: Iterator[Record], options: ReadOptions, notes: list[str], sep: str | None, width: int = 0
+) -> Layout:
+    """Consume the first rows, and find the table among them. A sheet has no `sep`, but a `width`."""
+    unit = _unit(sep)
+    head, described = take_head(records, options)
+    if described:
+        notes.append(
+            f"Skipped {' and '.join(f'{unit} {line}' for line in described)}, "
+            "where Qualtrics describes the questions: no respondent is there."
+        )
+    if sep is None:  # a sheet's rows have no length of their own
+        head = Head.of([(line, fields + [""] * (width - len(fields))) for line, fields in head.rows])
+    if options.names and options.header_line is None and head.rows:
+        return _under_given_names(head, options, notes, sep)
+    index = 0 if described else _header_index(head, options, unit, notes)
     line, header = head.rows[index]
     below = head.rows[index + 1 :]
     if len(below) > 1 and head.is_units(below[0][1]):
@@ -43,12 +82,44 @@ def lay_out(records: Iterator[Record], options: ReadOptions, notes: list[str], s
         header = ["", *header]
     if sep == " " and header[0] == "#" and len(header) == head.width + 1:  # as numpy.savetxt writes it
         header = header[1:]
-    header = [name.strip(PADDING) for name in header]
-    rows = _without_footnotes(chain(below, records), head, unit, notes)
-    cells, lines = gather(_fitted(rows, header, line, sep), len(header))
-    if not len(lines):
-        raise DataError(f"The file has a header ({_show(header)}) but no data rows.")
-    return RawTable(header, cells, lines, unit, sep)
+    names = _placed(options.names, [header, *(fields for _, fields in below)]) if options.names else header
+    return Layout(head, [name.strip(PADDING) for name in names], line, below, sep)
+
+
+def _unit(sep: str | None) -> str:
+    return "row" if sep is None else "line"
+
+
+def _under_given_names(head: Head, options: ReadOptions, notes: list[str], sep: str | None) -> Layout:
+    """Every row is data, but for comments and titles, and a row that can only be the file's own names."""
+
+    def is_title(fields: list[str]) -> bool:
+        if any(field.strip(PADDING) in options.na for field in fields):
+            return False
+        is_alone = len(fields) == 1 < head.width and not is_number(fields[0].strip(PADDING))
+        return is_alone or fields[0].startswith("# ") or head.is_names(fields)
+
+    below = list(dropwhile(lambda record: is_title(record[1]), head.rows)) or head.rows
+    if len(below) < len(head.rows):
+        notes.append(
+            f"The data start on {_unit(sep)} {below[0][0]}; skipped what stands above, "
+            f"starting with {_show(head.rows[0][1])}."
+        )
+    names = _placed(options.names, [fields for _, fields in below if len(fields) == head.width] or [below[0][1]])
+    return Layout(head, names, None, below, sep)
+
+
+def _placed(names: tuple[str, ...], rows: list[list[str]]) -> list[str]:
+    """The given names over the columns of these rows. Empty columns at the sides need none."""
+    width = len(rows[0])
+    filled = [
+        place for place in range(width) if not is_blank([cell for row in rows for cell in row[place : place + 1]])
+    ]
+    if len(names) == width or not filled:
+        check_names(names, width)
+        return list(names)
+    check_names(names, filled[-1] + 1 - filled[0])
+    return [""] * filled[0] + list(names) + [""] * (width - filled[-1] - 1)
 
 
 def _show(fields: list[str]) -> str:
@@ -65,7 +136,7 @@ def _header_index(head: Head, options: ReadOptions, unit: str, notes: list[str])
     if options.header_line is None and not head.can_name_columns(header):
         raise DataError(
             f"The file has no header: {unit} {line} holds data ({_show(header)}), not column names. "
-            f"Add a {unit} of names, or, if these are the names, give {option('header_line', line)}."
+            f"Either {names_advice(len(header))}, or, if these are the names, give {option('header_line', line)}."
         )
     if options.header_line is None and head.is_data(header):
         notes.append(f"The numbers on {unit} {line} were taken as column names: {_show(header)}.")
@@ -120,7 +191,7 @@ def _is_remark(fields: list[str], lead: int, head: Head, set_apart: bool) -> boo
     return is_blank(fields[lead + 1 :]) and (set_apart or is_sentence)
 
 
-def _fitted(records: Iterable[Record], header: list[str], header_line: int, sep: str | None) -> Iterator[Record]:
+def _fitted(records: Iterable[Record], header: list[str], header_line: int | None, sep: str | None) -> Iterator[Record]:
     """Rows as long as the header. Only empty fields at the end are ever added or taken away."""
     width = len(header)
     named = max((place + 1 for place, name in enumerate(header) if name), default=0)
@@ -128,19 +199,13 @@ def _fitted(records: Iterable[Record], header: list[str], header_line: int, sep:
         line, fields = record
         if len(fields) == width:
             yield record
-        elif len(fields) < width and (sep is None or len(fields) >= named):
-            yield line, fields + [""] * (width - len(fields))
-        elif len(fields) > width and is_blank(fields[width:]):
-            yield line, fields[:width]
-        elif sep is None:
-            raise DataError(
-                f"Row {line} has {_show(fields[width:])} to the right of the table. "
-                "Remove it, or give its column a name."
-            )
+        elif sep is None or (len(fields) >= named and is_blank(fields[width:])):
+            yield line, fields[:width] + [""] * (width - len(fields))
         else:
             remedy = "Write NA for a missing value" if len(fields) < width else f"Quote values that hold {sep!r}"
+            source = f"the header on line {header_line}" if header_line else "names"
             raise DataError(
-                f"Line {line} has {len(fields)} {'fields' if len(fields) > 1 else 'field'}, but the header on line "
-                f"{header_line} has {width}: {quoted(sep.join(fields))}. {remedy}; or give the right "
+                f"Line {line} has {len(fields)} {'fields' if len(fields) > 1 else 'field'}, but {source} "
+                f"has {width}: {quoted(sep.join(fields))}. {remedy}; or give the right "
                 "separator (--sep) or header (--header-line)."
             )

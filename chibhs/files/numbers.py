@@ -1,4 +1,4 @@
-"""Number columns: stray words, signs and symbols, and the decimal mark."""
+"""Number columns: stray words, signs and symbols, and the codes of missing values."""
 
 import re
 from dataclasses import replace
@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from chibhs.errors import DataError
 from chibhs.files import cells
-from chibhs.files.cells import COMMA, FINITE, INTEGER, MAYBE_COMMA, MAYBE_POINT, POINT, WORD
+from chibhs.files.cells import FINITE, INTEGER, MAYBE_COMMA, MAYBE_POINT, WORD
 from chibhs.files.column_type import USUAL_MISSING, Tally, column_type
-from chibhs.files.options import option, quoted
+from chibhs.files.options import quoted
 from chibhs.files.raw_table import RawColumn
 
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)} | {0x2013: ord("-")}
@@ -23,7 +22,7 @@ _EXACT_INTEGERS = 2**53
 def undress(column: RawColumn, notes: list[str]) -> RawColumn:
     """The column as numbers if its words are all numbers in disguise: $5, 5%, (5), 5- or full-width."""
     is_word = column.has(WORD)
-    if not cells.is_number(_undressed(column.cells[int(is_word.argmax())].as_py())[0]):
+    if not is_dressed_number(column.first(is_word)):
         return column
     spellings, codes = column.distinct
     bare, symbols = zip(*map(_undressed, spellings), strict=True)
@@ -37,15 +36,19 @@ def undress(column: RawColumn, notes: list[str]) -> RawColumn:
     if has_symbol.any() and not holds & WORD:
         other = (symbol != symbol[has_symbol][0]) & ((kinds & FINITE) != 0) & (values != 0)
         if other.any():
-            raise DataError(
-                f"Units differ: {column.cite(has_symbol)}, but {column.cite(other)}. "
-                "Write every number in the same unit."
+            raise column.error(
+                has_symbol, f"has another unit than {column.cite(other)}. Write every number in the same unit."
             )
     read = is_word & ((kinds & FINITE) != 0)
     if holds & WORD and read.sum() <= ((kinds & WORD) != 0).sum():
         return column
     notes.append(f"Cells such as {column.cite(read)} were read as numbers ({bare[codes[read.argmax()]]}).")
-    return replace(column, kinds=kinds, values=values, holds=holds)
+    return replace(column, known_kinds=kinds, values=values, holds=holds)
+
+
+def is_dressed_number(cell: str) -> bool:
+    """Whether a cell is a number under any mark, sign or symbol."""
+    return cells.is_number(_undressed(cell)[0])
 
 
 def _undressed(cell: str) -> tuple[str, str]:
@@ -77,61 +80,10 @@ def check_stray_words(column: RawColumn, notes: list[str]) -> None:
         return
     others = f" (nor are {words - 1} more cells)" if words > 1 else ""
     header = " If the names are on a later line, give --header-line." if is_word[:3].any() else ""
-    raise DataError(
-        f"{column.cite(is_word)} is not a number{others}, though the column holds numbers. Correct it, or "
-        f"leave the cell empty if it is missing. To read the column as labels, give "
-        f"{option('text_columns', column.name)}.{header}"
+    raise column.error(
+        is_word,
+        f"is not a number{others}, though the column holds numbers. {column.remedies(is_word)}{header}",
     )
-
-
-def decimal_mark(columns: list[RawColumn], given: str | None, notes: list[str]) -> str:
-    """The one decimal mark of a file's number columns."""
-    point, comma, maybe_point, maybe_comma = (
-        _first_of(columns, kind)
-        for kind in (POINT | cells.BY_COMMAS, COMMA | cells.BY_POINTS, MAYBE_POINT, MAYBE_COMMA)
-    )
-    if given is not None:
-        if wrong := (comma if given == "." else point):
-            raise DataError(f"{wrong} is not a number with decimal={given!r}. Correct it, or the option.")
-        return given
-    if point and comma:
-        raise DataError(
-            f"The file mixes decimal marks: {point}, but {comma}. Use one throughout, "
-            "or name a column of labels in text_columns (--text-columns)."
-        )
-    if point or comma:
-        mark, grouped = (".", maybe_comma) if point else (",", maybe_point)
-        if grouped:
-            notes.append(f"The decimal mark is {mark!r}, so the mark in {grouped} groups thousands.")
-        return mark
-    sep = columns[0].table.sep if columns else ","
-    if sep == ",":
-        if maybe_comma:
-            notes.append(f"The comma in {maybe_comma} was taken to group thousands; see --decimal.")
-        elif any(map(_points_group_thousands, columns)):
-            notes.append(f"The point in {maybe_point} was taken as the decimal mark; see --decimal.")
-        return "."
-    if maybe_comma or (maybe_point and (sep == ";" or any(map(_points_group_thousands, columns)))):
-        raise DataError(
-            f"{maybe_comma or maybe_point} is ambiguous: its mark may start the decimals or group thousands. "
-            f"Give {option('decimal', '.')} or {option('decimal', ',')}."
-        )
-    if maybe_point and sep is not None:
-        notes.append(f"The point in {maybe_point} was taken as the decimal mark; see --decimal.")
-    return "."
-
-
-def _first_of(columns: list[RawColumn], kind: int) -> str:
-    return next((column.cite(column.has(kind)) for column in columns if column.holds & kind), "")
-
-
-def _points_group_thousands(column: RawColumn) -> bool:
-    """980 beside 12.500: fixed decimals would give 980.000, and trimmed ones 12.5."""
-    if not (column.holds & INTEGER and column.holds & MAYBE_POINT):
-        return False
-    whole, marked = np.abs(column.values[column.has(INTEGER)]), column.values[column.has(MAYBE_POINT)]
-    ends_in_zero = (np.rint(marked * 1000) % 10 == 0).any()
-    return bool(0 < whole.max() < 1000 and (ends_in_zero or whole.min() > np.abs(marked).max()))
 
 
 def to_numbers(column: RawColumn, mark: str, notes: list[str]) -> NDArray[Any]:
@@ -152,8 +104,21 @@ def to_numbers(column: RawColumn, mark: str, notes: list[str]) -> NDArray[Any]:
         return values
 
 
+def missing_numbers(na: tuple[str, ...]) -> NDArray[np.float64]:
+    """The numbers that `na` spells, so that -99 also marks -99.0. It takes 1,000 as text only."""
+    kinds, values = cells.scan(cells.to_strings(list(na)))
+    return np.asarray(values[(kinds & (cells.NUMBER ^ MAYBE_COMMA)) != 0])
+
+
+def without(values: NDArray[Any], marks: NDArray[np.float64]) -> NDArray[Any]:
+    """The numbers, with NaN for those that mark a missing one."""
+    if len(marks) and (is_mark := np.isin(values, marks.astype(values.dtype) if values.dtype == "f4" else marks)).any():
+        return np.where(is_mark, np.nan, values)
+    return values
+
+
 def _note_unusual_missing(column: RawColumn, notes: list[str]) -> None:
-    marks = column.cells.filter(column.has(cells.MISSING)).unique().to_pylist()
+    marks = list(filter(None, column.cells.filter(np.isnan(column.values)).unique().to_pylist()))
     if column.holds & cells.NUMBER:
         marks = [mark for mark in marks if mark.lower() not in USUAL_MISSING]
     if marks:

@@ -1,51 +1,65 @@
 """The one reader of tables."""
 
-from typing import Any
+from dataclasses import replace
+from pathlib import Path
 
 import pandas as pd
 
 from chibhs.errors import DataError, nearest_hint
-from chibhs.files.decoding import to_utf8
+from chibhs.files.archives import decompress, is_zip, open_zip, unzip
+from chibhs.files.decoding import encoding_advice, to_utf8
+from chibhs.files.findings import ReadColumn, to_frame
 from chibhs.files.options import ReadOptions
-from chibhs.files.source import Source, detect_format, load, unpack
+from chibhs.files.source import Format, Source, detect_format, load, path_of, zip_format
 
-_MAX_NOTES = 30
+# Each format's module is imported where it is used, so that a program pays only for the libraries that it needs.
 
 
 def read_file(source: Source, options: ReadOptions) -> pd.DataFrame:
     """The table in a file of any format, with what was skipped, merged or guessed in `attrs["notes"]`."""
     notes: list[str] = []
-    columns = _read_columns(source, options, notes)
-    for name in options.text_columns:
-        if name not in columns:
-            raise DataError(f"text_columns names {name!r}, which is no column. {nearest_hint(name, columns)}")
-    if len(notes) > _MAX_NOTES:
-        notes[_MAX_NOTES:] = [f"{len(notes) - _MAX_NOTES:,} more notes on this file are not shown."]
-    frame = pd.DataFrame(columns)
-    frame.attrs["notes"] = notes
-    return frame
-
-
-def _read_columns(source: Source, options: ReadOptions, notes: list[str]) -> dict[str, Any]:
-    # Imported here so that a program which reads no file, or no workbook, does not pay for them.
-    from chibhs.files.columns import type_columns
-
     data, is_text = load(source)
-    data = unpack(data)
-    kind = detect_format(data)
-    if options.sheet is not None and kind != "workbook":
-        raise DataError(f"sheet is {options.sheet!r}, but the file is not a workbook. Leave the option out.")
-    if kind == "parquet" or kind == "stata":
-        from chibhs.files.typed import read_parquet, read_stata
+    data = decompress(data)
+    if is_zip(data) and zip_format(archive := open_zip(data)) is None:
+        data, sheet = unzip(archive, options.sheet, notes)
+        data, options = decompress(data), replace(options, sheet=sheet)
+    kind, guess = detect_format(data), None
+    if options.sheet is not None and kind not in ("xlsx", "xls", "ods", "r"):
+        raise DataError(f"sheet is {options.sheet!r}, but the file holds only one table. Leave the option out.")
+    if kind == "text":
+        data, guess = to_utf8(data, None if is_text else options.encoding, notes)
+    columns = _read_columns(kind, data, path_of(source), options, notes)
+    del data
+    names = [column.name for column in columns]
+    for name in options.text_columns:
+        if name not in names:
+            advice = (guess and encoding_advice(name, names, guess)) or nearest_hint(name, names)
+            raise DataError(f"text_columns names {name!r}, which is no column. {advice}")
+    return to_frame(columns, notes, guess)
 
-        return (read_parquet if kind == "parquet" else read_stata)(data, options, notes)
-    if kind == "workbook":
-        from chibhs.files.workbook import read_workbook
 
-        table = read_workbook(data, options, notes)
-    else:
+def _read_columns(
+    kind: Format, data: bytes, path: Path | None, options: ReadOptions, notes: list[str]
+) -> list[ReadColumn]:
+    from chibhs.files.columns import type_columns
+    from chibhs.files.declared import declared_columns
+
+    if kind == "text":
         from chibhs.files.delimited import read_delimited
 
-        table = read_delimited(to_utf8(data, None if is_text else options.encoding, notes), options, notes)
-    del data
-    return type_columns(table, options, notes)
+        return type_columns(read_delimited(data, options, notes), options, notes)
+    if kind in ("xlsx", "xls", "ods"):
+        from chibhs.files.workbook import read_workbook
+
+        return type_columns(read_workbook(kind, data, options, notes), options, notes)
+    if kind == "parquet":
+        from chibhs.files.parquet import read_parquet
+
+        return declared_columns(read_parquet(data), options)
+    if kind == "r":
+        from chibhs.files.r_data import read_r_data
+
+        return declared_columns(read_r_data(data, options, notes), options)
+    from chibhs.files.statistical import read_statistical
+
+    return declared_columns(read_statistical(kind, data, path, options.encoding, notes), options)

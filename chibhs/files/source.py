@@ -1,40 +1,40 @@
-"""From a path or a stream to unpacked bytes, and what format they are in."""
+"""From a path or a stream to bytes, and what format they are in."""
 
-import gzip
 import io
 import os
 import re
+import stat
 import sys
-import zlib
+import zipfile
 from pathlib import Path
 from typing import IO, Literal, TypeAlias
 
-from chibhs.errors import DataError, LimitError, nearest_hint
+from chibhs.errors import DataError, nearest_hint
 from chibhs.files import options
+from chibhs.files.archives import is_zip, open_zip
 
 Source: TypeAlias = str | os.PathLike[str] | IO[bytes] | IO[str]
+Format: TypeAlias = Literal["text", "xlsx", "xls", "ods", "parquet", "dta", "sav", "por", "sas7bdat", "xpt", "r"]
 
 _BLOCK = 2**24
-_DEFLATE_BEST_RATIO = 1032
-_UNPACK = "Unpack it first; only gzip is unpacked here."
-_FROM_R = "Export it from R with write.csv()."
+_UNPACK = "Unpack it first; only gzip, bzip2, xz and zip are unpacked here."
 _EXPORT = "Export the table as CSV."
+_SAS = rb"\x00{12}\xc2\xea\x81"
+_MARKS: list[tuple[bytes, Format]] = [
+    (rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01", "dta"),
+    (rb"\$FL[23]@", "sav"),
+    (rb"(?s:.{40})ASCII SPSS PORT FILE|(?s:.{456,480})SPSSPORT", "por"),
+    (_SAS + rb"\x60", "sas7bdat"),
+    (rb"HEADER RECORD\*{7}", "xpt"),
+    (rb"[XB]\n\x00\x00\x00|B\n[\x02\x03]\x00|RD[XAB][23]\n|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}\r?\n", "r"),
+    (rb"\xd0\xcf\x11\xe0", "xls"),
+]
 _UNREADABLE = [
-    (
-        rb"\xd0\xcf\x11\xe0",
-        "an old (.xls) or password-protected workbook",
-        "Save it as .xlsx, with no password, or as CSV.",
-    ),
-    (rb"\$FL[23]@", "an SPSS file (.sav)", "Export it as CSV or Stata."),
-    (
-        rb"[XB]\n\x00\x00\x00|B\n[\x02\x03]\x00|RD[XAB][23]\n|A\n[23]\n\d{6}\n",
-        "R data (.rds, .RData)",
-        _FROM_R,
-    ),
-    (rb"\x00{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}", "a SAS file", _EXPORT),
-    (rb"BZh[1-9]1AY&SY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a", "a compressed archive", _UNPACK),
+    (_SAS + rb"\x63", "a SAS catalogue, which holds only value labels", "Name the .sas7bdat file beside it."),
+    (rb"\*\*COMPRESSED\*\*", "from SAS's PROC CPORT", "Export it with the XPORT engine, or as CSV."),
+    (rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a", "a compressed archive", _UNPACK),
     (rb"(?s:.{257})ustar[\x00 ][0 ]", "a tar archive", _UNPACK),
-    (rb"\x1f\x8b", "compressed twice", _UNPACK),
+    (rb"\x1f\x8b|BZh[1-9]1AY&SY|\xfd7zXZ|PK\x03\x04", "compressed twice", "Unpack it first."),
     (rb"%PDF-", "a PDF document", _EXPORT),
     (rb"SQLite format 3\x00", "an SQLite database", _EXPORT),
     (rb"ARROW1\x00", "a Feather file", "Save it as Parquet or CSV."),
@@ -68,9 +68,10 @@ def _load_path(name: str) -> bytes:
     try:
         if path.is_dir():
             raise DataError(f"{name!r} is a directory. Name a file inside it.")
-        options.check_bytes(path.stat().st_size)
+        status = path.stat()
+        options.check_bytes(status.st_size)
         with path.open("rb") as stream:
-            return _drain(stream)[0]
+            return stream.read() if stat.S_ISREG(status.st_mode) else _drain(stream)[0]
     except FileNotFoundError:
         raise DataError(f"No such file: {name!r}.{_similar_file(path)}") from None
     except OSError as error:
@@ -85,7 +86,7 @@ def _similar_file(path: Path) -> str:
     return f" {hint}" if hint.startswith("Did you mean") else ""
 
 
-def _drain(stream: IO[bytes] | IO[str] | gzip.GzipFile) -> tuple[bytes, bool]:
+def _drain(stream: IO[bytes] | IO[str]) -> tuple[bytes, bool]:
     contents = io.BytesIO()
     is_text = False
     try:
@@ -98,39 +99,32 @@ def _drain(stream: IO[bytes] | IO[str] | gzip.GzipFile) -> tuple[bytes, bool]:
     return contents.getvalue(), is_text
 
 
-def unpack(data: bytes) -> bytes:
-    """The contents of gzip data; other data as it is."""
-    if not data.startswith(b"\x1f\x8b"):
-        return data
-    # The trailer states the size modulo 2**32, which spares unpacking most files that are too large.
-    stated = int.from_bytes(data[-4:], "little")
-    if options.MAX_BYTES < stated <= _DEFLATE_BEST_RATIO * len(data):
-        raise LimitError(
-            f"The gzip file states {stated:,} bytes once unpacked; the limit is {options.MAX_BYTES:,}. "
-            "It is too large, or was cut short in copying."
-        )
-    try:
-        stream = gzip.GzipFile(fileobj=io.BytesIO(data))
-        if _DEFLATE_BEST_RATIO * len(data) > options.MAX_BYTES:  # measure first, and keep nothing
-            size = 0
-            while block := stream.read(2**18):
-                size += len(block)
-                options.check_bytes(size)
-            stream.rewind()
-        return _drain(stream)[0]
-    except (OSError, EOFError, zlib.error) as error:
-        raise DataError(f"The gzip file is damaged or cut short ({error}). Copy it again.") from error
+def path_of(source: Source) -> Path | None:
+    return Path(os.path.expanduser(source)) if isinstance(source, str | os.PathLike) and source != "-" else None
 
 
-def detect_format(data: bytes) -> Literal["text", "workbook", "parquet", "stata"]:
+def zip_format(archive: zipfile.ZipFile) -> Format | None:
+    """The kind of workbook that a zip archive is, if it is one."""
+    names = archive.namelist()
+    if "xl/workbook.bin" in names:
+        raise DataError("The file is an .xlsb workbook, and cannot be read. Save it as .xlsx or CSV.")
+    if "xl/workbook.xml" in names:
+        return "xlsx"
+    if "[Content_Types].xml" in names or "Index/Document.iwa" in names:
+        raise DataError(f"The file is a document of Word, PowerPoint or Numbers, and cannot be read. {_EXPORT}")
+    return "ods" if "content.xml" in names else None
+
+
+def detect_format(data: bytes) -> Format:
     """The format that the first bytes mark. Formats that are known but not read are refused by name."""
     head = data[:512]
-    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return "workbook"
+    if is_zip(data) and (workbook := zip_format(open_zip(data))):
+        return workbook
     if head.startswith(b"PAR1") and (head[4:5] < b"\t" or head[4:5] == b"\x15" or data.endswith(b"\0PAR1")):
         return "parquet"
-    if re.match(rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01", head):
-        return "stata"
+    for mark, kind in _MARKS:
+        if re.match(mark, head):
+            return kind
     for mark, what, remedy in _UNREADABLE:
         if re.match(mark, head):
             raise DataError(f"The file is {what}, and cannot be read. {remedy}")

@@ -1,119 +1,123 @@
-"""Excel workbooks (.xlsx)."""
+"""Spreadsheets (.xlsx, .xls and .ods), by way of calamine."""
 
 import datetime
 import io
 import re
-import warnings
-import zipfile
 from collections.abc import Iterator
-from contextlib import closing
-from itertools import islice
 from typing import Any
 
-import openpyxl
+from python_calamine import CalamineSheet, CalamineWorkbook, PasswordError, SheetTypeEnum, SheetVisibleEnum
 
-from chibhs.errors import ChibhsError, DataError, nearest_hint
+from chibhs.errors import DataError, LimitError
 from chibhs.files.cells import is_number
 from chibhs.files.header import HEAD_ROWS, is_blank
 from chibhs.files.layout import lay_out
-from chibhs.files.options import ReadOptions, check_bytes, quoted
+from chibhs.files.options import ReadOptions, check_cells, find_sheet, quoted, quoted_list, refusing_damage
 from chibhs.files.raw_table import RawTable, Record
+from chibhs.files.sheet_xml import SheetFacts, Span, inspect_xml
 
-_UNCALCULATED = re.compile(rb"</f>(?:<v ?/>|<v></v>)?</c>")
 _THREE_DECIMALS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
+# The records of an .xls file for a cell that holds an error: as a value, or as a formula's result.
+_XLS_ERROR = re.compile(rb"(?s)\x05\x02\x08\0.{7}\x01|\x06\0.\0.{6}\x02\0[\0\x07\x0f\x17\x1d\x24\x2a]\0{3}\xff\xff")
+_HAS_PASSWORD = "The workbook has a password. Save it without one."
 
 
-def read_workbook(data: bytes, options: ReadOptions, notes: list[str]) -> RawTable:
+def read_workbook(kind: str, data: bytes, options: ReadOptions, notes: list[str]) -> RawTable:
     """The table of one sheet, from the values that the spreadsheet last calculated."""
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
-            uncalculated = _inspect_archive(data)
-            with closing(_open(data, values=True)) as book:
-                sheet = _choose_sheet(book, options.sheet, notes)
-                rows = _with_formulas(data, sheet, notes) if uncalculated else _values(sheet)
-                return lay_out(_records(rows, options.decimal or "."), options, notes, None)
-    except (ChibhsError, MemoryError):
-        raise
-    except Exception as error:  # a damaged archive surfaces as almost any exception
-        raise DataError(f"The workbook is damaged or cut short ({error}). Save it again.") from error
+    if kind == "xls" and "EncryptedPackage".encode("utf-16-le") in data:
+        raise DataError(_HAS_PASSWORD)
+    with refusing_damage("workbook"):
+        data, facts = (data, {}) if kind == "xls" else inspect_xml(kind, data)
+        try:
+            book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        except PasswordError:
+            raise DataError(_HAS_PASSWORD) from None
+        sheet = _choose_sheet(book, facts, options.sheet, notes)
+        check_cells(sheet.height - 1, sheet.width)
+        known = facts.get(sheet.name, SheetFacts())
+        rows: list[list[Any]] = sheet.to_python()
+        top, left = sheet.start or (0, 0)
+        _fill_merged(rows, top, left, sheet.merged_cell_ranges or known.merged, notes)
+    if kind == "xls" and _XLS_ERROR.search(data):
+        notes.append("The workbook has cells with errors, such as #DIV/0!. In an .xls file they are read as missing.")
+    if known.uncalculated:
+        notes.append(
+            f"Formulas such as the one in cell {known.uncalculated} have no stored value, and were "
+            "read as text. Open and save the workbook in a spreadsheet to calculate them."
+        )
+    width = sheet.width
+    while width and is_blank([str(row[width - 1]) for row in rows]):
+        width -= 1
+    records = _records(rows, top, left, options.decimal or ".")
+    return lay_out(records, options, notes, None, left + width).table(records, notes)
 
 
-def _inspect_archive(data: bytes) -> bool:
-    """Refuse other archives and oversized ones. True if a formula may have no stored value."""
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        names = archive.namelist()
-        if "xl/workbook.xml" not in names:
-            if "content.xml" in names or "xl/workbook.bin" in names:
-                raise DataError("The file is an .ods or .xlsb workbook. Save it as .xlsx or CSV.")
-            raise DataError("The file is a zip archive, not a workbook. Unpack it, and name the file inside.")
-        # zipfile yields no more than a member's stated size.
-        check_bytes(sum(member.file_size for member in archive.infolist()))
-        sheets = (name for name in names if name.startswith("xl/worksheets/"))
-        return any(_UNCALCULATED.search(archive.read(name)) for name in sheets)
+def _choose_sheet(
+    book: CalamineWorkbook, facts: dict[str, SheetFacts], wanted: str | int | None, notes: list[str]
+) -> CalamineSheet:
+    def load(title: str) -> CalamineSheet:
+        facts.get(title, SheetFacts()).check_size(title)
+        return book.get_sheet_by_name(title)
 
-
-def _open(data: bytes, values: bool) -> Any:
-    return openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=values, keep_links=False)
-
-
-def _values(sheet: Any) -> Iterator[tuple[object, ...]]:
-    sheet.reset_dimensions()  # some writers state too small a range, which would cut the table
-    yield from sheet.iter_rows(values_only=True)
-
-
-def _with_formulas(data: bytes, sheet: Any, notes: list[str]) -> Iterator[tuple[object, ...]]:
-    """Rows in which a formula that was never calculated is its own text, not an empty cell."""
-    sheet.reset_dimensions()
-    noted = False
-    with closing(_open(data, values=False)) as book:
-        for cells, formulas in zip(sheet.iter_rows(), _values(book[sheet.title]), strict=True):
-            row = []
-            for cell, formula in zip(cells, formulas, strict=True):
-                lacks_value = cell.value is None and formula is not None and cell.data_type == "n"
-                if lacks_value and not noted:
-                    noted = True
-                    notes.append(
-                        f"Formulas such as the one in cell {cell.coordinate} have no stored value, and were "
-                        "read as text. Open and save the workbook in a spreadsheet to calculate them."
-                    )
-                row.append(getattr(formula, "text", formula) if lacks_value else cell.value)
-            yield tuple(row)
-
-
-def _choose_sheet(book: Any, wanted: str | int | None, notes: list[str]) -> Any:
-    sheets = {sheet.title: sheet for sheet in book.worksheets}
-    titles = list(sheets)
-    listed = ", ".join(map(quoted, titles[:12]))
-    if wanted is None:
-        visible = [sheet for sheet in sheets.values() if sheet.sheet_state == "visible"] or book.worksheets
-        chosen = visible[0] if len(visible) == 1 else max(visible, key=_likeness_to_table)
-    elif isinstance(wanted, str) and wanted in sheets:
-        return sheets[wanted]
-    elif str(wanted).isdecimal() and 1 <= int(wanted) <= len(titles):
-        chosen = sheets[titles[int(wanted) - 1]]
-    elif re.fullmatch(r"-?\d+", str(wanted)):
-        raise DataError(f"There is no sheet {wanted}. The sheets, numbered from 1, are {listed}.")
+    sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
+    titles = [sheet.name for sheet in sheets]
+    if wanted is not None:
+        chosen = load(find_sheet(titles, wanted))
     else:
-        hint = nearest_hint(str(wanted), titles)
-        sheet_list = f" The sheets are {listed}." if hint.startswith("Did") else ""
-        raise DataError(f"There is no sheet {wanted!r}. {hint}{sheet_list}")
-    if len(titles) > 1:
-        notes.append(f"Read sheet {quoted(chosen.title)}, of {listed}. Choose another with sheet (--sheet).")
+        best: tuple[tuple[bool, ...], CalamineSheet] | None = None
+        for title in [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible] or titles:
+            try:
+                sheet = load(title)
+            except LimitError as error:
+                if len(titles) == 1:
+                    raise
+                raise LimitError(f"{error} Or choose one of {quoted_list(titles)} with sheet (--sheet).") from None
+            if best is None or _likeness_to_table(sheet) > best[0]:
+                best = _likeness_to_table(sheet), sheet
+            if all(best[0]):
+                break
+        if best is None:
+            raise DataError("The workbook has no sheet of cells.")
+        chosen = best[1]
+    if len(titles) > 1 and wanted not in titles:
+        notes.append(
+            f"Read sheet {quoted(chosen.name)}, of {quoted_list(titles)}. Choose another with sheet (--sheet)."
+        )
     return chosen
 
 
-def _likeness_to_table(sheet: Any) -> tuple[bool, bool, bool]:
+def _likeness_to_table(sheet: CalamineSheet) -> tuple[bool, bool, bool]:
     """Larger for a sheet of data than for a cover sheet, and for that than for an empty one."""
-    rows = [[value for value in row if value is not None] for row in islice(_values(sheet), HEAD_ROWS)]
+    rows = [[value for value in row if value != ""] for row in sheet.to_python(nrows=HEAD_ROWS)]
     wide = [row for row in rows if len(row) > 1]
     numeric = sum(any(is_number(str(value)) for value in row) for row in wide)
     return numeric > 1 and 2 * numeric >= len(wide), len(wide) > 1, any(rows)
 
 
-def _records(rows: Iterator[tuple[object, ...]], decimal: str) -> Iterator[Record]:
-    for number, row in enumerate(rows, 1):
-        fields = [_as_text(value, decimal) for value in row]
+def _fill_merged(rows: list[list[Any]], top: int, left: int, merged: list[Span], notes: list[str]) -> None:
+    """Give a merged range's value to its other cells. Empty rows stay so, and a title or heading is not spread."""
+    used = [any(value != "" for value in row) for row in rows] if merged else []
+    filled = []
+    for (first_row, first_column), (last_row, last_column) in sorted(merged):
+        start, stop = first_column - left, last_column - left + 1
+        if not (0 <= first_row - top < len(rows) and 0 <= start < len(rows[0])):
+            continue
+        value = rows[first_row - top][start]
+        for place in range(first_row - top, min(last_row - top + 1, len(rows))):
+            row = rows[place]
+            is_data = stop > start + 1 and any(isinstance(cell, int | float) for cell in row[:start] + row[stop:])
+            for column in range(start, min(stop if is_data else start + 1, len(row))):
+                if used[place] and row[column] == "" != value:
+                    row[column] = value
+                    filled.append(first_row + 1)
+    if filled:
+        notes.append(f"The value of a merged range was given to each of its cells, as from row {filled[0]}.")
+
+
+def _records(rows: list[list[Any]], top: int, left: int, decimal: str) -> Iterator[Record]:
+    rows.reverse()
+    for number in range(top + 1, top + 1 + len(rows)):
+        fields = [""] * left + [_as_text(value, decimal) for value in rows.pop()]
         while fields and not fields[-1]:
             fields.pop()
         if not is_blank(fields):
@@ -122,8 +126,6 @@ def _records(rows: Iterator[tuple[object, ...]], decimal: str) -> Iterator[Recor
 
 def _as_text(value: object, decimal: str) -> str:
     """A stored value, spelt so that it reads back exactly and in only one way."""
-    if value is None:
-        return ""
     if isinstance(value, float):
         text = repr(value).removesuffix(".0")
         return (text + "0" if _THREE_DECIMALS.fullmatch(text) else text).replace(".", decimal)

@@ -1,15 +1,19 @@
 """From a design and the user's options to a checked model."""
 
-from chibhs.data.design import Design
-from chibhs.errors import ModelError
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from chibhs.data.design import Design, find_term
+from chibhs.errors import ModelError, nearest_hint
 from chibhs.model import catalogue
 from chibhs.model.catalogue import Intercept
-from chibhs.model.dependence import require_independent_columns
 from chibhs.model.finiteness import require_finite_evidence
 from chibhs.model.likelihoods.base import Likelihood
 from chibhs.model.model import Model
 from chibhs.model.priors.base import Prior
-from chibhs.model.priors.noise import Jeffreys, Noise
+from chibhs.model.priors.noise import HalfCauchy, Jeffreys, Noise
+from chibhs.model.priors.normal import Absent
 from chibhs.model.spelling import parse
 
 
@@ -19,24 +23,32 @@ def build_model(
     likelihood: Likelihood | str = "gaussian",
     intercept: Intercept | str | None = None,
     noise: Noise | str | None = None,
+    groups: Noise | str | None = None,
+    term_priors: Mapping[str, Prior | str] | None = None,
     *,
     check: bool = True,
 ) -> Model:
     """The model, with defaults filled in. Without `check`, `check_terms` is left to the caller."""
-    family = parse(likelihood, catalogue.LIKELIHOODS, "likelihood")
+    from chibhs.data.recoding import recoded  # It loads pandas, which a worker that only checks terms does without.
+
+    family, shared = parse(likelihood, catalogue.LIKELIHOODS, "likelihood"), parse(prior, catalogue.PRIORS, "prior")
+    level = parse(family.default_intercept if intercept is None else intercept, catalogue.INTERCEPTS, "intercept prior")
+    own, group_prior = _own_priors(design, term_priors or {}), _group_prior(groups, shared)
+    codings = ["differences" if term.name in own else shared.coding(term, design.standardize) for term in design.terms]
+    design = recoded(design, codings, shared.coding(None, design.standardize))
     model = Model(
         design=design,
-        prior=parse(prior, catalogue.PRIORS, "prior"),
+        prior=shared,
         likelihood=family,
-        intercept=parse(
-            family.default_intercept if intercept is None else intercept,
-            catalogue.INTERCEPTS,
-            "intercept prior",
-        ),
+        intercept=level if design.has_intercept else Absent(),
         noise=_noise_prior(noise, family),
         observed=family.observe(design),
+        own_priors=own,
+        group_prior=group_prior if design.groups else None,
     )
-    _require_suitable_prior(model)
+    _require_suitable_priors(model)
+    if design.condition is not None:
+        _require_defined_region(model)
     if check:
         check_terms(model)
     return model
@@ -44,8 +56,58 @@ def build_model(
 
 def check_terms(model: Model) -> None:
     """Refuse a model whose terms leave it with no finite evidence. Some of its subsets may still have one."""
-    require_independent_columns(model)
+    _require_usable_span(model)
     require_finite_evidence(model)
+
+
+def _require_usable_span(model: Model) -> None:
+    design, found = model.design, model.dependence
+    if found is None:
+        return
+    remedy = "or use a shrinkage prior such as ridge or horseshoe"
+    if found.rank >= design.n - 1:
+        raise ModelError(
+            f"Under the {model.prior.name} prior, {design.n} rows allow at most {design.n - 1} columns beside the "
+            f"intercept, but this model has {len(found.lengths)}, which fit any response. "
+            f"Use fewer terms (in a search, set max_terms), {remedy}."
+        )
+    if model.region is None or design.condition is None:
+        return
+    # The prior is on the fitted values, so it gives no probability to one solution against another.
+    if not found.identifies(model.region.contrasts[:, design.columns_of(model.whitened_terms)]):
+        raise ModelError(
+            f"The condition {design.condition.text!r} has no defined probability under the {model.prior.name} prior, "
+            f"since dependent columns leave its coefficients undetermined. Leave out {found.last!r}, {remedy}."
+        )
+
+
+def require_known_terms(designs: Sequence[Design], term_priors: Mapping[str, Prior | str]) -> None:
+    """A model ignores the prior of a term that it lacks, so a misspelt name would go unnoticed."""
+    for name in term_priors:
+        if all(find_term(design.terms, name) is None for design in designs):
+            hint = nearest_hint(name, dict.fromkeys(term.name for design in designs for term in design.terms))
+            if "|" in name or name.casefold() == "intercept":
+                hint = f"Use the option {'groups' if '|' in name else 'intercept'} for that."
+            raise ModelError(f"term_priors names {name!r}, which is not a term of any model. {hint}")
+
+
+def _own_priors(design: Design, given: Mapping[str, Prior | str]) -> dict[str, Prior]:
+    own: dict[str, Prior] = {}
+    for name, spelling in given.items():
+        prior = parse(spelling, catalogue.TERM_PRIORS, "prior for a term")
+        if (index := find_term(design.terms, name)) is not None:
+            if (term := design.terms[index].name) in own:
+                raise ModelError(f"term_priors gives the term {term!r} two priors. Keep one.")
+            own[term] = prior
+    return own
+
+
+def _group_prior(given: Noise | str | None, prior: Prior) -> Noise:
+    if given is None:
+        return prior.group_prior
+    # As a noise prior it has no default scale, since that would be in the response's units.
+    is_bare = isinstance(given, str) and given == HalfCauchy.name
+    return HalfCauchy(1.0) if is_bare else parse(given, catalogue.GROUP_PRIORS, "prior for groups")
 
 
 def _noise_prior(noise: Noise | str | None, likelihood: Likelihood) -> Noise | None:
@@ -56,17 +118,64 @@ def _noise_prior(noise: Noise | str | None, likelihood: Likelihood) -> Noise | N
     return None
 
 
-def _require_suitable_prior(model: Model) -> None:
-    prior = model.prior
-    if prior.r_squared_form is not None and not model.is_default_gaussian:
+def _require_suitable_priors(model: Model) -> None:
+    prior, design = model.prior, model.design
+    if design.weights is not None and model.noise is None:
+        raise ModelError(
+            f"weights are precisions of a continuous response, so the {model.likelihood.name} likelihood cannot take "
+            "them. For counts of successes use trials, and for exposures an offset."
+        )
+    if prior.needs_default_gaussian and not model.is_default_gaussian:
         raise ModelError(
             f"The {prior.name} prior needs the gaussian likelihood, with the flat intercept and jeffreys noise. "
-            "Use those, or a shrinkage prior such as ridge."
+            "Use those, jzs, or a shrinkage prior such as ridge."
         )
-    if prior.centre != 0:
-        for term in model.design.terms:
-            if term.has_factor or term.width > 1:
-                raise ModelError(
-                    f"The prior {prior} has a non-zero mean, which has no meaning for {term.name!r}, "
-                    "a factor or a term of several columns. Use mean=0, or code the term as numbers."
-                )
+    for term, own in zip(design.terms, model.term_priors, strict=True):
+        if own.centre != 0 and (term.width > 1 or (term.has_factor and term.name not in model.own_priors)):
+            raise ModelError(
+                f"The prior {own} has a non-zero mean, which has no meaning for {term.name!r}, "
+                "a factor or a term of several columns. Use mean=0, or code the term as numbers."
+            )
+
+
+def _require_defined_region(model: Model) -> None:
+    """A region's prior probability must not depend on the arbitrary constant of an improper prior."""
+    design, region = model.design, model.region
+    assert region is not None
+    assert design.condition is not None
+    text, priors = design.condition.text, [*model.term_priors, model.intercept]
+    owners = np.repeat(np.arange(len(priors)), np.append(design.widths, 1))
+    involved = np.unique(owners[region.contrasts.any(axis=0)])[::-1].tolist()
+    if region.involves_sigma and model.noise is None:
+        raise ModelError(f"The condition {text!r} names sigma, which the {model.likelihood.name} likelihood lacks.")
+    if len(design.terms) in involved and not design.has_intercept:
+        raise ModelError(f"The condition {text!r} names the intercept, which 'y ~ 0' lacks. Use 'y ~ 1'.")
+    for index in (index for index in involved if not priors[index].proper):
+        subject = "the intercept" if index == len(design.terms) else repr(design.terms[index].name)
+        option = "intercept" if index == len(design.terms) else "its entry of term_priors"
+        raise ModelError(
+            f"The condition {text!r} has no defined prior probability, since it involves {subject}, whose prior is "
+            f"flat. Set {option} to a proper prior, such as 'cauchy(scale=0.707)'."
+        )
+    if model.noise is None or model.noise.proper:
+        return
+    if _depends_on_sigma(model, [priors[owner] for owner in owners]):
+        raise ModelError(
+            f"The condition {text!r} has no defined prior probability: that depends on sigma, whose {model.noise.name} "
+            "prior is improper. Compare coefficients whose priors scale with sigma only with 0, each other or "
+            "multiples of sigma, as in '-0.1 * sigma < x < 0.1 * sigma'. For bounds in the data's units, give those "
+            "terms a normal prior in term_priors, or use noise='inverse_gamma(shape=, scale=)'."
+        )
+
+
+def _depends_on_sigma(model: Model, priors: Sequence[Prior | Intercept]) -> bool:
+    """Whether the prior probability of the region does, given the prior of each coefficient."""
+    rows, condition = model.design.inequalities, model.design.condition
+    assert condition is not None
+    is_scaled = np.array([prior.scales_with_noise for prior in priors])
+    constants = condition.constants + rows @ [prior.centre for prior in priors]
+    # Every prior is symmetric, so a plane through its centre halves it at any sigma.
+    if len(rows) == 1 and not constants[0] and not condition.on_sigma[0]:
+        return False
+    grows = rows[:, is_scaled].any(axis=1) | (condition.on_sigma != 0)
+    return bool((grows & (rows[:, ~is_scaled].any(axis=1) | (constants != 0))).any())

@@ -11,18 +11,22 @@ from chibhs.model.likelihoods.poisson import Poisson
 from chibhs.model.likelihoods.probit import Probit
 from chibhs.model.likelihoods.student_t import StudentT
 from chibhs.model.priors.base import Prior
-from chibhs.model.priors.g_priors import G, HyperG, ZellnerSiow
+from chibhs.model.priors.cauchy import Cauchy
+from chibhs.model.priors.g_priors import G, HyperG, HyperGN, ZellnerSiow
 from chibhs.model.priors.horseshoe import Horseshoe
 from chibhs.model.priors.horseshoe_plus import HorseshoePlus
+from chibhs.model.priors.jzs import JZS
 from chibhs.model.priors.lasso import Lasso
 from chibhs.model.priors.noise import HalfCauchy, InverseGamma, Jeffreys, Noise
 from chibhs.model.priors.normal import Flat, Normal
 from chibhs.model.priors.ridge import Ridge
 
-Intercept: TypeAlias = Flat | Normal
+Intercept: TypeAlias = Flat | Normal | Cauchy
 
-PRIORS: tuple[type[Prior], ...] = (Horseshoe, HorseshoePlus, Lasso, Ridge, Normal, G, HyperG, ZellnerSiow)
-INTERCEPTS: tuple[type[Intercept], ...] = (Flat, Normal)
+PRIORS: tuple[type[Prior], ...] = (Horseshoe, HorseshoePlus, Lasso, Ridge, Normal, G, HyperG, ZellnerSiow, HyperGN, JZS)
+INTERCEPTS: tuple[type[Intercept], ...] = (Flat, Normal, Cauchy)
+TERM_PRIORS: tuple[type[Prior], ...] = (Flat, Normal, Cauchy)
+GROUP_PRIORS: tuple[type[Noise], ...] = (HalfCauchy, InverseGamma)
 NOISES: tuple[type[Noise], ...] = (Jeffreys, InverseGamma, HalfCauchy)
 LIKELIHOODS: tuple[type[Likelihood], ...] = (
     Gaussian,

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from chibhs.data.design import written
 from chibhs.errors import ModelError
 from chibhs.model.model import Model
 
@@ -19,6 +20,11 @@ def require_comparable(models: Sequence[Model]) -> None:
     for other in models[1:]:
         if reason := _obstacle(models[0], other):
             raise ModelError(f"These models cannot be compared: {reason}")
+
+
+def _flat_terms(model: Model) -> set[str]:
+    terms = [model.design.terms[index] for index in model.flat_terms]
+    return {written([*sorted(term.variables - term.outer), *sorted(term.outer)], term.depth) for term in terms}
 
 
 def _obstacle(first: Model, second: Model) -> str | None:
@@ -37,15 +43,26 @@ def _obstacle(first: Model, second: Model) -> str | None:
         )
     if not np.array_equal(first.observed.trials, second.observed.trials):
         return "they have different numbers of trials. Use the same trials throughout."
+    if first.intercept.proper != second.intercept.proper and first.design.has_intercept != second.design.has_intercept:
+        return (
+            "the improper flat intercept prior has an arbitrary constant, which a model with no intercept lacks. "
+            "Give the intercept a proper prior, such as intercept='cauchy(scale=0.707)'."
+        )
+    if unshared := _flat_terms(first) ^ _flat_terms(second):
+        return (
+            f"only some have the term {min(unshared)!r}, whose flat prior has an arbitrary constant that "
+            "would not cancel. Put it in every model, or give it a proper prior such as cauchy(scale=0.5)."
+        )
     if first.intercept.proper != second.intercept.proper:
         return (
             "only some have the improper flat intercept prior, whose arbitrary constant would not cancel. "
             "Use it for all or for none."
         )
-    if not first.intercept.proper and one.kind == "binomial" and one.name != two.name:
+    if (first.flat_terms or not first.intercept.proper) and one.kind == "binomial" and one.name != two.name:
+        subject, example = ("term", "normal(sd=2)") if first.flat_terms else ("intercept", "the default")
         return (
-            f"a flat intercept prior has a different arbitrary constant under {one.name} and {two.name}, "
-            "whose scales differ. Use a proper intercept prior, such as the default."
+            f"a flat {subject} prior has a different arbitrary constant under {one.name} and {two.name}, "
+            f"whose scales differ. Use a proper {subject} prior, such as {example}."
         )
     if first.noise and second.noise and first.noise.proper != second.noise.proper:
         return (

@@ -1,44 +1,75 @@
-"""A g-prior's covariance is the inverse of X'X, so it needs independent columns."""
+"""A g-prior applies to the span of its columns, so it needs their rank, and which of them are dependent."""
+
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from chibhs.arrays import Floats, centred, upper_factor
+from chibhs.arrays import Bools, Floats, centred, upper_factor
 from chibhs.data.design import Design
-from chibhs.errors import ModelError
-from chibhs.model.model import Model
 
 # A unit column that lies closer than this to the span of the others depends on them.
 DEPENDENCE_TOLERANCE = 1e-8
-_REMEDY = "or use a shrinkage prior such as ridge or horseshoe"
+# A share of a unit vector that is more than rounding leaves.
+_INVOLVED = 1e-6
 
 
 def unit_columns(design: Design) -> tuple[Floats, Floats]:
-    """The centred columns at unit length, and the lengths that they had. A constant column stays 0."""
-    columns = centred(design.matrix)
+    """The centred and weighted columns at unit length, and the lengths that they had. A constant column stays 0."""
+    return _at_unit_length(design.weighted(centred(design.matrix, design.weights)))
+
+
+def _at_unit_length(columns: Floats) -> tuple[Floats, Floats]:
     lengths = np.maximum(np.linalg.norm(columns, axis=0), np.finfo(float).tiny)
     return columns / lengths, lengths
 
 
-def require_independent_columns(model: Model) -> None:
-    design = model.design
-    if model.prior.r_squared_form is None or not design.p:
-        return
-    if design.p > design.n - 1:
-        raise ModelError(
-            f"The {model.prior.name} prior needs independent columns, and {design.n} rows allow at most "
-            f"{design.n - 1} beside the intercept, but this model has {design.p}. "
-            f"Use fewer terms (in a search, set max_terms), {_REMEDY}."
-        )
-    root = upper_factor(unit_columns(design)[0])
-    dependent = np.flatnonzero(np.abs(np.diag(root)) < DEPENDENCE_TOLERANCE)
-    if not len(dependent):
-        return
-    _, singular, right = np.linalg.svd(root)
-    involved = np.linalg.norm(right[singular < 2 * DEPENDENCE_TOLERANCE], axis=0) > 1e-6
-    term_of = np.repeat(np.arange(len(design.terms)), design.widths)
-    names = [repr(design.terms[index].name) for index in np.unique(term_of[involved])]
-    shown = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
-    raise ModelError(
-        f"The {model.prior.name} prior needs independent columns, but those of {shown} are linearly dependent. "
-        f"Leave out {design.terms[term_of[dependent[0]]].name!r} and any other that the rest determine, {_REMEDY}."
-    )
+def spanning(unit: Floats) -> Bools:
+    """In a matrix of unit columns, or a stack of them, the columns that those before them do not determine."""
+    root = upper_factor(unit)
+    rows, count = root.shape[-2:]
+    kept = np.ones((*root.shape[:-2], count), dtype=bool)
+    if rows == count and (np.abs(np.diagonal(root, axis1=-2, axis2=-1)) >= DEPENDENCE_TOLERANCE).all():
+        return kept
+    # Past a dependent column the factor's pivots are no longer distances from the span, so project afresh.
+    rest = root.copy()
+    for j in range(count):
+        length = np.linalg.norm(rest[..., j], axis=-1)
+        kept[..., j] = length >= DEPENDENCE_TOLERANCE
+        if kept[..., j].any():
+            direction = rest[..., j] / np.where(kept[..., j], length, np.inf)[..., None]
+            rest[..., j:] -= direction[..., None] * (direction[..., None, :] @ rest[..., j:])
+    return kept
+
+
+class Dependence(NamedTuple):
+    """Of a design whose columns are dependent. `terms` take part in that, and `last` is one that could go.
+
+    `span` has orthonormal rows: the combinations of the unit columns' coefficients that the data identify.
+    """
+
+    terms: list[str]
+    last: str
+    span: Floats
+    lengths: Floats
+
+    @classmethod
+    def of(cls, design: Design, few_rows: Floats | None = None) -> Self | None:
+        """`few_rows`, if given, have the cross products of the centred columns."""
+        unit, lengths = unit_columns(design) if few_rows is None else _at_unit_length(few_rows)
+        kept = spanning(root := upper_factor(unit))
+        if kept.all():
+            return None
+        span = np.linalg.svd(root, full_matrices=False)[2][: kept.sum()]
+        involved = ~kept | (1 - np.sum(span**2, axis=0) > _INVOLVED**2)
+        names = np.repeat([term.name for term in design.terms], design.widths)
+        return cls(list(dict.fromkeys(names[involved].tolist())), str(names[~kept][0]), span, lengths)
+
+    @property
+    def rank(self) -> int:
+        return len(self.span)
+
+    def identifies(self, contrasts: Floats) -> bool:
+        """Whether each row's sum of the slopes is the same in all the solutions that fit alike."""
+        rows = contrasts / self.lengths
+        beside = rows - rows @ self.span.T @ self.span
+        return bool((np.linalg.norm(beside, axis=1) <= _INVOLVED * np.linalg.norm(rows, axis=1)).all())

@@ -1,22 +1,42 @@
-"""Refuse the models whose evidence is infinite. A sampler would return a finite number for them."""
+"""Refuse the models whose evidence is infinite. A sampler would return a finite number for them.
+
+Each case counts powers. A scale whose chance of exceeding s falls as s^-k costs k powers of s to make large. An exact
+fit gains one for each row beyond its rank, and a separation one for each flat coefficient that it leaves free.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from itertools import combinations, product
+from typing import Any
 
 import numpy as np
 
-from chibhs.arrays import Floats, centred
-from chibhs.errors import ModelError
-from chibhs.model.dependence import unit_columns
+from chibhs.arrays import Floats, Ints, centred
+from chibhs.data.design import Design, GroupTerm
+from chibhs.errors import ModelError, listed
+from chibhs.model.dependence import DEPENDENCE_TOLERANCE, unit_columns
+from chibhs.model.levels import by_grouping, effects_matrix, largest_grouping, left_by, sparse
 from chibhs.model.model import Model
+from chibhs.model.priors.base import Prior
 from chibhs.model.priors.noise import Noise
+from chibhs.model.separation import can_escape, pinned_rows
 
 NOISE_REMEDY = "Use a noise prior that keeps sigma from 0, such as noise='inverse_gamma(shape=1, scale=1)'."
 _INTERCEPT_REMEDY = "Use the default intercept prior instead of 'flat'."
+_TERM_REMEDY = "Give the term a proper prior instead of 'flat', such as cauchy(scale=1)."
 _GREEDY_STEPS = 20
+_LEAST_SINGULAR_VALUE = 1e-7
+# Not a small number, from which the data themselves may have been simulated.
+_GENERIC_SEED = 0x9E3779B97F4A7C15
 
 
 def require_finite_evidence(model: Model) -> None:
+    if model.flat_terms:
+        _require_determined_flat_terms(model)
     if model.noise is None:
-        if not model.intercept.proper:
-            _require_bounded_intercept(model)
+        if model.flat_terms or not model.intercept.proper:
+            _require_bounded_flat_coefficients(model)
     elif model.noise.reaches_zero:
         _require_residual_noise(model, model.noise)
 
@@ -25,32 +45,118 @@ def _infinite(cause: str, remedy: str) -> ModelError:
     return ModelError(f"The evidence is infinite: {cause}. {remedy}")
 
 
+def _names(design: Design) -> str:
+    return listed(term.name for term in design.terms)
+
+
+def _require_determined_flat_terms(model: Model) -> None:
+    flat = model.design.subset(model.flat_terms)
+    if np.linalg.matrix_rank(unit_columns(flat)[0], tol=DEPENDENCE_TOLERANCE) < flat.p:
+        cause = f"the columns of {_names(flat)} are linearly dependent, so no data can pin their flat coefficients"
+        raise _infinite(cause, _TERM_REMEDY)
+
+
 def _require_residual_noise(model: Model, noise: Noise) -> None:
     design = model.design
     name = repr(design.response.name) + (" less the offset" if design.offset.any() else "")
     target = model.observed.y - design.offset
     rounding = 4 * np.finfo(float).eps * (np.linalg.norm(model.observed.y) + np.linalg.norm(design.offset))
-    deviations = centred(target)
+    deviations = centred(target) if design.has_intercept else target
     if np.linalg.norm(deviations) <= rounding:
         raise _infinite(f"{name} is constant, and {noise.name} noise lets sigma reach 0", NOISE_REMEDY)
 
-    ties = int(np.unique(target, return_counts=True)[1].max())
-    # A proper prior with mass near 0 is worth one power of sigma.
-    if ties - 1 - noise.proper >= model.likelihood.tail_index * (design.n - ties):
-        cause = f"{ties} of the {design.n} values of {name} are tied, which {model.likelihood} fits with sigma = 0"
-        raise _infinite(cause, NOISE_REMEDY)
+    tolerance = float(1e-12 * np.linalg.norm(deviations) + rounding)
+    free = _with_terms(model, lambda prior: prior.lets_sigma_reach_zero)
+    terms = _terms_that_fit_exactly(free, noise, deviations, tolerance) if free.design.p else []
+    if terms := terms or _groups_that_fit_exactly(free, noise, deviations, tolerance):
+        shown = ", ".join(terms[:8]) + (", ..." if len(terms) > 8 else "")
+        cause = f"{name} is fitted exactly by {shown}, and {noise.name} noise lets sigma reach 0"
+        raise _infinite(cause, f"Leave out any copy of the response. Otherwise: {NOISE_REMEDY}")
 
-    if design.p and model.prior.lets_sigma_reach_zero:
-        tolerance = float(1e-12 * np.linalg.norm(deviations) + rounding)
-        if terms := _terms_that_fit_exactly(model, noise, deviations, tolerance):
-            shown = ", ".join(terms[:8]) + (", ..." if len(terms) > 8 else "")
-            cause = f"{name} is fitted exactly by {shown}, and {noise.name} noise lets sigma reach 0"
-            raise _infinite(cause, f"Leave out any copy of the response. Otherwise: {NOISE_REMEDY}")
+    for ties, cost, place in _ties(free, target) if np.isfinite(model.likelihood.tail_index) else ():
+        # A proper prior with mass near 0 is worth one power of sigma.
+        if ties - cost - noise.proper >= model.likelihood.tail_index * (design.n - ties):
+            tied = f"{ties} of the {design.n} values of {name} are tied{place}"
+            raise _infinite(f"{tied}, which {model.likelihood} fits with sigma = 0", NOISE_REMEDY)
+
+
+def _ties(model: Model, target: Floats) -> Iterator[tuple[int, float, str]]:
+    """The rows that an intercept, or one for each level, can fit exactly; the powers which that costs; and where."""
+
+    def most_alike(levels: Ints) -> int:
+        cells, counts = np.unique(np.column_stack([levels, target]), axis=0, return_counts=True)
+        return int(np.maximum.reduceat(counts, np.flatnonzero(np.diff(cells[:, 0], prepend=-1))).sum())
+
+    design, is_scaled = model.design, model.intercept.scales_with_noise
+    if is_scaled or not design.has_intercept:
+        yield int(np.sum(target == 0)), 0, " at 0"
+    if design.has_intercept:
+        yield most_alike(np.zeros(design.n, dtype=np.intp)), 1 + is_scaled, ""
+    unscaled = sum(t.width for t, p in zip(design.terms, model.term_priors, strict=True) if not p.scales_with_noise)
+    for index, (term, prior) in enumerate(zip(design.terms, model.term_priors, strict=True)):
+        columns = design.matrix[:, design.columns_of([index])]
+        if (levels := _levels_of(columns)).max() == term.width:
+            cost = 1 + unscaled + (1 + term.width) * prior.scales_with_noise
+            yield most_alike(levels), cost, f" within the levels of {term.name!r}"
+    for group in design.groups:
+        if not group.parts and model.group_prior is not None:
+            cost = group.grouping.size + unscaled
+            place = f" within the levels of {group.grouping.name!r}"
+            yield most_alike(group.grouping.codes), cost + model.group_prior.tail_power, place
+
+
+def _levels_of(columns: Floats) -> Ints:
+    """A code for each distinct row, whatever its rounding."""
+    mixed = columns @ np.sqrt(np.arange(2, 2 + columns.shape[1]) + np.pi)
+    return np.unique(np.round(mixed / (np.abs(mixed).max() or 1.0), 10), return_inverse=True)[1]
+
+
+def _with_terms(model: Model, is_kept: Callable[[Prior], bool]) -> Model:
+    kept = [index for index, prior in enumerate(model.term_priors) if is_kept(prior)]
+    return model if len(kept) == len(model.term_priors) else model.subset(kept)
+
+
+def _groups_that_fit_exactly(model: Model, noise: Noise, target: Floats, tolerance: float) -> list[str]:
+    """Each grouping factor is tried with the fixed terms, and then all are together."""
+    design, prior = model.design, model.group_prior
+    if prior is None or not design.groups:
+        return []
+    ones = np.full((design.n, 1), design.n**-0.5)
+    fixed = np.hstack([unit_columns(replace(design, weights=None))[0], ones])
+
+    def is_exact(terms: Sequence[GroupTerm], columns: Floats) -> bool:
+        return bool(terms) and bool(np.linalg.norm(left_by(terms, columns, target[:, None])) <= tolerance)
+
+    choices = list(by_grouping(design).values())
+    if len(choices) > 1:
+        choices.append(list(design.groups))
+    exact = [terms for terms in choices if is_exact(terms, fixed)]
+    # What the fit can do without only uses up its spare rows.
+    for terms, columns in product(exact, (ones, fixed)):
+        if not is_exact(terms, columns):
+            continue
+        needed = terms
+        for term in sorted(terms, key=lambda term: -term.width):
+            fewer = [other for other in needed if other is not term]
+            needed = fewer if is_exact(fewer, columns) else needed
+        cost = math.ceil(len(needed) * prior.tail_power + noise.proper)
+        if cost < design.n and _rank(left_by(needed, columns, _generic(design.n, cost))) == cost:
+            return [*(term.spelling for term in needed), *(term.name for term in design.terms if columns is fixed)]
+    return []
+
+
+def _generic(rows: int, columns: int) -> Floats:
+    """A matrix times this keeps its rank, as far as so many columns can show it."""
+    return np.random.default_rng(_GENERIC_SEED).standard_normal((rows, columns))
+
+
+def _rank(matrix: Floats) -> int:
+    return int(np.linalg.matrix_rank(matrix, tol=_LEAST_SINGULAR_VALUE)) if matrix.size else 0
 
 
 def _terms_that_fit_exactly(model: Model, noise: Noise, target: Floats, tolerance: float) -> list[str]:
     design = model.design
-    columns, _ = unit_columns(design)
+    columns, _ = unit_columns(replace(design, weights=None))
     term_of = np.repeat(np.arange(len(design.terms)), design.widths)
 
     def exact_fit(chosen: np.ndarray) -> tuple[list[str], int, Floats]:
@@ -64,10 +170,18 @@ def _terms_that_fit_exactly(model: Model, noise: Noise, target: Floats, toleranc
     names, rank, _ = exact_fit(np.arange(design.p))
     if rank < design.n - 1:
         return names
-    if not model.prior.scales_with_noise and not noise.proper:
-        cause = f"{rank} independent columns fit all {design.n} rows, under normal slopes and {noise.name} noise"
-        raise _infinite(cause, NOISE_REMEDY)
-    if not model.prior.has_cauchy_local_scale:
+    unscaled = np.flatnonzero(~np.repeat([prior.scales_with_noise for prior in model.term_priors], design.widths))
+    if len(unscaled) and not noise.proper:
+        names, rank, _ = exact_fit(unscaled)
+        if rank < design.n - 1 and names:
+            return names
+        # A Cauchy intercept must grow to complete the fit, unless the columns can stand in for it.
+        is_free = not model.intercept.scales_with_noise or np.linalg.matrix_rank(design.matrix[:, unscaled]) == design.n
+        if rank == design.n - 1 and is_free:
+            kind = "flat or normal" if model.flat_terms else "normal"
+            cause = f"{rank} independent columns fit all {design.n} rows, under {kind} slopes and {noise.name} noise"
+            raise _infinite(cause, NOISE_REMEDY)
+    if not any(prior.has_cauchy_local_scale for prior in model.term_priors):
         return []
 
     # All the columns together fit anything, so look for a few that do: wide terms alone, then greedily.
@@ -82,35 +196,63 @@ def _terms_that_fit_exactly(model: Model, noise: Noise, target: Floats, toleranc
     return names
 
 
-def _require_bounded_intercept(model: Model) -> None:
+def _require_bounded_flat_coefficients(model: Model) -> None:
     y, trials, name = model.observed.y, model.observed.trials, model.design.response.name
     binomial = model.likelihood.kind == "binomial"
-    if not y.any():
+    if not model.intercept.proper and not y.any():
         raise _infinite(f"{name!r} is all {'failures' if binomial else '0'}, under a flat intercept", _INTERCEPT_REMEDY)
-    if not binomial:
-        return
-    if np.array_equal(y, trials):
+    if not model.intercept.proper and binomial and np.array_equal(y, trials):
         raise _infinite(f"{name!r} is all successes, under a flat intercept", _INTERCEPT_REMEDY)
-    if model.design.p and model.prior.has_cauchy_tails and np.all((y == 0) | (y == trials)):
-        tried = trials > 0
-        if _are_separated(model.design.matrix[tried], y[tried] > 0):
-            cause = (
-                f"the predictors separate the successes of {name!r} from its failures completely, "
-                f"under a flat intercept and the heavy tails of {model.prior}"
-            )
-            raise _infinite(cause, _INTERCEPT_REMEDY)
+    # The way in which a row's linear predictor can go without bound, at no cost in likelihood.
+    tried, signs = trials > 0, np.where(y == 0, -1.0, 1.0 * (binomial & (y == trials)))
+    flat = model.design.subset(model.flat_terms)
+    if flat.p and can_escape(_columns(flat, not model.intercept.proper)[tried], signs[tried]):
+        outcome = "only successes or only failures" if binomial else "only zeros"
+        cause = f"{name!r} has {outcome} on one side of {_names(flat)}, so a flat coefficient can grow without bound"
+        raise _infinite(cause, _TERM_REMEDY)
+    if (separating := _heavy_tails_that_separate(model, signs, np.flatnonzero(tried))) is not None:
+        outcomes = ("successes", "failures") if binomial else ("zeros", "other counts")
+        cause = (
+            f"the {'terms and groups' if separating else 'predictors'} separate the {outcomes[0]} of {name!r} from "
+            f"its {outcomes[1]}, under a flat {'term' if flat.p else 'intercept'} and the heavy tails of "
+            f"{model.group_prior if separating else 'the other priors' if flat.p else model.prior}"
+        )
+        raise _infinite(cause, _TERM_REMEDY if flat.p else _INTERCEPT_REMEDY)
 
 
-def _are_separated(matrix: Floats, success: np.ndarray) -> bool:
-    """Whether some plane has every success on one side and every failure on the other."""
-    from scipy.optimize import linprog
+def _heavy_tails_that_separate(model: Model, signs: Floats, rows: Ints) -> tuple[GroupTerm, ...] | None:
+    """The group terms, perhaps none, that do so with the other terms. The heavy-tailed terms cost 1 between them."""
+    design, intercept = model.design, model.intercept
+    flat = _columns(design.subset(model.flat_terms), not intercept.proper)
+    heavy = _with_terms(model, lambda prior: prior.has_cauchy_tails or not prior.proper).design
+    wider, free = _columns(heavy, not intercept.fixed_precision), flat.shape[1]
+    power = np.inf if model.group_prior is None else model.group_prior.tail_power
+    groups, has_heavy = design.groups if power <= free else (), wider.shape[1] > free
+    if not groups and not has_heavy:
+        return None
+    # A few whole levels overlap sooner than a few rows of every level.
+    rows = np.random.default_rng(_GENERIC_SEED).permutation(rows)
+    rows = rows[np.argsort(largest_grouping(design).codes[rows], kind="stable")] if groups else rows
 
-    columns = centred(matrix)
-    columns /= np.maximum(np.abs(columns).max(axis=0), np.finfo(float).tiny)
-    signed = np.where(success, 1.0, -1.0)[:, None] * np.column_stack([columns, np.ones(len(columns))])
-    # Overlap within some of the rows settles it, and the linear programme is then small.
-    for stride in sorted({max(1, len(signed) // (200 + 10 * signed.shape[1])), 1}, reverse=True):
-        rows = signed[::stride]
-        if not linprog(np.zeros(rows.shape[1]), A_ub=-rows, b_ub=-np.ones(len(rows)), bounds=(None, None)).success:
-            return False
-    return True
+    def leaves_free(columns: Floats, terms: Sequence[GroupTerm], cost: float, counted: Floats | None = None) -> bool:
+        matrix: Any = sparse().csr_array(columns)
+        matrix = sparse().hstack([matrix, effects_matrix(terms)], format="csr") if terms else matrix
+        counted = matrix @ _generic(matrix.shape[1], free) if counted is None else counted
+        return cost <= free and all(free - _rank(counted[own]) >= cost for own in pinned_rows(matrix, signs, rows))
+
+    # Rows that all the columns leave pinned are pinned by any of them, which settles it for most data.
+    if not leaves_free(wider, groups, min(power, 1.0) if has_heavy else power, counted=flat):
+        return None
+    for count in range(len(groups) + 1):
+        for terms in combinations(groups, count):
+            cost = count * power if count else 0.0
+            if (count and leaves_free(flat, terms, cost)) or (has_heavy and leaves_free(wider, terms, cost + 1)):
+                return terms
+    return None
+
+
+def _columns(design: Design, with_intercept: bool) -> Floats:
+    """In like units, for a linear programme."""
+    columns = np.column_stack([centred(design.matrix), np.ones(design.n)]) if with_intercept else design.matrix
+    scaled: Floats = columns / np.maximum(np.abs(columns).max(axis=0, initial=0.0), np.finfo(float).tiny)
+    return scaled

@@ -2,17 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from chibhs.arrays import Floats, centred, upper_factor
 from chibhs.data.design import Design
 from chibhs.model.catalogue import Intercept
+from chibhs.model.dependence import Dependence
+from chibhs.model.levels import by_grouping
 from chibhs.model.likelihoods.base import Likelihood, Observed
 from chibhs.model.likelihoods.gaussian import Gaussian
-from chibhs.model.priors.base import Prior
+from chibhs.model.priors.base import Prior, RSquaredForm
 from chibhs.model.priors.noise import Jeffreys, Noise
-from chibhs.model.priors.normal import Flat
+from chibhs.model.priors.normal import Absent, Flat
+from chibhs.model.region import Region
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +24,7 @@ class Model:
     """Everything that defines one evidence. `noise` is None unless the response is continuous.
 
     `prior` is that of every term, but for those named in `own_priors`, which take no part in its global scale.
+    `group_prior` is the law of each group term's s^2, if there are any.
     `products`, if given, has the cross products of `bordered_columns` in few rows, and passes to subsets.
     """
 
@@ -27,19 +32,63 @@ class Model:
     observed: Observed
     prior: Prior
     likelihood: Likelihood
-    intercept: Intercept
+    intercept: Intercept | Absent
     noise: Noise | None
     products: Floats | None = field(default=None, repr=False)
     own_priors: Mapping[str, Prior] = field(default_factory=dict)
+    group_prior: Noise | None = None
+
+    @cached_property
+    def term_priors(self) -> list[Prior]:
+        return [self.own_priors.get(term.name) or self.prior.for_term(term) for term in self.design.terms]
 
     @property
-    def term_priors(self) -> list[Prior]:
-        return [self.own_priors.get(term.name, self.prior) for term in self.design.terms]
+    def shared_terms(self) -> list[int]:
+        """The places of the terms that are under `prior` itself."""
+        return [index for index, prior in enumerate(self.term_priors) if prior is self.prior]
+
+    @property
+    def flat_terms(self) -> list[int]:
+        return [index for index, prior in enumerate(self.term_priors) if not prior.proper]
+
+    @cached_property
+    def region(self) -> Region | None:
+        return None if self.design.condition is None else Region.of(self.design)
 
     @property
     def is_default_gaussian(self) -> bool:
         """Whether the likelihood is Gaussian, with the flat intercept and Jeffreys noise priors."""
         return (self.likelihood, self.intercept, self.noise) == (Gaussian(), Flat(), Jeffreys())
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether one prior covers every term, with no group terms, condition or scale of the intercept."""
+        design, is_shared = self.design, len(self.shared_terms) == len(self.design.terms)
+        return is_shared and not design.groups and design.condition is None and not self.intercept.scales_with_noise
+
+    @property
+    def r_squared_form(self) -> RSquaredForm | None:
+        return self.prior.r_squared_form if self.is_plain and self.is_default_gaussian else None
+
+    @cached_property
+    def whitened_terms(self) -> list[int]:
+        """The terms whose span a g-prior applies to, after the flat ones that it projects out. Others have none."""
+        is_whitened = self.prior.whitened_length(self.design.n) is not None and bool(self.shared_terms)
+        return [*self.flat_terms, *self.shared_terms] if is_whitened else []
+
+    @cached_property
+    def dependence(self) -> Dependence | None:
+        """Among the columns of those terms."""
+        if not self.whitened_terms:
+            return None
+        if not self.is_plain:
+            return Dependence.of(self.design.subset(self.whitened_terms))
+        return Dependence.of(self.design, None if self.products is None else self.products[1:, :-2])
+
+    @property
+    def own_spellings(self) -> tuple[str, ...]:
+        """Each term with a prior of its own, as in "age=flat"."""
+        return tuple(f"{t.name}={self.own_priors[t.name]}" for t in self.design.terms if t.name in self.own_priors)
 
     @property
     def identity(self) -> str:
@@ -47,29 +96,55 @@ class Model:
         design = self.design
         terms = [term.name for term in design.terms]
         options = (self.prior, self.likelihood, self.intercept, self.noise, design.standardize)
-        own = [f"{name}={self.own_priors[name]}" for name in terms if name in self.own_priors]
-        return repr((design.response.name, terms, design.offset_name, design.trials_name, *map(str, options), *own))
+        further = [*self.own_spellings, *(f"({term.name})={self.group_prior}" for term in design.groups)]
+        if design.weights_name is not None:
+            further.append(f"weights {design.weights_name}")
+        if design.condition is not None:
+            further.append(f"where {design.condition.text}")
+        return repr((design.response.name, terms, design.offset_name, design.trials_name, *map(str, options), *further))
 
     @property
     def notes(self) -> tuple[str, ...]:
         """What the user should know of how the data were used."""
-        response = self.design.response
+        response, notes = self.design.response, list(self.design.notes)
         if self.likelihood.kind == "binomial" and response.is_text:
             failure, success = response.labels
-            return (
-                *self.design.notes,
-                f"In {response.name!r}, {success!r} is the success and {failure!r} the failure.",
+            notes.append(f"In {response.name!r}, {success!r} is the success and {failure!r} the failure.")
+        if (found := self.dependence) is not None and found.rank < self.design.n - 1:
+            names = ", ".join(map(repr, found.terms[:12])) + (", ..." if found.terms[12:] else "")
+            notes.append(
+                f"The columns of {names} are linearly dependent, so the {self.prior.name} prior applies to their "
+                "span. The data identify only combinations of their coefficients."
             )
-        return self.design.notes
+        for grouping, terms in by_grouping(self.design).items() if self.noise is not None else ():
+            rows = int(np.bincount(grouping.codes).max())
+            if rows <= sum(len(term.basis) for term in terms):
+                count = "only one row" if rows == 1 else "no more rows than effects"
+                notes.append(
+                    f"Each level of {grouping.name!r} has {count}, so the data cannot tell the scale of its effects "
+                    "from the noise. The evidence is finite, but the prior decides how the variation is split."
+                )
+        return tuple(notes)
+
+    @property
+    def log_jacobian(self) -> float:
+        """What turns the density of the rows times the roots of their weights into that of y."""
+        return 0.0 if self.design.weights is None else 0.5 * float(np.log(self.design.weights).sum())
+
+    def log_densities(self, eta: Floats, dispersion: Floats) -> Floats:
+        """Of each row, for draws of `eta` and the dispersion."""
+        weights = 1.0 if self.design.weights is None else self.design.weights
+        return self.likelihood.log_density(self.observed, eta, dispersion[:, None] / weights)
 
     def bordered_columns(self) -> Floats:
-        """The design, a column of ones, and the centred response less its offset."""
+        """The design, a column of ones, and the centred response less its offset; all weighted."""
         design = self.design
-        return np.column_stack([design.matrix, np.ones(design.n), centred(self.observed.y - design.offset)])
+        response = centred(self.observed.y - design.offset, design.weights)
+        return design.weighted(np.column_stack([design.matrix, np.ones(design.n), response]))
 
     def sharing_products(self) -> "Model":
         """The same model, whose subsets need not form X'X again. Only a Gaussian likelihood can use that."""
-        if not isinstance(self.likelihood, Gaussian):
+        if not isinstance(self.likelihood, Gaussian) or self.design.groups:
             return self
         order = [self.design.p, *range(self.design.p), self.design.p + 1]
         root = upper_factor(self.bordered_columns()[:, order])

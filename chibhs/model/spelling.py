@@ -11,7 +11,7 @@ from chibhs.errors import ModelError, nearest_hint
 
 _CALL = re.compile(r"\s*([^\s()]+)\s*(?:\((.*)\))?\s*", re.DOTALL)
 # Squares and reciprocals of a parameter must stay well inside floating point.
-_SMALLEST, _LARGEST = 1e-60, 1e60
+SMALLEST, LARGEST = 1e-60, 1e60
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,9 +30,9 @@ class Spelled:
                 continue
             if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
                 raise ModelError(f"{field.name} in {self.name} must be a finite number, not {value!r}.")
-            if field.name not in self.signed_fields and not _SMALLEST <= float(value) <= _LARGEST:
+            if field.name not in self.signed_fields and not SMALLEST <= float(value) <= LARGEST:
                 raise ModelError(
-                    f"{field.name} in {self.name} must be positive (from {_SMALLEST:g} to {_LARGEST:g}), not {value!r}."
+                    f"{field.name} in {self.name} must be positive (from {SMALLEST:g} to {LARGEST:g}), not {value!r}."
                 )
             object.__setattr__(self, field.name, float(value))
 

@@ -25,6 +25,7 @@ class Flag(Enum):
     UNRELIABLE = ("unreliable", "!", "so is every Bayes factor and probability that uses it")
     FAILED = ("failed", "x", "it has no estimate, and the probabilities leave it out")
     PRIOR_ONLY = ("model prior only", "*", "it is in although its matched Bayes factor is below 1")
+    MISFIT = ("misfit", "?", "the data lie outside 99% of the replicates")
 
     def __init__(self, word: str, mark: str, meaning: str) -> None:
         self.word, self.mark, self.meaning = word, mark, meaning

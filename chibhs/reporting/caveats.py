@@ -117,7 +117,7 @@ def _absence_in_search(record: SearchRecord) -> list[str]:
 def _absence(prior: str, model: ModelSummary, columns: int, terms: Sequence[str]) -> str:
     takes_g_prior = (model.likelihood, model.intercept, model.noise) == ("gaussian", "flat", "jeffreys")
     subject, remedy = f'With standardize="length", the {prior} prior', 'With standardize="sd" it can, given enough rows'
-    if prior.startswith("hyper_g"):
+    if prior.partition("(")[0] == "hyper_g":
         subject, remedy = f"The {prior} prior", "The zellner_siow prior can"
     elif takes_g_prior and columns < model.n - 1:
         remedy += ", and so can the zellner_siow prior"

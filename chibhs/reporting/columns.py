@@ -10,7 +10,8 @@ from typing import Any
 
 from chibhs.estimators.result import Diagnostics, Estimate, Ordinate
 from chibhs.reporting.numbers import bayes_factor_text, log_text, probability_with_error, to_spread, with_error
-from chibhs.results.records import Averaged, FamilyShare, Inclusion, ModelSummary, Row
+from chibhs.results.records import Averaged, EffectSize, FamilyShare, Inclusion, ModelSummary, Row, Sample, ScalePoint
+from chibhs.sampling.posterior.check import Statistic
 from chibhs.sampling.posterior.summary import Parameter
 
 
@@ -60,6 +61,10 @@ def _spread(item: Parameter | Averaged) -> float:
     return min(item.sd, (item.upper - item.lower) / 2) or item.sd
 
 
+def _range(item: Statistic) -> float:
+    return item.upper - item.lower or abs(item.observed)
+
+
 _FAMILY = (Column("prior", "prior", words=True), Column("likelihood", "likelihood", words=True))
 _DRAWS = Column("draws", "draws", "{:,}".format)
 _RHAT = Column("rhat", "R-hat", "{:.3f}".format)
@@ -83,6 +88,10 @@ COLUMNS: dict[type, tuple[Column, ...]] = {
         Column("standardize", "standardize", words=True, in_frame=False),
         Column("offset", "offset", words=True, in_frame=False),
         Column("trials", "trials", words=True, in_frame=False),
+        Column("weights", "weights", words=True, in_frame=False),
+        Column("success", "success", words=True, in_frame=False),
+        Column("groups", "groups", words=True, in_frame=False),
+        Column("term_priors", "term priors", "; ".join, words=True, in_frame=False),
         Column("terms", in_frame=False),
         Column("n"),
         Column("p"),
@@ -124,6 +133,22 @@ COLUMNS: dict[type, tuple[Column, ...]] = {
     FamilyShare: (*_FAMILY, *_with_se("probability", "probability", probability_with_error, se="se")),
     Averaged: _COEFFICIENT,
     Parameter: (*_COEFFICIENT, _ESS, _RHAT),
+    Statistic: (
+        Column("name", "statistic", words=True),
+        Column("observed", "data", to_spread, _range),
+        Column("lower", "2.5%", to_spread, _range),
+        Column("upper", "97.5%", to_spread, _range),
+        Column("p_value", "p-value", "{:.3f}".format),
+        Column("misfit"),
+    ),
+    Sample: (
+        Column("name", "sample", words=True),
+        Column("n", "n", "{:,}".format),
+        Column("mean", "mean", to_spread, attrgetter("sd")),
+        Column("sd", "SD", to_spread, attrgetter("sd")),
+    ),
+    EffectSize: (Column("median"), Column("lower"), Column("upper")),
+    ScalePoint: (Column("scale"), Column("log_bayes_factor")),
 }
 
 

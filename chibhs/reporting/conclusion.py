@@ -5,12 +5,21 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from chibhs.estimators.result import Estimate
+from chibhs.reporting import check, ttest
 from chibhs.reporting.blocks import UNRELIABLE
 from chibhs.reporting.caveats import caveats, matched_direction
 from chibhs.reporting.labels import counted, listed, model_labels, shortened
-from chibhs.reporting.numbers import bayes_factor_text, error_text, probability_text, rounded, with_error
+from chibhs.reporting.numbers import (
+    bayes_factor_text,
+    error_text,
+    posterior_text,
+    probability_text,
+    rounded,
+    to_spread,
+    with_error,
+)
 from chibhs.reporting.tables import clarity
-from chibhs.results.ranking import MARGIN_IN_SE, direction, evidence_ratio, grade, strength
+from chibhs.results.ranking import MARGIN_IN_SE, direction, evidence_ratio, grade, graded, strength
 from chibhs.results.records import (
     EvidenceRecord,
     FitRecord,
@@ -31,6 +40,8 @@ def conclusion(record: Record) -> tuple[str, ...]:
     match record:
         case EvidenceRecord():
             return _of_evidence(record)
+        case TableRecord() if test := ttest.finished_test(record):
+            return (*ttest.finding(record), *ttest.hypotheses(test), ttest.effect_size(test), ttest.robustness(test))
         case TableRecord():
             return _of_table(record)
         case SearchRecord():
@@ -131,15 +142,14 @@ def _contest(favoured: _Entry, rival: _Entry, role: str) -> list[str]:
         finding = f"{favoured.name} and {against} are tied, with {factor} for the first."
     else:
         finding = f"The data cannot tell {favoured.name} from {against} with {factor} for the first."
-    verdict = f"{grade(value)} evidence" if strength(value) else grade(value)
     return [
         finding,
-        f"On Kass and Raftery's scale that is {verdict} (2 log BF = {rounded(2 * value, max(2 * se, 0.2))}).",
+        f"On Kass and Raftery's scale that is {graded(value)} (2 log BF = {rounded(2 * value, max(2 * se, 0.2))}).",
     ]
 
 
 def _chance(row: Row) -> str:
-    return probability_text(row.probability or 0.0, row.probability_se or 0.0)
+    return posterior_text(row.probability or 0.0, row.probability_se or 0.0)
 
 
 def _chances(table: TableRecord, best: _Entry, among: str) -> str:
@@ -210,7 +220,7 @@ def _of_search(record: SearchRecord) -> tuple[str, ...]:
         family = max(record.families, key=lambda share: share.probability)
         sentences.append(
             f"Over all subsets, the {family.prior} prior with the {family.likelihood} likelihood has the most "
-            f"probability, {probability_text(family.probability, family.se)}."
+            f"probability, {posterior_text(family.probability, family.se)}."
         )
     return (*sentences, _search_error(record, entries), *_unreliable(entries), *_gaps(record.table))
 
@@ -267,7 +277,7 @@ def _best_subsets(record: SearchRecord, entries: Sequence[_Entry]) -> list[str]:
 def _inclusion(record: SearchRecord) -> list[str]:
     free = sorted((item for item in record.inclusion if not item.forced), key=lambda item: -item.probability)
     likely = [
-        f"{shortened(item.term, 40)} ({probability_text(item.probability, item.se)})"
+        f"{shortened(item.term, 40)} ({posterior_text(item.probability, item.se)})"
         for item in free
         if item.probability > 0.5
     ]
@@ -309,18 +319,27 @@ def _of_fit(record: FitRecord) -> tuple[str, ...]:
         )
     else:
         finding = "No slope has a 95% interval that excludes zero."
-    parameters = (*record.coefficients, *record.scalars)
+    parameters = (*record.coefficients, *record.scalars, *record.group_sds, *record.effects)
     checks = (
         f"the largest R-hat is {max(item.rhat for item in parameters):.3f}, and the smallest effective sample "
         f"size is {min(item.ess for item in parameters):,.0f} of {counted(record.draws, 'draw')}"
     )
     return (
         finding,
+        *_of_groups(record),
+        *check.finding(record),
         "A fit describes one model. It gives no Bayes factor: to ask whether a term belongs, compare models.",
         f"The chains pass their checks: {checks}."
         if record.reliable
         else f"The draws are unreliable, so any of these figures could change: {checks}.",
     )
+
+
+def _of_groups(record: FitRecord) -> list[str]:
+    if not record.group_sds:
+        return []
+    sds = [f"{shortened(item.name, 44)} = {to_spread(item.mean, 10 * item.sd)}" for item in record.group_sds]
+    return [f"The group effects have the standard deviation{'s' if len(sds) > 1 else ''} {listed(sds)}."]
 
 
 def _of_sensitivity(record: SensitivityRecord) -> tuple[str, ...]:

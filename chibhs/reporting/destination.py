@@ -25,6 +25,8 @@ def _obstacle(path: Path, extensions: Sequence[str]) -> str | None:
         if path.is_dir():
             return "it is a directory. Name a file inside it"
         if extensions and path.suffix.lower() not in extensions:
+            if len(extensions) == 1:
+                return f"its extension must be {extensions[0]}"
             return f"the extension sets the format, and must be one of {', '.join(extensions)}"
         if not path.parent.is_dir():
             return f"there is no directory {str(path.parent)!r}"

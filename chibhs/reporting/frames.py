@@ -89,7 +89,9 @@ def as_csv(frame: pd.DataFrame) -> str:
     """Every digit is kept. Text is quoted, so that a semicolon in it cannot start a cell of its own."""
     if frame.index.name is not None:
         frame = frame.reset_index()
-    safe = frame.map(lambda cell: for_spreadsheet(cell) if isinstance(cell, str) else cell)
+    safe = frame.map(lambda cell: for_spreadsheet(cell) if isinstance(cell, str) else cell).rename(
+        columns=for_spreadsheet
+    )
     text = safe.to_csv(index=False, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
     # Excel reads UTF-8 only after a byte-order mark.
     return text if text.isascii() else "\ufeff" + text

@@ -9,6 +9,8 @@ import numpy as np
 
 from chibhs.estimators.result import Estimate
 from chibhs.reporting.columns import COLUMNS, public, values
+from chibhs.reporting.ttest import finished_test
+from chibhs.results.ranking import by_position
 from chibhs.results.records import (
     Averaged,
     EvidenceRecord,
@@ -20,6 +22,7 @@ from chibhs.results.records import (
     TableRecord,
 )
 from chibhs.results.verdict import verdict
+from chibhs.sampling.posterior.check import Statistic
 from chibhs.sampling.posterior.summary import Parameter
 
 Json = dict[str, Any]
@@ -76,7 +79,8 @@ def _findings(record: Record) -> Json:
         case EvidenceRecord(estimate=estimate):
             return {**_plain(estimate), **_plain(record.model), "ordinates": estimate.ordinates}
         case TableRecord():
-            return {"models": [row_json(row, record.seed) for row in record.rows], "interrupted": record.interrupted}
+            models = [row_json(row, record.seed) for row in record.rows]
+            return {**_ttest(record), "models": models, "interrupted": record.interrupted}
         case SearchRecord():
             return _search(record) | _findings(record.table)
         case FitRecord():
@@ -85,12 +89,21 @@ def _findings(record: Record) -> Json:
     return study | {"tables": [as_json(table) for table in record.tables]}
 
 
-def _attributes(record: Record, *names: str) -> Json:
+def _attributes(record: object, *names: str) -> Json:
     return {name: getattr(record, name) for name in names}
 
 
-def _by_name(items: Iterable[Parameter | Averaged]) -> Json:
+def _by_name(items: Iterable[Parameter | Averaged | Statistic]) -> Json:
     return {found.pop("name"): found for found in map(_plain, items)}
+
+
+def _ttest(table: TableRecord) -> Json:
+    if table.ttest is None:
+        return {}
+    ratio = by_position(table, 1, 0) if finished_test(table) else None
+    factor = {"log_bf10": ratio and ratio.log_value, "log_bf10_se": ratio and ratio.se}
+    stated = _attributes(table.ttest, "formula", "mu", "scale", "alternative")
+    return factor | stated | _attributes(table.ttest, "t", "df", "samples", "effect_size", "by_scale")
 
 
 def _search(record: SearchRecord) -> Json:
@@ -110,6 +123,9 @@ def _fit(record: FitRecord) -> Json:
     return {
         "coefficients": _by_name(record.coefficients),
         "parameters": _by_name(record.scalars),
+        "group_sds": _by_name(record.group_sds),
+        "effects": _by_name(record.effects),
+        "predictive_check": record.check and _by_name(record.check.statistics),
         "shrinkage": dict(zip(record.model.terms, record.shrinkage, strict=False)),
         **_attributes(record, "draws", "chains", "warmup", "thin", "sampler"),
     }

@@ -1,11 +1,14 @@
 """A summary as Markdown, as LaTeX, or as HTML for a notebook."""
 
 import html
+import re
 from collections.abc import Callable, Iterable
 
 from chibhs.reporting.blocks import Cells, Summary, Table
 from chibhs.reporting.columns import Column
-from chibhs.reporting.escaping import for_latex, for_markdown, visible
+from chibhs.reporting.escaping import for_latex, for_markdown, latex_needs, visible
+
+_MINUS = re.compile(r"-(?=[\d.]|inf)")
 
 
 def as_markdown(summary: Summary) -> str:
@@ -13,8 +16,9 @@ def as_markdown(summary: Summary) -> str:
 
 
 def as_latex(summary: Summary) -> str:
-    """A fragment to `\\input`, which needs no package."""
-    return _joined(summary, lambda text: rf"\noindent {for_latex(text)}", _latex_table)
+    """A fragment to `\\input`, which needs no package unless its first line says so."""
+    fragment = _joined(summary, lambda text: rf"\noindent {for_latex(text)}", _latex_table)
+    return latex_needs(fragment) + fragment
 
 
 def as_html(summary: Summary) -> str:
@@ -50,7 +54,7 @@ def _latex_table(cells: Cells) -> str:
         return " & ".join(row) + r" \\"
 
     header = line(for_latex(column.header) for column in cells)
-    rows = _rows(cells, lambda column, text: for_latex(text) if column.words else for_latex(text).replace("-", "$-$"))
+    rows = _rows(cells, lambda column, text: for_latex(text) if column.words else _MINUS.sub("$-$", for_latex(text)))
     sides = "".join("l" if column.words else "r" for column in cells)
     body = [r"\hline", header, r"\hline", *map(line, rows), r"\hline"]
     return "\n".join([rf"\noindent\begin{{tabular}}{{{sides}}}", *body, r"\end{tabular}"])

@@ -60,9 +60,14 @@ def probability_text(p: float, se: float = 0.0) -> str:
     return _fixed(p, decimals)
 
 
+def posterior_text(p: float, se: float) -> str:
+    """Always a bound in place of a certainty, which may be mere rounding."""
+    return probability_text(min(max(p, 1e-9), 1 - 1e-9), se)
+
+
 def probability_with_error(p: float, se: float) -> str:
-    """The error is left out where it is below the last digit shown. A certainty may be mere rounding."""
-    text = probability_text(min(max(p, 1e-9), 1 - 1e-9), se)
+    """The error is left out where it is below the last digit shown."""
+    text = posterior_text(p, se)
     return f"{text} ± {_fixed(se, _probability_places(se))}" if se > 0.0005 else text
 
 

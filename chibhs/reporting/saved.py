@@ -1,22 +1,28 @@
 """The saved form of a result: JSON with a format version.
 
-Every later release must open these files whole. A new field of a record therefore needs a default; any other
-change needs a new version and a migration here. tests/fixtures/saved holds a file of each kind and version.
+Every later release must open these files whole. If a release writes anything that the release before it cannot read,
+even one new field, it raises the version by one. A new field also needs a default, so that older files still open.
+tests/fixtures/saved holds a file of each kind and version.
 """
 
+import hashlib
 import json
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from chibhs.arrays import Floats
-from chibhs.codec import decode, encode
+from chibhs.codec import decode, decode_array, encode
+from chibhs.data.vetting import faults_of_coding
 from chibhs.errors import DataError
+from chibhs.reporting.check import READINGS
 from chibhs.reporting.json_output import strict_json
+from chibhs.reporting.ttest import RELATIONS
 from chibhs.results.records import (
     EvidenceRecord,
     FitRecord,
@@ -24,11 +30,13 @@ from chibhs.results.records import (
     SearchRecord,
     SensitivityRecord,
     TableRecord,
+    TTestRecord,
 )
+from chibhs.sampling.posterior.check import PredictiveCheck
+from chibhs.sampling.posterior.mixture import Mixture
 
 FORMAT = "chibhs-result"
-FORMAT_VERSION = 1
-MOST_SAVED_VALUES = 2_000_000
+FORMAT_VERSION = 2
 _KINDS: dict[str, type[Any]] = {
     "evidence": EvidenceRecord,
     "compare": TableRecord,
@@ -44,10 +52,7 @@ class Saved:
     provenance: Provenance
     sensitivity: SensitivityRecord | None = None
     draws: dict[str, Floats] | None = None
-
-
-def can_keep(draws: Mapping[str, Floats]) -> bool:
-    return sum(values.size for values in draws.values()) <= MOST_SAVED_VALUES
+    mixture: Mixture | None = None
 
 
 def dumps(saved: Saved, summary: Mapping[str, Any]) -> str:
@@ -57,15 +62,18 @@ def dumps(saved: Saved, summary: Mapping[str, Any]) -> str:
         "record": encode(saved.record),
         "provenance": encode(saved.provenance),
         "sensitivity": encode(saved.sensitivity),
-        "draws": saved.draws and {name: _listed(values) for name, values in saved.draws.items()},
+        "draws": saved.draws and {name: encode(values) for name, values in saved.draws.items()},
+        "mixture": encode(saved.mixture),
     }
     head = {"format": FORMAT, "format_version": FORMAT_VERSION, "kind": kind, **summary}
     lines = [f"{json.dumps(key)}: {strict_json(value)}" for key, value in head.items()]
-    return "{\n" + ",\n".join([*lines, f'"saved": {json.dumps(parts, allow_nan=False)}']) + "\n}\n"
+    lines += [f'"sha256": "{checksum(parts)}"', f'"saved": {json.dumps(parts, allow_nan=False, separators=(",", ":"))}']
+    return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
-def _listed(values: Floats) -> Any:
-    return values.tolist() if np.isfinite(values).all() else encode(values.tolist())
+def checksum(parts: object) -> str:
+    """Of the values, so that it outlasts new indentation, line ends or order of keys."""
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 
 
 def read_saved(path: str | os.PathLike[str]) -> Saved:
@@ -118,7 +126,23 @@ def _decoded(content: dict[str, Any]) -> Saved:
         raise DataError(fault)
     has_draws = isinstance(record, FitRecord) and parts.get("draws") is not None
     draws = _decoded_draws(parts["draws"], record) if has_draws else None
-    return Saved(record, decode(Provenance, parts.get("provenance")), study, draws)
+    provenance, mixture = decode(Provenance, parts.get("provenance")), _decoded_mixture(parts.get("mixture"))
+    has_checksum = version > 1 or "sha256" in content or "mixture" in parts
+    if has_checksum and content.get("sha256") != checksum(parts):
+        raise DataError("it has changed since it was saved, for its checksum does not match. Use the original file.")
+    return Saved(record, provenance, study, draws, mixture)
+
+
+def _decoded_mixture(stored: object) -> Mixture | None:
+    if stored is None:
+        return None
+    mixture = decode(Mixture, stored)
+    for predictor in mixture.predictors:
+        for fault in chain(faults_of_coding(predictor.coding), predictor.faults()):
+            raise DataError(f"{fault}.")
+    if not mixture.obstacle and not 0 < sum(predictor.weight for predictor in mixture.predictors) < np.inf:
+        raise DataError("its models have no weight to predict with.")
+    return mixture
 
 
 def _faults(record: object) -> Iterator[str]:
@@ -126,6 +150,8 @@ def _faults(record: object) -> Iterator[str]:
     if isinstance(record, TableRecord):
         if not record.rows:
             yield "a table has no rows."
+        if record.ttest is not None:
+            yield from _faults_of_test(record.ttest, record)
         for row in record.rows:
             if row.estimate is not None and None in (row.log_bayes_factor, row.probability):
                 yield "a row lacks its Bayes factor or probability."
@@ -142,6 +168,8 @@ def _faults(record: object) -> Iterator[str]:
     elif isinstance(record, FitRecord):
         if not record.coefficients or not 0 < record.chains <= record.draws or record.draws % record.chains:
             yield "the fit has no coefficients, or its draws do not divide into its chains."
+        if record.check is not None:
+            yield from _faults_of_check(record.check)
     elif isinstance(record, SensitivityRecord):
         if not 0 < len(record.tables) == len(record.multipliers) == len(record.winners):
             yield "the multipliers and their tables differ in number."
@@ -153,17 +181,34 @@ def _faults(record: object) -> Iterator[str]:
             yield from _faults(table)
 
 
+def _faults_of_check(check: PredictiveCheck) -> Iterator[str]:
+    if any(item.name not in READINGS for item in check.statistics):
+        yield "the predictive check has an unknown statistic."
+    numbers = [*map(astuple, check.bins), *(astuple(item)[1:] for item in check.statistics)]
+    if check.rows < 1 or len(check.bins) < (1 if check.kind == "binomial" else 2) or not np.isfinite(numbers).all():
+        yield "the predictive check is empty or out of range."
+
+
+def _faults_of_test(test: TTestRecord, table: TableRecord) -> Iterator[str]:
+    if sorted(row.position for row in table.rows) != [0, 1] or len(test.samples) not in (1, 2):
+        yield "a t-test needs two models, and one sample or two."
+    if test.alternative not in RELATIONS:
+        yield f"a t-test's alternative should be one of {', '.join(RELATIONS)}."
+    numbers = np.concatenate([astuple(test.effect_size), *map(astuple, test.densities), *map(astuple, test.by_scale)])
+    scales = [point.scale for point in test.by_scale]
+    if not (test.densities and np.isfinite(numbers).all() and min(scales, default=0) > 0):
+        yield "a curve of the t-test is empty or out of range."
+
+
 def _decoded_draws(stored: object, record: FitRecord) -> dict[str, Floats]:
     if not isinstance(stored, dict) or not {"intercept", "beta"} <= stored.keys():
         raise DataError("its draws lack 'intercept' or 'beta'.")
     widths = {"beta": (len(record.coefficients) - 1,), "lambda": (len(record.model.terms),)}
+    widths |= {"group_sd": (len(record.group_sds),), "effects": (len(record.effects),)}
     draws = {}
     for name, values in stored.items():
         shape = (record.draws, *widths.get(name, ()))
-        try:
-            draws[name] = np.array(values, dtype=np.float64)
-        except (ValueError, TypeError, OverflowError):
-            draws[name] = np.array(np.nan)
-        if draws[name].shape != shape or np.isnan(draws[name]).any():
+        draws[name] = decode_array(values, f"each draw of {name[:40]!r}")
+        if draws[name].shape != shape:
             raise DataError(f"the draws of {name[:40]!r} should be numbers, in the shape {shape}.")
     return draws

@@ -1,14 +1,15 @@
 """What is printed of each kind of result: in a terminal or a notebook, and as Markdown or LaTeX."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from chibhs.estimators.result import Diagnostics
-from chibhs.reporting import tables
+from chibhs.reporting import check, tables, ttest
 from chibhs.reporting.blocks import UNRELIABLE, Summary, Table
 from chibhs.reporting.caveats import caveats
 from chibhs.reporting.columns import shown
 from chibhs.reporting.conclusion import added_conclusion, doubts
-from chibhs.reporting.labels import counted, formula_text
+from chibhs.reporting.labels import counted, differing_fields, formula_text
 from chibhs.reporting.numbers import count_text, with_error
 from chibhs.results.records import (
     EvidenceRecord,
@@ -19,10 +20,12 @@ from chibhs.results.records import (
     SearchRecord,
     SensitivityRecord,
     TableRecord,
+    TTestRecord,
 )
 
 PRINTED_ROWS = 40
 _PRINTED_SUBSETS = 10
+_PRINTED_EFFECTS = 10
 
 
 def summary(record: Record, study: SensitivityRecord | None, most: int | None) -> Summary:
@@ -38,6 +41,10 @@ def _summary(record: Record, most: int | None) -> Summary:
     match record:
         case EvidenceRecord():
             return _evidence(record, most)
+        case TableRecord() if test := ttest.finished_test(record):
+            return _ttest(record, test, most)
+        case SearchRecord(is_anova=True):
+            return _anova(record, most)
         case TableRecord():
             return _comparison(record, most)
         case SearchRecord():
@@ -53,6 +60,10 @@ def _formula(label: str, formula: str, most: int | None) -> str:
 
 def _shared_settings(models: Sequence[ModelSummary]) -> str:
     settings = []
+    # A model ignores the prior of a term that it lacks, so the models still share that setting.
+    own = tuple(dict.fromkeys(spelling for model in models for spelling in model.term_priors))
+    if "term_priors" not in differing_fields(models):
+        models = [replace(model, term_priors=own) for model in models]
     for column in shown(ModelSummary):
         first, *others = {column.text(model) for model in models}
         if first and not others and column.key != "formula":
@@ -86,7 +97,9 @@ def _fit(record: FitRecord, most: int | None) -> Summary:
     return [
         f"Posterior from {counted(record.draws, 'draw')} in {counted(record.chains, 'chain')}{doubts(record)}",
         *_model_lines(record.model, record.seed, most),
-        tables.parameters(record.coefficients, record.scalars, most),
+        tables.parameters(record.coefficients, (*record.scalars, *record.group_sds), most),
+        *([tables.group_effects(record, most and _PRINTED_EFFECTS)] if record.effects else []),
+        *check.finding(record),
     ]
 
 
@@ -97,13 +110,46 @@ def _comparison(table: TableRecord, most: int | None) -> Summary:
     return [*blocks, *_table_lines(table), tables.ranking(table, most), *_methods(table.rows[:most]), *caveats(table)]
 
 
+def _ttest(table: TableRecord, test: TTestRecord, most: int | None) -> Summary:
+    methods = " and ".join(dict.fromkeys(row.estimate.method for row in table.rows if row.estimate))
+    return [
+        _formula(ttest.title(test) + doubts(table), test.formula, most),
+        *ttest.finding(table),
+        ttest.samples(test),
+        *ttest.hypotheses(test),
+        ttest.effect_size(test),
+        ttest.robustness(test),
+        f"Method: {methods}. Seed {table.seed}.",
+    ]
+
+
+def _anova(record: SearchRecord, most: int | None) -> Summary:
+    return [
+        _formula(f"Bayesian ANOVA{doubts(record.table)}", record.formula, most),
+        tables.effects(record, most),
+        *caveats(record),
+        *_best_models(record.table, most),
+        f"{_extent(record)}, all equally likely before the data.",
+        *_table_lines(record.table),
+    ]
+
+
+def _extent(record: SearchRecord) -> str:
+    text = f"Search by {record.strategy} of {count_text(record.log10_space_size)} models"
+    return f"{text}; the chain visited {record.models_visited:,}" if record.strategy == "chain" else text
+
+
+def _best_models(table: TableRecord, most: int | None) -> Summary:
+    if not table.rows:
+        return []
+    best = most and _PRINTED_SUBSETS
+    return [tables.ranking(table, best, "Best models", with_priors=False), *_methods(table.rows[:best])]
+
+
 def _search(record: SearchRecord, most: int | None) -> Summary:
     table = record.table
-    heading = f"Search by {record.strategy} of {count_text(record.log10_space_size)} models"
-    if record.strategy == "chain":
-        heading += f"; the chain visited {record.models_visited:,}"
     blocks: list[str | Table] = [
-        heading + doubts(table),
+        _extent(record) + doubts(table),
         _formula("Terms", record.formula, most),
         f"Model prior: {record.model_prior}",
         *_table_lines(table),
@@ -113,10 +159,7 @@ def _search(record: SearchRecord, most: int | None) -> Summary:
     ]
     if len(record.families) > 1:
         blocks.append(tables.families(record))
-    if table.rows:
-        best = most and _PRINTED_SUBSETS
-        blocks += [tables.ranking(table, best, "Best models", with_priors=False), *_methods(table.rows[:best])]
-    return blocks
+    return [*blocks, *_best_models(table, most)]
 
 
 def _methods(rows: Sequence[Row]) -> list[str]:

@@ -1,5 +1,6 @@
 """The tables that are shown of a result, printed or on its page. `most` limits the rows, and None keeps all."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import TypeVar
@@ -10,10 +11,11 @@ from chibhs.reporting.caveats import prior_only_terms
 from chibhs.reporting.columns import Column, shown
 from chibhs.reporting.labels import LONGEST_FORMULA, differing_fields, formula_text, labels_by_position, model_labels
 from chibhs.reporting.numbers import with_error
-from chibhs.results.ranking import bayes_factor, evidence_ratio, grade
+from chibhs.results.ranking import bayes_factor, evidence_ratio, grade, strength
 from chibhs.results.records import (
     Averaged,
     FamilyShare,
+    FitRecord,
     Inclusion,
     ModelSummary,
     Row,
@@ -31,6 +33,7 @@ _DIAGNOSTICS_KEY = (
     "Overlap is near 1 when the two distributions in a ratio are alike, and near 0 when they are not."
 )
 _PARETO_KEY = "A Pareto k above 0.7 means that the weights have too heavy a tail for their mean to be trusted."
+_QMC_KEY = "The method qmc is quasi-Monte Carlo integration over the scales, and its draws are points of a lattice."
 _MODEL = Column("model", "model", words=True)
 _MULTIPLIER = Column("multiplier", "multiplier")
 
@@ -41,21 +44,25 @@ def _cells(kind: type, records: Sequence[object], without: Iterable[str] = ()) -
     return {column: texts for column, texts in cells.items() if any(texts)}
 
 
+def plain(kind: type, records: Sequence[object], caption: str) -> Table:
+    return Table(_cells(kind, records), caption=caption)
+
+
 def _only(cells: Cells, *headers: str) -> Cells:
     return {column: texts for column, texts in cells.items() if column.header in headers}
 
 
-def _strongest(items: Sequence[Item], strength: Callable[[Item], float], most: int | None) -> list[Item]:
+def _strongest(items: Sequence[Item], weight: Callable[[Item], float], most: int | None) -> list[Item]:
     """As many items as there is room for, in their own order."""
-    ranked = sorted(range(len(items)), key=lambda index: -strength(items[index]))
+    ranked = sorted(range(len(items)), key=lambda index: -weight(items[index]))
     return [items[index] for index in sorted(ranked[:most])]
 
 
-def left_out(kept: int, total: int, which: str = "first {}", noun: str = "") -> str:
+def left_out(kept: int, total: int, which: str = "first {}", noun: str = "", frames: str = "Frames") -> str:
     if kept >= total:
         return ""
     whole = f"{total:,} {noun}".strip()
-    return f"These are the {which.format(f'{kept:,}')} of {whole}. Frames and JSON have them all."
+    return f"These are the {which.format(f'{kept:,}')} of {whole}. {frames} and JSON have them all."
 
 
 def _flags(row: Row) -> list[Flag]:
@@ -87,9 +94,12 @@ def ranking(table: TableRecord, most: int | None, title: str = "", with_priors: 
 def _checks(estimates: Sequence[Estimate | None]) -> tuple[Cells, str]:
     """The diagnostics, and what they mean."""
     cells = _cells(Diagnostics, [estimate and estimate.diagnostics for estimate in estimates])
+    keys = [_DIAGNOSTICS_KEY] if cells else []
     if _only(cells, "Pareto k"):
-        return cells, f"{_DIAGNOSTICS_KEY} {_PARETO_KEY}"
-    return cells, _DIAGNOSTICS_KEY if cells else ""
+        keys.append(_PARETO_KEY)
+    if any(estimate and estimate.method == "qmc" for estimate in estimates):
+        keys.append(_QMC_KEY)
+    return cells, " ".join(keys)
 
 
 def diagnostics(table: TableRecord, most: int | None) -> Table:
@@ -166,6 +176,38 @@ def terms(record: SearchRecord, inclusion: Sequence[Inclusion], most: int | None
     )
 
 
+def effects(record: SearchRecord, most: int | None) -> Table:
+    """An ANOVA's terms, with the best supported first. A chain leaves the surest ones without a factor."""
+
+    def support(item: Inclusion) -> tuple[bool, float]:
+        value = item.matched_log_bayes_factor
+        return not item.forced, math.copysign(math.inf, item.probability - 0.5) if value is None else value
+
+    kept = sorted(record.inclusion, key=support, reverse=True)[:most]
+    columns = {column.header: column for column in shown(Inclusion)}
+    cells = {
+        replace(columns[header], header=short, derived=short == "log BF"): [columns[header].text(item) for item in kept]
+        for header, short in (("term", "effect"), ("matched BF", "BF"), ("matched log BF", "log BF"))
+    }
+    cells[Column("evidence", "evidence")] = [_evidence_text(item) for item in kept]
+    chance = columns["probability"]
+    cells[chance] = ["" if item.forced else chance.text(item) for item in kept]
+    caption = (
+        "BF is the matched Bayes factor: the models with an effect, against the same models without it. The evidence "
+        "is graded on Kass and Raftery's scale. The probability is that of all the models that hold the effect."
+    )
+    if any(":" in item.term for item in kept):
+        caption += " An interaction brings its main effects with it, which raises their probability but not their BF."
+    title = "Effects" if record.table.reliable else "Effects (unreliable)"
+    return Table(cells, title, caption, left_out=left_out(len(kept), len(record.inclusion), noun="effects"))
+
+
+def _evidence_text(item: Inclusion) -> str:
+    if (value := item.matched_log_bayes_factor) is None:
+        return "always in" if item.forced else "unresolved"
+    return f"{grade(value)} {'for' if value > 0 else 'against'}" if strength(value) else "bare mention"
+
+
 def families(record: SearchRecord) -> Table:
     shares = sorted(record.families, key=lambda share: -share.probability)
     return Table(_cells(FamilyShare, shares), "Priors and likelihoods", "Each probability is a total over all subsets.")
@@ -188,6 +230,13 @@ def parameters(
         caption = "ESS is the effective sample size, and R-hat is near 1 when the chains agree."
     hidden = left_out(len(kept), len(slopes), "{} that lie most SDs from 0,", "slopes")
     return Table(_cells(type(items[0]), items), title, caption, left_out=hidden, open_rows=31)
+
+
+def group_effects(record: FitRecord, most: int | None) -> Table:
+    kept = _strongest(record.effects, clarity, most)
+    hidden = left_out(len(kept), len(record.effects), "{} that lie most SDs from 0,", "effects", "group_effects()")
+    caption = "Each is what one level adds to the intercept (1) or to a slope."
+    return Table(_cells(Parameter, kept), "Group effects", caption, left_out=hidden, open_rows=10)
 
 
 def scales(record: SensitivityRecord, most: int | None) -> Table:

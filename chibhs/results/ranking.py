@@ -58,6 +58,12 @@ def bayes_factor(table: TableRecord, first: int, second: int) -> EvidenceRatio:
     return evidence_ratio(estimate_of(table.rows[first]), estimate_of(table.rows[second]))
 
 
+def by_position(table: TableRecord, first: int, second: int) -> EvidenceRatio:
+    """As `bayes_factor`, for models that are named by their places in the order asked for."""
+    ranks = {row.position: rank for rank, row in enumerate(table.rows)}
+    return bayes_factor(table, ranks[first], ranks[second])
+
+
 def estimate_of(row: Row) -> Estimate:
     if row.estimate is None:
         raise ModelError(f"{row.model.formula!r} has no evidence, and so no Bayes factor. {row.failure}")
@@ -91,3 +97,8 @@ def strength(log_bayes_factor: float) -> int:
 
 def grade(log_bayes_factor: float) -> str:
     return GRADES[strength(log_bayes_factor)]
+
+
+def graded(log_bayes_factor: float) -> str:
+    """To follow "that is", as in "strong evidence"."""
+    return f"{grade(log_bayes_factor)} evidence" if strength(log_bayes_factor) else grade(log_bayes_factor)

@@ -1,11 +1,12 @@
 """What each job finds, as plain immutable values: all that its text, figures, report and saved file need."""
 
 import math
-from dataclasses import dataclass
-from typing import Self, TypeAlias
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeAlias
 
 from chibhs.estimators.result import Estimate
 from chibhs.model.model import Model
+from chibhs.sampling.posterior.check import PredictiveCheck
 from chibhs.sampling.posterior.summary import Parameter
 
 
@@ -24,10 +25,15 @@ class ModelSummary:
     terms: tuple[str, ...]
     n: int
     p: int
+    groups: str | None = None
+    term_priors: tuple[str, ...] = ()
+    weights: str | None = None
+    success: str | None = None
 
     @classmethod
     def of(cls, model: Model) -> Self:
-        design = model.design
+        design, response = model.design, model.design.response
+        has_labels = model.likelihood.kind == "binomial" and response.is_text
         return cls(
             formula=design.formula,
             prior=str(model.prior),
@@ -40,6 +46,10 @@ class ModelSummary:
             terms=tuple(term.name for term in design.terms),
             n=int(design.n),
             p=int(design.p),
+            groups=None if model.group_prior is None else str(model.group_prior),
+            term_priors=model.own_spellings,
+            weights=design.weights_name,
+            success=response.labels[-1] if has_labels else None,
         )
 
 
@@ -72,6 +82,57 @@ class Row:
 
 
 @dataclass(frozen=True)
+class Sample:
+    """One group of a t-test. A single value has no `sd`."""
+
+    name: str
+    n: int
+    mean: float
+    sd: float | None
+
+
+@dataclass(frozen=True)
+class EffectSize:
+    """The posterior median, and the central 95% interval."""
+
+    median: float
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True)
+class DensityPoint:
+    effect_size: float
+    prior: float
+    posterior: float
+
+
+@dataclass(frozen=True)
+class ScalePoint:
+    """The Bayes factor is for the alternative over the null."""
+
+    scale: float
+    log_bayes_factor: float
+
+
+@dataclass(frozen=True)
+class TTestRecord:
+    """What a t-test adds to the table of its null, at position 0, and its alternative. Posteriors are under that."""
+
+    formula: str
+    response: str
+    mu: float
+    scale: float
+    alternative: str
+    samples: tuple[Sample, ...]
+    t: float
+    df: int
+    effect_size: EffectSize
+    densities: tuple[DensityPoint, ...]
+    by_scale: tuple[ScalePoint, ...]
+
+
+@dataclass(frozen=True)
 class TableRecord:
     """Rows with the best first and failed ones last. `interrupted` means that Ctrl-C left some unfinished."""
 
@@ -81,6 +142,7 @@ class TableRecord:
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     interrupted: bool = False
+    ttest: TTestRecord | None = None
 
     @property
     def models(self) -> list[ModelSummary]:
@@ -151,6 +213,7 @@ class SearchRecord:
     median_model: str
     coefficients: tuple[Averaged, ...]
     families: tuple[FamilyShare, ...]
+    is_anova: bool = False
 
 
 @dataclass(frozen=True)
@@ -170,6 +233,9 @@ class FitRecord:
     reliable: bool
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    group_sds: tuple[Parameter, ...] = ()
+    effects: tuple[Parameter, ...] = ()
+    check: PredictiveCheck | None = None
 
 
 @dataclass(frozen=True)
@@ -201,6 +267,12 @@ class SensitivityRecord:
 
 
 Record: TypeAlias = EvidenceRecord | TableRecord | SearchRecord | FitRecord | SensitivityRecord
+
+
+def with_note(record: Any, note: str) -> Any:
+    if isinstance(record, SearchRecord):
+        return replace(record, table=with_note(record.table, note))
+    return record if note in record.notes else replace(record, notes=(*record.notes, note))
 
 
 @dataclass(frozen=True)

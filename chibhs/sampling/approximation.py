@@ -27,7 +27,7 @@ def row_information(problem: Problem, state: State) -> Floats:
     """Each row's information on eta / sigma, over the chains. Any continuous likelihood's is taken as 1."""
     if problem.model.noise is not None:
         return np.ones(problem.n)
-    mean: Floats = information(problem, problem.eta(state.coefficients), state.dispersion[:, None]).mean(axis=0)
+    mean: Floats = information(problem, problem.eta(state.linear), state.dispersion[:, None]).mean(axis=0)
     return np.maximum(mean, 0)
 
 
@@ -43,14 +43,14 @@ def fit_to_draws(problem: Problem, draws: State) -> Quadratic:
 
     Only the central draws are used: under separation the others are so far out that they would decide the fit.
     """
-    centre = np.median(draws.coefficients, axis=0)
-    reference, step = problem.eta(centre), max(1, _CHUNK_VALUES // problem.n)
+    centre = np.median(draws.linear, axis=0, keepdims=True)
+    reference, step = problem.eta(centre)[0], max(1, _CHUNK_VALUES // problem.n)
     batches = [draws.select(slice(start, start + step)) for start in range(0, draws.chains, step)]
-    distances = [np.linalg.norm(problem.eta(batch.coefficients) - reference, axis=1) for batch in batches]
+    distances = [np.linalg.norm(problem.eta(batch.linear) - reference, axis=1) for batch in batches]
     reach, sums, count = _REACH_IN_MEDIANS * np.median(np.concatenate(distances)), np.zeros((4, problem.n)), 0
     for batch, distance in zip(batches, distances, strict=True):
         state = batch.select(distance <= reach)
-        eta = problem.eta(state.coefficients)
+        eta = problem.eta(state.linear)
         score = problem.likelihood.score(problem.observed, eta, state.dispersion[:, None])
         score *= problem.noise_variance(state)[:, None]
         eta -= reference
@@ -65,13 +65,12 @@ def _from_rows(problem: Problem, eta: Floats, score: Floats, weights: Floats, no
     # A row with no curvature, or the wrong sign of it, still has a slope, which needs a weight to carry it.
     # The weight falls with that slope, or a row that the fit has left far behind would still pin it.
     least = 1e-5 * np.minimum(np.abs(weights).mean(), score**2 / noise_variance) + 1e-20
-    root = np.sqrt(np.maximum(weights, least))
-    response = root * (eta - problem.eta_at_origin) + score / root
-    return Quadratic.compressed(root[:, None] * problem.columns.matrix, response)
+    weights = np.maximum(weights, least)
+    return problem.fixed_quadratic(eta - problem.eta_at_origin + score / weights, weights)
 
 
 def remainder(problem: Problem, approximation: Quadratic, state: State, log_likelihood: Floats | None = None) -> Floats:
     """The log likelihood, which the caller may know already, less the log of the approximation."""
     if log_likelihood is None:
         log_likelihood = problem.log_likelihood(state)
-    return log_likelihood + approximation(state.coefficients) / (2 * problem.noise_variance(state))
+    return log_likelihood + approximation(state.linear) / (2 * problem.noise_variance(state))

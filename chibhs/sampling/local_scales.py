@@ -28,6 +28,10 @@ class LocalScales:
     def __bool__(self) -> bool:
         return bool(self._groups)
 
+    @property
+    def typical(self) -> Floats:
+        return np.array([1.0 if law is None else law.typical for law in self._laws])
+
     def of(self, terms: Ints) -> "LocalScales":
         return LocalScales([self._laws[term] for term in terms], self._widths[terms])
 

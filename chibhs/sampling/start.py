@@ -9,7 +9,7 @@ from chibhs.sampling.approximation import expand_at
 from chibhs.sampling.modes.survey import Candidate
 from chibhs.sampling.moves.dispersion import log_posterior_of_log_size
 from chibhs.sampling.moves.scales import ScaleUpdate
-from chibhs.sampling.problem import Problem, State
+from chibhs.sampling.problem import Pins, Problem, State
 from chibhs.sampling.tuning import Tuning
 
 # By how much an augmented chain may be slowed before Metropolis moves join it, and before they replace it.
@@ -24,6 +24,8 @@ def start_apart(rng: np.random.Generator, problem: Problem, tuning: Tuning, incl
     state = problem.blank_state(len(included))._replace(included=included)
     if problem.r_squared_form is not None:
         return state
+    if problem.groups:
+        state = _spread_group_scales(rng, problem, state)
     if problem.model.noise is None:
         return _start_discrete(rng, problem, tuning, state)
     variance = (problem.response_variance or 1.0) * np.exp(rng.uniform(-2, 0.5, state.chains))
@@ -31,9 +33,12 @@ def start_apart(rng: np.random.Generator, problem: Problem, tuning: Tuning, incl
     return _with_coefficients(rng, problem, problem.unweighted_squares, state)
 
 
-def start_at(rng: np.random.Generator, problem: Problem, tuning: Tuning, candidate: Candidate, chains: int) -> State:
+def start_at(rng: np.random.Generator, problem: Problem, tuning: Tuning, candidate: Candidate, like: State) -> State:
+    """As many chains as `like` has, with the group effects and scales of its first."""
     scales, dispersion, quadratic = candidate
-    state = problem.blank_state(1)._replace(dispersion=np.array([dispersion]))
+    state = problem.blank_state(1)._replace(
+        dispersion=np.array([dispersion]), effects=like.effects[:1], group_variance=like.group_variance[:1]
+    )
     if problem.global_scale is not None:
         shared = scales[problem.shares_global]
         typical = np.median(shared) if problem.model.prior.has_cauchy_local_scale else np.sqrt(np.mean(shared**2))
@@ -44,13 +49,22 @@ def start_at(rng: np.random.Generator, problem: Problem, tuning: Tuning, candida
     state = state._replace(local_variance=local_variance, included=included[None])
     if problem.model.noise is None:
         state, quadratic = _climb(problem, quadratic, state)
-        _choose_update(problem, tuning, state, quadratic, problem.eta(state.coefficients)[0])
-    return _with_coefficients(rng, problem, quadratic, state.select(np.zeros(chains, dtype=np.intp)))
+        _choose_update(problem, tuning, state, quadratic, problem.eta(state.linear)[0])
+    return _with_coefficients(rng, problem, quadratic, state.select(np.zeros(like.chains, dtype=np.intp)))
 
 
 def _with_coefficients(rng: np.random.Generator | None, problem: Problem, quadratic: Quadratic, state: State) -> State:
     conditional = problem.condition(quadratic, problem.precision(state), state)
-    return state._replace(coefficients=conditional.draw(rng, np.sqrt(problem.noise_variance(state)), np.zeros(0)))
+    return state.with_linear(conditional.draw(rng, np.sqrt(problem.noise_variance(state)), np.zeros(0)))
+
+
+def _spread_group_scales(rng: np.random.Generator, problem: Problem, state: State) -> State:
+    """From the prior's own scale, where that is small, to effects that are larger than the noise."""
+    low = np.minimum(problem.groups.typical, 0.2)
+    high = np.full(len(low), 2.0)
+    if problem.groups.has_intercept and problem.model.noise is not None and problem.response_variance:
+        high[-1] += np.abs(np.mean(problem.observed.y - problem.eta_at_origin)) / np.sqrt(problem.response_variance)
+    return state._replace(group_variance=np.exp(2 * rng.uniform(np.log(low), np.log(high), (state.chains, len(low)))))
 
 
 def _information(problem: Problem, quadratic: Quadratic) -> Floats:
@@ -80,17 +94,17 @@ def _spread_scales(rng: np.random.Generator, problem: Problem, quadratic: Quadra
 def _start_discrete(rng: np.random.Generator, problem: Problem, tuning: Tuning, state: State) -> State:
     """Damped Newton steps towards the chains' mean eta, with the scales sampled on the way."""
     eta, size = problem.likelihood.initial_eta(problem.observed), problem.likelihood.fixed_dispersion or 1.0
-    quadratic, update_scales = expand_at(problem, eta, size), ScaleUpdate(problem, problem.has_global)
+    quadratic, update_scales = expand_at(problem, eta, size), ScaleUpdate(problem, Pins())
     state = _spread_scales(rng, problem, quadratic, state._replace(dispersion=np.full(state.chains, size)))
     for iteration in range(_NEWTON_STEPS):
         conditional = problem.condition(quadratic, problem.precision(state), state)
         mean, drawn = (conditional.draw(noise, np.ones(state.chains), np.zeros(0)) for noise in (None, rng))
-        state = update_scales(rng, state._replace(coefficients=drawn))
+        state = update_scales(rng, state.with_linear(drawn))
         centre = mean.mean(axis=0, keepdims=True)
         change = problem.eta(centre)[0] - eta
         eta = eta + np.clip(change, -2, 1)
         if problem.has_dispersion and iteration % 3 == 1:
-            size = _best_size(problem, state.select(slice(1))._replace(coefficients=centre), size)
+            size = _best_size(problem, state.select(slice(1)).with_linear(centre), size)
             state = state._replace(dispersion=np.full(state.chains, size))
         quadratic = expand_at(problem, eta, size)
         if iteration >= (7 if problem.has_dispersion else 3) and np.mean(change**2) < 0.01:
@@ -103,13 +117,15 @@ def _climb(problem: Problem, quadratic: Quadratic, state: State) -> tuple[State,
     """Newton's method with a line search, for the coefficients of one chain whose scales are fixed."""
     trials = np.zeros(len(_STEP_LENGTHS), dtype=np.intp)
     for _ in range(_CLIMBING_STEPS):
-        change = _with_coefficients(None, problem, quadratic, state).coefficients - state.coefficients
-        tried = state.select(trials)._replace(coefficients=state.coefficients + _STEP_LENGTHS[:, None] * change)
+        change = _with_coefficients(None, problem, quadratic, state).linear - state.linear
+        tried = state.select(trials).with_linear(state.linear + _STEP_LENGTHS[:, None] * change)
         heights = problem.log_likelihood(tried) - np.vecdot(problem.precision(state), tried.coefficients**2) / 2
+        if terms := problem.groups.terms:
+            heights -= (problem.group_energy(tried) / tried.group_variance)[:, :terms].sum(axis=1) / 2
         state = tried.select(heights.argmax(keepdims=True))
         if problem.has_dispersion:
             state = state._replace(dispersion=np.array([_best_size(problem, state, state.dispersion[0])]))
-        quadratic = expand_at(problem, problem.eta(state.coefficients)[0], state.dispersion[0])
+        quadratic = expand_at(problem, problem.eta(state.linear)[0], state.dispersion[0])
     return state, quadratic
 
 
@@ -144,6 +160,6 @@ def _augmentation_slowdown(problem: Problem, state: State, quadratic: Quadratic,
     if np.isinf(weights).any():
         return np.inf
     precision = np.median(problem.precision(state), axis=0, keepdims=True)
-    given_latents = Quadratic(problem.columns, np.ones((1, problem.n)), weights)
-    marginal, conditional = (condition(form, precision).variances() for form in (quadratic, given_latents))
+    forms = (quadratic, problem.quadratic(np.ones((1, problem.n)), weights))
+    marginal, conditional = (condition(problem.dense_form(form, state), precision).variances() for form in forms)
     return float((marginal / conditional).max())

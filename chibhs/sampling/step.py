@@ -79,5 +79,5 @@ class Step:
     def draw(self, noise: np.random.Generator | Floats | None, last: Floats | None = None) -> "Step":
         """With new coefficients, or their mean if there is no `noise`. The last ones are `last`."""
         noise_sd = np.sqrt(self.target.problem.noise_variance(self.state))
-        coefficients = self.conditional.draw(noise, noise_sd, np.zeros(0) if last is None else last)
-        return self.with_state(self.state._replace(coefficients=coefficients))
+        linear = self.conditional.draw(noise, noise_sd, np.zeros(0) if last is None else last)
+        return self.with_state(self.state.with_linear(linear))

@@ -9,11 +9,17 @@ import copy
 import numpy as np
 
 from chibhs.sampling.moves.base import CollapsedMove, Move
-from chibhs.sampling.moves.coefficients import CoefficientUpdate, ExactUpdate, MetropolisUpdate, RSquaredUpdate
+from chibhs.sampling.moves.coefficients import (
+    CoefficientUpdate,
+    ExactUpdate,
+    MetropolisUpdate,
+    RestrictedUpdate,
+    RSquaredUpdate,
+)
 from chibhs.sampling.moves.dispersion import SizeStep
 from chibhs.sampling.moves.focus import Focus
 from chibhs.sampling.moves.leaps import LargeRivalSwap, ModeJump, RivalSwap, SignalLeap
-from chibhs.sampling.moves.scales import GlobalStep, NullsFollow, ScaleUpdate, Trade
+from chibhs.sampling.moves.scales import GlobalStep, GroupStep, GroupSwap, LocalStep, NullsFollow, ScaleUpdate, Trade
 from chibhs.sampling.moves.stretch import Stretch
 from chibhs.sampling.problem import Pins, Problem, State
 from chibhs.sampling.step import Step
@@ -44,7 +50,9 @@ class Sweep:
             self.moves: list[Move] = []
             self.updates: list[CoefficientUpdate] = [RSquaredUpdate(problem, self.pins, self._collapsed_moves(True))]
             return
-        if tuning.augments:
+        if tuning.augments and problem.region is not None:
+            self.exact = RestrictedUpdate(problem, self.pins, self._collapsed_moves(False))
+        elif tuning.augments:
             self.exact = ExactUpdate(problem, self.pins, self._collapsed_moves(True), tuning.extra_moves)
         if tuning.approximation is not None:
             self.metropolis = MetropolisUpdate(problem, self.pins, self._collapsed_moves(False), tuning.approximation)
@@ -77,11 +85,13 @@ class Sweep:
             moves.append(ModeJump(tuning.proposal.given(pins)))
         if problem.has_dispersion and problem.model.noise is None and not pins.dispersion:
             moves.append(SizeStep(problem, tuning.size_walk))
-        moves.append(ScaleUpdate(problem, self._moves_global))
+        moves.append(ScaleUpdate(problem, pins))
         if not tuning.extra_moves:
             return moves
         if self._moves_global and problem.model.prior.local_scale is not None and not self._nulls_follow:
             moves.append(Trade(problem, tuning.trade_walk))
+        if problem.region is not None:
+            return moves
         if (loose := tuning.survey.loose) is not None:
             moves += [Stretch(problem, loose.quadratic, pins, loose.terms)] * _LOOSE_STRETCHES
         elif tuning.may_separate and self.metropolis is None and not problem.has_indicators:
@@ -107,7 +117,25 @@ class Sweep:
             moves += _repeated(SignalLeap(problem, needs), len(needs))
         if tuning.refresh is not None and is_exact:
             return self._in_turns(moves, tuning.refresh)
-        return moves + self._global_steps(is_exact)
+        return moves + self._local_steps() + self._global_steps(is_exact) + self._group_steps()
+
+    def _local_steps(self) -> list[CollapsedMove]:
+        problem = self.problem
+        if problem.region is None:
+            return []
+        is_bounded = problem.sum_by_term(np.abs(problem.region.contrasts[:, :-1])).any(axis=0)
+        choices = (np.flatnonzero(problem.local.exist & side) for side in (is_bounded, ~is_bounded))
+        return [
+            move for terms in choices if len(terms) for move in _repeated(LocalStep(problem, terms), 2 * len(terms))
+        ]
+
+    def _group_steps(self) -> list[CollapsedMove]:
+        """They come last, so that the other moves share one elimination of the effects."""
+        problem, walks = self.problem, self.tuning.group_walks
+        free = [index for index in range(len(walks)) if index not in self.pins.group_scales]
+        steps: list[CollapsedMove] = [GroupStep(problem, index, walks[index]) for index in free]
+        pairs = np.array([pair for pair in problem.groups.rivals if set(pair) <= set(free)])
+        return steps + _repeated(GroupSwap(problem, pairs), len(pairs)) if len(pairs) else steps
 
     def _in_turns(self, moves: list[CollapsedMove], refresh: CollapsedMove) -> list[CollapsedMove]:
         """The local scales and tau hold each other back, so short turns take both further than one long turn."""

@@ -40,7 +40,8 @@ class Tuning:
         self.global_walk = RandomWalk(2 / terms**0.4)
         self.trade_walk = RandomWalk(2 / terms**0.5)
         self.size_walk = RandomWalk(4 / problem.n**0.5)
-        law = problem.model.prior.local_scale if problem.global_scale is not None else None
+        self.group_walks = [RandomWalk(3 / width**0.4) for width in problem.groups.widths.tolist()]
+        law = problem.model.prior.local_scale if problem.global_scale is not None and problem.is_dense else None
         self.shortlist = Shortlist(problem, law) if extra_moves and law is not None and law.cauchy_tailed else None
         self.survey = Survey()
         # With a component for each mode that matters, where there are several.
@@ -53,14 +54,14 @@ class Tuning:
         return Tuning(self._problem, self.extra_moves, self.indicator_moves, self.refresh)
 
     def for_gaussian(self) -> "Tuning":
-        """For the same priors under a sum of squares: without what was learnt of the likelihood."""
+        """For the same priors under a sum of squares: without what was learnt of the likelihood and the groups."""
         tuning = copy.copy(self)
         tuning.augments, tuning.approximation, tuning.may_separate = True, None, False
-        tuning.survey, tuning.proposal = replace(self.survey, loose=None), None
+        tuning.survey, tuning.proposal, tuning.group_walks = replace(self.survey, loose=None), None, []
         return tuning
 
     def freeze(self) -> None:
         if self.shortlist is not None:
             self.shortlist.frozen = True
-        for walk in (self.global_walk, self.trade_walk, self.size_walk):
+        for walk in (self.global_walk, self.trade_walk, self.size_walk, *self.group_walks):
             walk.frozen = True

@@ -112,7 +112,7 @@ def _share_out(
     groups = [(tuning, state.select(np.arange(count) % state.chains))]
     for candidate in candidates:
         own = tuning.anew()
-        start = start_at(rng, problem, own, candidate, count)
+        start = start_at(rng, problem, own, candidate, groups[0][1])
         groups.append((own, _settle(rng, problem, own, start, _SETTLING_SWEEPS, proceed, is_near=True)))
     if len(problem.widths) > _MOST_TERMS_TO_WEIGH:
         # Chains that are left in different modes will disagree, which marks the result.
@@ -159,6 +159,11 @@ def _meet(mode: _Mode, other: _Mode) -> bool:
 def require_noise_left(problem: Problem, state: State) -> None:
     """Refuse a chain whose sigma has fallen to rounding error: it has found a fit that makes the evidence infinite."""
     noise = problem.model.noise
+    if (state.group_variance[:, : problem.groups.terms] > problem.largest_group_variance).all(axis=0).any():
+        raise ModelError(
+            "The group effects fit the response exactly, or to within a millionth of their own size, so the evidence "
+            f"is infinite or cannot be calculated. Leave out any copy of the response. Otherwise: {NOISE_REMEDY}"
+        )
     if noise is None or not noise.reaches_zero or problem.r_squared_form is not None:
         return
     if state.dispersion.min() < 1e-26 * problem.response_variance:

@@ -7,12 +7,14 @@ import numpy as np
 
 from chibhs.arrays import Floats
 from chibhs.errors import ModelError, require_whole
+from chibhs.estimators.collapsed import collapsed_draws, suits_cubature
 from chibhs.model.model import Model
-from chibhs.sampling.environment import random_stream
+from chibhs.sampling.environment import one_blas_thread, random_stream
 from chibhs.sampling.options import FitOptions
 from chibhs.sampling.posterior.diagnostics import effective_sample_size, rank_normalize
 from chibhs.sampling.posterior.draws import Draws, sample_posterior
 from chibhs.sampling.posterior.summary import LEAST_ESS
+from chibhs.sampling.problem import Problem
 from chibhs.variates.systematic import systematic_sample
 
 # Each model needs a warm-up of its own, which fewer draws than this do not repay.
@@ -38,10 +40,20 @@ def draw_mixture(
     models, weights = _merged(models_and_weights)
     weights = thin_weights(random_stream(seed, "mixture"), weights, _FEWEST_DRAWS / draws)
     return [
-        (sample_posterior(model, FitOptions(seed, _CHAINS * math.ceil(draws * weight / _CHAINS))), weight)
+        (_draws_of(model, seed, _CHAINS * math.ceil(draws * weight / _CHAINS)), weight)
         for model, weight in zip(models, weights.tolist(), strict=True)
         if weight > 0
     ]
+
+
+def _draws_of(model: Model, seed: int, count: int) -> Draws:
+    """A chain's warm-up would be nearly all of the work for a model that cubature serves."""
+    if model.r_squared_form is None and suits_cubature(model):
+        with one_blas_thread():
+            state = collapsed_draws(random_stream(seed, model.identity, "draws"), problem := Problem(model), count)
+        if state is not None:
+            return Draws.of(problem, 1, state, ())
+    return sample_posterior(model, FitOptions(seed, count))
 
 
 def mixture_doubts(parts: Sequence[tuple[Draws, float]]) -> list[str]:
@@ -60,7 +72,7 @@ def mixture_doubts(parts: Sequence[tuple[Draws, float]]) -> list[str]:
 
 def _fewest_effective_draws(draws: Draws) -> float:
     """Over the coefficients and the dispersion. Under a g-prior the draws are independent."""
-    if draws.g is not None:
+    if draws.g is not None and draws.model.r_squared_form is not None:
         return len(draws.dispersion)
     values = np.column_stack([draws.coefficients, draws.dispersion])
     values = values[:, (values != 0).mean(axis=0) > _MINOR_SHARE]

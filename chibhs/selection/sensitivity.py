@@ -7,6 +7,7 @@ from itertools import groupby
 from chibhs.errors import ModelError, as_numbers
 from chibhs.estimators.options import RunOptions
 from chibhs.model.model import Model
+from chibhs.model.priors.cauchy import Cauchy
 from chibhs.results.ranking import outranks
 from chibhs.results.records import ModelSummary, Row, SensitivityRecord, TableRecord
 from chibhs.results.verdict import describe
@@ -26,15 +27,18 @@ def run_sensitivity(
     multipliers: Sequence[float] | None = None,
     prior_probabilities: Sequence[float] | None = None,
 ) -> SensitivityRecord:
-    """One table for each multiplier of the prior scales. A single model is set against the intercept."""
+    """One table for each multiplier of the prior scales. A single model is set against the intercept.
+
+    That rival keeps the group terms and the flat terms.
+    """
     steps = _checked_multipliers(multipliers)
     if len(models) == 1:
-        if not models[0].design.p:
+        if len(models[0].flat_terms) == len(models[0].design.terms):
             raise ModelError("The model has no slopes, so it has no prior scale to vary. Add a predictor.")
-        models = [models[0], models[0].subset(())]
+        models = [models[0], models[0].subset(models[0].flat_terms)]
     priors, notes = prepare_comparison(models, prior_probabilities)
-    sloped = [model for model in models if model.design.p]
-    fixed = [model for model in sloped if model.prior.rescaled(1.0, model.design.n) is None]
+    fixed = [model for model in models if model.shared_terms and model.prior.rescaled(1.0, model.design.n) is None]
+    varies = any(rescaled(model, 2.0).identity != model.identity for model in models)
     notes += [f"The {m.prior.name} prior has no scale, so it is the same at every multiplier." for m in fixed]
 
     scaled = [rescaled(model, step) for step in steps for model in models]
@@ -62,7 +66,7 @@ def run_sensitivity(
         tables=tuple(tables.values()),
         winners=tuple(table.rows[0].position for table in tables.values()),
         winner_changes=changes,
-        conclusion=_conclusion(tables, [describe(m, given) for m in given], changes, len(sloped) > len(fixed)),
+        conclusion=_conclusion(tables, [describe(m, given) for m in given], changes, varies),
         seed=options.seed,
         reliable=all(table.reliable for table in tables.values()),
         warnings=tuple(warnings),
@@ -71,10 +75,17 @@ def run_sensitivity(
 
 
 def rescaled(model: Model, multiplier: float) -> Model:
-    """The model with each slope's prior this many times as wide."""
-    if multiplier == 1 or not model.design.p:
+    """With each slope's prior this many times as wide, and a Cauchy intercept's. The group terms' stays as it is."""
+    if multiplier == 1:
         return model
-    return replace(model, prior=model.prior.rescaled(multiplier, model.design.n) or model.prior)
+    n, intercept = model.design.n, model.intercept
+    is_used = any(term.name not in model.own_priors for term in model.design.terms)
+    return replace(
+        model,
+        prior=(is_used and model.prior.rescaled(multiplier, n)) or model.prior,
+        own_priors={name: prior.rescaled(multiplier, n) or prior for name, prior in model.own_priors.items()},
+        intercept=intercept.rescaled(multiplier, n) if isinstance(intercept, Cauchy) else intercept,
+    )
 
 
 def winner_changes(tables: Sequence[TableRecord]) -> bool:

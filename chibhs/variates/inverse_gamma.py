@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import gammainc, gammaincc, gammainccinv, gammaincinv, gammaln
 
-from chibhs.arrays import Floats
+from chibhs.arrays import Bools, Floats
 
 
 class InverseGammaLaw(NamedTuple):
@@ -24,3 +24,31 @@ class InverseGammaLaw(NamedTuple):
         ratio = self.scale / value
         density: Floats = self.shape * np.log(ratio) - ratio - np.log(value) - gammaln(self.shape)
         return density
+
+
+class BoundedInverseGamma(NamedTuple):
+    """The `whole` law confined between two bounds, within which a chain already lies, so that they hold some mass."""
+
+    whole: InverseGammaLaw
+    low: Floats
+    high: Floats
+
+    def _tails(self) -> tuple[Floats, Floats, Bools]:
+        """The probabilities beyond the two bounds, on the side that keeps their digits; and whether that is above."""
+        shape, scale = self.whole
+        with np.errstate(divide="ignore"):
+            gammas = np.array([scale / self.high, scale / self.low])
+        is_above = gammas[0] < shape
+        first, second = np.where(is_above, gammainc(shape, gammas), gammaincc(shape, gammas))
+        return first, second, is_above
+
+    def draw(self, rng: np.random.Generator) -> Floats:
+        (shape, scale), (first, second, is_above) = self.whole, self._tails()
+        tail = first + (second - first) * rng.uniform(np.finfo(float).eps, 1, first.shape)
+        gamma = np.where(is_above, gammaincinv(shape, tail), gammainccinv(shape, tail))
+        return np.clip(scale / gamma, self.low, self.high)
+
+    def log_density(self, value: Floats | float) -> Floats:
+        first, second, _ = self._tails()
+        density = self.whole.log_density(value) - np.log(np.abs(second - first))
+        return np.where((self.low <= value) & (value <= self.high), density, -np.inf)

@@ -9,12 +9,16 @@ from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
-from polyagamma import random_polyagamma
 
 from chibhs.arrays import Floats
 from chibhs.errors import NumericalError
 from chibhs.variates.checks import finite
 from chibhs.variates.inverse_gaussian import unit_inverse_gaussian
+
+try:
+    from polyagamma import random_polyagamma
+except ImportError:  # It is installed only where it has a wheel, and only makes shape 1 quicker.
+    random_polyagamma = None
 
 _Sampler = Callable[[np.random.Generator, Floats, Floats], Floats]
 
@@ -29,6 +33,8 @@ _SERIES_MIN_TILT = 1e-4
 _DEVROYE_MAX_TILT = 100.0
 # An upper bound on `_jump_weight`, whose maximum is 6.32.
 _JUMP_BOUND = 6.4
+# A lower bound on it for short jumps, which accepts three in four without computing it.
+_SQUEEZE, _SQUEEZE_MAX_JUMP = 4.9, 0.5
 
 
 def polya_gamma_mean(shape: ArrayLike, tilt: ArrayLike) -> Floats:
@@ -57,6 +63,8 @@ def polya_gamma(rng: np.random.Generator, shape: ArrayLike, tilt: ArrayLike) -> 
     if not shape.size:
         return np.empty(size)
     if all_ones:
+        if random_polyagamma is None:
+            return _by_jumps(rng, shape, tilt).reshape(size)
         if largest_tilt <= _DEVROYE_MAX_TILT:
             return _by_devroye(rng, shape, tilt).reshape(size)
         return _by_route(rng, shape, tilt, tilt > _DEVROYE_MAX_TILT, (_by_devroye, _by_jumps)).reshape(size)
@@ -133,7 +141,9 @@ def _by_jumps(rng: np.random.Generator, shape: Floats, tilt: Floats) -> Floats:
     draws = mean * unit_inverse_gaussian(rng, 2 / rate / np.maximum(shape, 1e-300))
     owners = np.repeat(np.arange(shape.size), rng.poisson(_JUMP_BOUND * mean))
     jumps = (rng.standard_normal(owners.size) / rate[owners]) ** 2
-    jumps *= _JUMP_BOUND * rng.random(owners.size) < _jump_weight(jumps)
+    heights = _JUMP_BOUND * rng.random(owners.size)
+    unsure = np.flatnonzero((heights >= _SQUEEZE) | (jumps > _SQUEEZE_MAX_JUMP))
+    jumps[unsure] *= heights[unsure] < _jump_weight(jumps[unsure])
     return draws + np.bincount(owners, jumps, shape.size)
 
 
@@ -143,12 +153,13 @@ def _jump_weight(x: Floats) -> Floats:
     Theta's own series serves for small x and its Jacobi transform for large; both are good to 1e-14.
     """
     switch = 0.2
-    x = np.maximum(x, 1e-300)
+    x = np.maximum(x, 1e-100)
     small = np.minimum(x, switch)
-    q = np.exp(-0.5 / np.maximum(small, 0.01))
+    q = np.exp(-0.5 / np.maximum(small, 0.001))
+    q4 = np.square(q * q)
     growth = np.expm1(0.5 * np.pi**2 * small)
-    near = growth - 2 * (1 + growth) * (q - q**4 + q**9)
+    near = growth - 2 * (1 + growth) * (q - q4 + q * q4 * q4)
     p = np.exp(-4 * np.pi**2 * np.minimum(x, 1.0))
-    far = np.sqrt(8 * np.pi * x) * (1 + p + p**3) - 1
+    far = np.sqrt(8 * np.pi * x) * (1 + p + p * p * p) - 1
     weight: Floats = np.where(x < switch, near, far) / x
     return weight

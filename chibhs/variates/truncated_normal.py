@@ -1,10 +1,10 @@
-"""Normal variates restricted to the positive half-line."""
+"""Normal variates restricted to the positive half-line, or to any interval."""
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtr, ndtri
+from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
-from chibhs.arrays import Floats
+from chibhs.arrays import Bools, Floats
 from chibhs.errors import NumericalError
 from chibhs.variates.checks import MAX_ROUNDS, finite
 
@@ -45,3 +45,29 @@ def _excess_over(rng: np.random.Generator, bound: Floats) -> Floats:
         if not pending.size:
             return excess
     raise NumericalError(f"No truncated normal draw was accepted in {MAX_ROUNDS} rounds.")
+
+
+def log_normal_mass(low: Floats, high: Floats) -> Floats:
+    """The log probability that a standard normal lies between the bounds, with its digits in either tail."""
+    low, high, _ = _leftwards(low, high)
+    below, up_to = log_ndtr(low), log_ndtr(high)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        # Across so narrow an interval the density is level, and the difference would be rounding error.
+        narrow = np.log(np.maximum(high - low, 0) / np.sqrt(2 * np.pi)) - (low + high) ** 2 / 8
+        mass: Floats = np.where(up_to - below < 1e-6, narrow, up_to + np.log(-np.expm1(below - up_to)))
+    return mass
+
+
+def normal_quantile_between(probability: Floats, low: Floats, high: Floats) -> Floats:
+    """Of a standard normal that is confined between the bounds. `probability` lies in (0, 1]."""
+    left, right, is_mirrored = _leftwards(low, high)
+    share = np.clip(np.where(is_mirrored, 1 - probability, probability), 1e-17, 1 - 1e-16)
+    value = np.clip(ndtri_exp(np.logaddexp(log_ndtr(left), np.log(share) + log_normal_mass(left, right))), left, right)
+    quantile: Floats = np.where(is_mirrored, -value, value)
+    return quantile
+
+
+def _leftwards(low: Floats, high: Floats) -> tuple[Floats, Floats, Bools]:
+    """Each interval, or its mirror image if that lies further to the left, where the distribution keeps its digits."""
+    is_mirrored = low > -high
+    return np.where(is_mirrored, -high, low), np.where(is_mirrored, -low, high), is_mirrored

@@ -212,6 +212,9 @@ def test_examples():
         "diabetes": ("y", (), 442, 10, ()),
         "election": ("vote", ("Clinton", "Dole"), 944, 7, ()),
         "doctor_visits": ("visits", (), 505, 9, ()),
+        "indomethacin": ("pancreatitis", ("no", "yes"), 602, 7, ()),
+        "decisions": ("rt", (), 3988, 15, ()),
+        "recall": ("score", (), 360, 33, ()),
     }
     with pytest.raises(DataError, match="Did you mean 'diabetes'"):
         example("diabetis")

@@ -9,7 +9,7 @@ from scipy import stats
 
 import chibhs
 from chibhs.estimators import rungs
-from chibhs.estimators.blurring import Blurring, Level
+from chibhs.estimators.blurring import Blurring, PinnedRegression
 from chibhs.sampling.problem import Problem
 from tests.oracles.glm import glm_log_evidence
 from tests.oracles.hard import unit
@@ -26,7 +26,9 @@ def test_every_level_is_the_joint_density_of_the_response_and_its_copies(seed, n
     problem = Problem(model_of("y ~ .", data, standardize="none", **priors))
     variance, scales, copies = rng.lognormal(), rng.lognormal(size=p), rng.normal(size=p)
     state = problem.blank_state(1)._replace(local_variance=scales[None], dispersion=np.array([variance]))
-    blurring = Blurring(rng, Level(problem, problem.unweighted_squares, -n / 2 * np.log(2 * np.pi * variance)), state)
+    blurring = Blurring(
+        rng, PinnedRegression(problem, problem.unweighted_squares, -n / 2 * np.log(2 * np.pi * variance)), state
+    )
 
     X, y = problem.model.design.matrix, problem.observed.y
     of_copies = variance * np.diag(scales + 1 / blurring.precisions)
@@ -44,7 +46,7 @@ def test_every_level_is_the_joint_density_of_the_response_and_its_copies(seed, n
 def test_a_design_whose_eigenvalues_are_nearly_all_equal(p, correlation):
     columns, y = paired_design(100, p, 1, correlation)
     problem = Problem(model_of("y ~ .", pd.DataFrame(columns).add_prefix("x").assign(y=y)))
-    free = Level(problem, problem.unweighted_squares, 0.0)
+    free = PinnedRegression(problem, problem.unweighted_squares, 0.0)
     precisions = Blurring(np.random.default_rng(p), free, problem.blank_state(1)).precisions
     assert precisions == pytest.approx(1 + correlation, rel=0.05)
 

@@ -1,9 +1,12 @@
 import io
+import tempfile
+from pathlib import Path
 
 import pandas as pd
 import pytest
 
 from chibhs import errors, read_table
+from chibhs.data.dataset import Dataset
 
 CLEAN = pd.DataFrame(
     {
@@ -15,8 +18,32 @@ CLEAN = pd.DataFrame(
 TEXT = CLEAN.to_csv(index=False, lineterminator="\n")
 
 
-def read(contents, **options):
+def table_of(contents, **options):
     return read_table(io.BytesIO(contents.encode() if isinstance(contents, str) else contents), **options)
+
+
+def read(contents, **options):
+    """The table, unless a model that uses every column would refuse one."""
+    frame = table_of(contents, **options)
+    table = Dataset(frame)
+    for name in table.names:
+        if fault := table[name].fault:
+            raise errors.DataError(fault)
+    return frame
+
+
+def saved(write, **keywords):
+    buffer = io.BytesIO()
+    write(buffer, **keywords)
+    return buffer.getvalue()
+
+
+def written(write, *arguments, **keywords):
+    """The bytes from a writer that takes a path after its other arguments."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "table")
+        write(*arguments, str(path), **keywords)
+        return path.read_bytes()
 
 
 def column(cells, **options):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.files.support import column, notes, read, refused
+from tests.files.support import assert_same, column, notes, read, refused
 
 
 @pytest.mark.parametrize(
@@ -46,7 +46,7 @@ def test_an_ambiguous_mark_needs_evidence_or_the_option(sep, cell, as_point, as_
 
 
 def test_conflicting_marks_and_units_are_refused():
-    with refused(r"'1\.5' on line 2.*'2,5' on line 3"):
+    with refused(r"'2,5' on line 3.*'1\.5' on line 2"):
         column(["1.5", "2,5"])
     with refused(r"'1\.5' on line 2.*decimal=','"):
         column(["1.5", "2.5"], decimal=",")
@@ -84,6 +84,11 @@ def test_a_repeated_word_does_not_make_many_numbers_a_factor():
         ["T", "F"],
         ["May", "June", "2024-01"],
         ["AA", "Aa", "aa", "AA"],
+        ["AB", "Ab", "aB", "ab"],
+        ["ABC", "AbC", "abc"],
+        ["AaBb", "aabb", "AABB"],
+        ["mg", "Mg", "mM", "mm"],
+        ["A", "a", "B", "b"],
         [prefix + str(i) for i in range(15) for prefix in ("id", "ID")],
     ],
 )
@@ -116,6 +121,72 @@ def test_spellings_of_a_label_are_one_level():
     assert "'yes', 'Yes', 'YES' as 'Yes'" in notes(frame)
     others = column(["low", "low", "low.", "\uff4c\uff4f\uff57", "A", "A."])
     assert others["x"].tolist() == ["low"] * 4 + ["A", "A."]
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["No", "no", "NO"],
+        ["F", "f", "F"],
+        ["McDonald", "mcdonald", "McDonald"],
+        ["Group A", "group  a"],
+        ["A B", "A  B"],
+    ],
+)
+def test_what_is_plainly_one_word_is_merged(cells):
+    assert set(column(cells)["x"]) == {cells[0]}
+
+
+def test_codes_that_are_kept_apart_are_noted():
+    assert "differ only in case: 'AB', 'ab'" in notes(column(["AB", "ab", "AB"]))
+
+
+def bare(cells, **options):
+    return read("i,x\n" + "".join(f"{i},{cell}\n" for i, cell in enumerate(cells)), **options)
+
+
+@pytest.mark.parametrize(
+    "others", [["m", "f"], ["M", "F"], ["YES", "NO"], ["AA", "AG", "GG"], ["A", "B", "AB", "O"], ["LOW", "HIGH"]]
+)
+def test_a_bare_na_among_labels_is_missing(others):
+    frame = bare([*others, "NA"])
+    assert frame["x"].isna().tolist() == [False] * len(others) + [True]
+    assert "--text-columns x" in notes(frame)
+    assert bare([*others, "NA"], text_columns="x")["x"].tolist() == [*others, "NA"]
+
+
+@pytest.mark.parametrize("others", [["EU", "AS"], ["ZA", "NO", "DE"], ["EMEA", "APAC"], ["EU", "AS", "Other"]])
+def test_a_bare_na_beside_codes_like_it_is_a_label(others):
+    frame = bare([*others, "NA"])
+    assert frame["x"].tolist() == [*others, "NA"]
+    assert "--na NA" in notes(frame)
+    assert bare([*others, "NA"], na="NA")["x"].isna().sum() == 1
+
+
+def test_r_tells_namibia_from_a_missing_country():
+    frame = read('"y","g"\n1,"NA"\n2,NA\nNA,"x,NA,y"\n')
+    assert_same(frame, pd.DataFrame({"y": [1, 2, np.nan], "g": ["NA", np.nan, "x,NA,y"]}))
+    as_readr_writes_it = 'y,NA\n1,"NA"\n2,NA\n3,ZA\n'
+    assert read(as_readr_writes_it)["NA"].isna().tolist() == [False, True, False]
+    assert read(as_readr_writes_it, text_columns="NA")["NA"].tolist() == ["NA", "NA", "ZA"]
+
+
+@pytest.mark.parametrize(
+    ("cells", "na", "expected"),
+    [
+        (["1", "..", "3"], "..", [1, np.nan, 3]),
+        (["1", "?", "-99"], ["-99", "?"], [1, np.nan, np.nan]),
+        (["1.5", "-99.0", "-99.00", "99"], -99, [1.5, np.nan, np.nan, 99]),
+        (["1,5", "-9,90"], "-9,9", [1.5, np.nan]),
+        (["1", "1,000", "NA"], "1,000", [1, np.nan, np.nan]),
+        (["1", "2"], -99, [1, 2]),
+        (["a", "-99", "b"], -99, ["a", np.nan, "b"]),
+        (["TRUE", "?"], "?", [True, np.nan]),
+        (["2024-01-31", "0000-00-00"], "0000-00-00", np.array(["2024-01-31", "NaT"], "datetime64[us]")),
+    ],
+)
+def test_the_na_option(cells, na, expected):
+    assert_same(column(cells, na=na)[["x"]], pd.DataFrame({"x": expected}))
 
 
 def test_booleans():
@@ -164,6 +235,32 @@ def test_time_zones_become_utc():
     frame = column(["2024-01-01T12:00:00Z", "2024-01-01 17:30+05:30", "2024-01-01 08:30-0330"])
     assert set(frame["x"]) == {pd.Timestamp("2024-01-01 12:00")}
     assert "UTC" in notes(frame)
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["2024/07/01 7:00:00 AM EST", "2024/07/01 8:00:00 AM EDT"],
+        ["2024/07/01 6:00:00 AM CST", "2024/07/01 7:00:00 AM CDT"],
+        ["2024/07/01 2:00:00 PM GMT+2", "2024/07/01 5:30:00 PM GMT+5:30", "2024/07/01 9:00:00 AM UTC-03:00"],
+        ["2024-07-01 14:00 Europe/Berlin", "2024-07-01 14:00 CEST"],
+        ["Mon Jul 01 2024 08:00:00 GMT-0400 (Eastern Daylight Time)"],
+    ],
+)
+def test_zones_by_name(cells):
+    assert set(column(cells)["x"]) == {pd.Timestamp("2024-07-01 12:00")}
+
+
+def test_a_zone_with_several_meanings_is_not_guessed():
+    frame = column(["2024/07/01 2:00 PM IST", "2024/07/02 2:00 PM IST"])
+    assert frame["x"][0] == pd.Timestamp("2024-07-01 14:00")
+    assert "left in it" in notes(frame)
+    with refused("IST' on line 3.*several meanings"):
+        column(["2024/07/01 2:00 PM GMT", "2024/07/02 2:00 PM IST"])
+
+
+def test_dates_in_an_unknown_spelling_are_noted():
+    assert "looks like a date" in notes(column([f"2024/07/0{day} at noon" for day in (1, 2, 3)]))
 
 
 def test_day_counts_are_noted():

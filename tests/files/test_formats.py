@@ -1,59 +1,23 @@
 """Sources, binary formats and limits."""
 
 import bz2
-import datetime
-import decimal
 import gzip
 import io
+import lzma
 import pickle
+import subprocess
 import sys
-import zipfile
 
 import numpy as np
-import openpyxl
 import pandas as pd
-import pyarrow as pa
-import pyarrow.parquet as pq
 import pytest
 
+import chibhs
 from chibhs import read_table
 from chibhs.errors import LimitError
-from chibhs.files import options
-from tests.files.support import CLEAN, TEXT, assert_same, notes, read, refused
-
-ROWS = [list(CLEAN), *CLEAN.to_numpy().tolist()]
-
-
-def saved(write, **keywords):
-    buffer = io.BytesIO()
-    write(buffer, **keywords)
-    return buffer.getvalue()
-
-
-def workbook(**sheets):
-    book = openpyxl.Workbook()
-    book.remove(book.active)
-    for title, rows in sheets.items():
-        sheet = book.create_sheet(title)
-        for row in rows:
-            sheet.append(row)
-    return saved(book.save)
-
-
-def zipped(buffer):
-    with zipfile.ZipFile(buffer, "w") as archive:
-        archive.writestr("data.csv", TEXT)
-
-
-WRITERS = {
-    "csv": lambda frame: frame.to_csv(index=False).encode(),
-    "gzip": lambda frame: gzip.compress(frame.to_csv(index=False).encode()),
-    "xlsx": lambda frame: saved(frame.to_excel, index=False),
-    "parquet": lambda frame: saved(frame.to_parquet),
-    "stata 114": lambda frame: saved(frame.to_stata, write_index=False),
-    "stata 118": lambda frame: saved(frame.to_stata, write_index=False, version=118),
-    "gzipped parquet": lambda frame: gzip.compress(saved(frame.to_parquet)),
-}
+from chibhs.files import archives, options
+from tests.files.support import CLEAN, TEXT, assert_same, notes, read, refused, table_of
+from tests.files.writers import WRITERS, zipped
 
 
 @pytest.mark.parametrize("kind", WRITERS)
@@ -63,8 +27,12 @@ def test_contents_decide_the_format(kind, tmp_path):
         day=np.array(["2024-01-02", "NaT", "1999-12-31", "2024-02-01"], "datetime64[us]"),
         arm=["a", np.nan, "None", "a"],
     )
+    if kind == "rds":  # rdata writes no dates; the samples have R's own
+        expected = expected.drop(columns="day")
     path = tmp_path / "données (1).xls"
     path.write_bytes(WRITERS[kind](expected))
+    if kind in ("spss", "zsav", "sas transport"):  # which have one type of number
+        expected = expected.astype({"age": float})
     assert_same(read_table(path), expected)
 
 
@@ -75,16 +43,18 @@ def test_a_file_cut_short_is_refused(kind):
         read(contents[: len(contents) * 2 // 3])
 
 
-@pytest.mark.parametrize("kind", WRITERS)
+@pytest.mark.parametrize("kind", ["csv", "zip", "xlsx", "xls", "ods", "parquet", "stata 118", "spss", "rds"])
 def test_a_header_alone_is_refused(kind):
     with refused("no data rows"):
         read(WRITERS[kind](CLEAN[["age", "income"]][:0]))
 
 
-@pytest.mark.parametrize("kind", ["csv", "xlsx", "parquet", "stata 118"])
+@pytest.mark.parametrize("kind", ["csv", "xlsx", "parquet", "stata 118", "spss", "rds"])
 def test_stray_words_and_spellings_in_every_format(kind):
-    with refused("'oops' on .*row 3"):
-        read(WRITERS[kind](pd.DataFrame({"x": ["1.5", "2", "oops", "4"], "y": range(4)})))
+    contents = WRITERS[kind](pd.DataFrame({"x": ["1.5", "2", "oops", "4"], "y": [0, 1, -99, 3]}))
+    with refused("row 3.*--na oops"):
+        read(contents)
+    assert read(contents, na=["oops", -99]).isna().sum().tolist() == [1, 1]
     frame = read(WRITERS[kind](pd.DataFrame({"x": ["Yes", "yes", "YES ", "No"], "y": range(4)})))
     assert frame["x"].tolist() == ["Yes", "Yes", "Yes", "No"]
 
@@ -101,97 +71,70 @@ def test_an_example():
     assert frame.attrs["notes"] == []
 
 
-def test_sheets_by_name_and_number():
-    cover = [["Read me"], ["Author", "a lab"], ["Version", 2]]
-    contents = workbook(Cover=cover, Empty=[], Data=ROWS, Other=[["z"], [1]])
-    frame = read(contents)
+def test_a_zip_archive_of_several_files():
+    one = {"data/trial.csv": TEXT, "README.txt": "About", "__MACOSX/data/._trial.csv": "x", "data/": ""}
+    frame = read(zipped(one))
     assert_same(frame)
-    assert "Read sheet 'Data'" in notes(frame)
-    for sheet in ("Other", 4, "4"):
-        assert list(read(contents, sheet=sheet)) == ["z"]
-    with refused("Did you mean 'Data'"):
-        read(contents, sheet="dta")
-    with refused("numbered from 1"):
-        read(contents, sheet=0)
+    assert "Read 'data/trial.csv'" in notes(frame)
+    two = zipped({"a.csv": "z\n1\n", "b.xlsx": WRITERS["xlsx"](CLEAN)})
+    with refused("2 files: 'a.csv', 'b.xlsx'.*--sheet 'a.csv'"):
+        read(two)
+    assert list(read(two, sheet="a.csv")) == ["z"]
+    assert_same(read(two, sheet=2))
+    assert_same(read(zipped({"b.xlsx": WRITERS["xlsx"](CLEAN)}), sheet="Sheet1"))
 
 
-def test_a_table_in_the_middle_of_a_sheet():
-    rows = [
-        ["Trial results"],
-        [],
-        *([None, None, *row] for row in ROWS),
-        [],
-        [None, None, "Source: a survey"],
-    ]
-    assert_same(read(workbook(Data=rows)))
-
-
-def test_numbers_stored_as_text_do_not_change_real_ones():
-    contents = workbook(Data=[["x", "y"], [1.234, "1,5"], [2.125, "2,5"]])
-    with refused("mixes decimal marks"):
-        read(contents)
-    assert_same(read(contents, decimal=","), pd.DataFrame({"x": [1.234, 2.125], "y": [1.5, 2.5]}))
-
-
-def test_a_formula_without_a_value_is_not_an_empty_cell():
-    frame = read(workbook(Data=[["g", "y"], ["=1+1", 1], ["b", 2]]))
-    assert frame["g"].tolist() == ["=1+1", "b"]
-    assert "cell A2" in notes(frame)
-    with refused("'=A2' on row 4"):
-        read(workbook(Data=[["y"], [1], [2], ["=A2"]]))
-
-
-def test_parquet_types():
-    table = pa.table(
+@pytest.mark.parametrize("outcomes", [("no", "Yes"), ("Healthy", "Diseased")])
+def test_one_table_gives_one_answer_in_every_format(outcomes):
+    rng = np.random.default_rng(4)
+    x, arm = rng.normal(size=90).round(3), np.resize(["low", "placebo", "high"], 90)
+    signal = 1.5 * x + 2.0 * (arm == "high") - 2.0 * (arm == "placebo") + rng.logistic(size=90)
+    data = pd.DataFrame(
         {
-            "price": [decimal.Decimal("0.10"), None],
-            "count": pa.array([1, None], pa.int8()),
-            "day": [datetime.date(2024, 1, 2), None],
-            "flag": [True, False],
+            "y": signal.round(3),
+            "state": pd.Categorical.from_codes((signal > 0).astype(int), outcomes),
+            "x": np.where(np.arange(90) == 7, np.nan, x),
+            "arm": pd.Categorical(np.where(np.arange(90) == 9, None, arm), ["placebo", "low", "high"]),
         }
     )
-    expected = {
-        "price": [0.1, np.nan],
-        "count": [1, np.nan],
-        "day": np.array(["2024-01-02", "NaT"], "datetime64[us]"),
-        "flag": [True, False],
-    }
-    assert_same(read(saved(lambda buffer: pq.write_table(table, buffer))), pd.DataFrame(expected))
-    with refused("'x' holds lists"):
-        read(saved(pd.DataFrame({"x": [[1], [2]]}).to_parquet))
+
+    def answers(frame, **options):
+        options |= {"likelihood": "logistic", "prior": "normal(sd=10)", "seed": 1}
+        evidences = [chibhs.evidence("y ~ x + arm", frame, prior="g"), chibhs.evidence("state ~ x", frame, **options)]
+        fit = chibhs.fit("state ~ x + arm", frame, **options)
+        signs = dict(zip(fit.names, np.sign(fit.draws["beta"].mean(axis=0)), strict=True))
+        return [each.log_evidence for each in evidences], signs
+
+    evidences, signs = answers(data)
+    assert (signs["x"], signs["arm[high]"]) == (1, 1)
+    for kind in ("csv", "xlsx", "parquet", "stata 118", "spss", "rds"):
+        # Text and sheets declare no order, so they must be told a success that does not sort last.
+        told = {"success": "Diseased"} if kind in ("csv", "xlsx") and "Diseased" in outcomes else {}
+        assert answers(read(WRITERS[kind](data)), **told) == (pytest.approx(evidences, abs=1e-9), signs), kind
 
 
-def test_parquet_keeps_a_named_index_only():
-    assert list(read(saved(CLEAN.iloc[[3, 0, 1]].to_parquet))) == list(CLEAN)
-    assert "city" in read(saved(CLEAN.set_index("city").to_parquet))
-
-
-@pytest.mark.parametrize("kind", ["parquet", "stata 118"])
-def test_declared_factors_keep_their_levels(kind):
-    expected = pd.DataFrame({"g": pd.Categorical(["2", "1", None, "low"], ["low", "2", "1"])})
-    assert_same(read(WRITERS[kind](expected)), expected)
-
-
-def test_a_partly_labelled_stata_column_is_no_factor():
-    frame = pd.DataFrame({"age": [30, 41, 99, 52]})
-    with refused("'refused' on row 3 of column 'age'"):
-        read(saved(frame.to_stata, write_index=False, value_labels={"age": {99: "refused"}}))
+def test_a_reader_is_imported_only_when_it_is_needed():
+    code = (
+        "import io, sys, chibhs; chibhs.read_table(io.StringIO('x,y\\n1,2')); "
+        "print({'pyreadstat', 'rdata', 'python_calamine', 'openpyxl'} & set(sys.modules))"
+    )
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"
 
 
 @pytest.mark.parametrize(
     ("contents", "message"),
     [
-        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", r"\.xls"),
-        (b"$FL2@(#) SPSS DATA FILE", "SPSS"),
-        (gzip.compress(b"X\n\x00\x00\x00\x03"), r"\.rds"),
-        (saved(zipped), "zip archive"),
-        (bz2.compress(TEXT.encode()), "Unpack"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + "EncryptedPackage".encode("utf-16-le"), "password"),
+        (zipped({"xl/workbook.bin": ""}), r"\.xlsb"),
+        (zipped({"[Content_Types].xml": "", "word/document.xml": ""}), "Word"),
+        (zipped({}), "archive is empty"),
+        (bz2.compress(lzma.compress(TEXT.encode())), "compressed twice"),
         (pickle.dumps([1]), "pickle"),
         (b"<!DOCTYPE html><p>Sign in", "web page"),
         (b'[{"x": 1, "y": 2}]', "JSON"),
         (bytes(range(256)), "not text"),
     ],
-    ids=["xls", "sav", "rds", "zip", "bz2", "pickle", "html", "json", "binary"],
+    ids=["password", "xlsb", "docx", "empty zip", "twice", "pickle", "html", "json", "binary"],
 )
 def test_other_formats_are_refused_by_name(contents, message):
     with refused(message):
@@ -213,7 +156,9 @@ def test_what_is_not_a_file(tmp_path):
 @pytest.mark.parametrize("kind", WRITERS)
 @pytest.mark.parametrize(("limit", "value"), [("MAX_BYTES", 40_000), ("MAX_CELLS", 500)])
 def test_limits_count_what_is_unpacked(kind, limit, value, monkeypatch):
-    contents = WRITERS[kind](pd.DataFrame({"g": ["long label " * 20] * 300, "y": 1}))
+    if (kind, limit) == ("xls", "MAX_BYTES"):  # it is not compressed, so it is its own size that counts
+        value = 10_000
+    contents = WRITERS[kind](pd.DataFrame({"g": ["long label " * 18] * 300, "y": 1}))
     monkeypatch.setattr(options, limit, value)
     with pytest.raises(LimitError, match=f"limit is {value:,}"):
         read(contents)
@@ -223,3 +168,9 @@ def test_gzip_that_understates_its_size(monkeypatch):
     monkeypatch.setattr(options, "MAX_BYTES", 10_000)
     with pytest.raises(LimitError):
         read(gzip.compress(b"x\n" + b"1\n" * 10_000) + gzip.compress(b"2\n"))
+
+
+@pytest.mark.parametrize("kind", ["gzip", "bzip2", "xz", "zip"])
+def test_contents_too_long_to_keep_are_unpacked_a_second_time(kind, monkeypatch):
+    monkeypatch.setattr(archives, "_KEPT_UNMEASURED", 10)
+    assert_same(table_of(WRITERS[kind](CLEAN)))

@@ -147,7 +147,7 @@ def test_odd_names_and_labels_stay_as_written():
         ("", "empty"),
         ("\ufeff\n ,\n", "empty"),
         (HEADER, "no data rows"),
-        ("a,b, a\n1,2,3\n", "'a' is repeated, in columns 1 and 3"),
+        ("a,b, a\n1,2,3\n", "named 'a': it is repeated, in columns 1 and 3"),
         (BODY, "no header: line 1"),
         ("1,2\n3,4\n", "no header"),
         (TEXT + "30,1.5\n", "Line 6 has 2 fields, but the header on line 1 has 3"),
@@ -189,8 +189,62 @@ def test_options_override_guesses():
         {"header_line": 99},
         {"sheet": 1},
         {"text_columns": "incme"},
+        {"na": [None]},
+        {"na": {"age": -99}},
+        {"names": ["a", "b"]},
+        {"names": ["a", "b", "a"]},
+        {"names": "a,,c"},
+        {"names": []},
     ],
 )
 def test_bad_options_are_named(option):
     with refused(next(iter(option))):
         read(TEXT, **option)
+
+
+QUESTIONS = 'Response ID,"Do you agree,\nor not?",Your age\n'
+IMPORT_IDS = ",".join(f'"{{""ImportId"":""QID{number}""}}"' for number in range(3)) + "\n"
+
+
+@pytest.mark.parametrize("extra", [QUESTIONS + IMPORT_IDS, QUESTIONS, IMPORT_IDS])
+@pytest.mark.parametrize("ages", [[31, 45, 27], ["young", "old", "old"]])
+@pytest.mark.parametrize("options", [{}, {"header_line": 1}])
+def test_qualtrics_describes_its_questions_below_the_header(extra, ages, options):
+    expected = pd.DataFrame({"ResponseId": ["R_a", "R_b", "R_c"], "Q1": ["Yes", "No", "Yes"], "Q2": ages})
+    frame = read("ResponseId,Q1,Q2\n" + extra + expected.to_csv(index=False, header=False), **options)
+    assert_same(frame, expected)
+    assert "Qualtrics" in notes(frame)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        BODY,
+        BODY.replace(",", "\t"),
+        CLEAN.to_csv(index=False, header=False, sep=";", decimal=","),
+        CLEAN.to_csv(index=False, header=False, sep=" "),
+        BODY.replace("\n", ",,\n"),
+        "# made by a script\nResults\n" + BODY,
+        "a,b,c\n" + BODY,
+    ],
+)
+@pytest.mark.parametrize("names", [list(CLEAN), "age, income,city"])
+def test_names_for_a_file_with_no_header(text, names):
+    assert_same(read(text, names=names))
+
+
+def test_names_keep_a_first_row_that_is_odd_and_replace_a_header_that_is_given():
+    assert read("?,a\n1,b\n2,c\n3,d\n", names="x,g", na="?").shape == (4, 2)
+    assert read("0,1,2\n3,4,5\n", names="a,b,c")["a"].tolist() == [0, 3]
+    assert_same(read("1,1,1\n" + BODY, names=list(CLEAN), header_line=1))
+    with refused("Line 5 has 2 fields, but names has 3"):
+        read(BODY + "1,2\n", names=list(CLEAN))
+
+
+def test_a_first_row_that_recurs_is_noted():
+    text = "p1,f,no\np2,m,yes\np3,f,no\n"
+    assert "'f' recurs in its column" in notes(read(text))
+    assert "--names a,b,c" in notes(read(text))
+    frame = read(text, names=["id", "sex", "smoker"])
+    assert (len(frame), notes(frame)) == (3, "")
+    assert notes(read("y,drug\n1,drug\n2,placebo\n")) == ""

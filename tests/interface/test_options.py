@@ -21,6 +21,8 @@ from chibhs.sampling.options import FitOptions
 from chibhs.selection.search.options import SearchOptions
 
 ANALYSES = [call for call in CALLS if call != "read_table"]
+# Other names that serve as flags, and that no signature repeats.
+UNLISTED = {"scheduler", "term_prior"}
 FUNCTIONS = [name for name in chibhs.__all__ if inspect.isfunction(getattr(chibhs, name))]
 
 
@@ -32,14 +34,15 @@ def keywords(call):
 def invoke(call, data, **given):
     if call == "read_table":
         return chibhs.read_table(io.StringIO("a,b\n1,2\n3,4\n"), **given)
+    if call == "ttest":
+        return chibhs.ttest("y ~ sex", data, **given)
     quick = {} if {"prior", "priors"} & set(given) else {"prior": "g"}
     return getattr(chibhs, call)("y ~ bmi", data, **quick, **given)
 
 
 @pytest.mark.parametrize("call", CALLS)
 def test_a_signature_has_the_declared_names_and_defaults(call):
-    declared = {name: option.default for option in options_of(call) for name in option.spellings}
-    declared.pop("scheduler", None)
+    declared = {name: option.default for option in options_of(call) for name in set(option.spellings) - UNLISTED}
     assert {name: parameter.default for name, parameter in keywords(call).items()} == declared
 
 
@@ -77,7 +80,7 @@ def test_help_describes_every_argument_and_what_is_returned(name):
     function = getattr(chibhs, name)
     arguments, returned = inspect.getdoc(function).split("\nArgs:\n")[1].split("\n\nReturns:\n")
     described = re.findall(r"^    (\w+): \S", arguments, re.MULTILINE)
-    assert sorted(set(described) - {"scheduler"}) == sorted(inspect.signature(function).parameters)
+    assert sorted(set(described) - UNLISTED) == sorted(inspect.signature(function).parameters)
     assert len(described) == len(set(described))
     assert returned.strip()
 

@@ -147,7 +147,9 @@ def test_an_unreliable_search_is_flagged_in_each_part(results):
         assert "unreliable" not in repr(getattr(results["search"], name))
 
 
-def test_every_figure_is_a_method_that_draws_on_the_given_axes(results, monkeypatch):
+def test_every_figure_is_a_method_that_draws_on_the_given_axes(results, data, monkeypatch):
+    grouped = chibhs.fit("y ~ bmi + (1 | age)", data, prior="jzs", draws=1000, seed=1)
+    results = results | {"fit": grouped, "ttest": chibhs.ttest("y ~ sex", data, jobs=1)}
     for result in results.values():
         for name in (name for name in dir(result) if name.startswith("plot")):
             ax = Figure().subplots()
@@ -155,6 +157,7 @@ def test_every_figure_is_a_method_that_draws_on_the_given_axes(results, monkeypa
             assert ax.has_data()
     for name in figures.__all__:
         monkeypatch.setattr(figures, name, lambda record, ax, name=name: name)
+    monkeypatch.setattr("chibhs.reporting.figures.fonts.with_fallback_fonts", lambda drawn: drawn)
     drawn = {getattr(r, name)() for r in results.values() for name in dir(r) if name.startswith("plot")}
     assert drawn == set(figures.__all__)
 

@@ -1,15 +1,18 @@
 import json
 import pickle
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import chibhs
-from chibhs.reporting import saved
+from chibhs.codec import decode_array
+from chibhs.reporting import keeping, saved
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "saved"
 KINDS = ("evidence", "compare", "search", "fit", "sensitivity")
+PRESETS = ("ttest", "anova")
 
 
 def holds(new, old):
@@ -37,7 +40,7 @@ def test_a_fit_keeps_its_draws(results, tmp_path):
 
 
 def test_too_many_draws_are_left_out_and_it_says_so(run, monkeypatch):
-    monkeypatch.setattr(saved, "MOST_SAVED_VALUES", 100)
+    monkeypatch.setattr(keeping, "MOST_SAVED_VALUES", 100)
     done = run("fit", "example:diabetes", "y ~ bmi", "--prior", "g", "--out", "fit.json")
     loaded = chibhs.load("fit.json")
     assert "has no draws" in done.err
@@ -49,17 +52,46 @@ def test_too_many_draws_are_left_out_and_it_says_so(run, monkeypatch):
 
 @pytest.mark.parametrize("kind", ["compare", "search", "fit"])
 def test_a_loaded_result_says_why_it_cannot_predict(kind, data):
-    with pytest.raises(chibhs.ModelError, match=r"none of the data.*chibhs"):
+    with pytest.raises(chibhs.ModelError, match=r"format version 1.*none of the data.*chibhs"):
         chibhs.load(FIXTURES / f"{kind}-1.json").predict(data)
 
 
-@pytest.mark.parametrize("version", range(1, saved.FORMAT_VERSION + 1))
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["compare", "search", "fit", "ttest", "anova"])
+def test_files_of_version_2_predict_what_they_did_when_written(kind):
+    loaded = chibhs.load(FIXTURES / f"{kind}-2.json")
+    then = json.loads((FIXTURES / "predictions-2.json").read_text())[kind]
+    found = loaded.predict(then["rows"])
+    assert np.allclose(found[["mean", "lower", "upper"]], then["predicted"], rtol=1e-9)
+
+
+def test_a_release_writes_no_field_that_the_files_of_its_version_lack(result, tmp_path):
+    """A failure here means that FORMAT_VERSION must rise, unless it has since the last release."""
+    new = json.loads(result.save(tmp_path / "result.json").read_text())
+    old = [json.loads(path.read_text())["saved"] for path in FIXTURES.glob(f"[!p]*-{saved.FORMAT_VERSION}.json")]
+    assert set(keys_in(new["saved"] | {"draws": None})) <= set(keys_in(old))
+
+
+def keys_in(value):
+    if isinstance(value, dict):
+        yield from value
+        value = list(value.values())
+    for item in value if isinstance(value, list) else ():
+        yield from keys_in(item)
+
+
+@pytest.mark.parametrize(
+    ("kind", "version"),
+    [*product(KINDS, range(1, saved.FORMAT_VERSION + 1)), *product(PRESETS, range(2, saved.FORMAT_VERSION + 1))],
+)
 def test_files_of_every_release_open_whole_and_report(kind, version, tmp_path):
     path = FIXTURES / f"{kind}-{version}.json"
     old, loaded = json.loads(path.read_text()), chibhs.load(path)
     new = json.loads(loaded.save(tmp_path / "again.json").read_text())
     assert old.pop("format_version") == version
+    # Draws are now packed, and a field that records have gained since would change the checksum.
+    old.pop("sha256", None)
+    for name, values in (old["saved"].pop("draws") or {}).items():
+        assert np.array_equal(decode_array(new["saved"]["draws"][name], name), decode_array(values, name))
     assert holds(new, old)
     page = loaded.report(tmp_path / "page.html").read_text("utf-8")
     assert "<svg" in page

@@ -13,13 +13,15 @@ from chibhs.cli.parser import COMMANDS
 DOCS = Path(__file__).parents[2] / "docs"
 
 NAMES = """
-    __version__ evidence compare search fit sensitivity load read_table example
+    __version__ evidence compare search fit sensitivity load read_table example ttest anova TTest JZS HyperGN Cauchy
     Evidence Comparison BayesFactor Search Fit Sensitivity
     ChibhsError DataError ModelError LimitError NumericalError MissingExtraError UnreliableWarning
     Horseshoe HorseshoePlus Lasso Ridge Normal G HyperG ZellnerSiow Flat Jeffreys InverseGamma HalfCauchy
     Gaussian StudentT Laplace Logistic Probit NegativeBinomial Poisson Uniform Bernoulli BetaBinomial
 """
-ALL = "intercept=None noise=None standardize=length offset=None trials=None seed=None jobs=None progress=True"
+EVERY_CALL = "seed=None jobs=None progress=True"
+MIXED = "groups=None term_priors=None weights=None"
+ALL = f"intercept=None noise=None standardize=length offset=None trials=None success=None {MIXED} {EVERY_CALL}"
 ONE = f"{ALL} prior=horseshoe likelihood=gaussian sensitivity=False"
 RUN = "target_se=0.05 max_seconds=None method=auto verify=False block_size=None"
 MANY = f"{ALL} {RUN} priors=None likelihoods=None prior=None likelihood=None client=None checkpoint=None"
@@ -30,8 +32,11 @@ OPTIONS = {
     "sensitivity": f"{MANY} prior_probabilities=None multipliers=None",
     "search": f"""{MANY} always=() max_terms=None heredity=True model_prior=beta_binomial strategy=auto top=20
         target_inclusion_se=0.005 sensitivity=False""",
+    "ttest": f"{EVERY_CALL} {RUN} mu=0.0 scale={2**-0.5} alternative=two-sided",
+    "anova": f"""{EVERY_CALL} {RUN} {MIXED} prior=jzs always=() max_terms=None strategy=auto top=20
+        target_inclusion_se=0.005 sensitivity=False client=None checkpoint=None""",
 }
-READING = "sep decimal encoding sheet date_order header_line text_columns"
+READING = "sep decimal encoding sheet date_order header_line text_columns na names"
 
 RESULT = """reliable warnings notes seed command sensitivity to_frame() to_dict() to_csv() to_markdown()
     to_latex() save(path) report(path,sensitivity) plot(ax)"""
@@ -41,15 +46,17 @@ PREDICT = "predict(new_data,level,offset,trials,seed"
 MEMBERS = {
     "Evidence": f"{MODEL} log_evidence se method ordinates verification",
     "Comparison": f"{RANKING} {PREDICT},draws)",
+    "TTest": f"{RANKING} {PREDICT},draws) bf10 bf01 effect_size by_scale plot_by_scale(ax)",
     "Search": f"""{RANKING} {PREDICT}) inclusion inclusion_se inclusion_bayes_factors terms median_model size
         coefficients families strategy plot_models(ax) plot_size(ax) plot_coefficients(ax) plot_matched(ax)""",
     "Fit": f"""{MODEL} {PREDICT}) draws names chains shrinkage summary(level) to_arviz(log_likelihood)
-        plot_shrinkage(ax)""",
+        plot_shrinkage(ax) group_effects(level) predictive_check() plot_predictive_check(ax)
+        plot_group_effects(ax,term)""",
     "Sensitivity": "multipliers winners winner_changes conclusion interrupted",
 }
 
 VERDICT = "reliable warnings notes seed"
-SETTINGS = f"{MODEL} intercept noise standardize offset trials terms"
+SETTINGS = f"{MODEL} intercept noise standardize offset trials terms weights groups term_priors success"
 ESTIMATE = "log_evidence se method reliable warnings"
 DETAILS = "notes diagnostics verification"
 MATCHED = "matched_log_bayes_factor matched_log_bayes_factor_se"
@@ -62,9 +69,11 @@ KEYS = {
     "search": f"""{VERDICT} models interrupted inclusion inclusion_se inclusion_prior
         inclusion_log_bayes_factor always median_model size size_prior coefficients families formula
         model_prior strategy log10_space_size models_visited inclusion_log_bayes_factor_se {MATCHED}""",
-    "fit": f"{VERDICT} {SETTINGS} coefficients parameters shrinkage draws chains warmup thin sampler",
+    "fit": f"""{VERDICT} {SETTINGS} coefficients parameters shrinkage draws chains warmup thin sampler group_sds effects
+        predictive_check""",
     "sensitivity": f"{VERDICT} multipliers winners winner_changes conclusion tables",
 }
+TTEST = "log_bf10 log_bf10_se formula mu scale alternative t df samples effect_size by_scale"
 COLUMNS = {
     "evidence": f"{MODEL} {ESTIMATE} seed",
     "compare": f"{MODEL} {ESTIMATE} {STANDING} table_reliable",
@@ -94,7 +103,8 @@ def test_options_and_defaults(call):
 def test_each_option_is_a_flag(call):
     flags = {option_name(flag) for flag in " ".join(COMMANDS[call].flags).split()}
     options = {option.partition("=")[0] for option in OPTIONS[call].split()}
-    assert flags == options | words(f"{READING} json report out" + " scheduler" * ("client" in options))
+    aliases = {alias for name, alias in [("client", "scheduler"), ("term_priors", "term_prior")] if name in options}
+    assert flags == options | aliases | words(f"{READING} json report out")
     assert set(inspect.signature(chibhs.read_table).parameters) == words(f"source {READING}")
 
 
@@ -111,6 +121,15 @@ def test_members_of_results(name):
 def test_json_keys_and_columns(results, kind):
     assert results[kind].to_dict().keys() == words(KEYS[kind])
     assert set(results[kind].to_frame()) == words(COLUMNS[kind])
+
+
+def test_json_keys_of_the_presets(data):
+    assert chibhs.anova("y ~ C(sex)", data, jobs=1).to_dict().keys() == words(KEYS["search"])
+    test = chibhs.ttest("y ~ sex", data, jobs=1).to_dict()
+    assert test.keys() == words(f"{KEYS['compare']} {TTEST}")
+    assert test["samples"][0].keys() == words("name n mean sd")
+    assert test["effect_size"].keys() == words("median lower upper")
+    assert test["by_scale"][0].keys() == words("scale log_bayes_factor")
 
 
 def test_columns_of_the_terms(results):
@@ -132,7 +151,7 @@ def test_nested_json_keys(results):
     ("page", "promised"),
     [
         ("python.md", [NAMES, RESULT, *OPTIONS.values(), *MEMBERS.values(), *COLUMNS.values(), TERMS]),
-        ("commands.md", [*KEYS.values(), STANDING, DIAGNOSTICS]),
+        ("commands.md", [*KEYS.values(), STANDING, DIAGNOSTICS, TTEST]),
     ],
 )
 def test_the_manual_names_all_of_it(page, promised):

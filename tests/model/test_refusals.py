@@ -63,11 +63,6 @@ def test_an_unbounded_flat_intercept_is_refused(data, likelihood, cause):
         model_of("y ~ .", data, likelihood=likelihood, intercept="flat")
 
 
-def test_a_g_prior_names_the_dependent_columns():
-    with pytest.raises(chibhs.ModelError, match="'x0', 'x2' are linearly dependent"):
-        model_of("y ~ .", DATA.assign(x2=2 * DATA["x0"]), "g")
-
-
 BINARY = COUNTS.assign(y=np.arange(20) % 2)
 
 
@@ -97,3 +92,8 @@ def test_which_models_may_be_compared(data, first, second, reason):
     else:
         with pytest.raises(chibhs.ModelError, match=reason):
             require_comparable(models)
+
+
+def test_no_trials_in_any_row():
+    with pytest.raises(chibhs.DataError, match="'t' is 0 in every row"):
+        model_of("y ~ x", DATA.assign(y=0, t=0, x=DATA["x0"]), likelihood="logistic", trials="t")

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from pathlib import Path
 
 import pytest
 
@@ -93,6 +94,21 @@ def test_a_real_comparison_with_its_sensitivity(browser, tmp_path):
     text = inspect(browser, table.report(tmp_path / "report.html"), 4)
     assert text.lower().index("conclusion") < text.index("Kass and Raftery") < text.index("Table 1")
     assert all(part in text for part in ("Prior sensitivity", "442 of 442", "seed=5", chibhs.__version__))
+
+
+@pytest.mark.filterwarnings("ignore::chibhs.UnreliableWarning")
+@pytest.mark.parametrize(
+    ("kind", "figures", "headings"),
+    [
+        ("fit", 5, ("Posterior predictive check", "The spread of each group term", "Effects of s6 | band")),
+        ("ttest", 2, ("Prior and posterior", "Bayes factor by scale")),
+        ("anova", 4, ("Table 1. Effects", "Best models")),
+    ],
+)
+def test_the_pages_of_designs(browser, kind, figures, headings, tmp_path):
+    result = chibhs.load(Path(__file__).parents[1] / "fixtures" / "saved" / f"{kind}-2.json")
+    text = inspect(browser, result.report(tmp_path / "report.html"), figures)
+    assert (places := [text.index(heading) for heading in headings]) == sorted(places)
 
 
 def test_a_thousand_models_stay_a_small_page():

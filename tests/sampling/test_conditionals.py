@@ -24,14 +24,13 @@ PROBLEM = Problem(model_of("y ~ .", simulate(12, [1, 0, -1]), "horseshoe(scale=0
 
 def random_state(seed):
     rng = np.random.default_rng(seed)
-    return State(
-        rng.normal(size=(1, 4)), *(rng.lognormal(size=shape) for shape in (1, (1, 3), 1)), np.ones((1, 3), bool)
-    )
+    coefficients, scales = rng.normal(size=(1, 4)), [rng.lognormal(size=shape) for shape in (1, (1, 3), 1)]
+    return State(coefficients, *scales, np.ones((1, 3), bool), *np.zeros((2, 1, 0)))
 
 
 def log_joint(state, xi=1.0, nu=1.0):
     """The paper's hierarchy, with its auxiliary variables xi and nu."""
-    (coefficients,), (tau2,), (lambda2,), (sigma2,), _ = state
+    (coefficients,), (tau2,), (lambda2,), (sigma2,), *_ = state
     beta, alpha = coefficients[:-1], coefficients[-1] + PROBLEM.origin[-1]
     total = stats.norm.logpdf(PROBLEM.observed.y, PROBLEM.model.design.matrix @ beta + alpha, np.sqrt(sigma2)).sum()
     total += stats.norm.logpdf(beta, 0, np.sqrt(lambda2 * tau2 * sigma2)).sum() - np.log(sigma2)
@@ -232,3 +231,12 @@ def test_beta_given_nu_is_cauchy(beta, nu, tau_sigma):
 
     expected = stats.cauchy.pdf(beta, scale=tau_sigma * np.sqrt(2 / nu))
     assert over_log_variance(integrand) == pytest.approx(expected, rel=1e-6)
+
+
+def test_the_wide_form_keeps_the_variance_of_a_slope_with_a_very_weak_prior():
+    rng = np.random.default_rng(0)
+    matrix, precision = rng.normal(size=(6, 11)), rng.lognormal(size=(2, 11))
+    precision[:, 0], precision[1, 1], precision[:, 2] = 1e-20, 1e-14, 0.0
+    law = WideConditional.build(Quadratic(Columns(matrix), rng.normal(size=(1, 6))), precision)
+    dense = np.linalg.inv(matrix.T @ matrix + precision[:, None] * np.eye(11))
+    assert law.variances() == pytest.approx(dense.diagonal(0, 1, 2), rel=1e-8)

@@ -2,6 +2,7 @@
 draw, and a correct sweep leaves the mean of any function of (theta, y) unchanged."""
 
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -14,10 +15,12 @@ from chibhs.model.likelihoods.base import Observed, Working
 from chibhs.model.likelihoods.logistic import Logistic
 from chibhs.model.priors import half_cauchy
 from chibhs.sampling import approximation
+from chibhs.sampling.group_scales import GroupScales
 from chibhs.sampling.modes.survey import Loose, Survey
-from chibhs.sampling.moves import focus, leaps, refresh, scales
+from chibhs.sampling.moves import coefficients, focus, leaps, levels, refresh, scales
 from chibhs.sampling.problem import Problem, State, pool
 from chibhs.sampling.proposal.mixture import Component, Proposal
+from chibhs.sampling.step import Step
 from chibhs.sampling.sweep import Sweep
 from chibhs.sampling.tuning import Tuning
 from chibhs.selection.search.chain import jumps, scan
@@ -33,6 +36,8 @@ NARROW = {"a": [-1.0, 0.5, 1.5, -0.3, 0.2, 1.0], "f": list("uvwuvw")}
 WIDE = dict(zip("abcdefgh", np.random.default_rng(0).normal(size=(8, ROWS)), strict=True))
 RIVALS = {"a": NARROW["a"], "b": [-1.2, 0.9, 1.1, -0.2, -0.1, 1.0], "f": NARROW["f"]}
 NUMBERS = RIVALS | {"f": WIDE["f"]}
+GROUPED = RIVALS | {"g": [1, 1, 1, 2, 2, 3], "h": list("pqpqqp"), "twin": [5, 5, 4, 4, 4, 6]}
+WEIGHTS = np.array([0.2, 1.0, 6.0, 0.5, 3.0, 0.1])
 
 
 def draw_prior(rng, model, space=None):
@@ -42,37 +47,82 @@ def draw_prior(rng, model, space=None):
     def half():
         return abs(rng.standard_cauchy())
 
+    def cauchy_scale(scale):
+        return scale / abs(rng.standard_normal())
+
     def local_scale(prior):
         scales = {"horseshoe": half(), "horseshoe+": half() * half(), "lasso": np.sqrt(rng.exponential())}
-        return scales.get(prior.name, 1.0)
+        return cauchy_scale(prior.scale) if prior.name == "cauchy" else scales.get(prior.name, 1.0)
+
+    def group_scale(law):
+        if law.name == "half_cauchy":
+            return law.scale * half()
+        return np.sqrt(stats.invgamma.rvs(law.shape, scale=law.scale, random_state=rng))
 
     dispersion, sigma = model.likelihood.fixed_dispersion or rng.exponential() ** -2, 1.0
     if model.noise is not None:
         is_cauchy = model.noise.name == "half_cauchy"
         dispersion = half() ** 2 if is_cauchy else stats.invgamma.rvs(3, scale=2, random_state=rng)
         sigma = np.sqrt(dispersion)
-    tau = 1.0 if model.prior.name == "normal" else model.prior.tau or model.prior.scale * half()
+    if model.prior.name == "jzs":
+        tau = cauchy_scale(model.prior.continuous) if model.shared_terms else 1.0
+    else:
+        tau = 1.0 if model.prior.name == "normal" else model.prior.tau or model.prior.scale * half()
     local = np.array([local_scale(prior) for prior in priors])
-    sd = np.where(
-        [prior.name == "normal" for prior in priors], [getattr(p, "sd", 0) for p in priors], local * tau * sigma
-    )
+    scaled = local * np.where([prior.name == "cauchy" for prior in priors], 1.0, tau) * sigma
+    sd = np.where([prior.name == "normal" for prior in priors], [getattr(p, "sd", 0) for p in priors], scaled)
     slopes, included = rng.normal(0, np.repeat(sd, widths)), np.ones(len(widths), dtype=bool)
     if space is not None:
         subsets = np.vstack(list(space.listing()))
         included = rng.choice(subsets, p=np.exp(space.log_prior(subsets)))
         slopes = (slopes + prior_means(model)) * np.repeat(included, widths)
-    coefficients = np.append(slopes, rng.normal(0, model.intercept.sd))
-    return State(coefficients[None], np.array([tau**2]), local[None] ** 2, np.array([dispersion]), included[None])
+    groups = [group_scale(model.group_prior) for _ in model.design.groups]
+    effects = rng.normal(0, sigma * np.repeat(groups, [term.width for term in model.design.groups]))
+    if model.intercept.name == "cauchy":
+        groups.append(cauchy_scale(model.intercept.scale))
+    intercept = rng.normal(0, sigma * groups[-1] if model.intercept.name == "cauchy" else model.intercept.sd)
+    fields = (np.append(slopes, intercept), tau**2, local**2, dispersion, included, effects, np.square(groups))
+    return State._make(np.array([field]) for field in fields)
 
 
 def prior_means(model):
     return np.repeat([getattr(prior, "mean", 0.0) for prior in model.term_priors], model.design.widths)
 
 
-def draw_response(rng, model, state, space):
-    slopes = state.coefficients[0, :-1] + (prior_means(model) if space is None else 0.0)
-    eta = model.design.matrix @ slopes + state.coefficients[0, -1] + model.intercept.mean
-    other, trials, rate = state.dispersion[0], model.observed.trials.astype(int), np.exp(np.minimum(eta, 20))
+def in_design(model, state, space):
+    """The slopes of the design's columns, and the intercept. Under jzs the sampler's slopes are whitened."""
+    design, values = model.design, state.coefficients[0].copy()
+    if model.prior.name == "jzs" and model.shared_terms:
+        own, weights = design.columns_of(model.shared_terms), row_weights(model)
+        to_design = Problem(model).in_design(np.eye(design.p + 1)) - Problem(model).origin
+        X = design.matrix[:, own] - weights @ design.matrix[:, own] / ROWS
+        root = to_design[np.ix_(own, own)]
+        assert np.allclose(root.T @ root, np.linalg.inv(X.T * weights @ X / ROWS))
+        values = values @ to_design
+    means = prior_means(model) * (space is None)
+    return values + np.append(means, getattr(model.intercept, "mean", 0.0))
+
+
+def prior_draws(rng, model, space):
+    """Those that lie in the region, if there is one."""
+    for _ in range(30 * REPLICATES):
+        state = draw_prior(rng, model, space)
+        values = in_design(model, state, space)
+        if model.region is None or model.region.holds(values[None], np.sqrt(state.dispersion)):
+            yield state, values
+    pytest.fail("The region is too small for this test.")
+
+
+def row_weights(model):
+    return np.ones(ROWS) if model.design.weights is None else WEIGHTS / WEIGHTS.mean()
+
+
+def draw_response(rng, model, state, values):
+    eta = model.design.matrix @ values[:-1] + values[-1]
+    for term, effects in model.design.by_group(state.effects):
+        eta += np.vecdot(effects.reshape(term.grouping.size, -1)[term.grouping.codes], term.columns)
+    other, trials = state.dispersion[0] / row_weights(model), model.observed.trials.astype(int)
+    rate = np.exp(np.minimum(eta, 20))
     return {
         "gaussian": lambda: rng.normal(eta, np.sqrt(other)),
         "student_t": lambda: eta + np.sqrt(other) * rng.standard_t(5, ROWS),
@@ -91,7 +141,10 @@ def features(problem, state):
     values = np.column_stack([log_scales / 3, state.coefficients[:, [0, -1]], energy - 1.3])
     fit = (problem.log_likelihood(state) + 1.5 * ROWS) / ROWS
     subset = np.column_stack([state.included[:, :3], state.included.mean(axis=1), state.included[:, 0] * values[:, 0]])
-    return np.tanh(np.column_stack([values, values**2, fit, subset])).mean(axis=0)
+    log_groups = np.log(state.group_variance)
+    spread = np.log(problem.group_energy(state) / problem.groups.widths) - log_groups if problem.groups else log_groups
+    groups = np.column_stack([log_groups / 3, spread, state.effects[:, :1], state.effects[:, -1:]])
+    return np.tanh(np.column_stack([values, values**2, fit, subset, groups, groups**2])).mean(axis=0)
 
 
 def make_sweep(rng, problem, moves, switches, modes, visits):
@@ -125,6 +178,11 @@ def move_alone(rng, sweep, kind, state):
     """A collapsed move needs the update that draws the coefficients after it."""
     if kind is leaps.ModeJump:
         return sweep.moves[0](rng, state)
+    if kind is levels.Tries:
+        law = Step(sweep.metropolis.target, state).conditional
+        return levels.Tries.of(rng, sweep.problem, law, state, 4).chosen(rng)
+    if kind is coefficients.CoefficientUpdate:
+        return sweep.updates[0](rng, state).state
     sweep.exact.moves = [move for move in sweep.exact.moves if isinstance(move, kind)]
     assert sweep.exact.moves
     return sweep.exact(rng, state).state
@@ -145,16 +203,17 @@ def largest_z(
     own_priors=None,
     visits=0,
     only=None,
+    **options,
 ):
     rng, frame = np.random.default_rng(1), pd.DataFrame(columns).assign(y=[0, 1, 0, 1, 1, 0])
     if likelihood in ("gaussian", "student_t", "laplace"):
         noise = noise or "inverse_gamma(3, 2)"
-    options = {"intercept": "normal(mean=0.5, sd=0.8)", "noise": noise, "trials": trials, "standardize": "sd"}
-    model, changes = replace(model_of(formula, frame, prior, likelihood, **options), own_priors=own_priors or {}), []
+    options = {"intercept": "normal(mean=0.5, sd=0.8)", "noise": noise, "trials": trials, "standardize": "sd"} | options
+    model, changes = model_of(formula, frame, prior, likelihood, **options), []
+    model = replace(model, own_priors=own_priors or model.own_priors)
     space = None if search is None else Space(model.design.terms, SearchOptions(**search))
-    for _ in range(REPLICATES):
-        state = draw_prior(rng, model, space)
-        y = draw_response(rng, model, state, space)
+    for state, values in islice(prior_draws(rng, model, space), REPLICATES):
+        y = draw_response(rng, model, state, values)
         if model.likelihood.kind == "count" and y.max() > 1e4:  # Choosing by y alone changes no posterior.
             continue
         drawn = replace(model, observed=Observed(y, model.observed.trials))
@@ -384,3 +443,97 @@ def test_a_wrong_working_response_is_caught(monkeypatch):
 
     monkeypatch.setattr(Logistic, "augment", without_its_weight)
     assert largest_z("horseshoe", "logistic") > LIMIT_IN_SE
+
+
+CAUCHY, LIGHT = "cauchy(scale=0.5)", "inverse_gamma(shape=3, scale=2)"
+ONE_GROUP = {"formula": "y ~ a + (1 | g)"}
+POISSON = {"prior": "horseshoe(scale=0.3)", "likelihood": "poisson", "moves": "approximation", "groups": LIGHT}
+LOGISTIC = {"likelihood": "logistic", "trials": np.array([1, 4, 6, 9, 2, 3])}
+TRIES = POISSON | {"formula": "y ~ a + (a || g) + (1 | h)", "only": levels.Tries}
+SWAP = {"formula": "y ~ a + (1 | g) + (1 | twin)", "only": scales.GroupSwap}
+# The other moves of the scales would mend what a wrong step did.
+BOUNDED = {"formula": "y ~ a + b where a > 0.3 and b > 0", "only": coefficients.CoefficientUpdate}
+
+
+def largest_z_of_design(options):
+    return largest_z(**{"prior": "horseshoe", "columns": GROUPED} | options)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        ONE_GROUP | {"moves": "paper"},
+        {"formula": "y ~ a + (a || g) + (1 | h)", "weights": WEIGHTS},
+        {"formula": "y ~ a + (0 + f | h) + (1 | g)", "groups": LIGHT, "only": scales.GroupStep},
+        {"formula": "y ~ a + (1 | g)", "prior": "ridge", "intercept": CAUCHY},
+        SWAP,
+        {"formula": "y ~ a + (1 | g) + (1 | h)", "likelihood": "student_t", "weights": WEIGHTS},
+        ONE_GROUP | LOGISTIC,
+        ONE_GROUP | {"prior": "lasso(scale=0.3)", "likelihood": "negbin", "groups": LIGHT},
+        POISSON | {"formula": "y ~ a + (1 | g) + (1 | h)"},
+        TRIES,
+        {"formula": "y ~ a + b + (1 | g)", "search": {}},
+        ONE_GROUP | {"modes": "jumps", "only": leaps.ModeJump},
+    ],
+    ids=describe,
+)
+def test_group_scales_and_effects(options):
+    assert largest_z_of_design(options) < LIMIT_IN_SE
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"formula": "y ~ a + b + h + (1 | g)", "prior": "jzs", "weights": WEIGHTS},
+        {"formula": "y ~ a + f", "prior": "jzs", "likelihood": "probit"},
+        {"formula": "y ~ f + h", "prior": "jzs", "search": {}},
+        {"formula": "y ~ a + b + f", "term_priors": {"f": CAUCHY, "b": "normal(mean=0.5, sd=0.7)"}},
+        {"formula": "y ~ a + b", "term_priors": {"a": CAUCHY}, "intercept": CAUCHY, "noise": "half_cauchy(1)"},
+        LOGISTIC | {"formula": "y ~ a + f", "intercept": CAUCHY, "moves": "approximation"},
+        {"formula": "y ~ a + f", "likelihood": "laplace", "weights": WEIGHTS},
+    ],
+    ids=describe,
+)
+def test_jzs_cauchy_priors_and_weights(options):
+    assert largest_z_of_design(options) < LIMIT_IN_SE
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        BOUNDED,
+        BOUNDED | {"formula": "y ~ a + b where 0.1 * sigma < a < 0.5 * sigma", "term_priors": {"b": "normal(sd=1)"}},
+        {"formula": "y ~ a + f where f[u] < f[v] < f[w]", "prior": "jzs"},
+        {"formula": "y ~ a + (1 | g) where a > 0.2 * sigma", "likelihood": "student_t"},
+        {"formula": "y ~ a + b where a > 0.5 and intercept < 0", "prior": "lasso", "intercept": CAUCHY},
+        POISSON | {"formula": "y ~ a + b + (1 | g) where a < b"},
+    ],
+    ids=describe,
+)
+def test_restricted_regions(options):
+    assert largest_z_of_design(options) < LIMIT_IN_SE
+
+
+def test_a_wrong_conditional_of_the_group_scales_is_caught(monkeypatch):
+    right = GroupScales.conditional
+    monkeypatch.setattr(GroupScales, "conditional", lambda self, rng, x, energy: right(self, rng, x, 1.5 * energy))
+    assert largest_z_of_design(ONE_GROUP | {"moves": "paper"}) > LIMIT_IN_SE
+
+
+def test_a_swap_that_ignores_the_fit_is_caught(monkeypatch):
+    right = scales.GroupSwap.__call__
+    monkeypatch.setattr(scales.GroupSwap, "__call__", lambda self, rng, step: (right(self, rng, step)[0], None))
+    assert largest_z_of_design(SWAP) > LIMIT_IN_SE
+
+
+def test_tries_that_ignore_their_weights_are_caught(monkeypatch):
+    right = levels.Tries.chosen
+    monkeypatch.setattr(
+        levels.Tries, "chosen", lambda self, rng: right(self._replace(log_weights=0 * self.log_weights), rng)
+    )
+    assert largest_z_of_design(TRIES) > LIMIT_IN_SE
+
+
+def test_a_step_that_ignores_the_chance_of_the_region_is_caught(monkeypatch):
+    monkeypatch.setattr(coefficients, "_log_inside", lambda step: np.zeros(step.state.chains))
+    assert largest_z_of_design(BOUNDED) > LIMIT_IN_SE

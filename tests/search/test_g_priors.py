@@ -96,9 +96,9 @@ def test_draws_have_the_posterior_moments(prior):
 
 def test_dependent_columns_are_named():
     data = simulate(20, [1, 0, 0]).assign(total=lambda d: d.x0 + 1e4 * d.x2)
-    with pytest.raises(ModelError, match="those of 'x0', 'x2', 'total' are linearly dependent"):
-        model_of("y ~ .", data, "g")
-    assert model_of("y ~ .", data, "ridge").design.p == 4
+    (note,) = model_of("y ~ .", data, "g").notes
+    assert "columns of 'x0', 'x2', 'total' are linearly dependent" in note
+    assert model_of("y ~ .", data, "ridge").notes == ()
 
 
 def test_more_columns_than_the_rows_allow_are_refused():

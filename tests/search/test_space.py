@@ -82,7 +82,7 @@ def test_an_interaction_is_found_in_either_order_and_brings_its_main_effects():
         ("y ~ x0", {"model_prior": "bernoulli(1)"}, "between 0 and 1"),
         ("y ~ x0", {"method": "exact"}, "no exact evidence"),
         ("y ~ .", {"strategy": "enumeration"}, "strategy='chain'"),
-        ("y ~ x0 + x1 + I(2 * x1)", {"prior": "g"}, "linearly dependent"),
+        ("y ~ x0 + x1 + I(2 * x1)", {"prior": "g", "strategy": "chain"}, "linearly dependent"),
         ("y ~ x0 + copy", {}, "infinite"),
         ("y ~ 1", {}, "no terms"),
     ],

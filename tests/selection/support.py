@@ -2,7 +2,7 @@
 
 import os
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 
 import numpy as np
@@ -46,7 +46,7 @@ class Watched(Model):
 
     @classmethod
     def of(cls, model, hook):
-        return cls(**vars(model), hook=hook)
+        return cls(**{field.name: getattr(model, field.name) for field in fields(model)}, hook=hook)
 
     def subset(self, term_indices):
         self.hook(tuple(term_indices))

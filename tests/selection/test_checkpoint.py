@@ -84,6 +84,37 @@ def test_a_new_revision_reuses_only_what_is_wholly_exact(tmp_path, monkeypatch, 
     assert revisions == ({earlier} if is_reused else {earlier, 3})
 
 
+def test_every_option_of_a_model_is_part_of_its_key():
+    frame = data().assign(
+        w=1.0, g=lambda rows: rows.index % 4, v=lambda rows: rows.y.gt(0).map({True: "u", False: "d"})
+    )
+    frame.loc[0, "w"] = 2.0
+
+    def key(formula="y ~ a + (1 | g)", table=frame, weights=None, success=None, **options):
+        (design,) = build_designs([formula], table, weights=weights, success=success)
+        return checkpoint.task_key(checkpoint.fingerprint(build_model(design, **options)), Task(0, QUICK))
+
+    keys = [
+        key(),
+        key("y ~ a"),
+        key("y ~ a + (a || g)"),
+        key(table=frame.assign(g=frame.index // 2 % 4)),
+        key(groups="half_cauchy(scale=2)"),
+        key(weights="w"),
+        key(weights=frame.w.to_numpy()),
+        key(weights=frame.w.to_numpy() ** 2),
+        key(term_priors={"a": "flat"}),
+        key(term_priors={"a": "normal(sd=1)"}),
+        key(term_priors={"a": "normal(sd=2)"}),
+        key("y ~ a + (1 | g) where a > 0"),
+        key("y ~ a + (1 | g) where a < 0"),
+        key("v ~ a", likelihood="logistic", success="u"),
+        key("v ~ a", likelihood="logistic", success="d"),
+    ]
+    assert len(set(keys)) == len(keys)
+    assert key("v ~ a", likelihood="logistic") == keys[-2]
+
+
 def test_a_resumed_estimate_is_the_same_in_every_field(tmp_path):
     (model,) = models(["y ~ a + b"])
     (first, _), (second, runner) = run(tmp_path, model), run(tmp_path, model)

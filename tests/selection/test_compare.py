@@ -6,6 +6,7 @@ import pytest
 
 from chibhs.errors import ModelError
 from chibhs.estimators.estimate import estimate
+from chibhs.sampling.posterior.mixture import Mixture
 from chibhs.sampling.posterior.prediction import predict
 from chibhs.selection.averaging import draw_mixture, thin_weights
 from chibhs.selection.compare import compare_models
@@ -80,7 +81,7 @@ def test_the_mixture_mean_is_the_weighted_mean_of_closed_forms():
         weight * g / (1 + g) * centred[x] * (centred[x] @ centred["y"]) / (centred[x] @ centred[x])
         for x, weight in weights.items()
     )
-    found = predict(parts, frame, seed=1)
+    found = predict(Mixture.of(parts), frame, seed=1)
     se = (found["upper"] - found["lower"]) / 3.92 / math.sqrt(4000)
     assert np.all(np.abs(found["mean"] - expected) < 4 * se)
 

@@ -1,11 +1,16 @@
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy.optimize import brentq
+from scipy.special import log_ndtr
 
 from chibhs.errors import NumericalError
 from chibhs.variates import polya_gamma as module
 from chibhs.variates.polya_gamma import polya_gamma, polya_gamma_mean
-from tests.variates.agreement import assert_mean
+from tests.variates.agreement import assert_mean, assert_uniform
 
 SHAPES = [1e-3, 0.1, 0.99, 1, 1.01, 2, 2.7, 20, 60, 1e6]
 TILTS = [0, 1e-9, 1.5, -5, 5.5, 19, 21, 200, 1e3]
@@ -24,6 +29,17 @@ def cumulant(order, shape, tilt):
 def log_laplace(t, shape, tilt):
     old, new = abs(tilt) / 2, np.sqrt(tilt**2 / 4 + t / 2)
     return shape * (np.logaddexp(old, -old) - np.logaddexp(new, -new))
+
+
+def distribution_at_shape_one(x, tilt):
+    """Expanding 1 / cosh in the Laplace transform gives an alternating sum of inverse Gaussian laws."""
+    z, root, total = abs(tilt), np.sqrt(x), 0.0
+    for k in range(20):
+        level = k + 0.5
+        below = log_ndtr(z * root - level / root) - k * z
+        above = log_ndtr(-z * root - level / root) + (k + 1) * z
+        total += (-1) ** k * (np.exp(below) + np.exp(above))
+    return (1 + np.exp(-z)) * total
 
 
 def assert_polya_gamma(draws, shape, tilt):
@@ -50,9 +66,40 @@ def test_moments_and_laplace_transform(shape, tilt):
     assert polya_gamma_mean(shape, tilt) == pytest.approx(cumulant(1, shape, tilt), rel=1e-12)
 
 
-def test_a_gamma_with_the_right_mean_and_variance_fails_the_check():
+@pytest.mark.parametrize("tilt", [0, 0.7, -2.5, 8, 40, 99, 400])
+@pytest.mark.parametrize("package", [True, False], ids=["polyagamma", "alone"])
+def test_shape_one_is_exact_with_and_without_the_package(package, tilt, monkeypatch):
+    if package:
+        pytest.importorskip("polyagamma")
+        assert module.random_polyagamma is not None
+    else:
+        monkeypatch.setattr(module, "random_polyagamma", None)
+    draws = polya_gamma(np.random.default_rng(8), 1, np.full(200_000, tilt))
+    assert_polya_gamma(draws, 1, tilt)
+    assert_uniform(distribution_at_shape_one(draws, tilt))
+
+
+def test_a_logistic_evidence_is_right_where_the_package_cannot_be_imported():
+    script = """
+import sys
+sys.modules["polyagamma"] = None
+import numpy as np, chibhs
+from tests.oracles.glm import glm_log_evidence
+x = np.linspace(-1, 1, 40)[:, None]
+y = 1.0 * (np.random.default_rng(9).logistic(size=40) < 2 * x[:, 0])
+found = chibhs.evidence(x, y, likelihood="logistic", method="chib", seed=1)
+known = glm_log_evidence(x / np.linalg.norm(x), y, "logistic")
+assert found.reliable and abs(found.log_evidence - known) < 4.5 * found.se, (found, known)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[2])
+
+
+def test_a_gamma_with_the_right_mean_and_variance_fails_the_checks():
+    draws = np.random.default_rng(1).gamma(1.5, 1 / 6, 50_000)
     with pytest.raises(AssertionError):
-        assert_polya_gamma(np.random.default_rng(1).gamma(1.5, 1 / 6, 50_000), 1, 0)
+        assert_polya_gamma(draws, 1, 0)
+    with pytest.raises(AssertionError):
+        assert_uniform(distribution_at_shape_one(draws, 0))
 
 
 @pytest.mark.parametrize("shapes", [[1, 1, 1, 1, 1], [1, 0.3, 7.5, 1e4, 2], [2, 3.5, 1, 80, 9]])
@@ -79,7 +126,7 @@ def test_the_series_is_as_close_as_stated(terms, low, high):
     assert 2 * (weights**3).sum(axis=0) + 3 * variance**2 / mean == pytest.approx(exact[2], rel=4e-4)
 
 
-def test_the_jump_weight_matches_the_levy_density_and_stays_under_its_bound():
+def test_the_jump_weight_matches_the_levy_density_and_stays_within_its_bounds():
     x = np.geomspace(1e-4, 20, 500)
     levy = np.exp(-np.outer(x, 1 / series_weights(0)[:500])).sum(axis=1) / x
     weight = module._jump_weight(x)
@@ -87,6 +134,7 @@ def test_the_jump_weight_matches_the_levy_density_and_stays_under_its_bound():
         levy, rel=1e-12, abs=0
     )
     assert 0 < weight.min() < weight.max() < module._JUMP_BOUND
+    assert module._jump_weight(np.linspace(0, module._SQUEEZE_MAX_JUMP, 500)).min() > module._SQUEEZE
 
 
 @pytest.mark.parametrize("shape", [1e-30, 0.5, 1, 3.5, 1e15])

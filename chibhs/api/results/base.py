@@ -5,14 +5,13 @@ Any result may hold a `Sensitivity`, which is itself a result, so the two live t
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
 
 import pandas as pd
 
-from chibhs.errors import ModelError, require_whole
+from chibhs.errors import ModelError
 from chibhs.reporting.blocks import UNRELIABLE, Summary
 from chibhs.reporting.destination import FORMATS, check_destination, write_file
 from chibhs.reporting.frames import as_csv, sensitivity_frame
@@ -29,8 +28,6 @@ from chibhs.results.records import (
     SensitivityRecord,
 )
 from chibhs.results.verdict import verdict
-from chibhs.sampling.posterior.draws import Draws
-from chibhs.sampling.posterior.prediction import predict
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,6 +56,7 @@ class Result(ABC, Generic[RecordT]):
 
     @property
     def warnings(self) -> list[str]:
+        """What went wrong or may mislead, and what to do about it."""
         return list(verdict(self._record).warnings)
 
     @property
@@ -87,7 +85,15 @@ class Result(ABC, Generic[RecordT]):
         return as_json(self._record) | added
 
     def report(self, path: FilePath, *, sensitivity: "Sensitivity | None" = None) -> Path:
-        """Write one self-contained HTML page. A result of `chibhs.sensitivity` adds a section to it."""
+        """Write one self-contained HTML page.
+
+        Args:
+            path: the file to write. One that exists is replaced.
+            sensitivity: a result of `chibhs.sensitivity`, which adds a section to the page.
+
+        Returns:
+            The path that was written.
+        """
         from chibhs.reporting.page import render_report
 
         check_destination(path)
@@ -100,10 +106,20 @@ class Result(ABC, Generic[RecordT]):
         return write_file(path, render_report(self._record, self._provenance, added))
 
     def save(self, path: FilePath) -> Path:
-        """Write the result as its extension says: .json, which `load` reads back, .csv, .md or .tex."""
+        """Write the result as its extension says: .json, which `load` reads back, .csv, .md or .tex.
+
+        A .json file holds none of the data's rows. For a fit, a comparison or a search it holds what `predict` needs.
+
+        Args:
+            path: the file to write. One that exists is replaced.
+
+        Returns:
+            The path that was written.
+        """
         extension = check_destination(path, FORMATS).suffix.lower()
         if extension == ".json":
-            return write_file(path, dumps(self._saved(), self.to_dict()))
+            saved = self._saved()
+            return write_file(path, dumps(saved, replace(self, _record=saved.record).to_dict()))
         writers = {".csv": self.to_csv, ".md": self.to_markdown, ".tex": self.to_latex}
         return write_file(path, writers[extension]())
 
@@ -137,28 +153,12 @@ class Result(ABC, Generic[RecordT]):
 
     def _draw(self, figure: str, ax: "Axes | None", record: object = None) -> "Axes":
         from chibhs.reporting import figures
+        from chibhs.reporting.figures.fonts import with_fallback_fonts
 
-        drawn: Axes = getattr(figures, f"draw_{figure}")(record or self._record, ax)
-        return drawn
-
-    def _predict(
-        self, parts: Sequence[tuple[Draws, float]], new_data: Any, seed: int | None, **options: Any
-    ) -> pd.DataFrame:
-        columns = predict(parts, new_data, seed=self._seed_or(seed), **options)
-        index = new_data.index if isinstance(new_data, pd.DataFrame) else None
-        return self._flagged(pd.DataFrame(columns, index=index))
-
-    def _seed_or(self, seed: int | None) -> int:
-        return self.seed if seed is None else require_whole("seed", seed, 0)
+        return with_fallback_fonts(getattr(figures, f"draw_{figure}")(record or self._record, ax))
 
     def _saved(self) -> Saved:
         return Saved(self._record, self._provenance, self._sensitivity)
-
-    def _needs_data(self, action: str) -> ModelError:
-        return ModelError(
-            f"A loaded result cannot {action}, because a saved file holds none of the data. "
-            f"Run it again with: {self.command}"
-        )
 
 
 class OneModel(Result[OneModelT]):
@@ -166,14 +166,17 @@ class OneModel(Result[OneModelT]):
 
     @property
     def formula(self) -> str:
+        """The model's formula."""
         return self._record.model.formula
 
     @property
     def prior(self) -> str:
+        """The prior on the slopes, in the spelling that the option takes."""
         return self._record.model.prior
 
     @property
     def likelihood(self) -> str:
+        """The likelihood, in the spelling that the option takes."""
         return self._record.model.likelihood
 
     @property
@@ -192,6 +195,7 @@ class Sensitivity(Result[SensitivityRecord]):
 
     @property
     def multipliers(self) -> list[float]:
+        """The numbers by which the prior's scale was multiplied."""
         return list(self._record.multipliers)
 
     @property
@@ -206,6 +210,7 @@ class Sensitivity(Result[SensitivityRecord]):
 
     @property
     def conclusion(self) -> str:
+        """What the study found, in words."""
         return self._record.conclusion
 
     @property

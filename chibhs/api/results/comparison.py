@@ -1,18 +1,21 @@
 """The result of `compare`, and what it shares with that of `search`."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import pandas as pd
 
-from chibhs.api.results.base import Result
+from chibhs.api.results.predicting import Predicting
 from chibhs.api.warning import warn_unreliable
+from chibhs.errors import ModelError
 from chibhs.model.model import Model
 from chibhs.reporting.blocks import UNRELIABLE
 from chibhs.reporting.frames import table_frame
 from chibhs.reporting.numbers import bayes_factor_text, with_error
 from chibhs.results.ranking import EvidenceRatio, bayes_factor
 from chibhs.results.records import SearchRecord, TableRecord
+from chibhs.sampling.posterior.mixture import Mixture
 from chibhs.sampling.posterior.summary import interval_probabilities
 from chibhs.selection.averaging import draw_mixture, mixture_doubts
 
@@ -20,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 RankedT = TypeVar("RankedT", bound=TableRecord | SearchRecord)
+_DRAWS = 4000
 
 
 class BayesFactor(float):
@@ -55,7 +59,7 @@ class BayesFactor(float):
         return f"{bayes_factor_text(self.log, self.log_se)} (log {with_error(self.log, self.log_se)}{verdict})"
 
 
-class Ranking(Result[RankedT]):
+class Ranking(Predicting[RankedT]):
     """Models with the most probable first."""
 
     @property
@@ -76,7 +80,15 @@ class Ranking(Result[RankedT]):
         return table_frame(self._table)
 
     def bayes_factor(self, i: int, j: int) -> BayesFactor:
-        """The evidence of the model of rank `i` over that of rank `j`. As printed, 0 is the best."""
+        """The evidence of one model over that of another.
+
+        Args:
+            i: the rank of the first model. As printed, 0 is the best.
+            j: the rank of the model that it is set against.
+
+        Returns:
+            A number that is above 1 if the data favour model `i`. It also has `log`, `log_se` and `reliable`.
+        """
         return BayesFactor(bayes_factor(self._table, i, j))
 
     def plot_bayes_factors(self, ax: "Axes | None" = None) -> "Axes":
@@ -106,20 +118,47 @@ class Comparison(Ranking[TableRecord]):
         offset: Any = None,
         trials: Any = None,
         seed: int | None = None,
-        draws: int = 4000,
+        draws: int = _DRAWS,
     ) -> pd.DataFrame:
-        """As `Fit.predict`, averaged over the models by their probabilities. Each call samples them anew."""
-        if self._models is None:
-            raise self._needs_data("predict")
+        """As `Fit.predict`, averaged over the models by their probabilities.
+
+        The models are sampled for this, with about `draws` draws between them. A loaded comparison has no data to
+        sample from, so it uses the draws that were made as it was saved, and `seed` moves only the simulated responses.
+        """
         interval_probabilities(level)
-        weighted = [(self._models[row.position], row.probability or 0.0) for row in self._record.rows]
-        parts = draw_mixture(weighted, seed=self._seed_or(seed), draws=draws)
-        frame = self._predict(parts, new_data, seed, level=level, offset=offset, trials=trials)
-        if doubts := mixture_doubts(parts):
-            warn_unreliable("The prediction", [*doubts, "Raise draws."])
+        if self._models is None and draws != _DRAWS:
+            raise ModelError(
+                "A loaded comparison predicts from the draws in its file, so leave out draws. "
+                f"For others, run it again with: {self.command}"
+            )
+        is_usual = self._models is None or (self._seed_or(seed), draws) == (self.seed, _DRAWS)
+        mixture = self._mixture() if is_usual else self._sampled(self._seed_or(seed), draws)
+        frame = self._predict(mixture, new_data, seed, level=level, offset=offset, trials=trials)
+        if mixture.doubts:
+            remedy = "Raise draws." if self._models else "Run the comparison again, and predict with more draws."
+            warn_unreliable("The prediction", [*mixture.doubts, remedy])
             return frame.rename_axis(columns=UNRELIABLE)
         return frame
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The same as `plot_bayes_factors`."""
         return self.plot_bayes_factors(ax)
+
+    def _sampled(self, seed: int, draws: int) -> Mixture:
+        assert self._models is not None
+        weighted = [(self._models[row.position], row.probability or 0.0) for row in self._record.rows]
+        parts = draw_mixture(weighted, seed=seed, draws=draws)
+        return Mixture.of(parts, mixture_doubts(parts))
+
+    @cached_property
+    def _usual_mixture(self) -> Mixture:
+        return self._sampled(self.seed, _DRAWS)
+
+    def _fresh_mixture(self) -> Mixture | None:
+        return None if self._models is None else self._usual_mixture
+
+    def _mixture_to_save(self) -> Mixture | None:
+        # Whoever pressed Ctrl-C wants no more sampling.
+        if self.interrupted and self._models is not None:
+            return Mixture(obstacle="it was interrupted, so its models were not sampled as it was saved")
+        return self._fresh_mixture()

@@ -1,6 +1,5 @@
 """The result of `fit`."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -8,13 +7,17 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from chibhs.api.results.base import OneModel
+from chibhs.api.results.predicting import Predicting, noted
 from chibhs.arrays import Floats
-from chibhs.errors import ModelError
-from chibhs.reporting.frames import parameters_frame
-from chibhs.reporting.saved import MOST_SAVED_VALUES, Saved, can_keep
+from chibhs.errors import ModelError, nearest_hint
+from chibhs.reporting.frames import frame_of, parameters_frame
+from chibhs.reporting.keeping import kept_draws
+from chibhs.reporting.saved import Saved
 from chibhs.results.records import FitRecord
+from chibhs.sampling.posterior.check import PredictiveCheck, Statistic
 from chibhs.sampling.posterior.draws import Draws
-from chibhs.sampling.posterior.summary import interval_probabilities, summarise_fit
+from chibhs.sampling.posterior.mixture import Mixture
+from chibhs.sampling.posterior.summary import Parameter, interval_probabilities, summarise_fit, summarise_groups
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,7 +60,7 @@ class ReadOnlyArrays(Mapping[str, Floats]):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(OneModel[FitRecord]):
+class Fit(OneModel[FitRecord], Predicting[FitRecord]):
     """Draws from one model's posterior."""
 
     _named: dict[str, Floats] | None = None
@@ -67,7 +70,8 @@ class Fit(OneModel[FitRecord]):
     def draws(self) -> Mapping[str, Floats]:
         """Read-only arrays in the data's units, with one row a draw and the chains one after another.
 
-        `intercept` and `beta`; then, where the model has them, `sigma`, `size`, `tau`, `g` and `lambda`.
+        `intercept` and `beta`; then, where the model has them, `sigma`, `size`, `tau`, `g` and `lambda`; and
+        with group terms, `group_sd` and `effects`, whose columns are the rows of `summary` and `group_effects`.
         """
         return ReadOnlyArrays(self._all_draws())
 
@@ -78,6 +82,7 @@ class Fit(OneModel[FitRecord]):
 
     @property
     def chains(self) -> int:
+        """The number of chains, which lie one after another in `draws`."""
         return self._record.chains
 
     @property
@@ -87,12 +92,30 @@ class Fit(OneModel[FitRecord]):
         return pd.Series(self._record.shrinkage, index=terms, name="shrinkage", dtype=float)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Mean, sd, central interval, effective sample size and R-hat of each coefficient and scale."""
+        """Mean, sd, central interval, effective sample size and R-hat of each coefficient and scale.
+
+        Args:
+            level: the probability that each interval holds.
+
+        Returns:
+            A row for each parameter, with the columns `mean`, `sd`, `lower`, `upper`, `ess` and `rhat`.
+        """
         interval_probabilities(level)
+        record, sds = self._record, self._at_level("group_sd", self._record.group_sds, level)
         if level == _RECORDED_LEVEL:
-            return self._flagged(parameters_frame(self._record.coefficients, self._record.scalars))
-        summaries = summarise_fit(self._all_draws(), self.names, self.chains, level)
-        return self._flagged(parameters_frame(*summaries))
+            return self._flagged(parameters_frame(record.coefficients, (*record.scalars, *sds)))
+        coefficients, scalars = summarise_fit(self._all_draws(), self.names, self.chains, level)
+        return self._flagged(parameters_frame(coefficients, (*scalars, *sds)))
+
+    def group_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """As `summary`, for the effect of each level in each group term. It is empty if there are none."""
+        interval_probabilities(level)
+        return self._flagged(parameters_frame(self._at_level("effects", self._record.effects, level), ()))
+
+    def _at_level(self, name: str, recorded: tuple[Parameter, ...], level: float) -> tuple[Parameter, ...]:
+        if level == _RECORDED_LEVEL or not recorded:
+            return recorded
+        return summarise_groups(self._all_draws(name), name, [each.name for each in recorded], self.chains, level)
 
     def predict(
         self,
@@ -103,10 +126,45 @@ class Fit(OneModel[FitRecord]):
         trials: Any = None,
         seed: int | None = None,
     ) -> pd.DataFrame:
-        """For each new row, the response's mean with its credible interval, and a predictive interval."""
-        if self._live is None:
-            raise self._needs_data("predict")
-        return self._predict([(self._live, 1.0)], new_data, seed, level=level, offset=offset, trials=trials)
+        """For each new row, the response's mean with its credible interval, and a predictive interval.
+
+        A level of a group term that was seen in fitting has its own effect, and a new level has one that is drawn.
+
+        Args:
+            new_data: a DataFrame, a dict of columns or an array. It need not have the response.
+            level: the probability that each interval holds.
+            offset: a column's name, an expression or an array, in place of the option that was given in fitting.
+            trials: the same, for a binomial response. Without any, each row is one trial.
+            seed: for the simulated responses. By default it is the result's own, so that predictions repeat.
+
+        Returns:
+            A row for each new row. `lower` and `upper` bound the `mean`, and `predictive_lower` and
+            `predictive_upper` bound a new response.
+        """
+        return self._predict(self._mixture(), new_data, seed, level=level, offset=offset, trials=trials)
+
+    def predictive_check(self) -> pd.DataFrame:
+        """Statistics of the data, set against those of replicates that the fitted model makes for the same rows.
+
+        Returns:
+            A row for each statistic that suits the likelihood. `observed` is the data's value, `lower` and `upper`
+            hold the middle 95% of the replicates, and `p_value` is the share of them that exceed the data. `misfit`
+            is true where that is below 0.005 or above 0.995.
+        """
+        return self._flagged(frame_of(Statistic, self._require_check().statistics).set_index("name"))
+
+    def plot_predictive_check(self, ax: "Axes | None" = None) -> "Axes":
+        """The data on the range of the model's replicates: residuals, counts, or successes by fitted probability."""
+        self._require_check()
+        return self._draw("predictive_check", ax)
+
+    def _require_check(self) -> PredictiveCheck:
+        if self._record.check is None:
+            raise ModelError(
+                "This fit was saved in format version 1, which has no predictive check and none of the data. "
+                f"Run it again with: {self.command}"
+            )
+        return self._record.check
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The slopes' means and 95% intervals."""
@@ -115,6 +173,22 @@ class Fit(OneModel[FitRecord]):
     def plot_shrinkage(self, ax: "Axes | None" = None) -> "Axes":
         """How far the prior pulls each term towards zero."""
         return self._draw("shrinkage", ax)
+
+    def plot_group_effects(self, ax: "Axes | None" = None, *, term: str | None = None) -> "Axes":
+        """The mean and 95% interval of each level's effect, from the lowest to the highest.
+
+        Args:
+            ax: the axes to draw on. By default a new figure is made.
+            term: a name from `group_effects` without its level, such as "1 | subject". By default it is the first.
+        """
+        from chibhs.reporting.figures.groups import effects_by_column
+
+        columns = {effects.name: effects for effects in effects_by_column(self._record)}
+        if not columns:
+            raise ModelError("This model has no group terms, such as (1 | subject), so it has no effects to plot.")
+        if term is not None and term not in columns:
+            raise ModelError(f"There are no group effects called {term!r}. {nearest_hint(term, columns)}")
+        return self._draw("group_effects", ax, columns[term or next(iter(columns))])
 
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
         """The draws for ArviZ, with the pointwise log likelihood that `arviz.loo` needs.
@@ -129,18 +203,18 @@ class Fit(OneModel[FitRecord]):
         """`summary()`, with a column that says whether the fit is reliable."""
         return self.summary().rename_axis(columns=None).assign(reliable=self.reliable)
 
-    def _all_draws(self) -> dict[str, Floats]:
-        if self._named is None:
+    def _fresh_mixture(self) -> Mixture | None:
+        return None if self._live is None else Mixture.of([(self._live, 1.0)])
+
+    def _all_draws(self, needed: str = "beta") -> dict[str, Floats]:
+        if self._named is None or needed not in self._named:
+            which = "" if self._named is None else f" of {needed!r}"
             raise ModelError(
-                "This fit was saved without its draws, which were too many for a file. "
+                f"This fit was saved without its draws{which}, which were too many for a file. "
                 f"Run it again with: {self.command}"
             )
         return self._named
 
     def _saved(self) -> Saved:
-        saved = super()._saved()
-        if self._named is None or can_keep(self._named):
-            return replace(saved, draws=self._named)
-        note = f"The saved file has no draws, since they are more than {MOST_SAVED_VALUES:,} numbers."
-        warnings.warn(note, stacklevel=3)
-        return replace(saved, record=replace(self._record, notes=(*self._record.notes, note)))
+        kept, note = (None, "") if self._named is None else kept_draws(self._named)
+        return noted(replace(super()._saved(), draws=kept), note)

@@ -27,13 +27,16 @@ def to_arviz(record: FitRecord, named: Mapping[str, Floats], live: Draws | None,
         return values.reshape(record.chains, len(values) // record.chains, *values.shape[1:])
 
     # A constant, such as a fixed tau, has no R-hat or effective sample size.
-    varying = {"intercept", "beta", "lambda", *(scalar.name for scalar in record.scalars)}
+    varying = {"intercept", "beta", "lambda", "group_sd", "effects", *(scalar.name for scalar in record.scalars)}
     groups = {"posterior": {name: by_chain(v) for name, v in named.items() if name in varying and v.size}}
     coords = {
         "coefficient": [coefficient.name for coefficient in record.coefficients[1:]],
         "term": list(record.model.terms),
     }
     labels: dict[str, Any] = {"coords": coords, "dims": {"beta": ["coefficient"], "lambda": ["term"]}}
+    if record.effects:
+        labels["coords"] |= {"group": [sd.name for sd in record.group_sds], "effect": [e.name for e in record.effects]}
+        labels["dims"] |= {"group_sd": ["group"], "effects": ["effect"]}
     if live is not None:
         groups["observed_data"] = {"y": live.model.observed.y}
         labels["coords"]["row"], labels["dims"]["y"] = live.model.design.rows, ["row"]
@@ -56,7 +59,5 @@ def pointwise_log_likelihood(draws: Draws) -> Floats:
         )
     values, step = np.empty((count, design.n)), max(1, _CHUNK_VALUES // design.n)
     for chunk in (slice(start, start + step) for start in range(0, count, step)):
-        coefficients = draws.coefficients[chunk]
-        eta = coefficients[:, :-1] @ design.matrix.T + coefficients[:, -1:] + design.offset
-        values[chunk] = model.likelihood.log_density(model.observed, eta, draws.dispersion[chunk, None])
+        values[chunk] = model.log_densities(draws.linear_predictor(chunk), draws.dispersion[chunk])
     return values

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from chibhs.api.results.comparison import Ranking
-from chibhs.errors import ModelError
 from chibhs.reporting.blocks import UNRELIABLE
 from chibhs.reporting.frames import frame_of
 from chibhs.results.records import Averaged, FamilyShare, Inclusion, SearchRecord
+from chibhs.sampling.posterior.mixture import Mixture
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -85,11 +85,7 @@ class Search(Ranking[SearchRecord]):
         seed: int | None = None,
     ) -> pd.DataFrame:
         """As `Fit.predict`, averaged over the whole posterior of models."""
-        if self._found is None:
-            raise self._needs_data("predict")
-        if not self._found.mixture:
-            raise ModelError("This search ended before it drew any coefficients. Run it to its end to predict.")
-        return self._predict(self._found.mixture, new_data, seed, level=level, offset=offset, trials=trials)
+        return self._predict(self._mixture(), new_data, seed, level=level, offset=offset, trials=trials)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The inclusion probabilities."""
@@ -110,6 +106,12 @@ class Search(Ranking[SearchRecord]):
     def plot_coefficients(self, ax: "Axes | None" = None) -> "Axes":
         """The averaged slopes and their 95% intervals."""
         return self._draw("coefficients", ax)
+
+    def _fresh_mixture(self) -> Mixture | None:
+        if self._found is None:
+            return None
+        parts = self._found.mixture
+        return Mixture.of(parts) if parts else Mixture(obstacle="the search ended before it drew any coefficients")
 
     def _named(self, values: "pd.Series[float]", name: str) -> "pd.Series[float]":
         return values.rename(name if self.reliable else f"{name} ({UNRELIABLE})")

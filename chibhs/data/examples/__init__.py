@@ -1,4 +1,4 @@
-"""Small real data sets that ship with the package. CREDITS.md gives their sources and licences."""
+"""Small data sets that ship with the package. CREDITS.md gives their sources and licences."""
 
 from importlib.resources import files
 
@@ -6,7 +6,7 @@ import pandas as pd
 
 from chibhs.errors import DataError, nearest_hint
 
-EXAMPLE_NAMES = ("diabetes", "election", "doctor_visits")
+EXAMPLE_NAMES = ("diabetes", "election", "doctor_visits", "indomethacin", "decisions", "recall")
 
 
 def example(name: str) -> pd.DataFrame:
@@ -15,9 +15,12 @@ def example(name: str) -> pd.DataFrame:
     - `diabetes`: 442 patients; the continuous response `y` is the disease's progress after a year.
     - `election`: 944 voters in the 1996 US election; the binary response `vote` is Clinton or Dole.
     - `doctor_visits`: 505 records of a health insurance experiment; the response `visits` is a count.
+    - `indomethacin`: 602 patients of a randomised trial; the binary response is `pancreatitis`.
+    - `decisions`: 3,988 response times `rt`, from 14 patients who were each tested in four conditions.
+    - `recall`: a simulated memory experiment, with 12 repeated measures of `score` for each of 30 subjects.
 
     Args:
-        name: one of those three.
+        name: one of those.
 
     Returns:
         A DataFrame.

@@ -112,10 +112,18 @@ class Likelihood(Spelled, ABC):
 
     def _refuse_trials(self, design: Design) -> None:
         if design.trials is not None:
-            raise ModelError(f"trials needs the logistic or probit likelihood, not {self.name}.")
+            raise ModelError(
+                f"trials needs the logistic or probit likelihood, not {self.name}, and so does "
+                "cbind(successes, failures). Use the likelihood 'logistic'."
+            )
 
     def _refuse_text(self, design: Design) -> None:
         response = design.response
+        if response.success is not None:
+            raise ModelError(
+                "success is for a response of two labels, with the logistic or probit likelihood and no trials. "
+                "Leave it out, or use the likelihood 'logistic' on such a response."
+            )
         if response.is_text:
             shown = ", ".join(map(repr, response.labels[:4])) + (", ..." if len(response.labels) > 4 else "")
             raise DataError(

@@ -11,7 +11,7 @@ from chibhs.variates.inverse_gaussian import inverse_gaussian
 
 @dataclass(frozen=True)
 class Laplace(Continuous):
-    """y has the density exp(-|y - eta| / sigma) / (2 sigma)."""
+    """y has the density exp(-abs(y - eta) / sigma) / (2 sigma)."""
 
     name = "laplace"
     seconds_per_row = 5e-8

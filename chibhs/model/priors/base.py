@@ -1,7 +1,7 @@
 """What a prior on coefficients declares. The sampler and the checks ask for these, and never for its kind.
 
 Given its scales, every prior is normal: beta_j ~ N(centre, lambda_j^2 tau^2 sigma^2) if it `scales_with_noise`, and
-otherwise N(centre, 1 / fixed_precision). A scale that it lacks is 1.
+otherwise N(centre, 1 / fixed_precision). A scale that it lacks is 1. Under a g-prior that holds of whitened columns.
 """
 
 from abc import ABC, abstractmethod
@@ -12,26 +12,24 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from chibhs.arrays import Floats, Ints
-from chibhs.model.priors import half_cauchy
+from chibhs.data.design import Term
+from chibhs.model.priors.noise import HalfCauchy, Noise
 from chibhs.model.spelling import Spelled
 from chibhs.quadrature import log_integral
-from chibhs.variates.inverse_gamma import InverseGammaLaw
 
 
 class GlobalScale(NamedTuple):
-    """tau ~ C+(`scale`), unless it is `fixed`. All the terms under one prior share it."""
+    """tau^2 has the `law`, unless tau is `fixed`. All the terms under one prior share it."""
 
-    scale: float
-    fixed: float | None
+    law: Noise
+    fixed: float | None = None
+
+    @property
+    def scale(self) -> float:
+        return self.law.typical_sd
 
     def log_density(self, log_tau: Floats) -> Floats:
-        return half_cauchy.log_density(log_tau - np.log(self.scale))
-
-    def conditional(
-        self, rng: np.random.Generator, variance: Floats, count: Ints | int, energy: Floats
-    ) -> InverseGammaLaw:
-        """The paper's conditional of tau^2, given `count` N(0, tau^2) values whose squares sum to `energy`."""
-        return half_cauchy.conditional(rng, variance, self.scale**2, count, energy)
+        return self.law.log_density_of_log_sd(log_tau)
 
 
 class LocalScale(ABC):
@@ -39,6 +37,11 @@ class LocalScale(ABC):
 
     # Whether beta_j has tails as heavy as the Cauchy's even when tau is fixed.
     cauchy_tailed: ClassVar[bool]
+
+    @property
+    def typical(self) -> float:
+        """About the mode of the prior on log(lambda)."""
+        return 1.0
 
     @abstractmethod
     def log_density(self, log_scale: Floats) -> Floats:
@@ -67,7 +70,7 @@ class LocalScale(ABC):
 class RSquaredForm(ABC):
     """The posterior under a prior that sees the data through R^2 alone, and so needs no sampler.
 
-    `unexplained` is 1 - R^2 and `rank` is the number of columns.
+    `unexplained` is 1 - R^2 and `rank` is that of the columns.
     """
 
     @abstractmethod
@@ -96,6 +99,24 @@ class Prior(Spelled):
     scales_with_noise: ClassVar[bool] = True
     # Whether `exact_log_bayes_factor` exists, for a Gaussian model with its default intercept and noise.
     has_exact_form: ClassVar[bool] = False
+    needs_default_gaussian: ClassVar[bool] = False
+
+    def for_term(self, term: Term) -> "Prior":
+        """The prior that this one gives to a term."""
+        return self
+
+    def coding(self, term: Term | None, standardize: str) -> str:
+        """How a term's columns are made, or with None those of the group terms."""
+        return standardize
+
+    def whitened_length(self, n: int) -> float | None:
+        """The length of each column, if the prior is on orthogonal columns with the span of its terms."""
+        return None
+
+    @property
+    def group_prior(self) -> Noise:
+        """The default law of a group term's s^2."""
+        return HalfCauchy(1.0)
 
     @property
     def centre(self) -> float:

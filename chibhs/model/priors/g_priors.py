@@ -1,30 +1,36 @@
 """Zellner's g-prior and its mixtures: beta ~ N(0, g sigma^2 (X'X)^-1), with X centred.
 
-Throughout, `unexplained` is 1 - R^2 and `rank` is the number of columns.
+Throughout, `unexplained` is 1 - R^2 and `rank` is that of the columns.
 """
 
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
 from chibhs.arrays import Floats, Ints
 from chibhs.errors import ModelError
-from chibhs.model.priors.base import Prior, RSquaredForm, Spectrum, times
+from chibhs.model.priors.base import GlobalScale, Prior, RSquaredForm, Spectrum, times
 from chibhs.model.priors.g_posterior import LogGPosterior, given_log_g
 from chibhs.model.priors.g_table import BayesFactorTable
+from chibhs.model.priors.noise import HalfCauchy, Lomax, Noise, cauchy_mixing
 
 _FEWEST_WORTH_A_TABLE = 2000
 
 
 @dataclass(frozen=True)
 class GPrior(Prior, RSquaredForm):
-    """A prior under which the evidence depends on the data through R^2 alone."""
+    """A prior under which the evidence depends on the data through R^2 alone.
+
+    Beside group terms, a condition or a term with another prior it does not. It is then a ridge prior on whitened
+    columns, with g for tau^2.
+    """
 
     has_exact_form = True
+    needs_default_gaussian = True
 
     @property
     def r_squared_form(self) -> RSquaredForm:
@@ -51,6 +57,13 @@ class G(GPrior):
 
     g: float | None = None
 
+    @property
+    def global_scale(self) -> GlobalScale:
+        return GlobalScale(HalfCauchy(1.0), fixed=1.0)
+
+    def whitened_length(self, n: int) -> float:
+        return float(np.sqrt(self.g or n))
+
     def log_bayes_factor(self, unexplained: Floats, rank: Ints, n: int) -> Floats:
         return given_log_g(np.log(np.array(self.g or n)), unexplained, rank, n)
 
@@ -65,13 +78,24 @@ class G(GPrior):
 class GMixture(GPrior):
     """A prior on g, which is integrated out by quadrature."""
 
-    @property
-    def lets_sigma_reach_zero(self) -> bool:
-        return True
+    # Whether `mixing` is the law of g / n, and not of g.
+    is_per_row: ClassVar[bool] = False
 
+    @property
     @abstractmethod
+    def mixing(self) -> Noise: ...
+
+    @property
+    def global_scale(self) -> GlobalScale:
+        return GlobalScale(self.mixing)
+
+    def whitened_length(self, n: int) -> float:
+        return float(np.sqrt(n)) if self.is_per_row else 1.0
+
     def log_density(self, log_g: Floats, n: int) -> Floats:
         """Log prior density of log g."""
+        density: Floats = self.mixing.log_density_of_log_sd(log_g / 2 - np.log(self.whitened_length(n))) - np.log(2)
+        return density
 
     def _posterior(self, unexplained: Floats, rank: Ints, n: int) -> LogGPosterior:
         return LogGPosterior(partial(self.log_density, n=n), unexplained, rank, n)
@@ -105,11 +129,19 @@ class HyperG(GMixture):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.a <= 2:
-            raise ModelError(f"a in hyper_g must be above 2, or the prior on g is improper; it is {self.a:g}.")
+            raise ModelError(f"a in {self.name} must be above 2, or the prior on g is improper; it is {self.a:g}.")
 
-    def log_density(self, log_g: Floats, n: int) -> Floats:
-        density: Floats = np.log(self.a / 2 - 1) + log_g - self.a / 2 * np.log1p(np.exp(log_g))
-        return density
+    @property
+    def mixing(self) -> Noise:
+        return Lomax(self.a / 2 - 1)
+
+
+@dataclass(frozen=True)
+class HyperGN(HyperG):
+    """p(g) = (a - 2) / (2 n) (1 + g / n)^(-a/2)."""
+
+    name = "hyper_g_n"
+    is_per_row = True
 
 
 @dataclass(frozen=True)
@@ -117,7 +149,8 @@ class ZellnerSiow(GMixture):
     """g ~ IG(1/2, n/2)."""
 
     name = "zellner_siow"
+    is_per_row = True
 
-    def log_density(self, log_g: Floats, n: int) -> Floats:
-        density: Floats = 0.5 * (np.log(n / (2 * np.pi)) - log_g) - n / 2 * np.exp(-log_g)
-        return density
+    @property
+    def mixing(self) -> Noise:
+        return cauchy_mixing(1.0)

@@ -1,4 +1,4 @@
-"""Priors on the noise variance sigma^2 of the continuous likelihoods."""
+"""Priors on a variance: sigma^2 of the continuous likelihoods, a group term's s^2, or a prior's tau^2 or g."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -7,15 +7,15 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import gammaln
 
-from chibhs.arrays import Floats
+from chibhs.arrays import Floats, Ints
 from chibhs.model.priors import half_cauchy
-from chibhs.model.spelling import Spelled
+from chibhs.model.spelling import LARGEST, SMALLEST, Spelled
 from chibhs.variates.inverse_gamma import InverseGammaLaw
 
 
 @dataclass(frozen=True)
 class Noise(Spelled, ABC):
-    """A prior on sigma^2 that is inverse-gamma, at least given an auxiliary variable."""
+    """A prior on a variance that is inverse-gamma, at least given an auxiliary variable."""
 
     proper: ClassVar[bool] = True
     # Whether enough mass lies near sigma = 0 for an exact fit to have infinite evidence.
@@ -28,6 +28,27 @@ class Noise(Spelled, ABC):
     @abstractmethod
     def conjugate_form(self, rng: np.random.Generator, variance: Floats) -> tuple[float, Floats | float]:
         """The inverse-gamma shape and scale, after any auxiliary variable is drawn given `variance`."""
+
+    def log_density_of_log_sd(self, log_sd: Floats) -> Floats:
+        density: Floats = self.log_density(np.exp(2 * log_sd)) + 2 * log_sd + np.log(2)
+        return density
+
+    def conditional(
+        self, rng: np.random.Generator, variance: Floats, count: Ints | int, energy: Floats
+    ) -> InverseGammaLaw:
+        """Given a fresh auxiliary variable, and `count` N(0, `variance`) values whose squares sum to `energy`."""
+        shape, scale = self.conjugate_form(rng, variance)
+        return InverseGammaLaw(shape + count / 2, scale + energy / 2)
+
+    @property
+    def typical_sd(self) -> float:
+        """About the mode of a proper prior on the log of the sd."""
+        return 1.0
+
+    @property
+    def tail_power(self) -> float:
+        """The chance that the sd exceeds s falls as s to minus this power."""
+        return 1.0
 
     @property
     def conjugate(self) -> "Conjugate | None":
@@ -95,6 +116,19 @@ class InverseGamma(Conjugate):
     def log_density(self, variance: Floats) -> Floats:
         return InverseGammaLaw(self.shape, np.asarray(self.scale)).log_density(variance)
 
+    @property
+    def typical_sd(self) -> float:
+        return float(np.sqrt(self.scale / self.shape))
+
+    @property
+    def tail_power(self) -> float:
+        return 2 * self.shape
+
+
+def cauchy_mixing(scale: float) -> InverseGamma:
+    """The law of the variance that makes a normal Cauchy(0, `scale`)."""
+    return InverseGamma(0.5, float(np.clip(scale**2 / 2, SMALLEST, LARGEST)))
+
 
 @dataclass(frozen=True)
 class HalfCauchy(Noise):
@@ -109,3 +143,26 @@ class HalfCauchy(Noise):
 
     def conjugate_form(self, rng: np.random.Generator, variance: Floats) -> tuple[float, Floats | float]:
         return 0.5, half_cauchy.draw_inverse_auxiliary(rng, variance, self.scale**2)
+
+    @property
+    def typical_sd(self) -> float:
+        return self.scale
+
+    def log_density_of_log_sd(self, log_sd: Floats) -> Floats:
+        return half_cauchy.log_density(log_sd - np.log(self.scale))
+
+
+@dataclass(frozen=True)
+class Lomax(Noise):
+    """Density `shape` (1 + g)^(-1 - `shape`): g | c ~ IG(`shape`, c), with c ~ Exponential(1)."""
+
+    name = "lomax"
+
+    shape: float
+
+    def log_density(self, variance: Floats) -> Floats:
+        density: Floats = np.log(self.shape) - (1 + self.shape) * np.log1p(variance)
+        return density
+
+    def conjugate_form(self, rng: np.random.Generator, variance: Floats) -> tuple[float, Floats | float]:
+        return self.shape, rng.standard_gamma(1 + self.shape, variance.shape) / (1 + 1 / variance)

@@ -1,4 +1,4 @@
-"""Priors with no scale to learn: the normal, and the flat prior on the intercept."""
+"""Priors with no scale to learn: the normal, the flat, and that of an intercept which is not there."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -8,7 +8,7 @@ from chibhs.model.priors.base import Prior, times
 
 @dataclass(frozen=True, kw_only=True)
 class Normal(Prior):
-    """Independent N(`mean`, `sd`^2) on the slopes or the intercept, not scaled by sigma."""
+    """Independent N(mean, sd^2) on the slopes or the intercept, not scaled by sigma."""
 
     name = "normal"
     signed_fields = ("mean",)
@@ -31,8 +31,20 @@ class Normal(Prior):
 
 @dataclass(frozen=True)
 class Flat(Prior):
-    """The improper prior with density 1 on the intercept."""
+    """The improper prior with density 1 on the intercept, or on each coefficient of a term."""
 
     name = "flat"
     proper = False
     scales_with_noise = False
+
+
+@dataclass(frozen=True)
+class Absent(Prior):
+    """The intercept of `y ~ 0`. A sampler keeps its column, and holds the coefficient at 0."""
+
+    name = "none"
+    scales_with_noise = False
+
+    @property
+    def fixed_precision(self) -> float:
+        return 1e150

@@ -5,6 +5,7 @@ from typing import Self
 
 from chibhs.errors import ModelError
 from chibhs.model.priors.base import GlobalScale, LocalScale, Prior, times
+from chibhs.model.priors.noise import HalfCauchy
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Shrinkage(Prior):
 
     @property
     def global_scale(self) -> GlobalScale:
-        return GlobalScale(self.scale, self.tau)
+        return GlobalScale(HalfCauchy(self.scale), self.tau)
 
     def rescaled(self, multiplier: float, n: int) -> Self:
         if self.tau is None:

@@ -1,6 +1,7 @@
 """Log Bayes factors as the scale of the slopes' prior moves."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -57,7 +58,7 @@ def draw_sensitivity(record: SensitivityRecord, ax: Axes | None = None) -> Axes:
     if any(curve[2].any() for curve in curves):
         handles.append(Line2D([], [], **_UNRELIABLE_RING))
         labels.append("unreliable")
-    _scale_multipliers(ax, record.multipliers)
+    scale_multipliers(ax, record.multipliers)
     ax.grid(color=canvas.WASH)
     canvas.label_axes(ax, "multiple of the slopes' prior scale", quantity)
     canvas.legend_below(ax, handles, labels, columns=1)
@@ -97,7 +98,7 @@ def _draw_curve(ax: Axes, record: SensitivityRecord, curve: Floats, colour: str,
     return line
 
 
-def _scale_multipliers(ax: Axes, multipliers: tuple[float, ...]) -> None:
+def scale_multipliers(ax: Axes, multipliers: Sequence[float]) -> None:
     ax.set_xscale("log")
     ticks = sorted(multipliers)[:: math.ceil(len(multipliers) / 9)]
     ax.set_xticks(ticks, [f"{tick:.3g}" if tick < 1000 else f"{tick:g}" for tick in ticks], **canvas.PLAIN)

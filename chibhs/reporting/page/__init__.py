@@ -48,13 +48,18 @@ def _columns(table: Table) -> list[Column]:
     return [name, *(column for column in table.cells if not column.words)]
 
 
+def _figure(text: str) -> str:
+    """On a phone an error may move to the next line, and takes its sign with it."""
+    return signed(text).replace("± ", "±\N{NO-BREAK SPACE}") or "\N{EN DASH}"
+
+
 def _lines(table: Table) -> list[_Line]:
     lines = []
     for index in range(len(table)):
         row = {column: texts[index] for column, texts in table.cells.items()}
         name, *others = (column for column in row if column.words)
         detail = " · ".join(f"{column.header} {row[column]}" for column in others if row[column])
-        figures = [signed(text) or "\N{EN DASH}" for column, text in row.items() if not column.words]
+        figures = [_figure(text) for column, text in row.items() if not column.words]
         flags = table.flags[index] if table.flags else ()
         lines.append(_Line(index if table.ranked else None, row[name], detail, flags, figures))
     return lines

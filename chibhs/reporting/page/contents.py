@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from chibhs.reporting import figures, tables
+from chibhs.reporting import check, figures, tables, ttest
 from chibhs.reporting.blocks import Block, Callout, Facts, Plot, Section
 from chibhs.reporting.figures import canvas
-from chibhs.reporting.labels import counted, listed
+from chibhs.reporting.figures.groups import effects_by_column
+from chibhs.reporting.labels import counted, listed, shortened
 from chibhs.reporting.numbers import count_text
 from chibhs.results.records import (
     Averaged,
@@ -17,6 +18,7 @@ from chibhs.results.records import (
     SearchRecord,
     SensitivityRecord,
     TableRecord,
+    TTestRecord,
 )
 from chibhs.results.verdict import verdict
 from chibhs.sampling.posterior.summary import Parameter
@@ -24,10 +26,15 @@ from chibhs.sampling.posterior.summary import Parameter
 # A table shows its first rows, folds the next ones away, and counts those past this many.
 MOST_ROWS = 2000
 _OPEN_SUBSETS = 10
+_MOST_GROUP_FIGURES = 6
 _BARS = "Bars reach two Monte Carlo standard errors each way."
 _METHODS = {
     "exact": "This evidence comes from a closed form or a quadrature, with no simulation.",
     "bridge": "This evidence comes from bridge sampling, which estimates it as one ratio, with no ordinates.",
+    "qmc": (
+        "This evidence comes from quasi-Monte Carlo integration over the model's few scales, with the coefficients "
+        "integrated out exactly. Its error is the spread between randomly shifted copies of one lattice of points."
+    ),
 }
 _IDENTITY = (
     "By Chib's identity, the log evidence is the log likelihood plus the log prior less the log posterior, all at "
@@ -51,6 +58,8 @@ def page_of(record: Record) -> Page:
     match record:
         case EvidenceRecord():
             return _evidence_page(record)
+        case TableRecord() if test := ttest.finished_test(record):
+            return _ttest_page(record, test)
         case TableRecord():
             return _comparison_page(record)
         case SearchRecord():
@@ -81,13 +90,41 @@ def _fit_page(record: FitRecord) -> Page:
     blocks = _coefficient_blocks(record, "The coefficients, in the data's units")
     if record.scalars:
         blocks.append(replace(tables.parameters([], record.scalars, None, "The other parameters"), caption=""))
-    sections = [Section("Coefficients", blocks)]
+    sections = [
+        Section("Coefficients", blocks),
+        Section("Posterior predictive check", _check_blocks(record)),
+        Section("Groups", _group_blocks(record)),
+    ]
     if record.shrinkage:
         caption = "How far the prior pulls each term's estimate towards zero, on average over the posterior."
         sections.append(Section("Shrinkage", [Plot(figures.draw_shrinkage, record, "Shrinkage by term", caption)]))
     run = f"{record.draws:,} kept from {record.chains:,} chains; warm-up {record.warmup:,}, thinning {record.thin}"
     settings = [("Sampler", record.sampler), ("Draws", run)]
     return Page("Posterior fit", record.model.formula, [record.model], sections, settings)
+
+
+def _group_blocks(record: FitRecord) -> list[Block]:
+    if not record.group_sds:
+        return []
+    spread = "Each is the standard deviation of a term's effects over its levels, in the units of the linear predictor."
+    sds = replace(tables.parameters([], record.group_sds, None, "The spread of each group term"), caption=spread)
+    caption = "Posterior means and central 95% intervals, from the lowest level to the highest."
+    plots = [
+        Plot(figures.draw_group_effects, effects, f"Effects of {shortened(effects.name, 80)}", caption)
+        for effects in effects_by_column(record)[:_MOST_GROUP_FIGURES]
+    ]
+    return [sds, *plots, tables.group_effects(record, MOST_ROWS)]
+
+
+def _check_blocks(record: FitRecord) -> list[Block]:
+    if record.check is None:
+        return []
+    caption = f"{check.FIGURE_CAPTIONS[record.check.kind]} A true model leaves up to one point in 20 outside its bar."
+    return [
+        check.introduction(record.check, record.model.n),
+        Plot(figures.draw_predictive_check, record, "The data and the model's replicates", caption),
+        *([check.statistics(record.check)] if record.check.statistics else []),
+    ]
 
 
 def _coefficient_blocks(record: FitRecord | SearchRecord, title: str) -> list[Block]:
@@ -110,6 +147,23 @@ def _comparison_page(table: TableRecord) -> Page:
         Section("Diagnostics", _diagnostic_blocks(table)),
     ]
     return Page("Model comparison", _subject(table), table.models, sections, warnings=_row_warnings(table))
+
+
+def _ttest_page(table: TableRecord, test: TTestRecord) -> Page:
+    densities = (
+        "Both are under the alternative. The Bayes factor is the prior's height at 0 over the posterior's, so it "
+        "favours the alternative where the data have made 0 less plausible."
+    )
+    scales = "Above zero the data favour the alternative, and below it the null. A wider prior expects larger effects."
+    sections = [
+        Section("Effect size", [Plot(figures.draw_effect_size, test, "Prior and posterior", densities)]),
+        Section("As the prior's scale moves", [Plot(figures.draw_by_scale, test, "Bayes factor by scale", scales)]),
+        Section("Data", [replace(ttest.samples(test), title="The samples")]),
+        Section("Evidence", [tables.ranking(table, MOST_ROWS, "The two hypotheses as models, best first")]),
+        Section("Diagnostics", _diagnostic_blocks(table)),
+    ]
+    settings = [("Null value", f"{test.mu:.12g}"), ("Alternative", test.alternative), ("Scale", f"{test.scale:.6g}")]
+    return Page(ttest.title(test), test.formula, table.models, sections, settings, _row_warnings(table))
 
 
 def _subject(table: TableRecord) -> str:
@@ -179,7 +233,7 @@ def _search_page(record: SearchRecord) -> Page:
     table = record.table
     averaged = "The coefficients, in the data's units, where a model without a term counts it as 0"
     sections = [
-        Section("Terms", _term_blocks(record)),
+        Section("Effects", _effect_blocks(record)) if record.is_anova else Section("Terms", _term_blocks(record)),
         Section("Best models", _best_model_blocks(record)),
         Section("Priors and likelihoods", [tables.families(record)] if len(record.families) > 1 else []),
         Section("Averaged coefficients", _coefficient_blocks(record, averaged)),
@@ -188,19 +242,27 @@ def _search_page(record: SearchRecord) -> Page:
     space = count_text(record.log10_space_size)
     search = f"by {record.strategy}, which visited {record.models_visited:,} of {space} models"
     settings = [("Terms from", record.formula), ("Search", search), ("Model prior", record.model_prior)]
-    return Page("Subset search", record.formula, table.models, sections, settings, _row_warnings(table))
+    title = "Bayesian ANOVA" if record.is_anova else "Subset search"
+    return Page(title, record.formula, table.models, sections, settings, _row_warnings(table))
+
+
+def _matched_blocks(record: SearchRecord) -> list[Block]:
+    if all(item.matched_log_bayes_factor is None for item in record.inclusion):
+        return []
+    caption = f"What the data say of each term: to the right of zero they favour it. {_BARS}"
+    return [Plot(figures.draw_matched, record, "Matched Bayes factors", caption)]
+
+
+def _effect_blocks(record: SearchRecord) -> list[Block]:
+    return [tables.effects(record, MOST_ROWS), *_matched_blocks(record)]
 
 
 def _term_blocks(record: SearchRecord) -> list[Block]:
     if not record.inclusion:
         return []
-    blocks: list[Block] = []
-    if any(item.matched_log_bayes_factor is not None for item in record.inclusion):
-        caption = f"What the data say of each term: to the right of zero they favour it. {_BARS}"
-        blocks.append(Plot(figures.draw_matched, record, "Matched Bayes factors", caption))
     caption = "The total probability of the models that hold each term. Lines reach two standard errors each way."
     return [
-        *blocks,
+        *_matched_blocks(record),
         tables.terms(record, sorted(record.inclusion, key=lambda item: -item.probability), MOST_ROWS),
         Plot(figures.draw_inclusion, record, "Inclusion probabilities", caption),
         Facts([("Median-probability model", record.median_model)]),

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from chibhs.reporting.blocks import Block, Callout, Facts, Section, Table
-from chibhs.reporting.columns import Column
+from chibhs.reporting.columns import COLUMNS, Column
 from chibhs.reporting.labels import listed
 from chibhs.reporting.page.contents import MOST_ROWS, Page
 from chibhs.reporting.tables import left_out
@@ -15,11 +15,16 @@ _OPTIONS = {
     "likelihood": "Likelihood",
     "intercept": "Prior on the intercept",
     "noise": "Prior on the noise",
+    "groups": "Prior on group scales",
+    "term_priors": "Terms' own priors",
     "standardize": "Standardisation",
     "offset": "Offset",
     "trials": "Trials",
+    "weights": "Weights",
+    "success": "Success",
     "p": "Standardised columns",
 }
+_COLUMNS = {column.key: column for column in COLUMNS[ModelSummary]}
 _MOST_SPANS = 200
 _MOST_TERMS = 30
 
@@ -27,10 +32,10 @@ _MOST_TERMS = 30
 def reproduction_section(page: Page, seed: int, provenance: Provenance) -> Section:
     varying = [name for name in _OPTIONS if len({getattr(model, name) for model in page.models}) > 1]
     shared = [
-        (title, str(value))
+        (title, text)
         for model in page.models[:1]
         for name, title in _OPTIONS.items()
-        if name not in varying and (value := getattr(model, name)) is not None
+        if name not in varying and (text := _COLUMNS[name].text(model))
     ]
     pairs = [*page.settings, *shared, ("Rows used", f"{provenance.rows_used:,} of {provenance.rows_given:,}")]
     if provenance.rows_dropped:
@@ -47,7 +52,7 @@ def reproduction_section(page: Page, seed: int, provenance: Provenance) -> Secti
 
 def _models_table(models: Sequence[ModelSummary], varying: Sequence[str]) -> Table:
     kept = models[:MOST_ROWS]
-    columns = [Column(name, name, words=True) for name in dict.fromkeys(["formula", *varying]) if name != "p"]
+    columns = [_COLUMNS[name] for name in dict.fromkeys(["formula", *varying]) if name != "p"]
     cells = {column: [column.text(model) for model in kept] for column in columns}
     cells[Column("terms", "terms", words=True)] = [_unnamed_terms(model) for model in kept]
     cells[Column("p", "columns")] = [f"{model.p:,}" for model in kept]

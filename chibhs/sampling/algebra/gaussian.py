@@ -23,6 +23,8 @@ from chibhs.sampling.cores import share_out
 from chibhs.sampling.cost import arithmetic_seconds
 
 _CACHE_VALUES, _LARGE_MATRIX = 50_000, 2000
+# A smaller share of its prior variance leaves a posterior variance too few digits, where it is found by subtraction.
+_LEAST_SHARE = 1e-10
 
 # A generator of new noise, what `noise_of` gave, or none.
 Noise = np.random.Generator | Floats | None
@@ -60,8 +62,25 @@ class Conditional(ABC):
     def draw(self, noise: Noise, noise_sd: Floats, last: Floats) -> Floats:
         """All coefficients, given that the last ones equal `last`. Without `noise`, their mean."""
 
-    def noise_of(self, rng: np.random.Generator, coefficients: Floats) -> np.random.Generator | Floats:
-        """The noise with which `draw` gives these coefficients; or `rng`, in a form that always draws afresh."""
+    @property
+    def of_coefficients(self) -> "Conditional":
+        """With any group effects integrated out."""
+        return self
+
+    @property
+    def unrestricted(self) -> "Conditional":
+        return self
+
+    def log_inside(self, coefficients: Floats, noise_sd: Floats) -> Floats | float:
+        """The log of the Gaussian density over that of `draw`, which differ where draws are confined to a region."""
+        return 0.0
+
+    def noise_of(self, rng: np.random.Generator, linear: Floats) -> np.random.Generator | Floats:
+        """The noise with which `draw` gives these values; or `rng`, in a form that always draws afresh."""
+        return rng
+
+    def renewed(self, rng: np.random.Generator, noise: np.random.Generator | Floats) -> np.random.Generator | Floats:
+        """The noise for a new draw of the coefficients, from what `noise_of` gave."""
         return rng
 
     def rescaled(self, gain: Floats) -> Self | None:
@@ -155,11 +174,12 @@ class WideConditional(Conditional):
     """Bhattacharya, Chakraborty and Mallick's (2016) form, whose cost is linear in the number of columns.
 
     The slopes, with columns Z and prior variances D, are integrated out through the factor of I + Z D Z'.
-    That whitens the last column, the intercept's, which may have a flat prior, and it takes the Cholesky form.
+    That whitens the columns `in_tail`, the intercept's and those with a flat prior, which take the Cholesky form.
     Z D Z' is `gain` times `outer`. Forming it is nearly all of the work, and a change of tau alone reuses it.
     """
 
     quadratic: Quadratic
+    in_tail: Ints
     prior_sd: Floats
     tail_precision: Floats
     outer: Floats
@@ -170,8 +190,14 @@ class WideConditional(Conditional):
 
     @classmethod
     def build(cls, quadratic: Quadratic, precision: Floats) -> Self:
+        return cls._with_tail(quadratic, precision, precision[0, :-1] == 0)
+
+    @classmethod
+    def _with_tail(cls, quadratic: Quadratic, precision: Floats, is_in_tail: Bools) -> Self:
         columns = quadratic.columns.matrix
-        prior_sd = 1 / np.sqrt(precision[:, :-1])
+        in_tail = np.append(np.flatnonzero(is_in_tail), columns.shape[1] - 1)
+        prior_sd = _head_sd(precision)
+        prior_sd[:, in_tail[:-1]] = 0.0
         outer = np.empty((len(precision), len(columns), len(columns)))
         batch = max(1, _CACHE_VALUES // columns.size)
 
@@ -185,15 +211,17 @@ class WideConditional(Conditional):
         if quadratic.weights is not None:
             row_scale = np.sqrt(quadratic.weights)[:, None]
             outer *= row_scale * row_scale.mT
-        return cls._factorise(quadratic, prior_sd, precision[:, -1:], outer, np.ones(len(outer)))
+        return cls._factorise(quadratic, in_tail, prior_sd, precision[:, in_tail], outer, np.ones(len(outer)))
 
     def rescaled(self, gain: Floats) -> Self:
         prior_sd = self.prior_sd * np.sqrt(gain)[:, None]
-        return self._factorise(self.quadratic, prior_sd, self.tail_precision, self.outer, self.gain * gain)
+        return self._factorise(
+            self.quadratic, self.in_tail, prior_sd, self.tail_precision, self.outer, self.gain * gain
+        )
 
     def changed_in(self, columns: Ints, precision: Floats) -> Self:
-        quadratic, head, chains = self.quadratic, self.prior_sd.shape[1], np.arange(len(columns))[:, None]
-        prior_sd, outer = 1 / np.sqrt(precision[:, :head]), np.empty(self.outer.shape)
+        quadratic, in_tail, chains = self.quadratic, self.in_tail, np.arange(len(columns))[:, None]
+        prior_sd, outer = _head_sd(precision), np.empty(self.outer.shape)
         rises = prior_sd[chains, columns] ** 2 - self.prior_sd[chains, columns] ** 2
 
         def update(part: slice) -> None:
@@ -204,16 +232,16 @@ class WideConditional(Conditional):
             outer[part] += self.outer[part] * self.gain[part, None, None]
 
         share_out(len(outer), arithmetic_seconds(2 * outer[0].size * columns.shape[1], 3 * outer[0].size), update)
-        return self._factorise(quadratic, prior_sd, precision[:, head:], outer, np.ones(len(outer)))
+        return self._factorise(quadratic, in_tail, prior_sd, precision[:, in_tail], outer, np.ones(len(outer)))
 
     @classmethod
     def _factorise(
-        cls, quadratic: Quadratic, prior_sd: Floats, tail_precision: Floats, outer: Floats, gain: Floats
+        cls, quadratic: Quadratic, in_tail: Ints, prior_sd: Floats, tail_precision: Floats, outer: Floats, gain: Floats
     ) -> Self:
         (chains, head), rows = prior_sd.shape, outer.shape[1]
         matrices = np.empty(outer.shape)
         whitened = np.empty((chains, tail_precision.shape[1] + 1, rows))
-        whitened[:, :-1], whitened[:, -1] = quadratic.columns.matrix[:, head:].T, quadratic.response
+        whitened[:, :-1], whitened[:, -1] = quadratic.columns.matrix[:, in_tail].T, quadratic.response
         if quadratic.weights is not None:
             whitened *= np.sqrt(quadratic.weights)[:, None]
 
@@ -228,11 +256,12 @@ class WideConditional(Conditional):
         factor = cholesky_in_place(matrices, roots, fill)
         whitened = solve_rows(factor, whitened)
         tail = CholeskyConditional.of_rows(whitened, whitened @ whitened.mT, tail_precision)
-        return cls(quadratic, prior_sd, tail_precision.copy(), outer, gain, factor, whitened, tail)
+        return cls(quadratic, in_tail, prior_sd, tail_precision.copy(), outer, gain, factor, whitened, tail)
 
     @property
     def half_log_determinant(self) -> Floats:
-        head: Floats = np.log(diagonals(self.factor)).sum(axis=1) - np.log(self.prior_sd).sum(axis=1)
+        prior_sd = np.delete(self.prior_sd, self.in_tail[:-1], axis=1) if len(self.in_tail) > 1 else self.prior_sd
+        head: Floats = np.log(diagonals(self.factor)).sum(axis=1) - np.log(prior_sd).sum(axis=1)
         return head + self.tail.half_log_determinant
 
     @property
@@ -253,7 +282,12 @@ class WideConditional(Conditional):
             simulated = row_scale * (head @ matrix.T) + noise_sd[:, None] * noise.standard_normal(residual.shape)
             residual -= solve_rows(self.factor, simulated[:, None])[:, 0]
         head += self.prior_sd**2 * ((row_scale * solve_transposed_in_place(self.factor, residual)) @ matrix)
-        return np.hstack([head, tail])
+        return self._joined(head, tail)
+
+    def _joined(self, head: Floats, tail: Floats) -> Floats:
+        joined = np.hstack([head, tail[:, -1:]])
+        joined[:, self.in_tail] = tail
+        return joined
 
     def variances(self) -> Floats:
         head = np.empty_like(self.prior_sd)
@@ -268,7 +302,12 @@ class WideConditional(Conditional):
                 head[chain] = prior_sd**2 * (1 - explained[0])
 
         share_out(len(head), arithmetic_seconds(self.factor[0].size * head.shape[1]), whiten)
-        return np.hstack([head, self.tail.variances()])
+        is_lost = np.asarray((head < _LEAST_SHARE * self.prior_sd**2).any(axis=0))
+        if is_lost.any():
+            is_lost[self.in_tail[:-1]] = True
+            precision = self._joined(np.where(self.prior_sd > 0, self.prior_sd, 1.0) ** -2, self.tail_precision)
+            return self._with_tail(self.quadratic, precision, is_lost).variances()
+        return self._joined(head, self.tail.variances())
 
     def adopt(self, other: Self, chains: Bools) -> Self:
         if other.outer is not self.outer:
@@ -280,6 +319,11 @@ class WideConditional(Conditional):
         self.whitened[chains] = other.whitened[chains]
         self.tail.adopt(other.tail, chains)
         return self
+
+
+def _head_sd(precision: Floats) -> Floats:
+    """A flat slope has no part in Z D Z'."""
+    return 1 / np.sqrt(np.where(precision[:, :-1] == 0, np.inf, precision[:, :-1]))
 
 
 def _copy_chains(source: Floats, target: Floats, chains: Bools) -> None:
@@ -297,6 +341,6 @@ def _with_prior_rows(roots: Floats, precision: Floats) -> Floats:
 
 
 def condition(quadratic: Quadratic, precision: Floats) -> CholeskyConditional | WideConditional:
-    """The cheaper form. Only the last coefficient may be flat, given, or asked for its law."""
+    """The cheaper form. Only the last coefficient may be given, or asked for its law."""
     is_wide = precision.shape[1] - 1 > len(quadratic.columns.matrix)
     return (WideConditional if is_wide else CholeskyConditional).build(quadratic, precision)

@@ -44,7 +44,7 @@ def unexplained_rows(quadratic: Quadratic, conditional: Conditional, precision: 
     rows *= row_scale
     if isinstance(conditional, WideConditional):
         rows = solve_rows(conditional.factor, rows)
-        return _residuals(rows, conditional.whitened[:, :-1], 1.0, conditional.tail, precision[:, -1:])
+        return _residuals(rows, conditional.whitened[:, :-1], 1.0, conditional.tail, conditional.tail_precision)
     assert isinstance(conditional, CholeskyConditional)
     return _residuals(rows, transposed, row_scale, conditional, precision)
 

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from chibhs.arrays import Bools, Floats, Ints, centred, upper_factor
-from chibhs.model.dependence import DEPENDENCE_TOLERANCE, unit_columns
+from chibhs.arrays import Bools, Floats, Ints, centred, mean_of, upper_factor
+from chibhs.model.dependence import DEPENDENCE_TOLERANCE, spanning, unit_columns
 from chibhs.model.model import Model
 
 _CHUNK_VALUES = 2_000_000
@@ -19,12 +19,12 @@ class LeastSquares:
     """`root` is the triangular factor of the centred columns and then the response, each of unit length."""
 
     def __init__(self, model: Model) -> None:
-        design = model.design
+        design, weights = model.design, model.design.weights
         self.n, self.p = design.n, design.p
         response = model.observed.y - design.offset
-        self.response_mean, self.column_means = float(response.mean()), design.matrix.mean(axis=0)
+        self.response_mean, self.column_means = float(mean_of(response, weights)), mean_of(design.matrix, weights)
         columns, self.lengths = unit_columns(design)
-        response = centred(response)
+        response = design.weighted(centred(response, weights))
         self.spread = float(np.linalg.norm(response))
         self.root = upper_factor(np.column_stack([columns, response / self.spread]))
 
@@ -45,17 +45,27 @@ class LeastSquares:
 
     def factors(self, columns: Bools) -> Iterator[tuple[Ints, Ints, Floats]]:
         """Batches of the rows of `columns`: their places, their columns, and R of those and the response."""
-        ranks = columns.sum(axis=1)
-        for rank in np.unique(ranks[ranks > 0]):
-            alike = np.flatnonzero(ranks == rank)
-            step = max(1, _CHUNK_VALUES // (len(self.root) * (rank + 1)))
+        widths = columns.sum(axis=1)
+        for width in np.unique(widths[widths > 0]):
+            alike = np.flatnonzero(widths == width)
+            step = max(1, _CHUNK_VALUES // (len(self.root) * (width + 1)))
             for places in (alike[start : start + step] for start in range(0, len(alike), step)):
-                chosen = np.nonzero(columns[places])[1].reshape(len(places), rank)
+                chosen = np.nonzero(columns[places])[1].reshape(len(places), width)
                 bordered = np.column_stack([chosen, np.full(len(places), self.p)])
                 yield places, chosen, upper_factor(self.root.T[bordered].mT)
 
-    def unexplained(self, columns: Bools) -> Floats:
-        """1 - R^2 for each row of `columns`; NaN where its columns are dependent."""
+    def fits(self, columns: Bools) -> tuple[Floats, Ints]:
+        """1 - R^2 and the rank, for each row of `columns`."""
+        unexplained, ranks = self._if_independent(columns), columns.sum(axis=1)
+        if len(dependent := np.flatnonzero(np.isnan(unexplained))):
+            kept = np.zeros((len(dependent), self.p), dtype=bool)
+            for places, chosen, root in self.factors(columns[dependent]):
+                kept[places[:, None], chosen] = spanning(root[..., :-1])
+            unexplained[dependent], ranks[dependent] = self._if_independent(kept), kept.sum(axis=1)
+        return unexplained, ranks
+
+    def _if_independent(self, columns: Bools) -> Floats:
+        """1 - R^2, or NaN where the columns are dependent."""
         step = max(1, _CHUNK_VALUES // (int(columns.sum(axis=1).max(initial=0)) + 1) ** 2)
         parts = [self._by_cholesky(columns[start : start + step]) for start in range(0, len(columns), step)]
         unexplained = np.concatenate(parts)
@@ -63,7 +73,7 @@ class LeastSquares:
         unexplained[doubtful] = 1.0
         for places, _, root in self.factors(columns[doubtful]) if len(doubtful) else ():
             pivots = np.abs(np.diagonal(root, axis1=1, axis2=2))
-            independent = pivots[:, :-1].min(axis=1) >= DEPENDENCE_TOLERANCE
+            independent = (pivots[:, :-1].min(axis=1) >= DEPENDENCE_TOLERANCE) & (root.shape[1] == root.shape[2])
             unexplained[doubtful[places]] = np.where(independent, pivots[:, -1] ** 2, np.nan)
         return unexplained
 

@@ -105,10 +105,15 @@ class Quadratic:
         roots = np.empty((len(chains), rows, width + 1))
         roots[..., :-1], roots[..., -1] = self.columns.matrix, self.response[chains % len(self.response)]
         if self.weights is not None:
-            roots *= np.sqrt(self.weights[chains])[..., None]
+            roots *= np.sqrt(self.weights[chains % len(self.weights)])[..., None]
         return roots
 
-    def __call__(self, coefficients: Floats) -> Floats:
-        residual = self.response - coefficients @ self.columns.matrix.T
+    def residuals(self, linear: Floats) -> Floats:
+        """The coefficients are the last of the linear parameters."""
+        residuals: Floats = self.response - linear[:, -self.columns.matrix.shape[1] :] @ self.columns.matrix.T
+        return residuals
+
+    def __call__(self, linear: Floats) -> Floats:
+        residual = self.residuals(linear)
         squares: Floats = np.vecdot(residual, residual if self.weights is None else self.weights * residual)
         return squares

@@ -85,7 +85,7 @@ class _Spectrum:
         half_log_determinant, squares = self._integrated(slopes)
         heights = noise.log_density(variance) - (problem.n - 3) / 2 * np.log(variance)
         heights -= half_log_determinant + squares / (2 * variance)
-        if not problem.has_flat_intercept:
+        if problem.has_normal_intercept:
             spread = variance + self._level_weight / problem.fixed_precision[-1]
             heights -= 0.5 * (np.log(spread) + self._level / spread)
         # The grid can pass this far below the top of a narrow peak.

@@ -66,6 +66,8 @@ class Survey:
 def disowns(problem: Problem, rows: Ints, draws: State) -> Bools:
     """Whether each draw lies far from most of these rows."""
     eta = problem.eta_at_origin[rows] + draws.coefficients @ problem.columns.matrix[rows].T
+    if problem.group_columns is not None:
+        eta += draws.effects @ problem.group_columns.matrix[rows].T
     errors = np.abs(problem.observed.y[rows] - eta) / np.sqrt(draws.dispersion)[:, None]
     far: Bools = (errors > _FOLLOWED).mean(axis=1) > 0.5
     return far
@@ -73,6 +75,7 @@ def disowns(problem: Problem, rows: Ints, draws: State) -> Bools:
 
 def survey_modes(rng: np.random.Generator, problem: Problem, state: State) -> Survey:
     """The fits owe nothing to the chains, whose `state` only says which of them are already within reach."""
+    problem = problem.simplified(state)
     each, errors = weightings(rng, problem, state)
     chains = _Chains(problem, state)
     plain = problem.unweighted_squares if problem.model.noise is not None else each[0].quadratic

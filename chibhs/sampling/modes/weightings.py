@@ -47,7 +47,7 @@ def weightings(rng: np.random.Generator, problem: Problem, state: State) -> Weig
     dispersion, no_errors = float(np.median(state.dispersion)), np.zeros((0, problem.n))
     if problem.is_gaussian:
         return Weightings([Weighting(problem.unweighted_squares, dispersion)], no_errors)
-    eta = np.median(problem.eta(state.coefficients), axis=0)
+    eta = np.median(problem.eta(state.linear), axis=0)
     if np.isfinite(problem.likelihood.tail_index) and problem.p + 1 < problem.n / 2:
         return _robust_fits(rng, problem, problem.observed.y - eta, dispersion)
 
@@ -88,9 +88,7 @@ def _mean_weights(problem: Problem, residuals: Floats, variance: Floats) -> Floa
 
 
 def _weighted_squares(problem: Problem, weights: Floats) -> Quadratic:
-    root = np.sqrt(weights)
-    response = problem.observed.y - problem.eta_at_origin
-    return Quadratic.compressed(root[:, None] * problem.columns.matrix, root * response)
+    return problem.fixed_quadratic(problem.observed.y - problem.eta_at_origin, weights)
 
 
 def _robust_fits(rng: np.random.Generator, problem: Problem, residuals: Floats, variance: float) -> Weightings:

@@ -71,7 +71,7 @@ class Refresh(CollapsedMove):
 def refresh_if_crowded(problem: Problem) -> Refresh | None:
     """Elsewhere it does not repay its cost, even where the columns far outnumber the rows."""
     terms = np.flatnonzero(problem.local.cauchy_tailed & (problem.widths == 1))
-    if len(terms) < _FEWEST_TERMS or not problem.is_gaussian:
+    if len(terms) < _FEWEST_TERMS or not (problem.is_gaussian and problem.is_dense):
         return None
     held = np.cumsum(problem.unweighted_squares.columns.unit_slopes.eigenvalues[::-1])
     if min(len(terms), problem.n) < _CROWDED * (1 + np.searchsorted(held, _NEARLY_ALL * held[-1])):

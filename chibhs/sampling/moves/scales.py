@@ -1,31 +1,37 @@
-"""Moves of the local and global scales."""
+"""Moves of the local, global and group scales."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from chibhs.arrays import Floats
+from chibhs.arrays import Floats, Ints
 from chibhs.sampling.algebra.triangular import diagonals
 from chibhs.sampling.cost import CALL_SECONDS, rescaling_seconds
 from chibhs.sampling.moves.base import CollapsedMove, Move, RandomWalk, accept
-from chibhs.sampling.problem import Problem, State
+from chibhs.sampling.problem import Pins, Problem, State
 from chibhs.sampling.step import Step
 from chibhs.variates.inverse_gamma import InverseGammaLaw
+
+_LOCAL_LOG_STEP = 2.0
 
 
 @dataclass(frozen=True)
 class ScaleUpdate(Move):
-    """Makalic and Schmidt's Gibbs steps, given the coefficients: each local scale, and then tau if that is free."""
+    """Makalic and Schmidt's Gibbs steps, given the coefficients: each local scale, then tau and the group scales."""
 
     problem: Problem
-    moves_global: bool
+    pins: Pins
 
     def __call__(self, rng: np.random.Generator, state: State) -> State:
         problem = self.problem
         if problem.local:
             state = state._replace(local_variance=self._local_variance(rng, state))
-        if self.moves_global:
+        if problem.has_global and not self.pins.global_scale:
             state = state._replace(global_variance=global_conditional(rng, problem, state).draw(rng))
+        if problem.groups:
+            variance, pinned = group_conditional(rng, problem, state).draw(rng), list(self.pins.group_scales)
+            variance[:, pinned] = state.group_variance[:, pinned]
+            state = state._replace(group_variance=variance)
         return state
 
     def _local_variance(self, rng: np.random.Generator, state: State) -> Floats:
@@ -45,7 +51,12 @@ def global_conditional(rng: np.random.Generator, problem: Problem, state: State)
     assert problem.global_scale is not None
     energy = (problem.energy(state) / state.local_variance) @ problem.shares_global
     count = problem.count_columns(state, problem.shares_global)
-    return problem.global_scale.conditional(rng, state.global_variance, count, energy)
+    return problem.global_scale.law.conditional(rng, state.global_variance, count, energy)
+
+
+def group_conditional(rng: np.random.Generator, problem: Problem, state: State) -> InverseGammaLaw:
+    """Of each s^2 given its effects, after any auxiliary variable is drawn."""
+    return problem.groups.conditional(rng, state.group_variance, problem.group_energy(state))
 
 
 @dataclass(frozen=True)
@@ -80,7 +91,7 @@ class GlobalStep(CollapsedMove):
         problem, before = self.problem, step.state.global_variance
         gain = np.exp(2 * self.walk.propose(rng, len(before)))
         state, conditional = step.state._replace(global_variance=before * gain), None
-        if problem.all_share_global and not problem.has_indicators:
+        if problem.all_share_global and problem.is_dense and not problem.has_indicators:
             conditional = step.conditional.rescaled(gain)
         moved = Step(step.target, state, conditional)
         there, here = problem.log_prior_of_log_tau(np.array([state.global_variance, before]))
@@ -118,3 +129,58 @@ class NullsFollow(GlobalStep):
 
     def seconds(self, state: State) -> float:
         return super().seconds(state) + 5e-8 * self.problem.p * state.chains
+
+
+@dataclass(frozen=True)
+class GroupStep(CollapsedMove):
+    """A random-walk step in the log of one group scale. Given many small effects, their scale could only creep."""
+
+    problem: Problem
+    index: int
+    walk: RandomWalk
+
+    def __call__(self, rng: np.random.Generator, step: Step) -> tuple[Step, Floats]:
+        state, variance = step.state, step.state.group_variance.copy()
+        variance[:, self.index] *= np.exp(2 * self.walk.propose(rng, state.chains))
+        there, here = self.problem.groups.log_density(0.5 * np.log([variance, state.group_variance]))[..., self.index]
+        proposed, log_ratio = step.propose(state._replace(group_variance=variance), there - here)
+        return proposed, self.walk.learn(log_ratio)
+
+    def seconds(self, state: State) -> float:
+        return CALL_SECONDS + self.problem.factor_seconds(state)
+
+
+@dataclass(frozen=True, eq=False)
+class GroupSwap(CollapsedMove):
+    """Exchanges the scales of one of the `pairs` of group terms, either of which could do the other's work."""
+
+    problem: Problem
+    pairs: Ints
+
+    def __call__(self, rng: np.random.Generator, step: Step) -> tuple[Step, Floats]:
+        state, variance = step.state, step.state.group_variance.copy()
+        chains, chosen = np.arange(state.chains)[:, None], rng.choice(self.pairs, state.chains)
+        variance[chains, chosen] = variance[chains, chosen[:, ::-1]]
+        # All group terms have one prior, so its ratio is 1.
+        return step.propose(state._replace(group_variance=variance), np.zeros(state.chains))
+
+    def seconds(self, state: State) -> float:
+        return CALL_SECONDS + self.problem.factor_seconds(state)
+
+
+@dataclass(frozen=True, eq=False)
+class LocalStep(CollapsedMove):
+    """A long step in the log of one local scale among `terms`. It stands in for the blur, which a region rules out."""
+
+    problem: Problem
+    terms: Ints
+
+    def __call__(self, rng: np.random.Generator, step: Step) -> tuple[Step, Floats]:
+        state, variance = step.state, step.state.local_variance.copy()
+        chosen = (np.arange(state.chains), rng.choice(self.terms, state.chains))
+        variance[chosen] *= np.exp(2 * _LOCAL_LOG_STEP * rng.standard_normal(state.chains))
+        moved = state._replace(local_variance=variance)
+        return step.propose(moved, self.problem.log_prior_ratio_of_scales(moved, state))
+
+    def seconds(self, state: State) -> float:
+        return CALL_SECONDS + self.problem.factor_seconds(state)

@@ -30,9 +30,9 @@ class Stretch(Move):
         self._terms = np.arange(len(problem.widths)) if terms is None else terms
         # Under light tails a term cannot grow far unless tau does.
         self._lifts_global = problem.shares_global & ~problem.local.cauchy_tailed & self.moves_global
-        self._followers = (
-            self._term_directions(approximation) if approximation and problem.p < _MOST_DIRECTIONS else None
-        )
+        self._followers = None
+        if approximation and problem.p < _MOST_DIRECTIONS:
+            self._followers = self._term_directions(problem.dense_form(approximation, problem.blank_state(1)))
         self._proposals = [self._whole] if terms is None else []
         if self._followers is not None and len(self._terms):
             self._proposals.append(self._one_term)

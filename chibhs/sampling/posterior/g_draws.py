@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chibhs.arrays import Bools, Floats
+from chibhs.arrays import Bools, Floats, Ints
+from chibhs.model.dependence import spanning
 from chibhs.model.model import Model
 from chibhs.model.priors.base import RSquaredForm
 from chibhs.sampling.algebra.least_squares import LeastSquares
@@ -28,26 +29,41 @@ def draw_g_posterior(
     return draws.mean + draws.deviation, draws.noise_variance, draws.g
 
 
+def _solutions(root: Floats, ranks: Ints) -> tuple[Floats, Floats, Floats]:
+    """From factors of the columns and the response: a square root of (X'X)^-1, the slopes and 1 - R^2."""
+    width = root.shape[2] - 1
+    if (ranks == width).all():
+        inverse = np.linalg.inv(root[:, :-1, :-1]).astype(np.float64, copy=False)
+        return inverse, (inverse @ root[:, :-1, -1:])[..., 0], root[:, -1, -1] ** 2
+    left, singular, right = np.linalg.svd(root[..., :-1], full_matrices=False)
+    kept = np.arange(singular.shape[1]) < ranks[:, None]
+    along = (root[..., -1:].mT @ left).mT * kept[..., None]
+    inverse = right.mT / np.where(kept, singular, np.inf)[:, None]
+    return inverse @ right, (inverse @ along)[..., 0], np.sum((root[..., -1:] - left @ along) ** 2, axis=(1, 2))
+
+
 def draw_g_subsets(rng: np.random.Generator, prior: RSquaredForm, squares: LeastSquares, columns: Bools) -> GDraws:
     """One draw for each row of `columns`, which marks that draw's model. Equal rows should be neighbours.
 
     With s = g / (1 + g): sigma^2 ~ IG((n - 1) / 2, TSS (1 - s R^2) / 2), beta ~ N(s b, s sigma^2 (X'X)^-1)
     about the least-squares slopes b, and the intercept of the centred columns is N(mean y, sigma^2 / n).
+    Where the columns are dependent, a draw is the shortest solution for columns of unit length.
     """
     count, n = len(columns), squares.n
     starts = np.flatnonzero(np.append(True, (columns[1:] != columns[:-1]).any(axis=1)))
     bounds = np.append(starts, count)
-    unexplained, fitted = np.ones(count), np.zeros(columns.shape)
+    unexplained, fitted, rank = np.ones(count), np.zeros(columns.shape), columns.sum(axis=1)
     noise = rng.standard_normal(columns.shape) * columns
     for models, chosen, root in squares.factors(columns[starts]):
-        inverse = np.linalg.inv(root[:, :-1, :-1])
-        slopes = (inverse @ root[:, :-1, -1:])[..., 0]
+        ranks = spanning(root[..., :-1]).sum(axis=1)
+        inverse, slopes, residual = _solutions(root, ranks)
         for index, model in enumerate(models):
             rows, held = slice(bounds[model], bounds[model + 1]), chosen[index]
-            unexplained[rows], fitted[rows, held] = root[index, -1, -1] ** 2, slopes[index]
+            unexplained[rows], fitted[rows, held] = residual[index], slopes[index]
+            rank[rows] = ranks[index]
             noise[rows, held] = noise[rows, held] @ inverse[index].T
 
-    rank, g = columns.sum(axis=1), np.ones(count)
+    g = np.ones(count)
     g[rank > 0] = prior.draw_g(rng, unexplained[rank > 0], rank[rank > 0], n)
     share = (g / (1 + g))[:, None]
     variance = squares.spread**2 * (1 + g * unexplained) / (1 + g) / rng.chisquare(n - 1, count)

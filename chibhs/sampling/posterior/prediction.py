@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from chibhs.arrays import Floats
+from chibhs.data.design import by_group
 from chibhs.data.new_rows import Rows, new_rows
 from chibhs.errors import DataError
 from chibhs.sampling.environment import random_stream
-from chibhs.sampling.posterior.draws import Draws
+from chibhs.sampling.posterior.mixture import Mixture, Predictor
 from chibhs.sampling.posterior.summary import interval_probabilities
 
 COLUMNS = ("mean", "lower", "upper", "predictive_lower", "predictive_upper")
@@ -17,7 +18,7 @@ _CHUNK_VALUES = 2_000_000
 
 
 def predict(
-    parts: Sequence[tuple[Draws, float]],
+    mixture: Mixture,
     new_data: Any,
     *,
     seed: int,
@@ -27,17 +28,18 @@ def predict(
 ) -> dict[str, Floats]:
     """`COLUMNS` for each row: the response's mean with its credible interval, and a predictive interval.
 
-    `parts` pairs each model's draws with its weight. Without trials, a binomial row is one trial.
+    Without trials, a binomial row is one trial.
     """
     probabilities = interval_probabilities(level)
     rng = random_stream(seed, "predict")
-    all_rows = [new_rows(draws.model.design, new_data, offset=offset, trials=trials) for draws, _ in parts]
-    weights = np.concatenate([np.full(len(d.dispersion), weight / len(d.dispersion)) for d, weight in parts])
+    parts = mixture.predictors
+    all_rows = [new_rows(part.coding, new_data, offset=offset, trials=trials) for part in parts]
+    weights = np.concatenate([np.full(len(part.dispersion), part.weight / len(part.dispersion)) for part in parts])
     weights /= weights.sum()
     count, step = len(all_rows[0].matrix), max(1, _CHUNK_VALUES // len(weights))
     result = np.empty((len(COLUMNS), count))
     for chunk in (slice(start, start + step) for start in range(0, count, step)):
-        simulated = [_simulate(rng, draws, rows, chunk) for (draws, _), rows in zip(parts, all_rows, strict=True)]
+        simulated = [_simulate(rng, part, rows, chunk) for part, rows in zip(parts, all_rows, strict=True)]
         means, responses = (np.concatenate(arrays) for arrays in zip(*simulated, strict=True))
         result[0, chunk] = weights @ means
         result[1:3, chunk] = weighted_quantiles(means, weights, probabilities)
@@ -45,15 +47,28 @@ def predict(
     return dict(zip(COLUMNS, result, strict=True))
 
 
-def _simulate(rng: np.random.Generator, draws: Draws, rows: Rows, chunk: slice) -> tuple[Floats, Floats]:
+def _simulate(rng: np.random.Generator, draws: Predictor, rows: Rows, chunk: slice) -> tuple[Floats, Floats]:
     eta = draws.coefficients[:, :-1] @ rows.matrix[chunk].T + draws.coefficients[:, -1:] + rows.offset[chunk]
     trials = np.ones(eta.shape[1]) if rows.trials is None else rows.trials[chunk]
     if (bad := (trials < 0) | (trials != np.round(trials))).any():
         raise DataError(
             f"Trials must be whole numbers, 0 or more, but new row {chunk.start + bad.argmax() + 1} has not."
         )
-    likelihood = draws.model.likelihood
-    return likelihood.mean(eta, trials), likelihood.draw(rng, eta, draws.dispersion[:, None], trials)
+    eta += _group_effects(rng, draws, rows, chunk)
+    likelihood, weights = draws.law, 1.0 if rows.weights is None else rows.weights[chunk]
+    return likelihood.mean(eta, trials), likelihood.draw(rng, eta, draws.dispersion[:, None] / weights, trials)
+
+
+def _group_effects(rng: np.random.Generator, draws: Predictor, rows: Rows, chunk: slice) -> Floats:
+    """A level that was seen in fitting has its own effects, and a new one has fresh draws from their prior."""
+    total, noise_sd = np.zeros(()), np.sqrt(draws.dispersion) if draws.law.kind == "continuous" else 1.0
+    by_term = by_group(draws.coding.groups, draws.effects)
+    for (term, effects), scale, new in zip(by_term, draws.group_scales.T, rows.groups, strict=True):
+        codes, columns = new.codes[chunk], new.columns[chunk]
+        added, lengths = term.effect_on(effects, codes, columns), np.linalg.norm(columns[codes < 0], axis=1)
+        added[:, codes < 0] = (scale * noise_sd)[:, None] * lengths * rng.standard_normal((len(scale), len(lengths)))
+        total = total + added
+    return total
 
 
 def weighted_quantiles(values: Floats, weights: Floats, probabilities: Sequence[float]) -> Floats:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from chibhs.arrays import Floats
+from chibhs.data.design import Design
 from chibhs.errors import ModelError
 from chibhs.sampling.posterior.diagnostics import effective_sample_size, rank_normalize, split_rhat
 from chibhs.sampling.posterior.draws import Draws
@@ -36,7 +37,10 @@ def interval_probabilities(level: float) -> tuple[float, float]:
 
 
 def named_draws(draws: Draws) -> dict[str, Floats]:
-    """`intercept` and `beta`; then, where they are parameters, `sigma`, `size`, `tau`, `g` and `lambda`."""
+    """`intercept` and `beta`; then, where they are parameters, `sigma`, `size`, `tau`, `g` and `lambda`.
+
+    With group terms there are also `group_sd`, with a column for each term, and `effects`.
+    """
     model = draws.model
     intercept, beta = model.design.to_data_units(draws.coefficients[:, -1], draws.coefficients[:, :-1])
     named = {"intercept": intercept, "beta": beta}
@@ -45,7 +49,28 @@ def named_draws(draws: Draws) -> dict[str, Floats]:
     elif model.likelihood.fixed_dispersion is None:
         named["size"] = draws.dispersion
     optional = {"tau": draws.global_scale, "g": draws.g, "lambda": draws.local_scales}
-    return named | {name: values for name, values in optional.items() if values is not None}
+    named |= {name: values for name, values in optional.items() if values is not None}
+    if draws.effects is None or draws.group_scales is None:
+        return named
+    # The sd of a number's slope is for one of its own units, as its effects are.
+    units = [term.basis[0, 0] if len(term.basis) == 1 and not term.has_factor else 1.0 for term in model.design.groups]
+    effects = [
+        (own.reshape(len(own), -1, len(term.basis)) @ term.basis.T).reshape(own.shape)
+        for term, own in model.design.by_group(draws.effects)
+    ]
+    sd = draws.group_scales * units * (1.0 if model.noise is None else named["sigma"][:, None])
+    return named | {"group_sd": sd, "effects": np.hstack(effects)}
+
+
+def group_names(design: Design) -> tuple[list[str], list[str]]:
+    """Of the columns of `group_sd`, and of `effects`."""
+    effects = [
+        f"{column or '1'} | {term.grouping.name}[{level}]"
+        for term in design.groups
+        for level in term.grouping.levels
+        for column in term.column_names
+    ]
+    return [f"sd({term.name})" for term in design.groups], effects
 
 
 def summarise(names: Sequence[str], values: Floats, chains: int, level: float = 0.95) -> list[Parameter]:
@@ -79,6 +104,13 @@ def summarise_fit(
     coefficients += summarise(slope_names, named["beta"], chains, level)
     varying = [name for name in ("sigma", "size", "tau", "g") if name in named and np.ptp(named[name]) > 0]
     return coefficients, [summarise([name], named[name][:, None], chains, level)[0] for name in varying]
+
+
+def summarise_groups(
+    named: dict[str, Floats], name: str, names: Sequence[str], chains: int, level: float = 0.95
+) -> tuple[Parameter, ...]:
+    """Of `group_sd` or `effects`, which a model without group terms lacks."""
+    return tuple(summarise(names, named[name], chains, level)) if names else ()
 
 
 def convergence_warnings(parameters: Sequence[Parameter]) -> tuple[str, ...]:

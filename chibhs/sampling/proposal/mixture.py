@@ -15,18 +15,43 @@ from chibhs.quadrature import log_sum_exp
 from chibhs.sampling.algebra.gaussian import Conditional
 from chibhs.sampling.approximation import fit_to_draws, remainder
 from chibhs.sampling.cost import CALL_SECONDS, likelihood_seconds
+from chibhs.sampling.moves.levels import Tries
 from chibhs.sampling.problem import Pins, Problem, State
 from chibhs.sampling.proposal.scales import ScaleProposal
 
 # The share of the draws that is split evenly, so that a mode whose mass was put too low is still tried.
 _EVEN_SHARE = 0.3
 _FEWEST_FITTING_DRAWS = 48
+_TRIAL_DRAWS, _FEWEST_TRIES, _MOST_TRIES = 16, 4, 64
 
 
 def integrated_noise(problem: Problem) -> Conjugate | None:
     """The prior on sigma^2, if the weights integrate it out."""
     noise = problem.model.noise
-    return noise.conjugate if noise is not None and problem.is_gaussian and problem.noise_factors_out else None
+    return noise.conjugate if noise is not None and not problem.has_remainder and problem.noise_factors_out else None
+
+
+def log_prior_of_scales(problem: Problem, state: State, noise: Conjugate | None) -> Floats:
+    """Of the logs of all the scales, but for an integrated `noise`; with the determinant of the coefficients' prior."""
+    total = problem.log_prior_of_log_scales(state) + problem.log_prior_determinant(problem.precision(state), state)
+    if problem.groups:
+        total += problem.log_prior_of_log_group_scales(state).sum(axis=1)
+    if problem.has_dispersion and noise is None:
+        total += problem.log_prior_of_dispersion(state.dispersion) + np.log(state.dispersion)
+    return total
+
+
+def log_gaussian_integral(problem: Problem, state: State, conditional: Conditional, noise: Conjugate | None) -> Floats:
+    """Of a sum of squares' exponential over the coefficients and effects, without the former's prior determinant."""
+    # The normal constants of the prior and the integral cancel, but for those of flat coefficients.
+    powers = problem.n * problem.is_gaussian - problem.flat_columns
+    total: Floats = -conditional.half_log_determinant - powers / 2 * np.log(2 * np.pi)
+    total += problem.is_gaussian * problem.log_jacobian
+    if noise is not None:
+        return total + noise.log_marginal(powers, conditional.squares)
+    variance = problem.noise_variance(state)
+    total -= powers / 2 * np.log(variance) + conditional.squares / (2 * variance)
+    return total
 
 
 class Component:
@@ -84,20 +109,22 @@ class Proposal:
                 state = component.scales.draw(rng, like, self.pins).where(owners == k, state)
         conditionals = self._conditionals(state)
         if whole and self._noise is not None:
-            state = state._replace(dispersion=self._noise.posterior(problem.n - 1, conditionals[0].squares).draw(rng))
-        if whole or not problem.is_gaussian:
-            noise_sd, coefficients = np.sqrt(problem.noise_variance(state)), state.coefficients.copy()
+            state = state._replace(dispersion=self._noise.posterior(problem.freedom, conditionals[0].squares).draw(rng))
+        if whole or problem.has_remainder:
+            noise_sd, linear = np.sqrt(problem.noise_variance(state)), state.linear.copy()
             for k, conditional in enumerate(conditionals):
                 chains = (owners == k) | problem.is_gaussian
-                coefficients[chains] = conditional.draw(rng, noise_sd, np.zeros(0))[chains]
-            state = state._replace(coefficients=coefficients)
-        return state, self.log_weight(state, conditionals)
+                linear[chains] = conditional.draw(rng, noise_sd, np.zeros(0))[chains]
+            state = state.with_linear(linear)
+        return self._weighed(state, conditionals)
 
     def log_weight(self, state: State, conditionals: Sequence[Conditional] | None = None) -> Floats:
-        parts = self._log_parts(state, conditionals or self._conditionals(state))
-        return self.problem.log_prior_of_subset(state.included) - (
-            parts[0] if len(parts) == 1 else log_sum_exp(parts, 0)
-        )
+        return self._weighed(state, conditionals or self._conditionals(state))[1]
+
+    def _weighed(self, state: State, conditionals: Sequence[Conditional]) -> tuple[State, Floats]:
+        parts = self._log_parts(state, conditionals)
+        density = parts[0] if len(parts) == 1 else log_sum_exp(parts, 0)
+        return state, self.problem.log_prior_of_subset(state.included) - density
 
     def log_responsibilities(self, state: State) -> Floats:
         """The chance that each component drew each chain's state."""
@@ -111,11 +138,10 @@ class Proposal:
     def _log_parts(self, state: State, conditionals: Sequence[Conditional]) -> Floats:
         """Each component's share times its density, over the posterior's."""
         problem = self.problem
-        shared = problem.log_prior_of_log_scales(state)
-        shared += problem.log_prior_determinant(problem.precision(state), state)
-        if problem.has_dispersion and self._noise is None:
-            shared += problem.log_prior_of_dispersion(state.dispersion) + np.log(state.dispersion)
-        evidences = np.array([self._log_integral(state, conditional) for conditional in conditionals])
+        shared, noise_sd = log_prior_of_scales(problem, state, self._noise), np.sqrt(problem.noise_variance(state))
+        evidences = np.array([log_gaussian_integral(problem, state, law, self._noise) for law in conditionals])
+        if problem.region is not None:
+            evidences += np.array([law.log_inside(state.coefficients, noise_sd) for law in conditionals])
         if not problem.is_gaussian:
             log_likelihood = problem.log_likelihood(state)
             evidences += [remainder(problem, each.quadratic, state, log_likelihood) for each in self.components]
@@ -123,14 +149,28 @@ class Proposal:
         parts: Floats = np.log(self._shares)[:, None] + densities - evidences - shared
         return parts
 
-    def _log_integral(self, state: State, conditional: Conditional) -> Floats:
-        """Of a sum of squares' exponential over the coefficients, less the determinant of their prior."""
-        problem = self.problem
-        # The normal constants of the prior and the integral cancel, but for a flat intercept's.
-        powers = problem.n * problem.is_gaussian - problem.has_flat_intercept
-        total: Floats = -conditional.half_log_determinant - powers / 2 * np.log(2 * np.pi)
-        if self._noise is not None:
-            return total + self._noise.log_marginal(powers, conditional.squares)
-        variance = problem.noise_variance(state)
-        total -= powers / 2 * np.log(variance) + conditional.squares / (2 * variance)
-        return total
+
+class LevelProposal(Proposal):
+    """One that gives each level of the largest grouping factor several `tries`. Its weights are random, and right."""
+
+    def __init__(self, rng: np.random.Generator, plain: Proposal, tries: int) -> None:
+        super().__init__(plain.problem, plain.components, plain.masses, plain.pins)
+        self._rng, self._tries = rng, tries
+
+    def seconds(self, state: State) -> float:
+        return super().seconds(state) + self._tries * state.chains * likelihood_seconds(self.problem.model)
+
+    def _weighed(self, state: State, conditionals: Sequence[Conditional]) -> tuple[State, Floats]:
+        tries = Tries.of(self._rng, self.problem, conditionals[0], state, self._tries)
+        return tries.chosen(self._rng), super()._weighed(state, conditionals)[1] + tries.log_gain
+
+
+def with_level_tries(rng: np.random.Generator, proposal: Proposal, draws: State) -> Proposal:
+    """As many as bring the levels' part in the variance of a log weight down to about 1, judged by posterior draws."""
+    problem = proposal.problem
+    if problem.is_gaussian or problem.group_columns is None or len(proposal.components) > 1:
+        return proposal
+    some = draws.select(slice(None, None, -(-draws.chains // _TRIAL_DRAWS)))
+    law = problem.condition(proposal.components[0].quadratic, problem.precision(some), some)
+    tries = int(min(Tries.of(rng, problem, law, some, _FEWEST_TRIES).divergence, _MOST_TRIES))
+    return proposal if tries < _FEWEST_TRIES else LevelProposal(rng, proposal, tries)

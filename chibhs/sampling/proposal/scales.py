@@ -1,10 +1,11 @@
-"""A proposal for all but the coefficients: log tau, and then the log dispersion and the local scales given it."""
+"""A proposal for all but the coefficients: log tau, the local scales and the dispersion, then the group scales."""
 
 import numpy as np
 
 from chibhs.arrays import Bools, Floats
 from chibhs.sampling.algebra.quadratic import Quadratic
 from chibhs.sampling.problem import Pins, Problem, State
+from chibhs.sampling.proposal.group_scales import GroupScaleProposal
 from chibhs.sampling.proposal.sites import LocalProposal
 from chibhs.variates.split_logistic import SplitLogistic
 
@@ -16,7 +17,8 @@ class ScaleProposal:
         self._problem = problem
         log_tau = 0.5 * np.log(draws.global_variance)
         self._global = SplitLogistic.fit(log_tau) if problem.has_global else None
-        self._local = LocalProposal(problem, quadratic, draws) if problem.local else None
+        self._local = LocalProposal(problem, problem.dense_form(quadratic, draws), draws) if problem.local else None
+        self._groups = GroupScaleProposal(draws, with_dispersion) if problem.groups else None
         self._inclusion = (draws.included.sum(axis=0) + 0.5) / (draws.chains + 1)
         self._dispersion = None
         if with_dispersion:
@@ -46,7 +48,7 @@ class ScaleProposal:
         if self._dispersion is not None and not pins.dispersion:
             trend = self._trend_basis(0.5 * np.log(state.global_variance)) @ self._trend
             state = state._replace(dispersion=np.exp(trend + self._dispersion.draw(rng, state.chains)))
-        return state
+        return state if self._groups is None else self._groups.draw(rng, state, pins.group_scales)
 
     def log_density(self, state: State, pins: Pins) -> Floats:
         """Of the logs of the scales that `draw` replaces, but for those of absent terms, which follow their prior."""
@@ -60,4 +62,6 @@ class ScaleProposal:
             total += np.vecdot(self._local.log_densities(state), self._proposed_terms(state))
         if self._dispersion is not None and not pins.dispersion:
             total += self._dispersion.log_density(np.log(state.dispersion) - self._trend_basis(log_tau) @ self._trend)
+        if self._groups is not None:
+            total += self._groups.log_density(state, pins.group_scales)
         return total

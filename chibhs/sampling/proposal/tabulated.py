@@ -37,10 +37,23 @@ class TabulatedDensities:
         rows = variants * self._terms + terms
         found = np.searchsorted(self._cumulative, rows + rng.random(rows.shape), side="right")
         segments = np.minimum(found - rows * self._segments, self._segments - 1)
+        return self._within(rows, terms, segments, rng.random(rows.shape))
+
+    def quantiles(self, probabilities: Floats) -> Floats:
+        """Of the first variant, with a column for every term."""
+        terms = np.arange(self._terms)
+        cumulative = np.pad(self._cumulative.reshape(-1, self._segments)[terms] - terms[:, None], [(0, 0), (1, 0)])
+        segments = (probabilities[..., None] >= cumulative[:, 1:-1]).sum(axis=-1)
+        below, above = cumulative[terms, segments], cumulative[terms, segments + 1]
+        shares = np.clip((probabilities - below) / np.maximum(above - below, 1e-300), 1e-15, 1 - 1e-15)
+        return self._within(terms, terms, segments, np.where(segments == 0, 1 - shares, shares))
+
+    def _within(self, rows: Ints, terms: Ints, segments: Ints, shares: Floats) -> Floats:
+        """The points that lie this share of each segment's mass from its origin."""
         lengths = self._lengths[terms, segments]
         rise = self._slopes[rows * self._segments + segments] * lengths
         rise[rise == 0] = 1e-100
-        fraction = np.log1p(rng.random(rows.shape) * np.expm1(rise)) / rise
+        fraction = np.log1p(shares * np.expm1(rise)) / rise
         values: Floats = self._origins[terms, segments] + fraction * lengths
         return values
 

@@ -40,6 +40,11 @@ def fingerprint(model: Model) -> str:
     digest = hashlib.sha256(json.dumps([model.identity, design.n, design.widths.tolist()]).encode())
     for values in (model.observed.y, model.observed.trials, design.offset, *design.matrix.T):
         digest.update(np.ascontiguousarray(values, dtype="<f8").data)
+    further: list[np.ndarray] = [] if design.weights is None else [design.weights]
+    further += [part for term in design.groups for part in (term.grouping.codes, term.columns)]
+    further += [] if model.region is None else [model.region.contrasts, model.region.bounds]
+    for array in further:
+        digest.update(np.ascontiguousarray(array, dtype="<f8").data)
     return digest.hexdigest()
 
 

@@ -10,10 +10,11 @@ from chibhs.data.design import Design
 from chibhs.data.outline import Outline, decomposition_seconds, size_and_remedy
 from chibhs.errors import LimitError
 from chibhs.estimators.budget import WORK_CAP
+from chibhs.estimators.collapsed import count_scales, suits_cubature
 from chibhs.estimators.estimate import choose_method
 from chibhs.estimators.options import RunOptions
 from chibhs.model.model import Model
-from chibhs.sampling.cost import factor_seconds, latent_seconds
+from chibhs.sampling.cost import factor_seconds, group_seconds, latent_seconds
 from chibhs.sampling.options import FitOptions
 from chibhs.sampling.posterior.draws import chain_sweeps
 
@@ -24,6 +25,7 @@ _SECONDS_A_NOMINAL = 2.0
 # Seconds, over the nominal cost of one chain's factorisation and of its latent variables. The least is that of the
 # shortest warm-up and the shortest runs; the usual is that of the default error.
 _LEAST_WORK, _USUAL_WORK = (700, 300), (5000, 1500)
+_EVALUATIONS_A_SCALE = 200
 _USUAL_SE, _USUAL_INCLUSION_SE = 0.05, 0.005
 
 _log = logging.getLogger("chibhs")
@@ -38,11 +40,17 @@ def checking_seconds(model: Model) -> float:
     return 6e-8 * min(n, 20 * p) * p * min(n, p) if may_look else 0.0
 
 
+def _is_integrated(model: Model, options: RunOptions) -> bool:
+    return options.method in ("auto", "qmc", "exact") and model.r_squared_form is None and suits_cubature(model)
+
+
 def least_seconds(model: Model, options: RunOptions, columns: int | None = None) -> float:
     """Until an estimate has any answer to give, with this many of the model's columns."""
     n, p = model.design.n, model.design.p if columns is None else columns
     seconds = 1e-3 + decomposition_seconds(n, p)
-    if choose_method(model, options) != "exact":
+    if _is_integrated(model, options):
+        seconds += 0.02 + _work(model, p, (_EVALUATIONS_A_SCALE * count_scales(model), 0))
+    elif choose_method(model, options) != "exact":
         seconds += _survey_seconds(n, p) + _work(model, p, _LEAST_WORK)
     return seconds * (2 if options.verify else 1)
 
@@ -50,7 +58,7 @@ def least_seconds(model: Model, options: RunOptions, columns: int | None = None)
 def estimate_seconds(model: Model, options: RunOptions, columns: int | None = None) -> float:
     n, p = model.design.n, model.design.p if columns is None else columns
     least = least_seconds(model, options, p)
-    if choose_method(model, options) == "exact":
+    if choose_method(model, options) == "exact" or _is_integrated(model, options):
         return least
     calls = (1 + p / 8) * (0.04 if model.is_default_gaussian else 0.1)
     if options.rough:
@@ -65,17 +73,18 @@ def estimate_seconds(model: Model, options: RunOptions, columns: int | None = No
 
 def search_seconds(model: Model, options: RunOptions, terms: int, target_inclusion_se: float) -> float:
     """A chain over the subsets of these terms."""
-    a_term = 0.025 if model.prior.r_squared_form is not None else 0.4
+    a_term = 0.025 if model.r_squared_form is not None else 0.4
     if not model.is_default_gaussian:
         a_term *= 1 + model.design.n / 600
+    a_term += _work(model, 0, (_USUAL_WORK[0] * len(model.design.groups), 0))
     return _within_limits(a_term * terms * (_USUAL_INCLUSION_SE / max(target_inclusion_se, 1e-6)) ** 2, options)
 
 
 def fit_seconds(model: Model, options: FitOptions) -> float:
     n, p = model.design.n, model.design.p
-    if model.prior.r_squared_form is not None:
+    if model.r_squared_form is not None:
         return decomposition_seconds(n, p)
-    sweep = 2e-5 + 2e-7 * p + _work(model, p, (2 if options.sampler == "auto" else 1, 1))
+    sweep = 2e-5 + 2e-7 * p + _work(model, p, (2 + len(model.design.groups) if options.sampler == "auto" else 1, 1))
     return (
         decomposition_seconds(n, p) + _survey_seconds(n, p) + _SECONDS_A_NOMINAL * chain_sweeps(model, options) * sweep
     )
@@ -87,7 +96,8 @@ def _survey_seconds(rows: int, columns: int) -> float:
 
 
 def _work(model: Model, columns: int, counts: tuple[int, int]) -> float:
-    return counts[0] * factor_seconds(model.design.n, columns + 1) + counts[1] * latent_seconds(model, columns + 1)
+    factors = factor_seconds(model.design.n, columns + 1) + group_seconds(model)
+    return counts[0] * factors + counts[1] * latent_seconds(model, columns + 1)
 
 
 def _within_limits(seconds: float, options: RunOptions) -> float:

@@ -8,13 +8,15 @@ import numpy as np
 from chibhs.arrays import Bools, Ints
 from chibhs.estimators.budget import Budget
 from chibhs.estimators.options import RunOptions
+from chibhs.model.model import Model
 from chibhs.quadrature import log_sum_exp
 from chibhs.sampling.environment import random_stream
 from chibhs.sampling.posterior.draws import Draws
 from chibhs.selection.compare import raise_nothing_to_show
 from chibhs.selection.running.runner import UNFINISHED, Runner
 from chibhs.selection.search.chain.draws import draw_from_subsets
-from chibhs.selection.search.evidences import Evidences, is_exact, rough_seconds
+from chibhs.selection.search.each_subset import can_share_a_chain, draw_each_subset
+from chibhs.selection.search.evidences import Evidences, is_exact, is_integrated, rough_seconds
 from chibhs.selection.search.family import Family, quotient
 from chibhs.selection.search.matched import Matched
 from chibhs.selection.search.options import SearchOptions
@@ -29,6 +31,18 @@ _MOST_GROWTH = 4
 _SHARED_PART, _MOST_OF_THE_ERROR = 0.3, 0.95
 # The share of one side of a matched Bayes factor that may come from unreliable evidences.
 _MOST_DOUBT = 0.01
+# Up to four factors with all their interactions.
+_MOST_INTEGRATED_ALONE = 200
+
+
+def is_each_integrated(model: Model, space: Space, options: RunOptions) -> bool:
+    """Whether the subsets are so few, and cubature so quick, that none need rest on shared draws or a chain."""
+    return is_integrated(model, options) and space.count <= _MOST_INTEGRATED_ALONE
+
+
+def _can_share_draws(model: Model) -> bool:
+    has_further_parts = model.design.groups or model.flat_terms or model.intercept.scales_with_noise
+    return can_share_a_chain(model) and not has_further_parts
 
 
 def enumerate_subsets(
@@ -56,6 +70,7 @@ def enumerate_subsets(
     of_odds = quotient(probabilities[:, None] * models, inside) - quotient(probabilities[:, None] * ~models, outside)
     total, shifts = errors.effects(probabilities[:, None])[:, 0], errors.effects(of_odds)
     doubts = _doubts(found, search.target_inclusion_se)
+    draws, doubts_of_draws = work.draws()
     return Family(
         runner.models[index],
         "enumeration",
@@ -65,7 +80,7 @@ def enumerate_subsets(
         outside,
         np.bincount(models.sum(axis=1), probabilities, space.most + 1).astype(float),
         found.listed(search.top, probabilities),
-        work.draws(),
+        draws,
         None,
         _matched(found, space, errors),
         log_total_variance=float(total @ total),
@@ -73,6 +88,7 @@ def enumerate_subsets(
         covariance=total @ shifts,
         reliable=not doubts,
         warnings=(*doubts, *_failures(found)),
+        doubts_of_draws=tuple(doubts_of_draws),
     )
 
 
@@ -98,7 +114,8 @@ class _Enumeration:
         found, sampler = self.found, self.sampler
         alone = len(found.models) * self._seconds_alone
         # With terms of very many columns, shared draws can cost more than a run for each subset.
-        shared = np.inf if self._is_exact else sampler.first_seconds
+        shares = not (self._is_exact or is_each_integrated(self.model, self.space, found.options))
+        shared = sampler.first_seconds if shares and _can_share_draws(self.model) else np.inf
         if min(shared, alone) > allowance:
             return False
         if shared < max(alone, 1.0):
@@ -185,19 +202,22 @@ class _Enumeration:
             self._is_capped[rows] = found.se[rows] > targets
         return bool(len(rows))
 
-    def draws(self) -> Draws | None:
-        """Over all subsets: from the shared proposal if it serves nearly all the posterior, and else by chains."""
+    def draws(self) -> tuple[Draws | None, list[str]]:
+        """Over all subsets: from the shared proposal if it serves nearly all the posterior, and else by chains.
+
+        Any doubts that the draws themselves cannot show come with them.
+        """
         found, sampler = self.found, self.sampler
         probabilities, is_served = found.probabilities, sampler.is_covered & np.isfinite(sampler.sums.log_means)
         if not self._cancellation.requested:
             with self._cancellation.on_ctrl_c():
-                draws = None
+                draws, seed = None, found.options.seed
+                if not can_share_a_chain(self.model) or is_each_integrated(self.model, self.space, found.options):
+                    return draw_each_subset(self.model, found.models, probabilities, seed)
                 if probabilities[~(is_served & sampler.sums.is_trusted)].sum() < self.search.target_inclusion_se / 2:
                     draws = sampler.posterior_draws(probabilities * is_served)
-                return draws or draw_from_subsets(
-                    self.model, self.space, found.models, probabilities, found.options.seed
-                )
-        return None
+                return draws or draw_from_subsets(self.model, self.space, found.models, probabilities, seed), []
+        return None, []
 
 
 def _matched(found: Evidences, space: Space, errors: Uncertainty) -> Matched:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from chibhs.arrays import Bools, Floats, Ints
+from chibhs.estimators.collapsed import suits_cubature
 from chibhs.estimators.exact import has_exact_form
 from chibhs.estimators.options import RunOptions
 from chibhs.estimators.result import Estimate
@@ -22,6 +23,11 @@ _NOT_ESTIMATED_ALONE = "This is from the draws that all the subsets share. Estim
 
 def is_exact(model: Model, options: RunOptions) -> bool:
     return has_exact_form(model) and options.method in ("auto", "exact")
+
+
+def is_integrated(model: Model, options: RunOptions) -> bool:
+    """Whether cubature gives the subsets' evidences, so that a rough one would save nothing."""
+    return suits_cubature(model) and options.method in ("auto", "exact", "qmc") and options.block_size is None
 
 
 def _quick_options(seed: int, exact: bool) -> RunOptions:
@@ -51,7 +57,7 @@ class Evidences:
         self.runner, self.family, self.models, self.log_prior = runner, family, models, log_prior
         self.options, self._span = options, span
         full = runner.models[family]
-        self._is_exact = is_exact(full, options)
+        self._is_exact, self._is_integrated = is_exact(full, options), is_integrated(full, options)
         # Below this size the full model has been checked, and that settles every subset.
         self._check = full.design.p >= full.design.n - 1
         self.outcomes = [UNFINISHED] * len(models)
@@ -90,6 +96,9 @@ class Evidences:
         self.log_evidence[rows], self.se[rows], self.is_shared[rows] = log_evidence, se, np.isfinite(log_evidence)
 
     def estimate_roughly(self, rows: Ints) -> None:
+        if self._is_integrated and not self._is_exact:
+            self.estimate(rows)
+            return
         done = self._run(rows, [_quick_options(self.options.seed, self._is_exact)] * len(rows), 0.6)
         self.is_rough[done] = np.isfinite(self.log_evidence[done]) & (not self._is_exact)
 
@@ -97,7 +106,7 @@ class Evidences:
         """New estimates, from draws that have had no say in which rows these are."""
         options = self.options
         # A search needs many, and so takes the quickest method. Its winner gets one that rests on chains too.
-        if options.method == "auto" and options.block_size is None and not self._is_exact:
+        if options.method == "auto" and options.block_size is None and not (self._is_exact or self._is_integrated):
             options = replace(options, method="bridge" if stream == _WINNER else "importance")
         targets = np.full(len(rows), options.target_se) if targets is None else targets
         self._run(rows, [replace(options, target_se=float(target), stream=stream) for target in targets], 0.5)
@@ -144,7 +153,7 @@ class Evidences:
         tasks = []
         for row, chosen in zip(rows, options, strict=True):
             terms = indices(self.models[row])
-            if not terms and self.runner.models[self.family].is_default_gaussian:
+            if not terms and has_exact_form(self.runner.models[self.family].subset(())):
                 chosen = replace(chosen, method="exact", block_size=None)
             tasks.append(Task(self.family, chosen, terms, self._check))
         done = []

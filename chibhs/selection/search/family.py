@@ -13,6 +13,7 @@ from chibhs.selection.search.matched import Matched
 
 # Draws of the coefficients, over all subsets, for averages and predictions.
 DRAWS = 4096
+_FEWEST_DRAWS, _MOST_EFFECT_VALUES = 512, 10_000_000
 
 
 class Listed(NamedTuple):
@@ -51,6 +52,15 @@ class Family:
     reliable: bool = True
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    doubts_of_draws: tuple[str, ...] = ()
+
+
+def draws_to_keep(model: Model) -> int:
+    """Fewer where each holds very many group effects."""
+    count = DRAWS
+    while count > _FEWEST_DRAWS and count * model.design.effect_count > _MOST_EFFECT_VALUES:
+        count //= 2
+    return count
 
 
 def quotient(top: Floats, bottom: Floats) -> Floats:

@@ -76,9 +76,9 @@ def chunks(space: Space, squares: LeastSquares, design: Design) -> Iterator[Chun
     widths, nothing = design.widths, np.zeros(len(design.terms), dtype=bool)
     one_column = Parts.of(space, nothing[None], nothing)
     for models in space.listing():
-        sizes, unexplained = models.sum(axis=1), squares.unexplained(np.repeat(models, widths, axis=1))
+        sizes, (unexplained, ranks) = models.sum(axis=1), squares.fits(np.repeat(models, widths, axis=1))
         log_prior = space.log_prior_by_size[sizes]
-        yield Chunk(Parts.of(space, models, ~nothing), one_column, sizes, models @ widths, log_prior, unexplained)
+        yield Chunk(Parts.of(space, models, ~nothing), one_column, sizes, ranks, log_prior, unexplained)
 
 
 def eliminate(stack: Floats, pivot: Floats) -> Floats:

@@ -36,7 +36,7 @@ def enumerate_g(
     progress: Progress,
     cancellation: Cancellation,
 ) -> Family:
-    form = model.prior.r_squared_form
+    form = model.r_squared_form
     assert form is not None
     rng = random_stream(seed, model.identity, "search")
     score, tally = form.scorer(squares.n), _Tally(rng, space, top)
@@ -81,7 +81,7 @@ def draw_over_subsets(
     rng: np.random.Generator, model: Model, squares: LeastSquares, subsets: Bools
 ) -> tuple[Draws, Floats]:
     """One draw of the coefficients in each subset, and their conditional means."""
-    form = model.prior.r_squared_form
+    form = model.r_squared_form
     assert form is not None
     grouped = subsets[np.lexsort(np.packbits(subsets, axis=1).T)]
     found = draw_g_subsets(rng, form, squares, np.repeat(grouped, model.design.widths, axis=1))

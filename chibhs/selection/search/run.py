@@ -1,16 +1,17 @@
 """A search, from the full models to its record."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from chibhs.errors import LimitError, ModelError
+from chibhs.errors import LimitError, ModelError, listed
 from chibhs.estimators.exact import require_exact_form
 from chibhs.estimators.options import RunOptions
 from chibhs.model.build import check_terms
 from chibhs.model.comparability import require_comparable
+from chibhs.model.dependence import Dependence
 from chibhs.model.model import Model
 from chibhs.results.records import SearchRecord
 from chibhs.sampling.algebra.least_squares import LeastSquares
@@ -18,7 +19,8 @@ from chibhs.sampling.environment import one_blas_thread
 from chibhs.sampling.posterior.draws import Draws
 from chibhs.selection.running.runner import Execution, Runner
 from chibhs.selection.search.chain.run import planned_seconds, search_by_chain
-from chibhs.selection.search.enumeration import enumerate_subsets
+from chibhs.selection.search.each_subset import can_share_a_chain
+from chibhs.selection.search.enumeration import enumerate_subsets, is_each_integrated
 from chibhs.selection.search.family import Family, indices
 from chibhs.selection.search.g_chunks import can_double
 from chibhs.selection.search.g_enumeration import enumerate_g
@@ -31,6 +33,7 @@ _G_BY_DOUBLING = (2**26, 2**34)
 _G_BY_LISTING = (2**21, 2**28)
 # Under any other prior `auto` goes by the planned work, up to the same limit.
 _BY_SAMPLING = (2**17, 2**17)
+_MOST_ONE_BY_ONE = 2**13
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,15 +48,17 @@ def run_search(full_models: Sequence[Model], search: SearchOptions, options: Run
     require_comparable(full_models)
     if not full_models[0].design.terms:
         raise ModelError("There are no terms to search over. Give a formula with some, such as 'y ~ .'.")
-    space = Space(full_models[0].design.terms, search)
+    space = Space(full_models[0].design.terms, search, _indispensable(full_models[0]))
     with one_blas_thread():
         models = list({model.identity: model for model in full_models}.values())
+        dependences = [_checked_dependence(model, space) for model in models]
         for model in models:
-            _require_finite_subsets(model, space)
             if options.method == "exact":
                 require_exact_form(model)
-        squares = [LeastSquares(model) if model.prior.r_squared_form else None for model in models]
-        enumerates = [_enumerates(*family, space, search.strategy) for family in zip(models, squares, strict=True)]
+        squares = [LeastSquares(model) if model.r_squared_form else None for model in models]
+        enumerates = [
+            _enumerates(*family, space, search.strategy) for family in zip(models, squares, dependences, strict=True)
+        ]
         # An enumeration under a g-prior works from its `squares` alone.
         models = [
             model if is_enumerated and own_squares else model.sharing_products()
@@ -78,6 +83,13 @@ def run_search(full_models: Sequence[Model], search: SearchOptions, options: Run
     return Found(record, joint.mixture)
 
 
+def _indispensable(model: Model) -> list[int]:
+    """The terms without which a subset's evidence could not be set against the others'."""
+    condition, flat = model.design.condition, model.flat_terms
+    named = () if condition is None else condition.on_terms
+    return [index for index, term in enumerate(model.design.terms) if index in flat or term.name in named]
+
+
 def _search_family(
     runner: Runner,
     index: int,
@@ -100,35 +112,66 @@ def _search_family(
         )
     arguments = (runner, index, space, search, options, (index / count, (index + 1) / count))
     if is_enumerated:
-        allowance = planned_seconds(model, space, search, options.seed) if search.strategy == "auto" else math.inf
+        has_choice = (
+            search.strategy == "auto" and can_share_a_chain(model) and not is_each_integrated(model, space, options)
+        )
+        allowance = planned_seconds(model, space, search, options.seed) if has_choice else math.inf
         if (family := enumerate_subsets(*arguments, allowance)) is not None:
             return family
     return search_by_chain(*arguments)
 
 
-def _require_finite_subsets(model: Model, space: Space) -> None:
+def _checked_dependence(model: Model, space: Space) -> Dependence | None:
     """One infinite evidence would take all the probability, so it stops the whole search."""
+    found = None
+    for subset in _telling_subsets(model, space):
+        check_terms(subset)
+        found = found or subset.dependence
+    return found
+
+
+def _telling_subsets(model: Model, space: Space) -> Iterator[Model]:
     design = model.design
     if design.p < design.n - 1 or space.most == len(design.terms):
-        check_terms(model)
+        yield model
     if design.p < design.n - 1:
         return
     # So many columns fit anything. Try each term in its smallest model, and the widest model.
     for term in space.free:
         smallest = space.forced | space.needs[term] | (np.arange(len(design.terms)) == term)
         if smallest.sum() <= space.most:
-            check_terms(model.subset(indices(smallest)))
-    check_terms(model.subset(indices(space.grown(design.widths.astype(float), space.most))))
+            yield model.subset(indices(smallest))
+    yield model.subset(indices(space.grown(design.widths.astype(float), space.most)))
 
 
-def _enumerates(model: Model, squares: LeastSquares | None, space: Space, strategy: str) -> bool:
+def _enumerates(
+    model: Model, squares: LeastSquares | None, dependence: Dependence | None, space: Space, strategy: str
+) -> bool:
+    if not can_share_a_chain(model):
+        if strategy == "chain" or space.count > _MOST_ONE_BY_ONE:
+            cause = "A condition" if model.region else f"Beside group terms or other priors, {model.prior.name}"
+            remedy = "Use strategy='auto'."
+            if space.count > _MOST_ONE_BY_ONE:
+                remedy = (
+                    f"At most {_MOST_ONE_BY_ONE:,} can be enumerated, and there are {space.count:,.0f}. "
+                    "Use strategy='auto', and narrow the space with max_terms or always."
+                )
+            raise LimitError(f"{cause} gives each subset a prior of its own, so no chain can search them. {remedy}")
+        return True
     if squares is not None:
         automatic, limit = _G_BY_DOUBLING if can_double(space, squares) else _G_BY_LISTING
     else:
         automatic, limit = _BY_SAMPLING
+    is_chosen = strategy == "enumeration" or (strategy == "auto" and space.count <= automatic)
+    if squares is not None and dependence is not None and not (is_chosen and space.count <= limit):
+        raise LimitError(
+            f"The columns of {listed(dependence.terms)} are linearly dependent, so no chain can search them under "
+            f"{model.prior}. Leave out {dependence.last!r} and any other that the rest determine, or use "
+            f"strategy='enumeration', which takes up to {limit:,} models; there are {space.count:,.0f}."
+        )
     if strategy == "enumeration" and space.count > limit:
         raise LimitError(
             f"There are {space.count:.3g} models, and at most {limit:,} can be enumerated under {model.prior}. "
             "Use strategy='chain', or narrow the space with max_terms or always."
         )
-    return strategy == "enumeration" or (strategy == "auto" and space.count <= automatic)
+    return is_chosen

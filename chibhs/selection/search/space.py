@@ -1,12 +1,11 @@
 """The models that a search allows, and their prior. A model is a row of booleans, one for each term."""
 
-import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from chibhs.arrays import Bools, Floats, Ints
-from chibhs.data.design import Term
+from chibhs.data.design import Term, find_term
 from chibhs.errors import LimitError, ModelError, nearest_hint
 from chibhs.quadrature import log_sum_exp
 from chibhs.selection.search.counting import count_subsets
@@ -19,12 +18,13 @@ _LISTING_VALUES = 4_000_000
 
 class Space:
     """`needs[t, s]` says that term t may be held only with s. Arrays by size count the forced terms too.
+    The terms at the places `kept` are forced in, whatever the options.
 
     A pair is two models that differ in one term. `pair_weights[:, k]` is a pair's prior over that of its member
     with k terms, first where that is the larger and then where it is the smaller. It is 0 if there is no such pair.
     """
 
-    def __init__(self, terms: Sequence[Term], options: SearchOptions) -> None:
+    def __init__(self, terms: Sequence[Term], options: SearchOptions, kept: Sequence[int] = ()) -> None:
         if len(terms) > MOST_TERMS:
             raise LimitError(
                 f"A search takes at most {MOST_TERMS:,} terms, and this one has {len(terms):,}. "
@@ -34,10 +34,16 @@ class Space:
         self.needs = _needs(terms) & options.heredity
         self.is_related = (self.needs | self.needs.T).sum(axis=0) > 0
         asked = np.isin(np.arange(len(terms)), [_find(terms, name) for name in options.always])
+        notes = [
+            f"{terms[index].name!r} is in every model, since its prior is flat or the condition names it."
+            for index in kept
+            if not asked[index]
+        ]
+        asked[list(kept)] = True
         self.forced: Bools = asked | self.needs[asked].any(axis=0)
         self.free = np.flatnonzero(~self.forced)
         added = [repr(terms[index].name) for index in np.flatnonzero(self.forced & ~asked).tolist()]
-        self.notes = (f"Heredity puts {', '.join(added)} in every model too.",) if added else ()
+        self.notes = (*notes, *([f"Heredity puts {', '.join(added)} in every model too."] if added else []))
 
         least = len(terms) - len(self.free)
         self.most = len(terms) if options.max_terms is None else min(options.max_terms, len(terms))
@@ -118,22 +124,18 @@ class Space:
 
 
 def _needs(terms: Sequence[Term]) -> Bools:
-    """An interaction needs every term of the formula that is made of only some of its variables."""
     needs = np.zeros((len(terms), len(terms)), dtype=bool)
     for index, term in enumerate(terms):
         if len(term.variables) > 1:
-            needs[index] = [other.variables < term.variables for other in terms]
+            needs[index] = [term.needs(other) for other in terms]
+    # x:z %in% f needs f:z, and through it z.
+    for index in sorted(range(len(terms)), key=lambda index: len(terms[index].variables)):
+        needs[index] |= needs[needs[index]].any(axis=0)
     return needs
 
 
 def _find(terms: Sequence[Term], name: str) -> int:
-    def parts(text: str) -> list[str]:
-        return sorted(re.sub(r"[\s`]", "", text).split(":"))
-
-    names = [term.name for term in terms]
-    if name in names:
-        return names.index(name)
-    alike = [index for index, other in enumerate(names) if parts(other) == parts(name)]
-    if len(alike) != 1:
-        raise ModelError(f"always names {name!r}, which is not a term of the formula. {nearest_hint(name, names)}")
-    return alike[0]
+    if (index := find_term(terms, name)) is None:
+        hint = nearest_hint(name, [term.name for term in terms])
+        raise ModelError(f"always names {name!r}, which is not a term of the formula. {hint}")
+    return index

@@ -132,7 +132,8 @@ class Joint:
             interrupted=self.is_cancelled,
         )
         is_weighed = all(family.log_total is not None for family in self.families)
-        doubts = [f"{text} {_DOUBTFUL_AVERAGES}" for text in mixture_doubts(self.mixture)] if self.mixture else []
+        doubts = [text for family in self.families for text in family.doubts_of_draws]
+        doubts = [f"{text} {_DOUBTFUL_AVERAGES}" for text in doubts or (self.mixture and mixture_doubts(self.mixture))]
         if not is_weighed:
             doubts.append(_UNKNOWN_TOTAL)
         return replace(
@@ -161,9 +162,9 @@ class Joint:
         for family, weight in zip(self.families, self.weights, strict=True):
             if family.draws is None:
                 return ()
-            values = self._in_data_units(family.draws.coefficients)
+            values = _in_data_units(family, family.draws.coefficients)
             drawn.append(values)
-            means.append((values if family.means is None else self._in_data_units(family.means)).mean(axis=0))
+            means.append((values if family.means is None else _in_data_units(family, family.means)).mean(axis=0))
             weights.append(np.full(len(values), weight / len(values)))
         values, weight, mean = np.vstack(drawn), np.concatenate(weights), self.weights @ means
         columns = (
@@ -174,8 +175,9 @@ class Joint:
         names = (intercept_name(self.design.coefficient_names), *self.design.coefficient_names)
         return tuple(Averaged(name, *row) for name, row in zip(names, np.column_stack(columns).tolist(), strict=True))
 
-    def _in_data_units(self, coefficients: Floats) -> Floats:
-        return np.column_stack(self.design.to_data_units(coefficients[:, -1], coefficients[:, :-1]))
+
+def _in_data_units(family: Family, coefficients: Floats) -> Floats:
+    return np.column_stack(family.model.design.to_data_units(coefficients[:, -1], coefficients[:, :-1]))
 
 
 def _log_weight(item: Listed) -> float:

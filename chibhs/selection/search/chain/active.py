@@ -92,11 +92,11 @@ class Active(Conditional):
             coefficients[places] = part.draw(None if noise is None else noise[places], noise_sd[chains], last[chains])
         return coefficients * self.held
 
-    def noise_of(self, rng: np.random.Generator, coefficients: Floats) -> Floats:
+    def noise_of(self, rng: np.random.Generator, linear: Floats) -> Floats:
         """Absent coefficients get fresh noise, which they use if they come in."""
         noise = np.empty(self.held.shape)
         for (_, part), places in zip(self._parts, self._places, strict=True):
-            noise[places] = part.marginal(places[1].shape[1]).residuals(coefficients[places])
+            noise[places] = part.marginal(places[1].shape[1]).residuals(linear[places])
         return np.where(self.held, noise, rng.standard_normal(noise.shape))
 
     def swept(self, columns: Ints) -> Floats:

@@ -21,7 +21,7 @@ _COLUMNS_IN_A_PROPOSAL = 12
 def chain_count(model: Model) -> int:
     """Many chains hide the cost of calling NumPy for each term. Each must be warmed up, and fit in memory."""
     design = model.design
-    work = design.p**2 + (0 if model.is_default_gaussian else 30 * design.n)
+    work = design.p**2 + (0 if model.is_default_gaussian else 30 * design.n) + 10 * design.effect_count
     return 128 if work < 500 else 64 if work < 5_000 else 32 if work < 50_000 else 16
 
 

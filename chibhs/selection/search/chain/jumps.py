@@ -100,7 +100,7 @@ class Resize(CollapsedMove):
         self.problem, self.space, self.law = problem, problem.space, problem.model.prior.local_scale
         self.is_leaf = ~self.space.forced & ~self.space.needs.any(axis=0)
         # The coupling draws replacements under the model's own prior, so a term with another keeps its state.
-        self.is_own = np.array([term.name in problem.model.own_priors for term in problem.model.design.terms])
+        self.is_own = ~np.isin(np.arange(len(problem.widths)), problem.model.shared_terms)
 
     def _rates(self, rng: np.random.Generator, terms: Bools) -> tuple[Floats, Floats, Floats]:
         """The log odds of q given the indicators, a proposal for them, and the log ratio of their priors."""

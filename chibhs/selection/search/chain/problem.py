@@ -33,7 +33,7 @@ class SearchProblem(Problem):
         distances: Floats = state.coefficients - self.prior_mean * self.held(state)
         return distances
 
-    def condition(self, quadratic: Quadratic, precision: Floats, state: State) -> Active:
+    def _condition_coefficients(self, quadratic: Quadratic, precision: Floats, state: State) -> Active:
         return Active(quadratic, self.held(state), precision, self.prior_mean)
 
     def largest_width(self, state: State) -> int:
@@ -42,7 +42,7 @@ class SearchProblem(Problem):
 
     def factor_seconds(self, state: State) -> float:
         held = self.largest_width(state)
-        return CALL_SECONDS + state.chains * (factor_seconds(held, held) + 5e-9 * held**2)
+        return CALL_SECONDS + state.chains * (factor_seconds(held, held) + 5e-9 * held**2 + self._group_seconds)
 
     def allowed_subset(self, scores: Floats, size: int) -> Bools:
         return self.space.grown(scores, size)

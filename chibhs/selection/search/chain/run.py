@@ -167,6 +167,6 @@ def _total(found: Evidences, counted: Ints, share: tuple[float, float] | None) -
 
 
 def _coefficients(rng: np.random.Generator, model: Model, trace: Trace) -> tuple[Draws, Floats | None]:
-    if model.prior.r_squared_form is not None:
+    if model.r_squared_form is not None:
         return draw_over_subsets(rng, model, LeastSquares(model), np.vstack([state.included for state in trace.states]))
     return as_draws(trace.chains, trace.states), None

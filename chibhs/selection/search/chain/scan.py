@@ -75,7 +75,7 @@ class Scan(CollapsedMove):
 
 def _scan(rng: np.random.Generator, problem: SearchProblem, step: Step, order: Ints) -> tuple[Bools, Floats]:
     """The new indicators, and a reading of the terms of `order`."""
-    active, terms, log_fit = step.conditional, step.state.included.copy(), step.target.log_fit
+    active, terms, log_fit = step.conditional.of_coefficients, step.state.included.copy(), step.target.log_fit
     assert isinstance(active, Active)
     space, widths, has_precision = problem.space, problem.widths, problem.r_squared_form is None
     columns = np.array(problem.model.design.columns_of(order))
@@ -136,7 +136,7 @@ def _pivot(rows: Floats, sign: Ints, can_move: Bools) -> tuple[Floats, Floats]:
 
 
 def _breakdown(problem: SearchProblem, terms: Bools, term: int) -> NumericalError:
-    """An exact fit, or dependent columns under a g-prior, is refused by name. This is for what remains."""
+    """An exact fit is refused by name. This is for what remains."""
     subset = problem.model.subset(indices(terms | (np.arange(len(terms)) == term)))
     check_terms(subset)
     return NumericalError(

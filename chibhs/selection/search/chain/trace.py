@@ -9,7 +9,7 @@ from chibhs.sampling.posterior.diagnostics import split_rhat
 from chibhs.sampling.problem import State
 from chibhs.sampling.warm_up import require_noise_left
 from chibhs.selection.search.chain.chains import Chains
-from chibhs.selection.search.family import DRAWS
+from chibhs.selection.search.family import draws_to_keep
 
 BATCH = 8
 _PILOT_BATCHES = 8
@@ -62,7 +62,7 @@ class Trace:
             models.append(np.packbits(terms, axis=1))
             if (len(self._batches) * BATCH + index) % self._stride == 0:
                 self._states.append(chains.state)
-                if len(self._states) * chains.count > 2.4 * DRAWS:
+                if len(self._states) * chains.count > 2.4 * draws_to_keep(chains.problem.model):
                     self._states, self._stride = self._states[::2], 2 * self._stride
             budget.spend(chains.seconds)
         require_noise_left(chains.problem, chains.state)

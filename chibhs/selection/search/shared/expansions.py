@@ -120,11 +120,11 @@ class Expansions(GivenScales):
         total += (
             np.vecdot(noise, noise) - np.vecdot(law.precision, problem.from_prior_mean(state) ** 2) / variance
         ) / 2
-        total += problem.has_flat_intercept * 0.5 * np.log(2 * np.pi * variance)
+        total += problem.flat_columns * 0.5 * np.log(2 * np.pi * variance)
         if problem.has_dispersion:
             total += problem.log_prior_of_dispersion(state.dispersion) + np.log(state.dispersion)
         if problem.is_gaussian:
-            return state, total - (
+            return state, total + problem.log_jacobian - (
                 quadratic(state.coefficients) / variance + problem.n * np.log(2 * np.pi * variance)
             ) / 2
         step = max(1, _CACHE_VALUES // problem.n)

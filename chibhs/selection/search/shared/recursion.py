@@ -98,7 +98,7 @@ class Recursion(GivenScales):
     def _log_evidence(self, squares: Floats, half_log_determinant: Floats) -> Floats:
         """The determinant is that of the slopes' posterior precision over their prior's."""
         n, squares = self.problem.n, np.where(squares > _LEAST_UNEXPLAINED * self._gram[-1, -1], squares, np.nan)
-        constant: float = -(n - 1) / 2 * np.log(2 * np.pi) - 0.5 * np.log(n)
+        constant: float = -(n - 1) / 2 * np.log(2 * np.pi) - 0.5 * np.log(n) + self.problem.log_jacobian
         return self._noise.log_marginal(n - 1, squares) - half_log_determinant + constant
 
     def complete(self, rng: np.random.Generator, rows: Ints, scales: State) -> tuple[State, Floats]:

@@ -160,4 +160,4 @@ class SharedSampler:
         chosen = systematic_sample(rng, np.exp(log_weights - log_weights.max()), DRAWS)
         state = pool([state for state, _ in parts]).select(chosen)
         notes = describe_modes(problem, self._survey, state)
-        return Draws(problem.model, 4, 0, state.coefficients + problem.origin, state.dispersion, notes=notes)
+        return Draws.of(problem, 4, state, notes)

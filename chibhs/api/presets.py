@@ -1,0 +1,118 @@
+"""The calls for designed experiments. Each fills in the options of another call, and adds what its users look for."""
+
+import inspect
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from chibhs.api.calls import TermPriors, compare, evidence, search
+from chibhs.api.options import Alternative, Method, Strategy, checked_options
+from chibhs.api.progress import Report
+from chibhs.api.results.search import Search
+from chibhs.api.results.ttest import TTest
+from chibhs.api.returning import public_call
+from chibhs.data.build import build_designs
+from chibhs.data.dataset import Dataset
+from chibhs.errors import DataError
+from chibhs.model.priors.base import Prior
+from chibhs.model.priors.noise import Noise
+from chibhs.selection.designed.advice import SMALL_SLOPES_PRIOR, advice, small_slopes
+from chibhs.selection.designed.hypotheses import Hypotheses
+
+_ROUGH_SE = 0.25
+
+
+@public_call
+def ttest(
+    formula: str,
+    data: Any,
+    *,
+    mu: float = 0.0,
+    scale: float = 2**-0.5,
+    alternative: Alternative = "two-sided",
+    seed: int | None = None,
+    target_se: float = 0.05,
+    max_seconds: float | None = None,
+    method: Method = "auto",
+    verify: bool = False,
+    block_size: int | None = None,
+    jobs: int | None = None,
+    progress: bool | Report = True,
+) -> TTest:
+    """The Bayes factor of a t-test, with a Cauchy prior on the effect size.
+
+    Two samples share one variance, and their difference is the mean of the later level less that of the earlier.
+
+    Args:
+        formula: "y ~ 1" for one sample, "I(after - before) ~ 1" for pairs, or "y ~ arm" for two samples.
+        data: a DataFrame or a dict of columns.
+
+    Returns:
+        A TTest, which is a Comparison with the null at position 0 and the alternative at 1. `bf10` is the Bayes
+        factor for the alternative, and `effect_size` sums up the posterior.
+    """
+    options = checked_options("ttest", locals())
+    _require_one_formula("ttest", formula, "score ~ arm")
+    stated = Hypotheses.of(formula, data, *(options.pop(name) for name in ("mu", "scale", "alternative")))
+    table = inspect.unwrap(compare)(stated.formulas, data, **stated.model_options(Dataset(data).n), **options)
+    return TTest(replace(table._record, ttest=stated.record()), table._provenance, table._models)
+
+
+@public_call
+def anova(
+    formula: str,
+    data: Any,
+    *,
+    prior: Prior | str = "jzs",
+    groups: Noise | str | None = None,
+    term_priors: TermPriors = None,
+    weights: Any = None,
+    always: str | Sequence[str] = (),
+    max_terms: int | None = None,
+    strategy: Strategy = "auto",
+    top: int = 20,
+    target_inclusion_se: float = 0.005,
+    seed: int | None = None,
+    target_se: float = 0.05,
+    max_seconds: float | None = None,
+    method: Method = "auto",
+    verify: bool = False,
+    block_size: int | None = None,
+    sensitivity: bool = False,
+    jobs: int | None = None,
+    client: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | Report = True,
+) -> Search:
+    """A Bayes factor for each main effect and interaction of a designed experiment.
+
+    It is a search in which every model is equally likely, an interaction needs its main effects, and the group terms
+    are in every model. A column of numbers is a covariate: write C(dose) to make it a factor.
+
+    Args:
+        formula: such as "y ~ a * b", or for repeated measures "rt ~ a * b + (a + b || subject)".
+        data: a DataFrame or a dict of columns, with one row for each measurement.
+
+    Returns:
+        A Search. In `terms`, `matched_log_bayes_factor` is what the data say of each effect.
+    """
+    options = checked_options("anova", locals())
+    _require_one_formula("anova", formula, "rt ~ a * b + (1 | subject)")
+    found: Search = inspect.unwrap(search)(formula, data, model_prior="uniform", heredity=True, **options)
+    table = found._record.table
+    (design,) = build_designs([formula], data, standardize="none", weights=weights)
+    notes = (*table.notes, *advice(design))
+    has_slopes, is_whole = any(term.parts for term in design.groups), max_terms is None and not found.interrupted
+    if has_slopes and is_whole and groups is None and table.models[0].prior.startswith("jzs"):
+        run = {name: options[name] for name in ("prior", "term_priors", "weights", "max_seconds")}
+        run |= {"seed": found.seed, "target_se": _ROUGH_SE, "progress": False}
+        default, other = (inspect.unwrap(evidence)(formula, data, groups=g, **run) for g in (None, SMALL_SLOPES_PRIOR))
+        if default.reliable and other.reliable:
+            notes += small_slopes(other.log_evidence - default.log_evidence)
+    return replace(found, _record=replace(found._record, table=replace(table, notes=notes), is_anova=True))
+
+
+def _require_one_formula(call: str, formula: object, example: str) -> None:
+    if not isinstance(formula, str):
+        raise DataError(f'{call} takes one formula and then the data, as in {call}("{example}", data).')

@@ -1,0 +1,74 @@
+"""What the results that predict share, whether they are fresh or loaded."""
+
+import warnings
+from abc import abstractmethod
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from chibhs.api.results.base import Result
+from chibhs.errors import ChibhsError, ModelError, require_whole
+from chibhs.reporting.keeping import THINNED, kept_mixture, without_predictions
+from chibhs.reporting.saved import Saved
+from chibhs.results.records import FitRecord, SearchRecord, TableRecord, with_note
+from chibhs.sampling.posterior.mixture import Mixture
+from chibhs.sampling.posterior.prediction import predict
+
+PredictingT = TypeVar("PredictingT", bound=FitRecord | TableRecord | SearchRecord)
+
+_FIRST_FORMAT = "it was first saved in format version 1, which holds none of the data's levels, means or knots"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Predicting(Result[PredictingT]):
+    """A result that predicts. A loaded one does so from the mixture that its file held."""
+
+    _loaded: Mixture | None = field(default=None, kw_only=True)
+
+    @abstractmethod
+    def _fresh_mixture(self) -> Mixture | None:
+        """None for a loaded result."""
+
+    def _mixture(self) -> Mixture:
+        mixture = self._fresh_mixture() or self._loaded or Mixture(obstacle=_FIRST_FORMAT)
+        if mixture.obstacle:
+            raise ModelError(f"This result cannot predict: {mixture.obstacle}. Run it again with: {self.command}")
+        return mixture
+
+    def _predict(self, mixture: Mixture, new_data: Any, seed: int | None, **options: Any) -> pd.DataFrame:
+        columns = predict(mixture, new_data, seed=self._seed_or(seed), **options)
+        index = new_data.index if isinstance(new_data, pd.DataFrame) else None
+        return self._flagged(pd.DataFrame(columns, index=index))
+
+    def _prediction_notes(self) -> list[str]:
+        """What a reader of the predictions alone must know."""
+        record = self._record.table if isinstance(self._record, SearchRecord) else self._record
+        model = record.model if isinstance(record, FitRecord) else record.models[0]
+        notes = [] if model.success is None else [f"The mean is the probability of {model.success!r}."]
+        return notes + [note for note in self.notes if note.startswith(THINNED)]
+
+    def _seed_or(self, seed: int | None) -> int:
+        return self.seed if seed is None else require_whole("seed", seed, 0)
+
+    def _saved(self) -> Saved:
+        # Nothing that goes wrong in drawing for predictions may cost the result itself.
+        try:
+            mixture = self._mixture_to_save()
+            kept, note = (self._loaded, "") if mixture is None else kept_mixture(mixture, self._provenance.rows_used)
+        except KeyboardInterrupt:
+            kept, note = without_predictions("Ctrl-C came before its models were sampled")
+        except ChibhsError as error:
+            kept, note = without_predictions(f"its models could not be sampled. {str(error).rstrip('.')}")
+        return noted(replace(super()._saved(), mixture=kept), note)
+
+    def _mixture_to_save(self) -> Mixture | None:
+        return self._fresh_mixture()
+
+
+def noted(saved: Saved, note: str) -> Saved:
+    """What a file lacks is said as it is written, and again whenever it is shown."""
+    if not note:
+        return saved
+    warnings.warn(note, stacklevel=4)
+    return replace(saved, record=with_note(saved.record, note))

@@ -1,0 +1,31 @@
+"""What to write in place of the calls of R and of other packages that a formula does not have."""
+
+_SMOOTH = "Penalised smooths are not offered. For a spline, write ns({x}, 4)."
+_CONTRASTS = (
+    "A factor always has sum-to-zero contrasts, so there is no reference level or order to set. Write C({x}), or "
+    "I({x} == 'a') for one level against the rest. For a response, name the success with the option success."
+)
+_GROUPS = "For effects that vary by a factor, write a group term, as in y ~ x + (1 | subject)."
+_NUMBERS = "Write I({x}): true and false count as 1 and 0, and digits as their numbers."
+_BY_FUNCTION = {
+    **dict.fromkeys(("s", "te", "ti", "t2", "lo", "pspline"), _SMOOTH),
+    **dict.fromkeys(("relevel", "reorder", "ordered", "as.ordered", "fct_relevel", "C"), _CONTRASTS),
+    **dict.fromkeys(("Error", "re", "strata", "cluster"), _GROUPS),
+    "rcs": "For a restricted cubic spline, write ns({x}, 4).",
+    **dict.fromkeys(("as.numeric", "as.double"), _NUMBERS),
+    "as.integer": f"{_NUMBERS} To drop the decimals, write np.trunc({{x}}).",
+    "as.character": "For a factor, write C({x}).",
+    "cut": "For a factor of intervals, give their inner limits, as in C(np.digitize({x}, c(2, 4), right=TRUE)).",
+    "is.na": "A row with a missing cell is dropped first, so fill such cells in the data and mark them in a column.",
+    "quantile": "Write np.quantile({x}, 0.25), with the probability that you want.",
+    "rank": "Write ({x}).rank() inside I().",
+    "xor": "Put both tests in brackets with != between them, as in I((a > 0) != (b > 0)).",
+    "interaction": "Write the factors with a * between them.",
+    "Q": "Put a column's name in backticks.",
+    "cbind": "cbind(successes, failures) can only be the whole response.",
+    "offset": "offset() must be a term of its own, as in y ~ x + offset(log(exposure)).",
+}
+
+
+def advice_on(function: str, first_argument: str) -> str | None:
+    return _BY_FUNCTION[function].format(x=first_argument or "x") if function in _BY_FUNCTION else None

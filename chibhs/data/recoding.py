@@ -1,0 +1,32 @@
+"""A design's terms coded anew, for the priors that define their own columns."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from chibhs.data.design import Design
+from chibhs.data.groups import fit_group_term
+from chibhs.data.nesting import fit_any_term
+
+
+def recoded(design: Design, methods: Sequence[str], group_method: str) -> Design:
+    """With one method of `fit_term` for each term. The result has no `inputs`, which nothing later needs."""
+    inputs, groups, terms, matrix = design.inputs, design.groups, list(design.terms), design.matrix
+    if group_method != design.standardize:
+        groups = tuple(
+            fit_group_term(term.grouping, term.parts, [inputs[part] for part in term.parts], group_method)
+            for term in groups
+        )
+    if any(method != design.standardize for method in methods):
+        columns = np.split(matrix, np.cumsum(design.widths)[:-1], axis=1)
+        for index, (term, method) in enumerate(zip(design.terms, methods, strict=True)):
+            if method != design.standardize:
+                fitted = fit_any_term(term.parts, [inputs[part] for part in term.parts], term.depth, method)
+                if fitted is not None:
+                    # A nested term may vary within other levels once its numbers are centred.
+                    named = term if len(term.basis) == len(fitted[0].basis) else fitted[0]
+                    terms[index] = replace(fitted[0], name=term.name, coefficient_names=named.coefficient_names)
+                    columns[index] = fitted[1]
+        matrix = np.asfortranarray(np.hstack(columns))
+    return replace(design, terms=tuple(terms), matrix=matrix, groups=groups, inputs={})

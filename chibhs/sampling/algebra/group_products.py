@@ -1,0 +1,146 @@
+"""The cross products of a regression with group effects, in a form whose size is linear in the rows.
+
+The effects of the largest grouping factor make a block-diagonal part of Z'WZ, with one small block for each level.
+The *rest* are the other factors' effects, followed by the dense columns [X y].
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from chibhs.arrays import Floats, Ints
+from chibhs.data.design import Design
+from chibhs.model.levels import effects_matrix, largest_grouping, level_matrix, sparse
+from chibhs.sampling.algebra.quadratic import Quadratic
+from chibhs.sampling.cost import elimination_seconds, is_worth_filling
+
+_FEWEST_ALIKE, _MOST_MERGING_FLOPS = 8, 1e9
+_ROUNDING = 1e-13
+
+
+@dataclass(frozen=True, eq=False)
+class GroupProducts:
+    """Every array has a leading axis of weightings, which is 1 if the chains share theirs.
+
+    `blocks` is (weightings, patterns, width, width). `patterns` says which one each level has, and `counts` how
+    many levels have each. `cross` holds the products of the levels' columns with the rest: as one array, or as a
+    sparse matrix for each weighting. `merged` can stand for `cross` in any sum of squares over the levels, with
+    `merged_patterns` for `patterns`.
+    """
+
+    blocks: Floats
+    patterns: Ints | slice
+    counts: Floats
+    cross: Floats | Sequence[Any]
+    merged: Floats | Sequence[Any]
+    merged_patterns: Ints | slice
+    rest: Floats
+
+    @property
+    def seconds(self) -> float:
+        """The nominal cost of one chain's elimination."""
+        first, width = self.merged[0], self.blocks.shape[-1]
+        return elimination_seconds(first.shape[0] // width, width, self.rest.shape[1], first.size)
+
+    def with_alike_levels_merged(self) -> "GroupProducts":
+        """In a balanced design the levels share one block, and a few combinations of them carry all their squares."""
+        if len(self.blocks) > 1 or not isinstance(self.cross, np.ndarray):
+            return self
+        blocks, (levels, width, _) = self.blocks[0], self.blocks[0].shape
+        keys = np.round(blocks.reshape(levels, -1) / (_ROUNDING * np.abs(blocks).max()))
+        _, first, patterns, counts = np.unique(keys, return_index=True, return_inverse=True, return_counts=True, axis=0)
+        rows, patterns = self.cross[0].reshape(levels, -1), patterns.ravel()
+        is_merged = (counts >= _FEWEST_ALIKE) & (
+            counts * rows.shape[1] * np.minimum(counts, rows.shape[1]) < _MOST_MERGING_FLOPS
+        )
+        parts, owners = [rows[~is_merged[patterns]]], [patterns[~is_merged[patterns]]]
+        for pattern in np.flatnonzero(is_merged):
+            alike = rows[patterns == pattern]
+            # A column that should be 0 holds rounding error, which is measured against its largest neighbour.
+            units = np.tile(np.abs(alike).reshape(-1, self.rest.shape[1]).max(axis=0), width) + np.finfo(float).tiny
+            _, singular, right = np.linalg.svd(alike / units, full_matrices=False)
+            parts.append((singular[:, None] * right * units)[singular >= _ROUNDING * singular[0]])
+            owners.append(np.full(len(parts[-1]), pattern))
+        return replace(
+            self,
+            blocks=blocks[None, first],
+            patterns=patterns,
+            counts=counts.astype(float),
+            merged=np.vstack(parts).reshape(1, -1, self.rest.shape[1]),
+            merged_patterns=np.concatenate(owners),
+        )
+
+
+class GroupColumns:
+    """Z, whose rows are weighted as the design's are.
+
+    `order` lists the effects as they are eliminated: the largest factor's level by level, and then the others.
+    `block_terms` and `rest_terms` give the group term of each column of a block, and of each of those others.
+    `in_blocks` is the largest factor's part of Z in that order, and `membership` sums the rows of each of its levels.
+    """
+
+    def __init__(self, design: Design) -> None:
+        terms = [replace(term, columns=design.weighted(term.columns)) for term in design.groups]
+        self.matrix, grouping = effects_matrix(terms), largest_grouping(design)
+        self.terms = np.repeat(np.arange(len(terms)), [term.width for term in terms])
+        inside = [index for index, term in enumerate(terms) if term.grouping is grouping]
+        by_level = np.hstack([np.flatnonzero(self.terms == index).reshape(grouping.size, -1) for index in inside])
+        others = np.flatnonzero(~np.isin(self.terms, inside))
+        self.order = np.append(by_level, others)
+        self.block_terms, self.rest_terms = self.terms[by_level[0]], self.terms[others]
+        self._block_columns = np.hstack([terms[index].columns for index in inside])
+        self.in_blocks = level_matrix(grouping, self._block_columns)
+        self.membership = level_matrix(grouping, np.ones((design.n, 1))).T
+        self._ordered = sparse().hstack([self.in_blocks, self.matrix[:, others]], format="csr")
+        self._transposed = self._ordered.T.tocsr()
+
+    @cached_property
+    def squared_lengths(self) -> Floats:
+        """Of each term's longest column."""
+        lengths = self.matrix.power(2).sum(axis=0)
+        return np.maximum.reduceat(lengths, np.flatnonzero(np.diff(self.terms, prepend=-1)))
+
+    @cached_property
+    def _pairs(self) -> tuple[Ints, Ints, Any]:
+        """The places of the nonzero products of any effect with one of the rest, and their values from the weights."""
+        rows, start = self._ordered.shape[0], len(self.order) - len(self.rest_terms)
+        self._ordered.sort_indices()
+        places, values = (array.reshape(rows, -1) for array in (self._ordered.indices, self._ordered.data))
+        later = slice(len(self.block_terms), None)
+        cells = places[:, :, None].astype(np.intp) * len(self.rest_terms) + (places[:, None, later] - start)
+        distinct, inverse = np.unique(cells.ravel(), return_inverse=True)
+        products = (values[:, :, None] * values[:, None, later]).ravel()
+        by_row = sparse().csr_array((products, inverse, np.arange(rows + 1) * cells[0].size), (rows, len(distinct)))
+        return *np.divmod(distinct, len(self.rest_terms)), by_row.T.tocsr()
+
+    def products(self, dense: Quadratic) -> GroupProducts:
+        (rows, width), count, others = self._block_columns.shape, len(dense.bordered_gram), len(self.rest_terms)
+        start, size = len(self.order) - others, others + dense.bordered_gram.shape[1]
+        weights = np.ones((rows, 1)) if dense.weights is None else dense.weights.T
+        sides = np.empty((rows, count, width + size - others))
+        sides[..., :width], sides[..., width:-1] = self._block_columns[:, None], dense.columns.matrix[:, None]
+        sides[..., -1] = dense.response.T
+        sides *= weights[..., None]
+        sums = (self._transposed @ sides.reshape(rows, -1)).reshape(len(self.order), count, -1).swapaxes(0, 1)
+
+        rest = np.zeros((count, size, size))
+        rest[:, others:, others:] = dense.bordered_gram
+        rest[:, :others, others:] = sums[:, start:, width:]
+        rest[:, others:, :others] = sums[:, start:, width:].mT
+        cross: Floats | list[Any] = np.ascontiguousarray(sums[:, :start, width:])
+        if others:
+            first, second, pairs = self._pairs
+            values, split = np.broadcast_to((pairs @ weights).T, (count, len(first))), np.searchsorted(first, start)
+            rest[:, first[split:] - start, second[split:]] = values[:, split:]
+            places = (first[:split], second[:split])
+            if is_worth_filling(start * others, int(split)):
+                cross = np.concatenate([np.zeros((count, start, others)), cross], axis=2)
+                cross[:, *places] = values[:, :split]
+            else:
+                csr, parts = sparse().csr_array, zip(values[:, :split], cross, strict=True)
+                cross = [sparse().hstack([csr((a, places), (start, others)), csr(b)], "csr") for a, b in parts]
+        blocks, each = sums[:, :start, :width].reshape(count, -1, width, width), slice(None)
+        return GroupProducts(blocks, each, np.ones(start // width), cross, cross, each, rest)

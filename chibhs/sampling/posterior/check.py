@@ -1,0 +1,208 @@
+"""The posterior predictive check: the data, set against data that the fitted model makes for the same rows.
+
+Each draw gives one replicate, and the data and that replicate are both measured against the same draw. Measured against
+the posterior mean, which was fitted to them, the data would look too good.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from chibhs.arrays import Floats, Ints
+from chibhs.sampling.environment import one_blas_thread, random_stream
+from chibhs.sampling.posterior.draws import Draws
+
+REPLICATES = 500
+MOST_ROWS = 5000
+# With up to four statistics and two tails each, at most about one true model in 25 is flagged.
+TAIL = 0.005
+_RESIDUAL_PLACES = np.arange(-4, 4.5, 0.5)
+_MOST_COUNT_BINS = 25
+_PROBABILITY_BINS = 10
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class Statistic:
+    """`observed` is the median over the draws, and `lower` and `upper` hold the middle 95% of the replicates.
+
+    `p_value` is the share of replicates that exceed the data. A tie counts as a half.
+    """
+
+    name: str
+    observed: float
+    lower: float
+    upper: float
+    p_value: float
+
+    @property
+    def misfit(self) -> bool:
+        return min(self.p_value, 1 - self.p_value) < TAIL
+
+
+@dataclass(frozen=True)
+class Bin:
+    """The data's share in the bin at `place`, and the middle 95% of the replicates' shares."""
+
+    place: float
+    observed: float
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True)
+class PredictiveCheck:
+    """It holds summaries alone, and no value of a row. `kind` is the likelihood's.
+
+    The `bins` are a histogram of the residuals over sigma, or of the counts, whose ends take in all that lies beyond
+    them. For a binomial response they are the share of successes at each fitted probability.
+    """
+
+    kind: Literal["continuous", "count", "binomial"]
+    rows: int
+    replicates: int
+    statistics: tuple[Statistic, ...]
+    bins: tuple[Bin, ...]
+
+
+class _Simulated(NamedTuple):
+    """`responses` stacks the data and their replicates. Its other axes, as in the other arrays, are draws and rows."""
+
+    responses: Floats
+    eta: Floats
+    mean: Floats
+    dispersion: Floats
+    trials: Floats
+
+
+def predictive_check(draws: Draws, seed: int) -> PredictiveCheck:
+    rng, model = random_stream(seed, draws.model.identity, "check"), draws.model
+    rows = np.flatnonzero(model.observed.trials) if model.observed.trials.any() else np.arange(model.design.n)
+    if len(rows) > MOST_ROWS:
+        rows = np.sort(rng.choice(rows, MOST_ROWS, replace=False))
+    with one_blas_thread():
+        found = _simulated(rng, draws, rows)
+    match model.likelihood.kind:
+        case "continuous":
+            return PredictiveCheck("continuous", len(rows), REPLICATES, *_of_continuous(found))
+        case "count":
+            return PredictiveCheck("count", len(rows), REPLICATES, *_of_counts(found))
+    return PredictiveCheck("binomial", len(rows), REPLICATES, *_of_binomial(found))
+
+
+def _simulated(rng: np.random.Generator, draws: Draws, rows: Ints) -> _Simulated:
+    model, chosen = draws.model, np.arange(REPLICATES) * len(draws.dispersion) // REPLICATES
+    eta, trials, weights = draws.linear_predictor(chosen, rows), model.observed.trials[rows], model.design.weights
+    dispersion = draws.dispersion[chosen, None] / (1.0 if weights is None else weights[rows])
+    replicates = model.likelihood.draw(rng, eta, dispersion, trials)
+    responses = np.stack([np.broadcast_to(model.observed.y[rows], eta.shape), replicates])
+    return _Simulated(responses, eta, model.likelihood.mean(eta, trials), dispersion, trials)
+
+
+def _of_continuous(found: _Simulated) -> tuple[tuple[Statistic, ...], tuple[Bin, ...]]:
+    # A Student-t with a fraction of a degree of freedom draws errors whose squares overflow.
+    with np.errstate(over="ignore"):
+        residuals = np.clip((found.responses - found.mean) / np.sqrt(found.dispersion), -1e100, 1e100)
+    scores, (line, bend) = _scores(residuals), _line_and_bend(found.eta)
+    squares = scores * scores
+    statistics = _statistics(
+        ("skewness", _mean_product(squares, scores)),
+        ("kurtosis", _mean_product(squares, squares)),
+        ("spread trend", _mean_product(_scores(np.abs(residuals)), line)),
+        ("curvature", _mean_product(scores, bend)),
+    )
+    return statistics, _histogram(residuals, _RESIDUAL_PLACES)
+
+
+def _of_counts(found: _Simulated) -> tuple[tuple[Statistic, ...], tuple[Bin, ...]]:
+    low, high = np.quantile(found.responses[:, ::10], [0.005, 0.99])
+    width = _round_width((high - low + 1) / _MOST_COUNT_BINS)
+    starts = width * np.arange(low // width, high // width + 2)
+    bins = _histogram(found.responses, starts + (width - 1) / 2)
+    return _statistics(*_spread(found, found.mean), _curvature(found, found.mean)), bins
+
+
+def _of_binomial(found: _Simulated) -> tuple[tuple[Statistic, ...], tuple[Bin, ...]]:
+    trials = np.maximum(found.trials, 1)
+    variance = found.mean * (1 - found.mean / trials)
+    order = np.argsort(found.eta, axis=1, kind="stable")
+    # Rows of one probability keep their order, so bins that parted them would follow how the file was sorted.
+    changes = np.flatnonzero((np.diff(np.take_along_axis(found.eta, order, 1)) > 0).any(axis=0)) + 1
+    count = min(_PROBABILITY_BINS, max(2, int(found.trials.sum()) // 20))
+    wanted = np.arange(1, count) * len(trials) / count
+    starts = np.union1d([0], changes[np.abs(changes[:, None] - wanted).argmin(axis=0)] if len(changes) else [0])
+
+    def totals(values: Floats) -> Floats:
+        return np.add.reduceat(np.take_along_axis(np.broadcast_to(values, order.shape), order, 1), starts, axis=1)
+
+    successes, expected, sizes = np.stack(list(map(totals, found.responses))), totals(found.mean), totals(trials)
+    calibration = ((successes - expected) ** 2 / (totals(variance) + 1)).mean(axis=2)
+    spread = _spread(found, variance) if trials.max() > 1 else ()
+    statistics = _statistics(("calibration error", calibration), *spread, _curvature(found, variance))
+    return statistics, _bins((expected / sizes).mean(axis=0), successes / sizes)
+
+
+def _spread(found: _Simulated, variance: Floats) -> tuple[tuple[str, Floats], ...]:
+    """The dispersion is near 1 for Poisson or binomial data, whose `variance` is given."""
+    gaps = found.responses - found.mean
+    dispersion = _mean_product(gaps, gaps) / np.maximum(variance.mean(axis=1), _ROUNDING)
+    return ("dispersion", dispersion), ("share of zeros", (found.responses == 0).mean(axis=2))
+
+
+def _curvature(found: _Simulated, variance: Floats) -> tuple[str, Floats]:
+    # The floor keeps one row of a tiny mean from deciding it.
+    residuals = (found.responses - found.mean) / np.sqrt(variance + 0.05)
+    return "curvature", _mean_product(_scores(residuals), _line_and_bend(found.eta)[1])
+
+
+def _mean_product(first: Floats, second: Floats) -> Floats:
+    mean: Floats = np.vecdot(first, second) / first.shape[-1]
+    return mean
+
+
+def _scores(values: Floats, size: Floats | None = None) -> Floats:
+    """With mean 0 and variance 1 over the rows; or all 0, where they vary only by the rounding of this `size`."""
+    size = np.abs(values).max(axis=-1, keepdims=True) if size is None else size
+    centred = (values - values.mean(axis=-1, keepdims=True)) / np.where(size > 0, size, 1.0)
+    sd = np.sqrt(_mean_product(centred, centred))[..., None]
+    scores: Floats = centred / np.where(sd > _ROUNDING, sd, np.inf)
+    return scores
+
+
+def _line_and_bend(eta: Floats) -> tuple[Floats, Floats]:
+    """Scores of the linear predictor, and of the part of its square that no line explains."""
+    line = _scores(eta)
+    square = line * line
+    return line, _scores(square - _mean_product(square, line)[:, None] * line, square.max(axis=1, keepdims=True))
+
+
+def _statistics(*measured: tuple[str, Floats]) -> tuple[Statistic, ...]:
+    """One that cannot differ between the data and a replicate, such as the curvature of y ~ 1, is left out."""
+    found = []
+    for name, (observed, replicated) in measured:
+        signs = np.where(np.isclose(replicated, observed, _ROUNDING, _ROUNDING), 0.0, np.sign(replicated - observed))
+        if signs.any():
+            lower, upper = np.quantile(replicated, [0.025, 0.975]).tolist()
+            found.append(Statistic(name, float(np.median(observed)), lower, upper, float(1 + signs.mean()) / 2))
+    return tuple(found)
+
+
+def _round_width(least: float) -> float:
+    """The first of 1, 2, 5, 10, 20 and so on that reaches it."""
+    power = 10.0 ** math.floor(math.log10(max(least, 1)))
+    return next(step * power for step in (1, 2, 5, 10) if step * power >= least)
+
+
+def _histogram(values: Floats, places: Floats) -> tuple[Bin, ...]:
+    """Each value goes to the nearest of these evenly spaced places."""
+    nearest = np.clip(np.rint((values - places[0]) / (places[1] - places[0])), 0, len(places) - 1).astype(np.intp)
+    nearest += len(places) * np.arange(2 * REPLICATES).reshape(2, -1, 1)
+    counts = np.bincount(nearest.ravel(), minlength=2 * REPLICATES * len(places))
+    return _bins(places, counts.reshape(2, REPLICATES, -1) / values.shape[2])
+
+
+def _bins(places: Floats, shares: Floats) -> tuple[Bin, ...]:
+    columns = (places, shares[0].mean(axis=0), *np.quantile(shares[1], [0.025, 0.975], axis=0))
+    return tuple(Bin(*row) for row in np.column_stack(columns).tolist())

@@ -1,0 +1,1 @@
+"""What `ttest` and `anova` add to a comparison and to a search."""

@@ -1,0 +1,135 @@
+"""The slips that an ANOVA often has, each with what mends it."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from chibhs.arrays import Floats, Ints
+from chibhs.data.design import Design, Expression, Grouping, Variable
+from chibhs.data.expressions import spelled, split_condition, tokenize
+from chibhs.errors import listed
+
+SMALL_SLOPES_PRIOR = "half_cauchy(scale=1)"
+_MOST_CODES, _VERY_STRONG = 10, 5.0
+
+
+def advice(design: Design) -> list[str]:
+    """`design` must still have its `inputs`."""
+    return [*_coded_factors(design), *_missing_slopes(design)]
+
+
+def small_slopes(gain: float) -> tuple[str, ...]:
+    """`gain` is the log Bayes factor of the full model for SMALL_SLOPES_PRIOR over the group prior of jzs."""
+    if gain < _VERY_STRONG:
+        return ()
+    return (
+        "The random effects vary less than the default prior allows, which can hide a real effect. With "
+        f"groups='{SMALL_SLOPES_PRIOR}' the full model's log evidence is {gain:,.0f} higher, so run that as well.",
+    )
+
+
+def _coded_factors(design: Design) -> list[str]:
+    """Numbers are never made a factor unasked, since a formula must mean the same in every call."""
+    variables = dict.fromkeys(part for term in design.terms for part in term.parts)
+    coded = [each.expression for each in variables if each.levels is None and _looks_coded(each, design.inputs[each])]
+    if not coded:
+        return []
+    subject = "holds a few repeated numbers, and is" if len(coded) == 1 else "hold a few repeated numbers, and each is"
+    return [
+        f"{listed(each.name for each in coded)} {subject} taken as a covariate with one slope. If the numbers label "
+        f"the levels of a factor, use: {_with_factors(design, coded)}"
+    ]
+
+
+def _looks_coded(variable: Variable, values: Floats) -> bool:
+    counts = np.unique(values, return_counts=True)[1]
+    return variable.expression.is_column and len(counts) <= _MOST_CODES and counts.min() > 1
+
+
+def _with_factors(design: Design, columns: Sequence[Expression]) -> str:
+    """The formula with C() round each of these columns, except within a calculation or as a grouping factor."""
+    text = split_condition(design.formula)[0]
+    if any(token.text == "." for token in tokenize(text)):
+        text = split_condition(design.subset(range(len(design.terms))).formula)[0]
+    tokens, names = tokenize(text), {column.name for column in columns}
+    is_term = [False]  # For each open bracket, and outside them all.
+    for index, token in enumerate(tokens):
+        if token.text in ("(", "{"):
+            is_term.append(is_term[-1] and token.text == "(" and tokens[index - 1].kind != "word")
+        elif token.text in (")", "}"):
+            is_term.pop()
+        elif token.text in ("~", "|"):
+            is_term[-1] = token.text == "~"
+        elif is_term[-1] and token.name in names:
+            tokens[index] = replace(token, text=f"C({token.text})")
+    return spelled(tokens)
+
+
+def _key(variables: Iterable[Variable]) -> frozenset[Expression]:
+    return frozenset(replace(variable.expression, as_factor=False) for variable in variables)
+
+
+def _missing_slopes(design: Design) -> list[str]:
+    predictors = _key(part for term in design.terms for part in term.parts)
+    # (1 | subject:a) does the work of a slope, and is no unit of its own.
+    present = {_key((*term.parts, *term.grouping.factors)) for term in design.groups}
+    units = [each for each in dict.fromkeys(t.grouping for t in design.groups) if not _key(each.factors) & predictors]
+    wanted, confounded = dict[Grouping, list[Sequence[Variable]]](), dict[Grouping, list[Sequence[Variable]]]()
+    for unit in units:
+        within = [[part for part in term.parts if _varies(design.inputs[part], unit)] for term in design.terms]
+        for slope in {_key(parts): parts for parts in within if parts}.values():
+            if _key((*slope, *unit.factors)) not in present:
+                (wanted if _is_replicated(design, slope, unit) else confounded).setdefault(unit, []).append(slope)
+    if wanted:
+        return [
+            f"There is no random slope for {_described(wanted)}. The models then assume that an effect is the same "
+            f"for all, which can overstate its evidence. To let it differ, use: {_with_slopes(design, wanted)}"
+        ]
+    if confounded and not any(term.parts for term in design.groups) and len(present) == len(units):
+        return [
+            f"There is no random slope for {_described(confounded)}. With no repeated rows, it could not be told "
+            f"from the noise, so it is not needed. With repeats, use: {_with_slopes(design, confounded)}"
+        ]
+    return []
+
+
+def _cell_sizes(unit: Grouping, columns: Iterable[Floats]) -> Ints:
+    """The rows of each combination that occurs of the unit's level and these values."""
+    return np.unique(np.column_stack([unit.codes, *columns]), axis=0, return_counts=True)[1]
+
+
+def _varies(values: Floats, unit: Grouping) -> bool:
+    return len(_cell_sizes(unit, [values])) > unit.size
+
+
+def _is_replicated(design: Design, slope: Sequence[Variable], unit: Grouping) -> bool:
+    """Whether some rows are left to measure the noise by, once each level has this slope."""
+    cells = _cell_sizes(unit, [design.inputs[part] for part in slope if part.levels is not None])
+    return int(cells.max()) > math.prod(part.width + 1 for part in slope if part.levels is None)
+
+
+def _described(slopes: dict[Grouping, list[Sequence[Variable]]]) -> str:
+    return "; nor for ".join(
+        f"{listed(':'.join(part.expression.name for part in slope) for slope in own)}, which "
+        f"{'varies' if len(own) == 1 else 'vary'} within {unit.name!r}"
+        for unit, own in slopes.items()
+    )
+
+
+def _spelling(variables: Iterable[Variable]) -> str:
+    return ":".join(variable.expression.spelling for variable in variables)
+
+
+def _with_slopes(design: Design, slopes: dict[Grouping, list[Sequence[Variable]]]) -> str:
+    text, condition = split_condition(design.formula)
+    text = text.strip()
+    for unit, own in slopes.items():
+        name, added = _spelling(unit.factors), " + ".join(map(_spelling, own))
+        if found := re.search(rf"\(\s*1\s*\|\s*{re.escape(name)}\s*\)", text):
+            text = f"{text[: found.start()]}({added} || {name}){text[found.end() :]}"
+        else:
+            text += f" + (0 + {added} || {name})"
+    return text if condition is None else f"{text} where {condition}"
