@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import Case, arguments, frame, paired_case, table, write_report
+from common import Case, arguments, frame, paired_case, table, unit_length, write_report
 from joblib import Parallel, delayed
 from scipy.special import ndtr
 
@@ -19,9 +19,7 @@ from tests.oracles.subsets import Posterior, posterior_over_subsets
 
 
 def unit_columns(rng: np.random.Generator, n: int, p: int) -> np.ndarray:
-    X = rng.standard_normal((n, p)) + rng.standard_normal((n, 1))
-    X -= X.mean(axis=0)
-    return X / np.linalg.norm(X, axis=0)
+    return unit_length(rng.standard_normal((n, p)) + rng.standard_normal((n, 1)))
 
 
 def configurations(quick: bool) -> Iterator[tuple[str, Case, float]]:

@@ -1,7 +1,6 @@
 """What the studies share: their flags, clocks, data and the form of their reports."""
 
 import argparse
-import json
 import multiprocessing
 import os
 import platform
@@ -29,22 +28,15 @@ NOT_RUN = "not run"
 T = TypeVar("T")
 
 
-def arguments(description: str | None, folder: str = "reports", **further: dict[str, Any]) -> argparse.Namespace:
+def arguments(description: str | None, **further: dict[str, Any]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="small sizes, to check that the study runs")
-    parser.add_argument("--out", type=Path, metavar="DIR", help=f"default: {folder}/, or nowhere with --quick")
-    parser.add_argument(
-        "--reference",
-        type=Path,
-        default=ROOT.parent / "shared" / "reference",
-        metavar="DIR",
-        help="cases.json and data/: published data sets that are not part of chibhs",
-    )
+    parser.add_argument("--out", type=Path, metavar="DIR", help="default: reports/, or nowhere with --quick")
     for name, settings in further.items():
         parser.add_argument(f"--{name}", **settings)
     args = parser.parse_args()
     if args.out is None and not args.quick:
-        args.out = ROOT / folder
+        args.out = ROOT / "reports"
     if args.out is not None:
         args.out.mkdir(parents=True, exist_ok=True)
     return args
@@ -61,25 +53,6 @@ class Case(NamedTuple):
 
     def evidence(self, **run: Any) -> chibhs.Evidence:
         return chibhs.evidence(self.formula, self.data, progress=False, **self.options, **run)
-
-
-def reference_cases(folder: Path) -> list[dict[str, Any]]:
-    path = folder / "cases.json"
-    return [case for case in json.loads(path.read_text()) if "log_evidence" in case] if path.exists() else []
-
-
-def as_case(folder: Path, listed: dict[str, Any]) -> Case:
-    data = chibhs.read_table(folder / "data" / listed["data"])
-    return Case(listed["formula"], data, listed["options"], listed["log_evidence"], listed["se"])
-
-
-def reference_case(folder: Path, name: str, formula: str | None = None, **options: str) -> Case | None:
-    """The first case on this data set that has this formula and these options."""
-    for listed in reference_cases(folder):
-        suits = formula in (None, listed["formula"]) and options.items() <= listed["options"].items()
-        if listed["data"] == f"{name}.csv" and suits:
-            return as_case(folder, listed)
-    return None
 
 
 def frame(X: np.ndarray, y: np.ndarray) -> pd.DataFrame:
@@ -101,6 +74,29 @@ def sparse_problem(n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
     for column in range(1, p):
         X[:, column] = 0.5 * X[:, column - 1] + np.sqrt(0.75) * X[:, column]
     return X, X[:, rng.choice(p, 5, replace=False)] @ [1.5, -1.2, 1.0, -0.8, 0.6] + rng.standard_normal(n)
+
+
+def simulated_response(likelihood: str, n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
+    """The columns of `sparse_problem`, with a binary response or counts."""
+    (X, eta), rng = sparse_problem(n, p), np.random.default_rng(1)
+    if likelihood == "negbin":
+        return X, rng.poisson(np.exp(eta / 3) * rng.gamma(2, 0.5, n))
+    return X, (rng.logistic(size=n) < eta / 2).astype(int)
+
+
+def unit_length(X: np.ndarray) -> np.ndarray:
+    """The columns as the default `standardize` leaves them, which is how the oracles take them."""
+    X = X - X.mean(axis=0)
+    return X / np.linalg.norm(X, axis=0)
+
+
+def diabetes_case(quick: bool) -> Case:
+    """The horseshoe on all ten predictors."""
+    from tests.oracles.averaged import averaged_log_evidence
+
+    data = chibhs.example("diabetes")
+    X, y = unit_length(data.drop(columns="y").to_numpy(float)), data["y"].to_numpy(float)
+    return Case("y ~ .", data, {}, *averaged_log_evidence(X, y, batches=4 if quick else 1200, spread=3))
 
 
 def timed(work: Callable[[], T]) -> tuple[T, float]:

@@ -108,8 +108,7 @@ def main() -> None:
         args,
         "Hard designs",
         f"Of {len(runs)} random designs, estimated by the method `{args.method}`, {wrong} are marked reliable and are "
-        f"more than {MOST_ERRORS} errors out, and {flagged} ({flagged / len(runs):.1%}) are flagged as unreliable. The "
-        f"aim is none of the first and at most {MOST_FLAGGED:.0%} of the second.",
+        f"more than {MOST_ERRORS} errors out, and {flagged} ({flagged / len(runs):.1%}) are flagged as unreliable.",
         "The answers use no chain and none of the package's code. They come from quadrature over the log scales, with "
         "importance sampling given the scales where the likelihood is not Gaussian. Their own errors have the median "
         f"{np.median([run.answer.se for run in runs]):.4f} and reach {max(run.answer.se for run in runs):.4f}. z is a "
@@ -122,7 +121,7 @@ def main() -> None:
         *(["These runs are wrong or flagged.", table(COLUMNS, failures, 4)] if failures else []),
     )
     if wrong or flagged > MOST_FLAGGED * len(runs):
-        sys.exit("The study's aim is not met.")
+        sys.exit(f"A reliable result is wrong, or more than {MOST_FLAGGED:.0%} are flagged.")
 
 
 if __name__ == "__main__":

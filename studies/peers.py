@@ -1,4 +1,4 @@
-"""chibhs beside its peers, in one run on one core. A peer that is not installed is reported as not run."""
+"""chibhs beside its peers, in one run on one core. A peer that is not installed gets no figures."""
 
 import argparse
 import shutil
@@ -14,10 +14,12 @@ from common import (
     NOT_RUN,
     Case,
     arguments,
+    diabetes_case,
     figure,
     frame,
-    reference_case,
+    paired_case,
     rms,
+    simulated_response,
     sparse_problem,
     table,
     timed,
@@ -28,10 +30,12 @@ from paper_table import floor_seconds, sampler_seconds
 import chibhs
 from chibhs.data.build import build_designs
 from chibhs.sampling.posterior.diagnostics import effective_sample_size
+from tests.oracles.importance import sampled_log_evidence
 
 SCRIPTS = Path(__file__).parent / "peers"
 NOT_INSTALLED = 3
-DESIGNS = ("diabetes", "paired_200x50", "diabetes64", "paired_40x60", "paired_500x200")
+# Rows, columns and the correlation within a pair; and Stan's seeds, since one run of the largest takes minutes.
+PAIRED = {(200, 50, 0.8): 3, (40, 60, 1): 3, (500, 200, 0.8): 1}
 
 
 class Peers:
@@ -40,15 +44,16 @@ class Peers:
     def __init__(self, args: argparse.Namespace, folder: Path) -> None:
         self.args, self.folder, self.versions = args, folder, {}
 
-    def run(self, job: str, seeds: int, tables: dict[str, pd.DataFrame]) -> dict[str, np.ndarray]:
+    def run(self, job: str, seeds: int | dict[str, int], tables: dict[str, pd.DataFrame]) -> dict[str, np.ndarray]:
         """For each table, a row of the value and the seconds for each seed."""
         command = [self.args.pymc, SCRIPTS / "pymc_smc.py"] if job == "pymc" else ["Rscript", SCRIPTS / "peers.R"]
-        if self.args.quick or not tables or not shutil.which(command[0]):
+        if self.args.quick or not shutil.which(command[0]):
             return {}
         for name, data in tables.items():
             data.to_csv(self.folder / name, index=False)
         files = [self.folder / name for name in tables]
-        done = subprocess.run([*command, job, str(seeds), *files], capture_output=True, text=True, cwd=self.folder)
+        counts = ",".join(str(seeds if isinstance(seeds, int) else seeds[name]) for name in tables)
+        done = subprocess.run([*command, job, counts, *files], capture_output=True, text=True, cwd=self.folder)
         if done.returncode == NOT_INSTALLED:
             return {}
         if done.returncode:
@@ -83,37 +88,36 @@ def pair(error: float | None, seconds: float | None) -> str:
 
 
 def evidences(peers: Peers) -> list[str]:
-    names = DESIGNS[: 1 if peers.args.quick else None]
-    cases = {name: case for name in names if (case := reference_case(peers.args.reference, name, "y ~ ."))}
-    rows = [[name, *[NOT_RUN] * 6] for name in names if name not in cases]
+    quick = peers.args.quick
+    cases, stan_seeds = {"diabetes": diabetes_case(quick)}, {"diabetes": 3}
+    for (n, p, correlation), seeds in {} if quick else PAIRED.items():
+        name = f"paired_{n}x{p}"
+        cases[name], stan_seeds[name] = paired_case(n, p, correlation=correlation), seeds
     tables = {name: standardised(case) for name, case in cases.items()}
-    stan, pymc = peers.run("stan", 3, tables), peers.run("pymc", 2, tables)
+    stan, pymc = peers.run("stan", stan_seeds, tables), peers.run("pymc", 2, tables)
+    rows = []
     for name, case in cases.items():
         theirs = error_and_time(stan.get(name), case)
         # Stan's typical error, so that one run that failed to mix does not loosen our target.
         target = float(np.clip(np.median(np.abs(stan[name][:, 0] - case.known)), 0.02, 0.25)) if stan else 0.05
-        seeds = 1 if peers.args.quick else 7
-        bridge, default = (ours(case, seeds, target_se=target, method=method) for method in ("bridge", "auto"))
-        smc = pair(*error_and_time(pymc.get(name), case))
-        rows.append(
-            [
-                name,
-                smc,
-                pair(*theirs),
-                figure(target),
-                pair(*bridge),
-                ratio(theirs[1], bridge[1]),
-                ratio(theirs[1], default[1]),
-            ]
-        )
-    return [
+        bridge, default = (ours(case, 1 if quick else 7, target_se=target, method=way) for way in ("bridge", "auto"))
+        ratios = ratio(theirs[1], bridge[1]), ratio(theirs[1], default[1])
+        rows.append([name, pair(*theirs), len(stan.get(name, [])), figure(target), pair(*bridge), *ratios])
+    parts = [
         "## Horseshoe evidence",
-        "Root-mean-square error in nats, and the median seconds of a run. Stan is non-centred and works from the QR "
-        "factor of the data, with `adapt_delta` 0.95 and four chains of 2,000 iterations, half of them warm-up, over "
-        "three seeds; its compiling is left out. PyMC's SMC has 2,000 particles, over two seeds. chibhs is asked for "
-        "Stan's median error, kept between 0.02 and 0.25, over seven seeds. The aim is a ratio of 100.",
-        table(["data", "PyMC", "Stan", "se asked", "chibhs, bridge", "Stan / bridge", "Stan / default"], rows),
+        "Root-mean-square error in nats, and the median seconds of a run. The answers come from quadrature for the "
+        f"paired designs, and for diabetes from importance sampling, to ±{figure(cases['diabetes'].known_se)}. Stan is "
+        "non-centred and works from the QR factor of the data, with `adapt_delta` 0.95 and four chains of 2,000 "
+        "iterations, half of them warm-up; its compiling is left out. chibhs is asked for Stan's median error, kept "
+        "between 0.02 and 0.25, over seven seeds.",
+        table(["data", "Stan", "its seeds", "se asked", "chibhs, bridge", "Stan / bridge", "Stan / default"], rows),
     ]
+    if pymc:
+        parts += [
+            "The same for PyMC's sequential Monte Carlo, with its default kernel and 2,000 particles, over two seeds:",
+            table(["data", "PyMC"], [[name, pair(*error_and_time(pymc[name], case))] for name, case in cases.items()]),
+        ]
+    return parts
 
 
 def effective_draws(peers: Peers) -> list[str]:
@@ -131,7 +135,7 @@ def effective_draws(peers: Peers) -> list[str]:
     return [
         "## Effective draws a second",
         "The worst coefficient on diabetes, from 50,000 draws. The time of chibhs is that of the whole `fit` call, "
-        "with its warm-up and summary. The aim is 3 times monomvn.",
+        "with its warm-up and summary.",
         table(
             ["sampler", "a second", "times monomvn"],
             [[name, figure(rate), figure(rate and versus and rate / versus)] for name, rate in rates.items()],
@@ -150,24 +154,28 @@ def sweeps(peers: Peers) -> list[str]:
         rows.append([f"{n} x {p}", *map(figure, (*theirs, own, floor)), ratio(fastest, own), figure(own / floor)])
     return [
         "## 1,000 draws with the paper's sweep",
-        "Seconds, as in [the paper's Table 1](paper_table.md). The aims are twice as fast as the fastest peer and, "
-        "for the last two, within 1.5 times the LAPACK floor.",
+        "Seconds, as in [the paper's Table 1](paper_table.md), which defines the floor.",
         table(["n x p", "bayesreg", "monomvn", "chibhs", "floor", "fastest peer / chibhs", "chibhs / floor"], rows),
     ]
 
 
 def probit(peers: Peers) -> list[str]:
-    rows = [[NOT_RUN] * 3]
-    if case := reference_case(peers.args.reference, "nodal", "ssln ~ log(acid) + xray + size"):
-        seeds = 2 if peers.args.quick else 30
-        theirs = error_and_time(peers.run("mcmcpack", seeds, {"nodal": standardised(case)}).get("nodal"), case)
-        rows = [["MCMCpack, 5,000 draws", pair(*theirs), ""]]
-        for method in ("bridge", "chib"):
-            own = ours(case, seeds, target_se=0.018, method=method)
-            rows.append([f"chibhs, {method}", pair(*own), ratio(theirs[1], own[1])])
+    X, y = simulated_response("logistic", 53, 5)
+    X, seeds = X[:, :3], 2 if peers.args.quick else 30
+    known = sampled_log_evidence(X, y, "probit", "normal", sd=6.25, target_se=0.005 if peers.args.quick else 0.001)
+    options = {"likelihood": "probit", "prior": "normal(sd=6.25)", "standardize": "none"}
+    case = Case("y ~ .", frame(X, y), options, known.log_evidence)
+    theirs = error_and_time(peers.run("mcmcpack", seeds, {"probit": case.data}).get("probit"), case)
+    rows = [["MCMCpack, 5,000 draws", pair(*theirs), ""]]
+    target = 0.02 if theirs[0] is None else theirs[0]
+    for method in ("bridge", "chib"):
+        own = ours(case, seeds, target_se=target, method=method)
+        rows.append([f"chibhs, {method}", pair(*own), ratio(theirs[1], own[1])])
     return [
-        "## Chib's probit example",
-        "The nodal data with three predictors, to ±0.018, over 30 seeds. The aim is a ratio of 1.",
+        "## A small probit evidence",
+        f"53 simulated rows and three predictors, with normal priors, over {seeds} seeds. The answer comes from "
+        f"importance sampling, to ±{figure(known.se)}. chibhs is asked for ±{figure(target)}, which is MCMCpack's "
+        "error where that is run.",
         table(["estimator", "error and time", "MCMCpack / chibhs"], rows),
     ]
 
@@ -182,7 +190,7 @@ def subsets(peers: Peers) -> list[str]:
     )
     return [
         f"## 2^{p} subsets under the g-prior",
-        "The aim is a ratio of 30. The mean number of terms shows that both found the same posterior.",
+        "The mean number of terms shows that both found the same posterior.",
         table(
             ["tool", "mean terms", "seconds", "BAS / chibhs"],
             [

@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pyarrow
+import pyreadstat
 from common import arguments, peak_megabytes, write_report
 from common import table as table_text
 
@@ -30,6 +31,7 @@ WRITERS: dict[str, Callable[[pd.DataFrame, Path], object]] = {
     ),
     "Parquet": lambda frame, path: frame.to_parquet(path),
     "Stata": lambda frame, path: frame.to_stata(path, write_index=False),
+    "SPSS": lambda frame, path: pyreadstat.write_sav(frame, path),
     "xlsx": lambda frame, path: frame.to_excel(path, index=False, engine="openpyxl"),
 }
 
@@ -53,7 +55,7 @@ def measure(path: str, rows: int, columns: int) -> None:
     frame = read_table(path)
     result = [time.process_time() - start, peak_megabytes() - before]
     saved = table(rows, columns)
-    if not frame.equals(saved):
+    if not frame.astype({"visits": "int64"}).equals(saved):  # SPSS has no type for whole numbers
         raise SystemExit(f"{path} was not read back as it was saved")
     print(json.dumps(result))
 
@@ -69,6 +71,35 @@ def run(kind: str, rows: int, columns: int, folder: Path) -> str:
     )
 
 
+def against_pandas(rows: int, folder: Path) -> list[str]:
+    """Clean CSV files of 12 columns, read in turn by both, on one thread. Each time is the least of five."""
+    pyarrow.set_cpu_count(1)
+    rng = np.random.default_rng(2)
+    mixed = table(rows, 12)
+    frames = {
+        "numbers, a label and a date": mixed,
+        "the same, with NA for 2% of the decimals": mixed.assign(
+            **mixed.iloc[:, :9].mask(rng.random((rows, 9)) < 0.02)
+        ),
+        "numbers with all their digits": pd.DataFrame(rng.normal(size=(rows, 12))).add_prefix("x"),
+    }
+    readers: list[Callable[[Path], object]] = [read_table, lambda path: pd.read_csv(path, engine="pyarrow")]
+    lines, path = [], folder / "clean.csv"
+    for name, frame in frames.items():
+        frame.to_csv(path, index=False, na_rep="NA")
+        if not read_table(path).equals(frame):
+            raise SystemExit(f"The table of {name} was not read back as it was saved")
+        ours, theirs = np.min([[seconds_of(reader, path) for reader in readers] for _ in range(5)], axis=0)
+        lines.append(f"| {name} | {rows:,} | {ours:.2f} | {theirs:.2f} | {ours / theirs:.2f} |")
+    return lines
+
+
+def seconds_of(reader: Callable[[Path], object], path: Path) -> float:
+    start = time.process_time()
+    reader(path)
+    return time.process_time() - start
+
+
 def main() -> None:
     args = arguments("Time and memory of read_table.", measure={"nargs": 3, "help": argparse.SUPPRESS})
     if args.measure:
@@ -81,6 +112,7 @@ def main() -> None:
         cases += [("xlsx", 10_000, 10), ("xlsx", 100_000, 10), ("CSV", 200, 20_000), ("Parquet", 200, 20_000)]
     with tempfile.TemporaryDirectory() as folder:
         lines = [run(*case, Path(folder)) for case in cases]
+        ratios = against_pandas(5000 if args.quick else 1_000_000, Path(folder))
     write_report(
         args,
         "Reading files: time and memory",
@@ -90,6 +122,9 @@ def main() -> None:
         "\n".join(
             [table_text(["format", "rows", "columns", "file, MB", "seconds", "µs a cell", "memory, MB"], []), *lines]
         ),
+        "Clean CSV files of 12 columns, against `pandas.read_csv(engine='pyarrow')`. Both run on one thread in one "
+        "process, by turns, and each time is the least of five.",
+        "\n".join([table_text(["table", "rows", "chibhs, s", "pandas, s", "ratio"], []), *ratios]),
     )
 
 

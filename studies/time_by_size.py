@@ -1,10 +1,9 @@
 """Seconds to a log evidence, by the number of predictors, the likelihood and the method."""
 
 from functools import partial
-from pathlib import Path
 
 import numpy as np
-from common import NOT_RUN, Case, arguments, figure, frame, paired_case, rms, sparse_problem, table, timed, write_report
+from common import Case, arguments, figure, frame, paired_case, rms, simulated_response, table, timed, write_report
 
 import chibhs
 
@@ -29,36 +28,33 @@ def by_size(p: int, seeds: int) -> list[str]:
     return [*row, chosen(runs_of(case, seeds, target_se=0.1)[0])]
 
 
-def other_likelihoods(reference: Path) -> dict[str, Case | None]:
-    (X, eta), rng, cancer = sparse_problem(500, 15), np.random.default_rng(1), reference / "data" / "breast_cancer.csv"
+def other_likelihoods() -> dict[str, Case]:
     tables = {
-        "breast cancer, 569 x 30": ("logistic", chibhs.read_table(cancer) if cancer.exists() else None),
-        "simulated, 500 x 15": ("negbin", frame(X, rng.poisson(np.exp(eta / 3) * rng.gamma(2, 0.5, len(X))))),
+        "simulated, 500 x 30": ("logistic", frame(*simulated_response("logistic", 500, 30))),
+        "simulated, 500 x 15": ("negbin", frame(*simulated_response("negbin", 500, 15))),
         "diabetes, 442 x 10": ("student_t", chibhs.example("diabetes")),
     }
     return {
-        f"{name}, `{likelihood}`": None if data is None else Case("y ~ .", data, {"likelihood": likelihood}, np.nan)
+        f"{name}, `{likelihood}`": Case("y ~ .", data, {"likelihood": likelihood}, np.nan)
         for name, (likelihood, data) in tables.items()
     }
 
 
-def against_the_bridge(case: Case | None, seeds: int) -> list[str]:
-    if case is None:
-        return [NOT_RUN] * 5
+def against_the_bridge(case: Case, seeds: int) -> list[str]:
     (runs, default), (_, bridge), (_, chib) = (runs_of(case, seeds, method=way) for way in ("auto", "bridge", "chib"))
     return [figure(chib), figure(bridge), figure(default), figure(default / bridge), chosen(runs)]
 
 
 def main() -> None:
-    args = arguments(__doc__, "docs")
+    args = arguments(__doc__)
     seeds, sizes = (1, (6,)) if args.quick else (5, (6, 10, 20, 30, 50, 100, 200))
-    others = list(other_likelihoods(args.reference).items())[-1 if args.quick else 0 :]
+    others = list(other_likelihoods().items())[-1 if args.quick else 0 :]
     write_report(
         args,
         "Time by size and method",
         f"The horseshoe on paired designs, to ±0.1, on one core: the median time of {seeds} seeds, and the "
         "root-mean-square error against quadrature. The shortest run that can be trusted is often more precise than "
-        "was asked. The last column is what [`auto`](evidence.md#methods) chose.",
+        "was asked. The last column is what [`auto`](../docs/evidence.md#methods) chose.",
         table(["n x p", "ladder, s", "error", "bridge, s", "error", "auto"], [by_size(p, seeds) for p in sizes]),
         "## Other likelihoods",
         "The horseshoe, to the default ±0.05, in median seconds.",

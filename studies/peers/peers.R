@@ -1,5 +1,6 @@
 # Times one peer: Rscript peers.R JOB SEEDS FILE...
-# Each file is a CSV whose last column is the response. Prints a line "RESULT file value seconds" for each run.
+# Each file is a CSV whose last column is the response, and SEEDS lists how many runs each gets, as in 3,3,1.
+# Prints a line "RESULT file value seconds" for each run.
 arguments <- commandArgs(trailingOnly = TRUE)
 here <- dirname(sub("--file=", "", grep("--file=", commandArgs(), value = TRUE)))
 
@@ -14,7 +15,7 @@ stan_job <- function() {
 }
 
 probit_job <- function() function(X, y, seed) {
-  fit <- MCMCpack::MCMCprobit(y ~ X, burnin = 500, mcmc = 5000, b0 = 0.75, B0 = 1 / 25, seed = seed,
+  fit <- MCMCpack::MCMCprobit(y ~ X, burnin = 500, mcmc = 5000, b0 = 0, B0 = 1 / 6.25^2, seed = seed,
                               marginal.likelihood = "Chib95")
   attr(fit, "logmarglike")
 }
@@ -52,9 +53,10 @@ for (package in job[[1]]) {
   cat("VERSION", package, format(packageVersion(package)), "\n")
 }
 run <- job[[2]]()
-for (file in arguments[-(1:2)]) {
+seeds <- setNames(as.integer(strsplit(arguments[2], ",")[[1]]), arguments[-(1:2)])
+for (file in names(seeds)) {
   table <- as.matrix(read.csv(file))
-  for (seed in seq_len(as.integer(arguments[2]))) {
+  for (seed in seq_len(seeds[[file]])) {
     set.seed(seed)
     kept <- NULL
     start <- Sys.time()

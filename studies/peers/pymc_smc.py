@@ -30,9 +30,9 @@ def log_evidence(X: np.ndarray, y: np.ndarray, seed: int) -> float:
 
 if __name__ == "__main__":
     print("VERSION PyMC", pm.__version__)
-    for file in map(Path, sys.argv[3:]):
+    for file, seeds in zip(map(Path, sys.argv[3:]), sys.argv[2].split(","), strict=True):
         table = np.loadtxt(file, delimiter=",", skiprows=1)
-        for seed in range(1, int(sys.argv[2]) + 1):
+        for seed in range(1, int(seeds) + 1):
             start = time.perf_counter()
             value = log_evidence(table[:, :-1], table[:, -1], seed)
             print("RESULT", file.name, value, time.perf_counter() - start)
