@@ -3,9 +3,10 @@
 import platform
 import sys
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import fields, replace
+from functools import reduce
 from typing import Any, TypeVar
 
 import numpy as np
@@ -35,8 +36,7 @@ RecordT = TypeVar("RecordT", bound=Record)
 Settings = TypeVar("Settings")
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "polyagamma")
-_NO_STUDY = "There is no study of prior sensitivity."
-_STUDY_INTERRUPTED = f"{_NO_STUDY} It was interrupted."
+_INTERRUPTED = "It was interrupted."
 
 
 class Job:
@@ -125,19 +125,15 @@ class Job:
     def with_sensitivity(
         self, result: ResultT, models: Sequence[Model], prior_probabilities: Sequence[float] | None = None
     ) -> ResultT:
-        """The result with a study of these models. If that fails or is interrupted, a note says so."""
+        """The result with a study of these models."""
         from chibhs.selection.sensitivity import run_sensitivity
 
-        if was_interrupted(result):
-            return result
-        try:
+        def add_study() -> ResultT:
             with self.running("Sensitivity") as execution:
                 study = run_sensitivity(models, self.run_options, execution, None, prior_probabilities)
-        except KeyboardInterrupt:
-            return replace(result, _record=with_note(result._record, _STUDY_INTERRUPTED))
-        except ChibhsError as error:
-            return replace(result, _record=with_note(result._record, f"{_NO_STUDY} {error}"))
-        return replace(result, _sensitivity=study)
+            return replace(result, _sensitivity=study)
+
+        return with_addition(result, add_study, "There is no study of prior sensitivity.")
 
     @property
     def _design_options(self) -> dict[str, Any]:
@@ -179,10 +175,26 @@ class Job:
         return build_model(design, prior, likelihood, **given, check=check)
 
 
+def with_addition(result: ResultT, add: Callable[[], ResultT], lacking: str) -> ResultT:
+    """What `add` returns. If it fails or is interrupted, `result` stays, with `lacking` and the cause as a note."""
+    if was_interrupted(result):
+        return result
+    try:
+        return add()
+    except KeyboardInterrupt:
+        return with_notes(result, [f"{lacking} {_INTERRUPTED}"])
+    except ChibhsError as error:
+        return with_notes(result, [f"{lacking} {error}"])
+
+
+def with_notes(result: ResultT, notes: Iterable[str]) -> ResultT:
+    return replace(result, _record=reduce(with_note, notes, result._record))
+
+
 def was_interrupted(result: Result[Any]) -> bool:
-    """Whether Ctrl-C cut short the result, or the sensitivity study that was to be added to it."""
-    parts = (result, result.sensitivity)
-    return any(getattr(part, "interrupted", False) for part in parts) or _STUDY_INTERRUPTED in result.notes
+    """Whether Ctrl-C cut short the result, or something that was to be added to it."""
+    is_cut_short = any(getattr(part, "interrupted", False) for part in (result, result.sensitivity))
+    return is_cut_short or any(note.endswith(_INTERRUPTED) for note in result.notes)
 
 
 def _with_warnings(record: Any, warnings: tuple[str, ...]) -> Any:

@@ -2,11 +2,12 @@
 
 import inspect
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from chibhs.api.calls import TermPriors, compare, evidence, search
+from chibhs.api.job import with_addition, with_notes
 from chibhs.api.options import Alternative, Method, Strategy, checked_options
 from chibhs.api.progress import Report
 from chibhs.api.results.search import Search
@@ -100,17 +101,26 @@ def anova(
     options = checked_options("anova", locals())
     _require_one_formula("anova", formula, "rt ~ a * b + (1 | subject)")
     found: Search = inspect.unwrap(search)(formula, data, model_prior="uniform", heredity=True, **options)
-    table = found._record.table
     (design,) = build_designs([formula], data, standardize="none", weights=weights)
-    notes = (*table.notes, *advice(design))
-    has_slopes, is_whole = any(term.parts for term in design.groups), max_terms is None and not found.interrupted
-    if has_slopes and is_whole and groups is None and table.models[0].prior.startswith("jzs"):
-        run = {name: options[name] for name in ("prior", "term_priors", "weights", "max_seconds")}
-        run |= {"seed": found.seed, "target_se": _ROUGH_SE, "progress": False}
-        default, other = (inspect.unwrap(evidence)(formula, data, groups=g, **run) for g in (None, SMALL_SLOPES_PRIOR))
-        if default.reliable and other.reliable:
-            notes += small_slopes(other.log_evidence - default.log_evidence)
-    return replace(found, _record=replace(found._record, table=replace(table, notes=notes), is_anova=True))
+    found = with_notes(replace(found, _record=replace(found._record, is_anova=True)), advice(design))
+    has_default_groups = groups is None and found._record.table.models[0].prior.startswith("jzs")
+    if not (has_default_groups and max_terms is None and any(term.parts for term in design.groups)):
+        return found
+    return with_addition(
+        found,
+        lambda: with_notes(found, _group_prior_notes(formula, data, options | {"seed": found.seed})),
+        "There is no check of the prior on the random effects.",
+    )
+
+
+def _group_prior_notes(formula: str, data: Any, options: Mapping[str, Any]) -> tuple[str, ...]:
+    """The full model is weighed again under the default, since it need not be among those that the search kept."""
+    run = {name: options[name] for name in ("prior", "term_priors", "weights", "seed", "max_seconds", "jobs")}
+    default, other = (
+        inspect.unwrap(evidence)(formula, data, groups=groups, target_se=_ROUGH_SE, progress=False, **run)
+        for groups in (None, SMALL_SLOPES_PRIOR)
+    )
+    return small_slopes(other.log_evidence - default.log_evidence) if default.reliable and other.reliable else ()
 
 
 def _require_one_formula(call: str, formula: object, example: str) -> None:

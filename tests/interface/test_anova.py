@@ -1,5 +1,6 @@
 """`anova` is the search that it says it is, leads with its effects, and advises on its formula."""
 
+import json
 import shlex
 from itertools import product
 
@@ -8,6 +9,7 @@ import pandas as pd
 import pytest
 
 import chibhs
+from chibhs.api import presets
 from chibhs.data.build import build_designs
 from chibhs.data.examples.simulate_recall import simulate
 from chibhs.selection.designed.advice import advice
@@ -114,3 +116,20 @@ def test_a_note_says_when_the_default_prior_hides_small_slopes():
     assert not remedy.notes
     assert default.terms["matched_log_bayes_factor"].iloc[0] < 0 < 3 < remedy.terms["matched_log_bayes_factor"].iloc[0]
     assert not chibhs.anova("score ~ delay + (delay || subject)", chibhs.example("recall"), seed=1).notes
+
+
+@pytest.mark.parametrize(
+    ("trouble", "cause", "status"),
+    [(KeyboardInterrupt(), "It was interrupted.", 130), (chibhs.LimitError("It is too large."), "It is too large.", 0)],
+)
+def test_the_effects_outlast_trouble_in_the_check_of_the_group_prior(run, monkeypatch, trouble, cause, status):
+    def stop(*arguments, **options):
+        raise trouble
+
+    command = ("anova", "example:recall", "score ~ delay + (delay || subject)", "--seed", 1, "--json")
+    whole = json.loads(run(*command).out)
+    monkeypatch.setattr(presets, "evidence", stop)
+    done = run(*command)
+    printed = json.loads(done.out)
+    assert (done.status, printed["matched_log_bayes_factor"]) == (status, whole["matched_log_bayes_factor"])
+    assert printed["notes"] == [f"There is no check of the prior on the random effects. {cause}"]
