@@ -7,7 +7,8 @@ from chibhs.results.records import ModelSummary, TableRecord
 
 _LONGEST_LABEL = 60
 LONGEST_FORMULA = 300
-_OPTIONS = ("intercept", "noise", "standardize", "offset", "trials", "weights", "success", "groups", "term_priors")
+# Not `term_priors`: one call has one set of them, of which each model takes those for its own terms.
+_OPTIONS = ("intercept", "noise", "standardize", "offset", "trials", "weights", "success", "groups")
 
 
 def model_labels(summaries: Sequence[ModelSummary], longest: int = _LONGEST_LABEL) -> list[str]:
@@ -74,6 +75,4 @@ def listed(names: Sequence[str], most: int = 10) -> str:
 
 def _option_text(summary: ModelSummary, field: str) -> str:
     value = getattr(summary, field)
-    if field == "term_priors" and value:
-        return ", ".join(value)
     return f"{field}={value or 'none'}" if field in _OPTIONS else str(value)

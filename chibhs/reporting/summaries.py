@@ -9,7 +9,7 @@ from chibhs.reporting.blocks import UNRELIABLE, Summary, Table
 from chibhs.reporting.caveats import caveats
 from chibhs.reporting.columns import shown
 from chibhs.reporting.conclusion import added_conclusion, doubts
-from chibhs.reporting.labels import counted, differing_fields, formula_text
+from chibhs.reporting.labels import counted, formula_text
 from chibhs.reporting.numbers import count_text, with_error
 from chibhs.results.records import (
     EvidenceRecord,
@@ -62,8 +62,7 @@ def _shared_settings(models: Sequence[ModelSummary]) -> str:
     settings = []
     # A model ignores the prior of a term that it lacks, so the models still share that setting.
     own = tuple(dict.fromkeys(spelling for model in models for spelling in model.term_priors))
-    if "term_priors" not in differing_fields(models):
-        models = [replace(model, term_priors=own) for model in models]
+    models = [replace(model, term_priors=own) for model in models]
     for column in shown(ModelSummary):
         first, *others = {column.text(model) for model in models}
         if first and not others and column.key != "formula":
