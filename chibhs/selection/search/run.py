@@ -148,15 +148,7 @@ def _enumerates(
     model: Model, squares: LeastSquares | None, dependence: Dependence | None, space: Space, strategy: str
 ) -> bool:
     if not can_share_a_chain(model):
-        if strategy == "chain" or space.count > _MOST_ONE_BY_ONE:
-            cause = "A condition" if model.region else f"Beside group terms or other priors, {model.prior.name}"
-            remedy = "Use strategy='auto'."
-            if space.count > _MOST_ONE_BY_ONE:
-                remedy = (
-                    f"At most {_MOST_ONE_BY_ONE:,} can be enumerated, and there are {space.count:,.0f}. "
-                    "Use strategy='auto', and narrow the space with max_terms or always."
-                )
-            raise LimitError(f"{cause} gives each subset a prior of its own, so no chain can search them. {remedy}")
+        _require_one_by_one(model, space, strategy)
         return True
     if squares is not None:
         automatic, limit = _G_BY_DOUBLING if can_double(space, squares) else _G_BY_LISTING
@@ -175,3 +167,15 @@ def _enumerates(
             "Use strategy='chain', or narrow the space with max_terms or always."
         )
     return is_chosen
+
+
+def _require_one_by_one(model: Model, space: Space, strategy: str) -> None:
+    cause = "A condition" if model.region else f"Beside group terms or other priors, {model.prior.name}"
+    no_chain = f"{cause} gives each subset a prior of its own, so no chain can search them."
+    if space.count > _MOST_ONE_BY_ONE:
+        raise LimitError(
+            f"{no_chain} At most {_MOST_ONE_BY_ONE:,} can be enumerated, and there are {space.count:,.0f}. "
+            "Use strategy='auto', and narrow the space with max_terms or always."
+        )
+    if strategy == "chain":
+        raise LimitError(f"{no_chain} Use strategy='auto'.")
