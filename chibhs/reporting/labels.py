@@ -1,5 +1,6 @@
 """Short names for the models of a table, and lists of names for sentences."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 
@@ -7,6 +8,8 @@ from chibhs.results.records import ModelSummary, TableRecord
 
 _LONGEST_LABEL = 60
 LONGEST_FORMULA = 300
+_PLUS = re.compile(r" \+ ")
+_GROUP_TERM = re.compile(r"\s*\+\s*(\((?:[^()|]|\([^()]*\))*\|(?:[^()]|\([^()]*\))*\))")
 # Not `term_priors`: one call has one set of them, of which each model takes those for its own terms.
 _OPTIONS = ("intercept", "noise", "standardize", "offset", "trials", "weights", "success", "groups")
 
@@ -43,10 +46,19 @@ def differing_fields(summaries: Sequence[ModelSummary]) -> list[str]:
 
 
 def _short_formulas(formulas: Sequence[str], longest: int) -> list[str]:
-    """Long formulas lose their middle, unless two different ones would then look the same."""
-    short = {formula: shortened(formula, longest) for formula in formulas}
+    """Long formulas lose their shared group terms and their middle, unless two would then look the same."""
+    short = {formula: formula for formula in formulas}
+    if len(short) > 1 and max(map(len, short)) > longest:
+        shared = set.intersection(*(set(_GROUP_TERM.findall(formula)) for formula in short))
+        short = {formula: _without(formula, shared) for formula in short}
+    short = {formula: shortened(text, longest) for formula, text in short.items()}
     uses = Counter(short.values())
     return [short[formula] if uses[short[formula]] == 1 else formula for formula in formulas]
+
+
+def _without(formula: str, group_terms: set[str]) -> str:
+    marked = _GROUP_TERM.sub(lambda found: " + ..." if found[1] in group_terms else found[0], formula)
+    return re.sub(r"( \+ \.\.\.)+", " + ...", marked)
 
 
 def formula_text(formula: str, whole: bool = False) -> str:
@@ -58,7 +70,13 @@ def shortened(text: str, longest: int) -> str:
     if len(text) <= longest:
         return text
     head, tail = text[: longest * 2 // 3], text[-(longest // 3 - 5) :]
-    return f"{head.rpartition(' + ')[0] or head} ... {tail.partition(' + ')[2] or tail}"
+    heads = (head[: plus.start()] for plus in reversed(list(_PLUS.finditer(head))))
+    tails = (tail[plus.end() :] for plus in _PLUS.finditer(tail))
+    return f"{next(filter(_is_whole, heads), head)} ... {next(filter(_is_whole, tails), tail)}"
+
+
+def _is_whole(terms: str) -> bool:
+    return bool(terms) and terms.count("(") == terms.count(")")
 
 
 def counted(count: int, noun: str) -> str:

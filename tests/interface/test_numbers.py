@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import pytest
 
-from chibhs.reporting.labels import model_labels
+from chibhs.reporting.labels import model_labels, shortened
 from chibhs.reporting.numbers import (
     bayes_factor_text,
     probability_text,
@@ -78,3 +78,16 @@ def test_long_formulas_that_differ_in_the_middle_stay_distinct():
     with_term, without = model_labels(models)
     assert "x20" in with_term
     assert "x20" not in without
+
+
+def test_long_formulas_lose_only_the_group_terms_that_all_share():
+    groups = "(1 | patient) + (0 + stimulation | patient) + (0 + log(dose) | C(patient))"
+    formulas = [f"y ~ 1 + {groups}", f"y ~ a + {groups} where a > 0", f"y ~ a + (1 | site) + {groups}"]
+    models = [replace(MODEL, formula=formula) for formula in formulas]
+    assert model_labels(models) == ["y ~ 1 + ...", "y ~ a + ... where a > 0", "y ~ a + (1 | site) + ..."]
+    assert model_labels(models, longest=200) == formulas
+
+
+def test_a_formula_is_cut_between_its_terms_and_not_within_brackets():
+    formula = "y ~ a + b + (0 + first + second + third | id) + c + d + I(e + f + g) + h"
+    assert shortened(formula, 54) == "y ~ a + b ... h"
