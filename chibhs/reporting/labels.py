@@ -47,11 +47,9 @@ def differing_fields(summaries: Sequence[ModelSummary]) -> list[str]:
 
 def _short_formulas(formulas: Sequence[str], longest: int) -> list[str]:
     """Long formulas lose their shared group terms and their middle, unless two would then look the same."""
-    short = {formula: formula for formula in formulas}
-    if len(short) > 1 and max(map(len, short)) > longest:
-        shared = set.intersection(*(set(_GROUP_TERM.findall(formula)) for formula in short))
-        short = {formula: _without(formula, shared) for formula in short}
-    short = {formula: shortened(text, longest) for formula, text in short.items()}
+    groups = [set(_GROUP_TERM.findall(formula)) for formula in set(formulas)]
+    shared = set.intersection(*groups) if len(groups) > 1 else set()
+    short = {each: shortened(_without(each, shared) if len(each) > longest else each, longest) for each in formulas}
     uses = Counter(short.values())
     return [short[formula] if uses[short[formula]] == 1 else formula for formula in formulas]
 
@@ -72,11 +70,13 @@ def shortened(text: str, longest: int) -> str:
     head, tail = text[: longest * 2 // 3], text[-(longest // 3 - 5) :]
     heads = (head[: plus.start()] for plus in reversed(list(_PLUS.finditer(head))))
     tails = (tail[plus.end() :] for plus in _PLUS.finditer(tail))
-    return f"{next(filter(_is_whole, heads), head)} ... {next(filter(_is_whole, tails), tail)}"
+    return f"{next(filter(_is_whole, heads), head.rstrip())} ... {next(filter(_is_whole, tails), tail.lstrip())}"
 
 
 def _is_whole(terms: str) -> bool:
-    return bool(terms) and terms.count("(") == terms.count(")")
+    """Whether these terms can stand beside an ellipsis: no bracket is cut, and it would not be a second one."""
+    has_ellipsis = terms.startswith("...") or terms.endswith("...")
+    return bool(terms) and terms.count("(") == terms.count(")") and not has_ellipsis
 
 
 def counted(count: int, noun: str) -> str:

@@ -91,3 +91,9 @@ def test_long_formulas_lose_only_the_group_terms_that_all_share():
 def test_a_formula_is_cut_between_its_terms_and_not_within_brackets():
     formula = "y ~ a + b + (0 + first + second + third | id) + c + d + I(e + f + g) + h"
     assert shortened(formula, 54) == "y ~ a + b ... h"
+
+
+def test_a_formula_that_fits_stays_whole_and_no_ellipsis_is_doubled():
+    null = "pancreatitis ~ risk + age + sex + (1 | site)"
+    models = [replace(MODEL, formula=each) for each in (null, f"{null} + arm where arm[indomethacin] < arm[placebo]")]
+    assert model_labels(models) == [null, "pancreatitis ~ risk + age + sex ... < arm[placebo]"]
