@@ -6,7 +6,8 @@ import numpy as np
 
 from chibhs.arrays import Bools, Floats
 from chibhs.errors import NumericalError
-from chibhs.sampling.problem import State
+from chibhs.sampling.cost import CALL_SECONDS
+from chibhs.sampling.problem import Problem, State
 from chibhs.sampling.step import Step
 
 _TARGET_ACCEPTANCE = 0.4
@@ -34,6 +35,15 @@ class CollapsedMove(ABC):
     @abstractmethod
     def seconds(self, state: State) -> float:
         """The nominal cost of one call, with the factorisations that it asks for."""
+
+
+class OneFactorisation(CollapsedMove):
+    """A move whose cost is that of factorising its one proposal."""
+
+    problem: Problem
+
+    def seconds(self, state: State) -> float:
+        return CALL_SECONDS + self.problem.factor_seconds(state)
 
 
 def accept(rng: np.random.Generator, log_ratio: Floats) -> Bools:

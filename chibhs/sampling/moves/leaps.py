@@ -9,7 +9,7 @@ import numpy as np
 from chibhs.arrays import Bools, Floats, Ints
 from chibhs.sampling.algebra.gaussian import Conditional
 from chibhs.sampling.cost import CALL_SECONDS, batch_size
-from chibhs.sampling.moves.base import CollapsedMove, Move, accept
+from chibhs.sampling.moves.base import CollapsedMove, Move, OneFactorisation, accept
 from chibhs.sampling.problem import Problem, State, pool
 from chibhs.sampling.step import Step
 from chibhs.variates.split_logistic import SplitLogistic
@@ -126,7 +126,7 @@ class SignalLeap(CollapsedMove):
 
 
 @dataclass(frozen=True, eq=False)
-class RivalSwap(CollapsedMove):
+class RivalSwap(OneFactorisation):
     """Two terms with the same prior, one of which can stand in for the other, exchange their scales."""
 
     problem: Problem
@@ -145,9 +145,6 @@ class RivalSwap(CollapsedMove):
     def _log_ratio(self, before: Floats, after: Floats) -> Floats:
         """Of the chances of choosing the same pair after the exchange and before it."""
         return np.zeros(len(before))
-
-    def seconds(self, state: State) -> float:
-        return CALL_SECONDS + self.problem.factor_seconds(state)
 
 
 class LargeRivalSwap(RivalSwap):

@@ -7,7 +7,7 @@ import numpy as np
 from chibhs.arrays import Floats, Ints
 from chibhs.sampling.algebra.triangular import diagonals
 from chibhs.sampling.cost import CALL_SECONDS, rescaling_seconds
-from chibhs.sampling.moves.base import CollapsedMove, Move, RandomWalk, accept
+from chibhs.sampling.moves.base import CollapsedMove, Move, OneFactorisation, RandomWalk, accept
 from chibhs.sampling.problem import Pins, Problem, State
 from chibhs.sampling.step import Step
 from chibhs.variates.inverse_gamma import InverseGammaLaw
@@ -132,7 +132,7 @@ class NullsFollow(GlobalStep):
 
 
 @dataclass(frozen=True)
-class GroupStep(CollapsedMove):
+class GroupStep(OneFactorisation):
     """A random-walk step in the log of one group scale. Given many small effects, their scale could only creep."""
 
     problem: Problem
@@ -146,12 +146,9 @@ class GroupStep(CollapsedMove):
         proposed, log_ratio = step.propose(state._replace(group_variance=variance), there - here)
         return proposed, self.walk.learn(log_ratio)
 
-    def seconds(self, state: State) -> float:
-        return CALL_SECONDS + self.problem.factor_seconds(state)
-
 
 @dataclass(frozen=True, eq=False)
-class GroupSwap(CollapsedMove):
+class GroupSwap(OneFactorisation):
     """Exchanges the scales of one of the `pairs` of group terms, either of which could do the other's work."""
 
     problem: Problem
@@ -164,12 +161,9 @@ class GroupSwap(CollapsedMove):
         # All group terms have one prior, so its ratio is 1.
         return step.propose(state._replace(group_variance=variance), np.zeros(state.chains))
 
-    def seconds(self, state: State) -> float:
-        return CALL_SECONDS + self.problem.factor_seconds(state)
-
 
 @dataclass(frozen=True, eq=False)
-class LocalStep(CollapsedMove):
+class LocalStep(OneFactorisation):
     """A long step in the log of one local scale among `terms`. It stands in for the blur, which a region rules out."""
 
     problem: Problem
@@ -181,6 +175,3 @@ class LocalStep(CollapsedMove):
         variance[chosen] *= np.exp(2 * _LOCAL_LOG_STEP * rng.standard_normal(state.chains))
         moved = state._replace(local_variance=variance)
         return step.propose(moved, self.problem.log_prior_ratio_of_scales(moved, state))
-
-    def seconds(self, state: State) -> float:
-        return CALL_SECONDS + self.problem.factor_seconds(state)
