@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from chibhs.files.cells import ABSENT, is_missing
 from chibhs.files.options import option, quoted
 from chibhs.files.raw_table import RawColumn
-from chibhs.files.zones import ZONE, seconds_east
+from chibhs.files.zones import ZONE, seconds_east, utc_note
 
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:length]: str(number) for number, name in enumerate(_MONTH_NAMES.split(), 1) for length in (3, 4, 9)}
@@ -114,7 +114,7 @@ class Dates:
         shifts = [seconds_east(zone, at, named) if zone and at else 0 for zone, at in zip(zones, moments, strict=True)]
         name = quoted(self.column.name)
         if None not in shifts:
-            notes.append(f"The times in column {name} were converted to UTC.")
+            notes.append(utc_note(self.column.name))
         elif len(named) == 1:
             notes.append(f"The times in column {name} are all in the zone {min(named)}, and were left in it.")
         else:

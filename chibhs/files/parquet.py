@@ -9,7 +9,8 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from chibhs.files.declared import Stored
-from chibhs.files.options import check_bytes, check_cells, quoted, refusing_damage
+from chibhs.files.options import check_bytes, check_cells, refusing_damage
+from chibhs.files.zones import utc_note
 
 _MEASURED_ROWS = 1024
 
@@ -80,7 +81,7 @@ def _stored(field: Any, column: Any, described: dict[str, Any]) -> Stored:
             column = column.cast(pa.dictionary(pa.int32(), pa.large_string(), kind.ordered))
         except pa.ArrowInvalid:
             return _unusable(name, column, "bytes, not text")
-    note = f"The times in column {quoted(name)} were converted to UTC." if getattr(kind, "tz", None) else ""
+    note = utc_note(name) if getattr(kind, "tz", None) else ""
     if pa.types.is_decimal(kind):  # through text, which rounds correctly
         column = column.cast(pa.string()).cast(pa.float64())
     elif pa.types.is_null(kind):

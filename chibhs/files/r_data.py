@@ -12,6 +12,7 @@ from rdata.parser import DEFAULT_ALTREP_MAP, CharFlags, RObject, RObjectType, pa
 from chibhs.errors import DataError
 from chibhs.files.declared import Stored, as_times, latin1_note
 from chibhs.files.options import ReadOptions, check_cells, only_sheet, quoted, refusing_damage
+from chibhs.files.zones import utc_note
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
 _VECTORS = (RObjectType.LGL, RObjectType.INT, RObjectType.REAL, RObjectType.STR)
@@ -185,7 +186,7 @@ class _RObjects:
             return Stored(name, as_times(values, 86_400e6, "1970-01-01"))
         if "POSIXct" in classes:
             is_utc = self.texts(attributes.get("tzone"))[:1] in (["UTC"], ["GMT"])
-            note = "" if is_utc else f"The times in column {quoted(name)} were converted to UTC."
+            note = "" if is_utc else utc_note(name)
             return Stored(name, as_times(values, 1e6, "1970-01-01"), note=note)
         if "difftime" in classes:
             return Stored(name, as_times(values, 1e6 * _SECONDS[self.texts(attributes["units"])[0]], None))

@@ -72,8 +72,9 @@ def _choose_sheet(
                 if len(titles) == 1:
                     raise
                 raise LimitError(f"{error} Or choose one of {quoted_list(titles)} with sheet (--sheet).") from None
-            if best is None or _likeness_to_table(sheet) > best[0]:
-                best = _likeness_to_table(sheet), sheet
+            likeness = _likeness_to_table(sheet)
+            if best is None or likeness > best[0]:
+                best = likeness, sheet
             if all(best[0]):
                 break
         if best is None:

@@ -4,6 +4,8 @@ import re
 from datetime import datetime
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
+from chibhs.files.options import quoted
+
 _OFFSET = r"(?:UTC|GMT)?([+-])(\d\d?)(?::?(\d\d))?"
 ZONE = rf"Z|{_OFFSET}|UTC|GMT|(?-i:[A-Z]{{3,5}}|[A-Z][a-z]+(?:/[A-Z][\w-]+)+)"
 
@@ -48,3 +50,7 @@ def seconds_east(zone: str, moment: datetime, beside: set[str]) -> int | None:
     except (ZoneInfoNotFoundError, ValueError, OSError):
         return None
     return None if shift is None else round(shift.total_seconds())
+
+
+def utc_note(column: str) -> str:
+    return f"The times in column {quoted(column)} were converted to UTC."
