@@ -158,7 +158,6 @@ def frame_from_arrays(X: Any, y: Any) -> tuple[pd.DataFrame, str, tuple[str, ...
         frame = frame.set_axis([f"x{j + 1}" for j in range(frame.shape[1])], axis=1)
     names = tuple(_column_name(label) for label in frame.columns)
     response = _as_series("y", y, len(frame))
-    require_one_order(X=X, y=y)
     joined = frame.set_axis(list(names), axis=1).reset_index(drop=True)
     name = (_column_name(response.name) if isinstance(response.name, str) else "") or "y"
     if name in names and joined[name].equals(response):
