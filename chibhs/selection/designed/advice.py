@@ -11,9 +11,10 @@ from chibhs.arrays import Floats, Ints
 from chibhs.data.design import Design, Expression, Grouping, Variable
 from chibhs.data.expressions import spelled, split_condition, tokenize
 from chibhs.errors import listed
+from chibhs.results.ranking import LOG_BAYES_FACTOR_STEPS
 
 SMALL_SLOPES_PRIOR = "half_cauchy(scale=1)"
-_MOST_CODES, _VERY_STRONG = 10, 5.0
+_MOST_CODES, _VERY_STRONG = 10, LOG_BAYES_FACTOR_STEPS[-1]
 
 
 def advice(design: Design) -> list[str]:

@@ -54,7 +54,7 @@ class Hypotheses:
         if self.factor is None:
             null, free, condition = "0", "1", f"Intercept {sign} 0"
         else:
-            earlier, later = (f"{self.factor.expression.name}[{level}]" for level in self.factor.levels or ())
+            earlier, later = self.factor.level_name(0), self.factor.level_name(1)
             null, free, condition = "1", self.factor.expression.spelling, f"{later} {sign} {earlier}"
         return [f"{response} ~ {null}", f"{response} ~ {free}" + (f" where {condition}" if sign else "")]
 
