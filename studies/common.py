@@ -25,6 +25,7 @@ sys.path.insert(0, str(ROOT))
 os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
 
 NOT_RUN = "not run"
+NOT_INSTALLED = 3  # The exit status of a peer's script that lacks its package.
 T = TypeVar("T")
 
 

@@ -11,11 +11,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import arguments, figure, in_new_process, rms, table, timed, write_report
+from common import NOT_INSTALLED, arguments, figure, in_new_process, rms, table, timed, write_report
 
 import chibhs
 
-NOT_INSTALLED = 3
 # BayesFactor's quadratures state errors near rounding, which no target can ask for.
 LEAST_TARGET = 1e-3
 WITH_SLOPES = "y ~ a * b + (a + b || subject) + (a + b || item)"

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from common import (
+    NOT_INSTALLED,
     NOT_RUN,
     Case,
     arguments,
@@ -33,7 +34,6 @@ from chibhs.sampling.posterior.diagnostics import effective_sample_size
 from tests.oracles.importance import sampled_log_evidence
 
 SCRIPTS = Path(__file__).parent / "peers"
-NOT_INSTALLED = 3
 # Rows, columns and the correlation within a pair; and Stan's seeds, since one run of the largest takes minutes.
 PAIRED = {(200, 50, 0.8): 3, (40, 60, 1): 3, (500, 200, 0.8): 1}
 
