@@ -27,8 +27,8 @@ from chibhs.data.design import (
     written,
 )
 from chibhs.data.expressions import column_expression, per_row_option
-from chibhs.data.formula import Formula, parse_formula, refuse_response
-from chibhs.data.groups import fit_group_term, fit_grouping
+from chibhs.data.formula import Formula, Group, parse_formula, refuse_response, with_implied_groups
+from chibhs.data.groups import fit_group_terms, fit_grouping
 from chibhs.data.nesting import coded_width, fit_any_term
 from chibhs.data.outline import Outline, Review, building_seconds
 from chibhs.data.response import read_response
@@ -173,7 +173,8 @@ class _DesignBuilder:
         n = len(self.rows)
         check_size(n, sum(len(formula.terms) for formula in formulas))
         widths = [width for formula in formulas for width in self._widths(formula)]
-        widths += [math.prod(self._fit(e)[0].width for e in g.slope) for formula in formulas for g in formula.groups]
+        groups = [group for formula in formulas for group in self._group_plan(formula)]
+        widths += [math.prod(self._fit(e)[0].width for e in group.slope) for group in groups]
         widest = max(widths, default=0)
         # The SVD of the widest term holds about three more copies of it, and a few square matrices.
         check_size(n, sum(widths), workspace=3 * widest * (n + widest))
@@ -214,7 +215,7 @@ class _DesignBuilder:
         notes = [*self.table.notes, *formula.notes, *self.row_notes]
         notes += [note for name in used if (note := self.table[name].note)]
         planned, nesting_notes = self._plan(formula)
-        notes += nesting_notes
+        notes += [*nesting_notes, *traps.independent_effects(formula.groups, self._group_plan(formula))]
         if constant:
             notes.append(f"Dropped as constant over the rows used: {listed(term.name for term in constant)}.")
         groups, weights = self._groups(formula, method), self._weights
@@ -276,7 +277,7 @@ class _DesignBuilder:
         terms: dict[frozenset[str], dict[frozenset[Expression], _Planned]] = {}
         notes: dict[Expression, str] = {}
         for variables, outer in formula.terms:
-            nests = [e for e in outer if fitted[e.spelling].levels is not None or fitted[e.spelling].is_boolean]
+            nests = list(filter(self._has_levels, outer))
             if nests:
                 inner = [e for e in variables if e not in nests]
                 factors = [replace(e, as_factor=True) if fitted[e.spelling].is_boolean else e for e in nests]
@@ -316,12 +317,22 @@ class _DesignBuilder:
         return variable, values
 
     def _groups(self, formula: Formula, method: str) -> tuple[GroupTerm, ...]:
-        terms = []
-        for slope, factors in formula.groups:
-            if (key := frozenset(factors)) not in self._groupings:
-                self._groupings[key] = fit_grouping(*self._variables_and_values(factors))
-            terms.append(fit_group_term(self._groupings[key], *self._variables_and_values(slope), method))
-        return tuple(terms)
+        slopes, values = [], dict[Variable, Floats]()
+        for group in self._group_plan(formula):
+            if (key := frozenset(group.factors)) not in self._groupings:
+                self._groupings[key] = fit_grouping(*self._variables_and_values(group.factors))
+            parts, own = self._variables_and_values(group.slope)
+            slopes.append((self._groupings[key], parts))
+            values.update(zip(parts, own, strict=True))
+        return fit_group_terms(slopes, values, method)
+
+    def _group_plan(self, formula: Formula) -> list[Group]:
+        return with_implied_groups(formula.groups, self._has_levels)
+
+    def _has_levels(self, expression: Expression) -> bool:
+        """As in R, true and false count as levels."""
+        variable = self._fit(expression)[0]
+        return variable.levels is not None or variable.is_boolean
 
     def _variables_and_values(self, expressions: Sequence[Expression]) -> tuple[list[Variable], list[Floats]]:
         fitted = [self._fit(expression) for expression in expressions]

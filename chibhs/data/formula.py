@@ -1,8 +1,9 @@
 """A formula as its response, terms, group terms, offsets and condition."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import NamedTuple
 
 from chibhs.data.algebra import DOT, expand
@@ -39,6 +40,12 @@ class Group(NamedTuple):
 
     slope: tuple[Expression, ...]
     factors: tuple[Expression, ...]
+    has_one_bar: bool = False
+
+    @property
+    def key(self) -> tuple[frozenset[Expression], frozenset[Expression]]:
+        """The same for every way of writing the term."""
+        return frozenset(self.slope), frozenset(self.factors)
 
 
 @dataclass(frozen=True)
@@ -114,7 +121,7 @@ def parse_formula(text: str, table: Dataset, reserved: Sequence[str] = ()) -> Fo
             offsets.append(reader.offsets[int(symbols[0][1:])])
         else:
             for group in reader.groups[int(symbols[0][1:])]:
-                groups.setdefault(tuple(map(frozenset, group)), group)
+                groups.setdefault(group.key, group)
     if len(offsets) < len(reader.offsets):
         raise DataError(f"In {text!r}, an offset is subtracted. Put the sign inside it, as in offset(-x).")
     formula = Formula(
@@ -139,6 +146,23 @@ def parse_formula(text: str, table: Dataset, reserved: Sequence[str] = ()) -> Fo
         for counted in responses:
             refuse_response(counted, variable)
     return formula
+
+
+def with_implied_groups(groups: Sequence[Group], has_levels: Callable[[Expression], bool]) -> list[Group]:
+    """Where a grouping factor has no intercept, lme4 gives a factor in its slope a column for every level.
+
+    The slopes without that factor complete the same span, so (0 + f | g) is (f | g), and f:x brings in x.
+    """
+    stated = {group.key: group for group in groups}
+    completed: dict[object, Group] = {}
+    for group in groups:
+        has_intercept = Group((), group.factors).key in stated
+        factors = [] if has_intercept else list(filter(has_levels, group.slope))
+        for count in range(len(factors), -1, -1):
+            for absent in combinations(reversed(factors), count):
+                lower = group._replace(slope=tuple(each for each in group.slope if each not in absent))
+                completed.setdefault(lower.key, stated.get(lower.key, lower))
+    return list(completed.values())
 
 
 def refuse_response(response: Expression, variable: Expression) -> None:
@@ -282,7 +306,7 @@ class _RightSide:
                 f"({spelled(left)} || {spelled(right)})."
             )
         factors = [tuple(replace(variable, as_factor=True) for variable in grouping) for grouping in groupings]
-        return [Group(slope, grouping) for grouping in factors for slope in slopes]
+        return [Group(slope, grouping, len(bars) == 1) for grouping in factors for slope in slopes]
 
     def _expanded(self, skeleton: list[str], typed: str, *, are_slopes: bool) -> list[tuple[Expression, ...]]:
         """One side of a group term's bar."""

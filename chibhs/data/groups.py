@@ -1,6 +1,6 @@
 """The columns of group terms, such as (1 | subject) and (0 + dose | subject). No indicator matrix is ever formed."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import product
 
 import numpy as np
@@ -31,9 +31,21 @@ def fit_grouping(factors: Sequence[Variable], codes: Sequence[Floats]) -> Groupi
     return grouping
 
 
-def fit_group_term(grouping: Grouping, parts: Sequence[Variable], values: Sequence[Floats], method: str) -> GroupTerm:
-    """Numbers are centred and scaled to a standard deviation of 1, as far as `method` asks, and factors Q-coded."""
-    blocks = [coded_columns(part, own) for part, own in zip(parts, values, strict=True)]
+def fit_group_terms(
+    slopes: Sequence[tuple[Grouping, Sequence[Variable]]], values: Mapping[Variable, Floats], method: str
+) -> tuple[GroupTerm, ...]:
+    """Numbers are centred and scaled to a standard deviation of 1, as far as `method` asks, and factors Q-coded.
+
+    A grouping with no intercept has lines that meet at 0, as in lme4. Centring would make them meet at the mean.
+    """
+    centred = {grouping for grouping, parts in slopes if not parts and method != "none"}
+    return tuple(_fit_group_term(grouping, parts, values, method, grouping in centred) for grouping, parts in slopes)
+
+
+def _fit_group_term(
+    grouping: Grouping, parts: Sequence[Variable], values: Mapping[Variable, Floats], method: str, is_centred: bool
+) -> GroupTerm:
+    blocks = [coded_columns(part, values[part]) for part in parts]
     centres, bases = list[Centre | None](), list[Floats]()
     for part, block in zip(parts, blocks, strict=True):
         if not part.width or not varying(block).all():
@@ -42,7 +54,7 @@ def fit_group_term(grouping: Grouping, parts: Sequence[Variable], values: Sequen
                 f"{grouping.name!r}. Leave it out of the group term."
             )
         is_number = part.levels is None
-        centres.append(Centre.of(block) if is_number and method != "none" else None)
+        centres.append(Centre.of(block) if is_number and is_centred else None)
         if not is_number:
             bases.append(contrast_basis(part.width))
         else:

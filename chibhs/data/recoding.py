@@ -6,18 +6,19 @@ from dataclasses import replace
 import numpy as np
 
 from chibhs.data.design import Design
-from chibhs.data.groups import fit_group_term
+from chibhs.data.groups import fit_group_terms
 from chibhs.data.nesting import fit_any_term
+from chibhs.data.traps import centred_slopes
 
 
 def recoded(design: Design, methods: Sequence[str], group_method: str) -> Design:
-    """With one method of `fit_term` for each term. The result has no `inputs`, which nothing later needs."""
+    """With one method of `fit_term` for each term. The result has no `inputs`, which nothing later needs.
+
+    It gains the notes that depend on the final coding.
+    """
     inputs, groups, terms, matrix = design.inputs, design.groups, list(design.terms), design.matrix
     if group_method != design.standardize:
-        groups = tuple(
-            fit_group_term(term.grouping, term.parts, [inputs[part] for part in term.parts], group_method)
-            for term in groups
-        )
+        groups = fit_group_terms([(term.grouping, term.parts) for term in groups], inputs, group_method)
     if any(method != design.standardize for method in methods):
         columns = np.split(matrix, np.cumsum(design.widths)[:-1], axis=1)
         for index, (term, method) in enumerate(zip(design.terms, methods, strict=True)):
@@ -29,4 +30,5 @@ def recoded(design: Design, methods: Sequence[str], group_method: str) -> Design
                     terms[index] = replace(fitted[0], name=term.name, coefficient_names=named.coefficient_names)
                     columns[index] = fitted[1]
         matrix = np.asfortranarray(np.hstack(columns))
-    return replace(design, terms=tuple(terms), matrix=matrix, groups=groups, inputs={})
+    notes = (*design.notes, *centred_slopes(groups, inputs))
+    return replace(design, terms=tuple(terms), matrix=matrix, groups=groups, inputs={}, notes=notes)

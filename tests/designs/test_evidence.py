@@ -34,12 +34,21 @@ MANY = " + ".join(f"v{j}" for j in range(10))
     ("y ~ x + (x || site)", {"prior": "lasso", "standardize": "sd", **SLOPES}),
     ("y ~ x + (x || site)", {"prior": "ridge(tau=0.3)", "standardize": "center", **SLOPES}),
     ("y ~ x + (x || site)", {"prior": "ridge", "standardize": "none", **SLOPES, **PROPER}),
-    ("y ~ (0 + arm | site) + (1 | rater)", {"groups": "half_cauchy(scale=0.3)", "noise": "half_cauchy(scale=2)"}),
+    (
+        "y ~ (0 + arm | site) + (1 | rater)",
+        {
+            "groups": "half_cauchy(scale=0.3)",
+            "noise": "half_cauchy(scale=2)",
+            "spelt_out": "y ~ (1 | site) + (0 + arm | site) + (1 | rater)",
+        },
+    ),
+    ("y ~ age + (0 + age | site)", {}),
+    ("y ~ x + (0 + x | site)", {"prior": "jzs", "standardize": "none"}),
     ("y ~ x + arm + (1 | site)", {"prior": "horseshoe+"}),
     ("y ~ x + age + (1 | site)", {"prior": "normal(mean=2, sd=4)"}),
     ("y ~ x + arm + (1 | site)", {"prior": "g"}),
     ("y ~ x + age + (1 | site) + (1 | rater)", {"prior": "hyper_g(a=4)"}),
-    ("y ~ x + (0 + sex | site)", {"prior": "zellner_siow"}),
+    ("y ~ x + (0 + sex | site)", {"prior": "zellner_siow", "spelt_out": "y ~ x + (1 | site) + (0 + sex | site)"}),
 )
 def test_group_terms(formula, options):
     check(formula, **options)

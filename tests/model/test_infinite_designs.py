@@ -43,7 +43,7 @@ def cases(*rows):
     ("y ~ (1 | g)", BY_G, {"prior": "jzs", "weights": "w", "noise": "half_cauchy(1)"}),
     ("y ~ (1 | g)", BY_G, shape(9)),
     ("y ~ x + (1 | g)", BY_G + X, {}),
-    ("y ~ (0 + x | g)", 3 + BY_G * (X - X.mean()), {}),
+    ("y ~ (0 + x | g)", 3 + BY_G * X, {}),
     ("y ~ (c || g)", BY_G, {}),
     ("y ~ (1 | g) + (1 | h)", BY_G + BY_H, {}),
     ("y ~ x + (1 | g) + (1 | h) + (1 | id)", BY_G + BY_H + X, {}),

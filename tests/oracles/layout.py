@@ -75,6 +75,7 @@ class Layout:
         if name == "jzs":
             standardize, groups = "sd", groups or f"inverse_gamma(shape=0.5, scale={given.get('random', 1) ** 2 / 2})"
         self.standardize = standardize
+        self.with_intercept = {term[1:-1].split("|")[1].strip() for term in written if re.match(r"\(1 *\|", term)}
         for term in written:
             if "|" in term:
                 self._add_group(term, *spelling(groups or "half_cauchy"))
@@ -150,7 +151,7 @@ class Layout:
             values = self._coded(slope, self._q)
             if not self._is_factor(slope) and self.standardize != "none":
                 unit = 1.0 if self.standardize == "center" else values.std(ddof=1)
-                values = _centred(values) / unit
+                values = (_centred(values) if grouping in self.with_intercept else values) / unit
         block = Block(term, _product([np.eye(len(levels))[codes], values]), (term, "sigma"))
         if values.shape[1] == 1:
             names = [f"{term}[{level}]" for level in levels]
