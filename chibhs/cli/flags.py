@@ -35,6 +35,8 @@ _PREDICTION: Flags = {
     "--offset": {"action": _Once, "metavar": "COLUMN", "help": "a column or expression, in place of the fitted option"},
     "--trials": {"action": _Once, "metavar": "COLUMN", "help": "the same, for binomial counts"},
     "--seed": {"action": _Once, "metavar": "N", "type": integer, "help": "for the simulation (default: the result's)"},
+    "--population": {"action": "store_true", "help": "set the group effects to 0, so no grouping column is needed"},
+    "--intervals": {"action": argparse.BooleanOptionalAction, "help": "--no-intervals gives the mean alone, quickly"},
 }
 _CSV: Flags = {
     "--keep": {
