@@ -184,7 +184,7 @@ def _faults(record: object) -> Iterator[str]:
 def _faults_of_check(check: PredictiveCheck) -> Iterator[str]:
     if any(item.name not in READINGS for item in check.statistics):
         yield "the predictive check has an unknown statistic."
-    numbers = [*map(astuple, check.bins), *(astuple(item)[1:] for item in check.statistics)]
+    numbers = [*map(astuple, check.bins), *(astuple(item)[1:5] for item in check.statistics)]
     if check.rows < 1 or len(check.bins) < (1 if check.kind == "binomial" else 2) or not np.isfinite(numbers).all():
         yield "the predictive check is empty or out of range."
 
