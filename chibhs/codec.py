@@ -27,8 +27,10 @@ _MOST_LISTED = 64
 
 def encode(record: object) -> Any:
     """Dictionaries, lists and plain values, which `json.dumps(..., allow_nan=False)` accepts."""
-    if record is None or isinstance(record, str):
-        return record
+    if record is None:
+        return None
+    if isinstance(record, str):
+        return str(record)
     if isinstance(record, bool | np.bool_):
         return bool(record)
     if isinstance(record, numbers.Integral):

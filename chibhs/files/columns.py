@@ -11,6 +11,7 @@ from chibhs.files.dates import Dates, find_dates, note_serial_dates, note_unread
 from chibhs.files.decimal_mark import FileMark
 from chibhs.files.findings import Finding, ReadColumn
 from chibhs.files.labels import as_written, to_labels
+from chibhs.files.notes import screen_only
 from chibhs.files.options import ReadOptions, names_advice, quoted
 from chibhs.files.raw_table import ROW_NAMES, RawColumn, RawTable, column_names
 from chibhs.files.scanning import scan_table
@@ -81,7 +82,7 @@ def _named(columns: list[RawColumn]) -> list[tuple[RawColumn, ReadColumn]]:
     for name, written in zip(column_names([column.name for column in kept]), kept, strict=True):
         column, finding = written if name == written.name else replace(written, name=name), Finding()
         if pairs and not written.name:
-            finding.notes.append(f"A column with no name was kept: it has {column.cite(~column.has(BLANK))}.")
+            finding.notes.append(f"A column with no name was kept: it has {column.mention(~column.has(BLANK))}.")
         pairs.append((column, ReadColumn(name, None, finding)))
     return pairs
 
@@ -91,8 +92,9 @@ def _note_recurring_names(columns: list[RawColumn], notes: list[str]) -> None:
     if any(column.holds & FINITE and not column.holds & WORD and not is_missing(column.name) for column in columns):
         return
     if recurring := [column.name for column in columns if column.holds & WORD and column.name in column.distinct[0]]:
+        name = screen_only(quoted(recurring[0]), "one of them")
         notes.append(
-            f"The first row was taken as the column names, but {quoted(recurring[0])} recurs in its column. "
+            f"The first row was taken as the column names, but {name} recurs in its column. "
             f"If that row is data, {names_advice(len(columns))}."
         )
 

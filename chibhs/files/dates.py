@@ -10,6 +10,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from chibhs.files.cells import ABSENT, is_missing
+from chibhs.files.notes import screen_only
 from chibhs.files.options import option, quoted
 from chibhs.files.raw_table import RawColumn
 from chibhs.files.zones import ZONE, seconds_east, utc_note
@@ -90,7 +91,7 @@ class Dates:
             raise self.column.error(rows, f"is not a real date{reading}. {self.column.remedies(rows)}")
         short = [date is not None and max(map(len, date.parts)) < 4 for date in self.written]
         if any(short):
-            cited = self.column.cite(self._rows(short))
+            cited = self.column.mention(self._rows(short))
             notes.append(f"Two-digit years, as in {cited}, were put between 1969 and 2068.")
         shifts = np.array(self._seconds_east(moments, notes), "timedelta64[s]")
         dates: NDArray[np.datetime64] = (np.array(moments, "datetime64[us]") - shifts)[self.codes]
@@ -155,8 +156,9 @@ def look_like_dates(labels: list[str]) -> bool:
 
 def note_unread_dates(name: str, labels: list[str], notes: list[str]) -> None:
     if look_like_dates(labels):
+        cell = screen_only(quoted(max(labels[:2], key=len)), "a cell")
         notes.append(
-            f"Column {quoted(name)} was read as labels, though {quoted(max(labels[:2], key=len))} looks like a date. "
+            f"Column {quoted(name)} was read as labels, though {cell} looks like a date. "
             "To read dates, write them as 2024-01-31 14:30."
         )
 

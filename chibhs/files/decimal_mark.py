@@ -72,7 +72,7 @@ def _first_of(columns: list[RawColumn], kind: int) -> str:
     """The first such cell in a column that does not itself prove the cell's mark to be the decimal one."""
     proof = POINT if kind == MAYBE_POINT else COMMA
     unproven = (column for column in columns if column.holds & kind and not column.holds & proof)
-    return next((column.cite(column.has(kind)) for column in unproven), "")
+    return next((column.mention(column.has(kind)) for column in unproven), "")
 
 
 def _points_group_thousands(column: RawColumn) -> bool:

@@ -17,6 +17,7 @@ from chibhs.files.column_type import NO_VALUE
 from chibhs.files.dates import look_like_dates
 from chibhs.files.findings import Finding, ReadColumn
 from chibhs.files.labels import as_text, blank_out_missing, merge_spellings
+from chibhs.files.notes import screen_only
 from chibhs.files.options import ReadOptions, check_names, option, quoted
 from chibhs.files.raw_table import column_names
 
@@ -161,8 +162,9 @@ def _text(name: str, values: Any, na: tuple[str, ...], finding: Finding) -> Any:
     glanced = [label for label in labels[:_GLANCED_LABELS] if not is_missing(label)]
     is_dressed = all(map(numbers.is_dressed_number, glanced)) and not all(map(_FLOAT.fullmatch, glanced))
     if not finding.is_text and (is_dressed or look_like_dates(glanced)):
+        cells = screen_only(f"cells such as {quoted(glanced[0])}", "its cells")
         finding.notes.append(
-            f"Column {quoted(name)} is stored as text, so cells such as {quoted(glanced[0])} are labels. "
+            f"Column {quoted(name)} is stored as text, so {cells} are labels. "
             f"To read {'numbers' if is_dressed else 'dates'}, store them as such, or save the table as CSV."
         )
     return as_text(labels, codes)

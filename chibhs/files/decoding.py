@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Collection
 
 from chibhs.errors import DataError
+from chibhs.files.notes import screen_only
 from chibhs.files.options import option, quoted
 
 _SAMPLE = 2**18
@@ -123,10 +124,10 @@ def _decode_code_page(data: bytes, first_stray: int, notes: list[str]) -> tuple[
     text = _decode_as_guessed(data, guess)
     start = max(before.rfind("\n") + 1, before.rfind("\r") + 1, len(before) - 20)
     excerpt = re.split("[\r\n]", text[start : start + 50])[0]
-    rivals = _rival_readings(data, first_stray, excerpt)
+    reading = screen_only(f", so line {line} has {quoted(excerpt)}", f", because of line {line}")
+    rivals = screen_only(_rival_readings(data, first_stray, excerpt))
     notes.append(
-        f"The file is not UTF-8 and was read as {guess}, so line {line} has {quoted(excerpt)}. "
-        f"If that is wrong, give the encoding (--encoding){rivals}."
+        f"The file is not UTF-8 and was read as {guess}{reading}. If that is wrong, give the encoding (--encoding){rivals}."
     )
     return text, guess
 

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from chibhs.files.cells import WORD, is_missing, tidy
+from chibhs.files.notes import screen_only
 from chibhs.files.options import option, quoted
 from chibhs.files.raw_table import MeaningOfNA, RawColumn
 
@@ -67,13 +68,15 @@ def merge_spellings(name: str, labels: list[str], counts: NDArray[np.intp], note
             merges.append(f"{', '.join(map(quoted, spellings))} as {quoted(commonest)}")
     if merges:
         more = f"; and {len(merges) - 3} more" if len(merges) > 3 else ""
+        examples = screen_only(f": {'; '.join(merges[:3])}{more}")
         notes.append(
-            f"Column {quoted(name)} spells a label in several ways, read as one level: "
-            f"{'; '.join(merges[:3])}{more}. To keep them apart, give {option('text_columns', name)}."
+            f"Column {quoted(name)} spells a label in several ways, read as one level{examples}. "
+            f"To keep them apart, give {option('text_columns', name)}."
         )
     if apart:
+        examples = screen_only(f": {', '.join(map(quoted, apart[0][:4]))}")
         notes.append(
-            f"Column {quoted(name)} has codes that differ only in case: {', '.join(map(quoted, apart[0][:4]))}. "
+            f"Column {quoted(name)} has codes that differ only in case{examples}. "
             "They were kept apart; if they are one level, spell them alike."
         )
     return [chosen.get(label, label) for label in labels]

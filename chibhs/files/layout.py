@@ -7,6 +7,7 @@ from itertools import chain, dropwhile, islice
 from chibhs.errors import DataError
 from chibhs.files.cells import PADDING, is_missing, is_number
 from chibhs.files.header import HEAD_ROWS, Head, describes_questions, is_blank
+from chibhs.files.notes import screen_only
 from chibhs.files.options import ReadOptions, check_names, names_advice, option, quoted
 from chibhs.files.raw_table import RawTable, Record, gather
 
@@ -75,7 +76,7 @@ def lay_out(
     line, header = head.rows[index]
     below = head.rows[index + 1 :]
     if len(below) > 1 and head.is_units(below[0][1]):
-        notes.append(f"Skipped {unit} {below[0][0]}, which gives units, not data: {_show(below[0][1])}.")
+        notes.append(f"Skipped {unit} {below[0][0]}, which gives units, not data{_mention(below[0][1])}.")
         below = below[1:]
     if sep is not None and _lacks_row_name_field(header, below, head.width):
         notes.append("The header is one field short, so the first column was taken as row names.")
@@ -101,10 +102,7 @@ def _under_given_names(head: Head, options: ReadOptions, notes: list[str], sep: 
 
     below = list(dropwhile(lambda record: is_title(record[1]), head.rows)) or head.rows
     if len(below) < len(head.rows):
-        notes.append(
-            f"The data start on {_unit(sep)} {below[0][0]}; skipped what stands above, "
-            f"starting with {_show(head.rows[0][1])}."
-        )
+        notes.append(f"The data start on {_unit(sep)} {below[0][0]}; {_skipped_above(head)}.")
     names = _placed(options.names, [fields for _, fields in below if len(fields) == head.width] or [below[0][1]])
     return Layout(head, names, None, below, sep)
 
@@ -126,6 +124,14 @@ def _show(fields: list[str]) -> str:
     return quoted(", ".join(filter(None, (field.strip(PADDING) for field in fields[:30]))))
 
 
+def _mention(fields: list[str]) -> str:
+    return screen_only(f": {_show(fields)}")
+
+
+def _skipped_above(head: Head) -> str:
+    return "skipped what stands above" + screen_only(f", starting with {_show(head.rows[0][1])}")
+
+
 def _header_index(head: Head, options: ReadOptions, unit: str, notes: list[str]) -> int:
     index = head.find_header(options.header_line)
     if index is None:
@@ -139,11 +145,9 @@ def _header_index(head: Head, options: ReadOptions, unit: str, notes: list[str])
             f"Either {names_advice(len(header))}, or, if these are the names, give {option('header_line', line)}."
         )
     if options.header_line is None and head.is_data(header):
-        notes.append(f"The numbers on {unit} {line} were taken as column names: {_show(header)}.")
+        notes.append(f"The numbers on {unit} {line} were taken as column names{_mention(header)}.")
     if index:
-        notes.append(
-            f"The column names are on {unit} {line}; skipped what stands above, starting with {_show(head.rows[0][1])}."
-        )
+        notes.append(f"The column names are on {unit} {line}; {_skipped_above(head)}.")
     return index
 
 
@@ -176,7 +180,7 @@ def _without_footnotes(records: Iterable[Record], head: Head, unit: str, notes: 
         yield from held
         held, last_line = [], line
     if held:
-        notes.append(f"Skipped the remarks below the table, from {unit} {held[0][0]}: {_show(held[0][1])}.")
+        notes.append(f"Skipped the remarks below the table, from {unit} {held[0][0]}{_mention(held[0][1])}.")
 
 
 def _is_remark(fields: list[str], lead: int, head: Head, set_apart: bool) -> bool:

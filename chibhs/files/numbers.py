@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from chibhs.files import cells
 from chibhs.files.cells import FINITE, INTEGER, MAYBE_COMMA, MAYBE_POINT, WORD
 from chibhs.files.column_type import USUAL_MISSING, Tally, column_type
+from chibhs.files.notes import screen_only
 from chibhs.files.options import quoted
 from chibhs.files.raw_table import RawColumn
 
@@ -42,7 +43,8 @@ def undress(column: RawColumn, notes: list[str]) -> RawColumn:
     read = is_word & ((kinds & FINITE) != 0)
     if holds & WORD and read.sum() <= ((kinds & WORD) != 0).sum():
         return column
-    notes.append(f"Cells such as {column.cite(read)} were read as numbers ({bare[codes[read.argmax()]]}).")
+    number = screen_only(f" ({bare[codes[read.argmax()]]})")
+    notes.append(f"Cells such as {column.mention(read)} were read as numbers{number}.")
     return replace(column, known_kinds=kinds, values=values, holds=holds)
 
 
@@ -75,7 +77,7 @@ def check_stray_words(column: RawColumn, notes: list[str]) -> None:
     )
     found = column_type(tally, in_file=True)
     if found == "labels with numbers":
-        notes.append(f"A column with numbers was read as text, because of {column.cite(is_word)}.")
+        notes.append(f"A column with numbers was read as text, because of {column.mention(is_word)}.")
     if found != "stray words":
         return
     others = f" (nor are {words - 1} more cells)" if words > 1 else ""

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from chibhs.files.cells import Strings, in_one_piece, scan, tidy, to_strings
 from chibhs.files.findings import ColumnError
+from chibhs.files.notes import screen_only
 from chibhs.files.options import check_cells, option, quoted
 
 Record: TypeAlias = tuple[int, list[str]]  # the line that a row starts on, and its fields
@@ -64,10 +65,16 @@ class RawColumn:
         return str(self.cells[int(rows.argmax())].as_py())
 
     def cite(self, rows: NDArray[np.bool_]) -> str:
-        """The first of the marked cells and its place, for a message."""
+        """The first of the marked cells and its place, for a refusal."""
+        return f"{quoted(self.first(rows))} on {self._place(rows)}"
+
+    def mention(self, rows: NDArray[np.bool_]) -> str:
+        """The same for a note, which in a file gives only the place."""
+        return screen_only(self.cite(rows), f"the cell on {self._place(rows)}")
+
+    def _place(self, rows: NDArray[np.bool_]) -> str:
         row = int(rows.argmax())
-        place = f"{self.table.unit} {self.table.lines[row]} (data row {row + 1})"
-        return f"{quoted(self.first(rows))} on {place} of column {quoted(self.name)}"
+        return f"{self.table.unit} {self.table.lines[row]} (data row {row + 1}) of column {quoted(self.name)}"
 
     def error(self, rows: NDArray[np.bool_], complaint: str) -> ColumnError:
         """The refusal of this column, which starts by citing the first of the marked cells."""
