@@ -3,17 +3,20 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from decimal import Decimal, InvalidOperation
 from itertools import compress
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from chibhs.arrays import Floats
+from chibhs.arrays import Floats, Ints
 from chibhs.data.design import Kind, row_name
-from chibhs.files.column_type import MISSING_MARKS, Tally, column_type
+from chibhs.files.column_type import EXACT_INTEGERS, MISSING_MARKS, Tally, column_type, rounded_note
 from chibhs.files.findings import Finding
+from chibhs.files.notes import joined
 from chibhs.files.options import option
 
 
@@ -23,6 +26,9 @@ class TypedColumn:
 
     `note` says how the column was read, and `fault` why it can serve only inside C(). `declared` has a
     Categorical's labels in their own order.
+
+    As labels, 1.1 and 1.10 differ, and so do two ids that round to one float. So numbers that came as text or as long
+    integers keep their cells in `written`. Where labels may have merged before they came here, `merged` says so.
     """
 
     kind: Kind
@@ -31,13 +37,23 @@ class TypedColumn:
     note: str | None = None
     fault: str | None = None
     declared: tuple[str, ...] = ()
+    written: NDArray[Any] | None = None
+    merged: str = ""
 
     @property
     def has_levels(self) -> bool:
         return self.kind in ("text", "category")
 
+    def take(self, rows: Ints) -> "TypedColumn":
+        return replace(self, values=self.values[rows], written=None if self.written is None else self.written[rows])
+
     def as_factor(self) -> "TypedColumn":
         """The same cells as labels, with the unused levels dropped. No cell may be missing."""
+        if self.written is not None:
+            places, cells = pd.factorize(self.written)
+            labels = list(map(str, cells.tolist()))
+            order = sorted(range(len(labels)), key=lambda place: (_exact_number(labels[place]) or 0, labels[place]))
+            return TypedColumn("category", np.argsort(order)[places].astype(float), tuple(labels[j] for j in order))
         distinct, codes = np.unique(self.values, return_inverse=True)
         levels: list[object]
         if self.has_levels:
@@ -52,7 +68,22 @@ class TypedColumn:
         """The cells as a transform sees them. No cell may be missing."""
         if self.has_levels:
             return pd.Series(self.levels).take(self.values.astype(np.intp)).reset_index(drop=True)
+        if self.written is not None:
+            return WrittenNumbers.of(self.values, self.written)
         return pd.Series(self.values.astype(bool if self.kind == "boolean" else float))
+
+
+class WrittenNumbers(pd.Series):  # type: ignore[type-arg]
+    """Floats that can still be tested for equality as they were written. Whatever is made of them is a plain Series."""
+
+    _metadata = ["_name", "written"]  # noqa: RUF012
+    written: NDArray[Any]
+
+    @classmethod
+    def of(cls, values: Floats, written: NDArray[Any]) -> "pd.Series[Any]":
+        cells: Any = cls(values.copy())
+        cells.written = written
+        return cast("pd.Series[Any]", cells)
 
 
 def label_of(cell: object) -> str:
@@ -72,6 +103,35 @@ def number_of(cell: object) -> float | None:
     return None if "_" in text or number != number else number
 
 
+def _exact_number(label: str) -> Decimal | None:
+    try:
+        return None if number_of(label) is None else Decimal(label)
+    except InvalidOperation:
+        return None
+
+
+def match_levels(labels: Sequence[str], levels: Sequence[str], *, are_text: bool = False) -> list[int | None]:
+    """Each label's level: the same text, or else the only level that differs just in case or digits' form.
+
+    Where both sides `are_text`, only whole numbers have several forms: 007 is 7, but 1.10 is not 1.1.
+    """
+
+    def loosely(label: str) -> Decimal | str:
+        number = _exact_number(label)
+        return label.casefold() if number is None or (are_text and number != number.to_integral()) else number
+
+    exact = {level: code for code, level in enumerate(levels)}
+    loose = {loosely(level): code for code, level in enumerate(levels)}
+    if len(loose) < len(exact):
+        loose = {}
+    return [exact.get(label, loose.get(loosely(label))) for label in labels]
+
+
+def are_long(numbers: Floats) -> Any:
+    """For each column, whether it has a number so large that its float also stands for its neighbours."""
+    return (np.abs(numbers) >= EXACT_INTEGERS).any(axis=0)
+
+
 def is_plain_number(dtype: object) -> bool:
     return isinstance(dtype, np.dtype) and dtype.kind in "iuf"
 
@@ -80,7 +140,7 @@ def read_column(name: str, series: "pd.Series[Any]", *, is_text: bool = False) -
     """Decide what a column holds, whatever its dtype. Where reading found that it `is_text`, no word is stray."""
     dtype = series.dtype
     if is_plain_number(dtype):
-        return TypedColumn("number", np.asarray(series.to_numpy(), dtype=np.float64))
+        return _read_numbers(name, series, np.asarray(series.to_numpy(), dtype=np.float64))
     if isinstance(dtype, pd.CategoricalDtype):
         declared = tuple(filter(None, dict.fromkeys(map(label_of, dtype.categories))))
         return replace(_labelled(series.cat.codes.to_numpy(), list(dtype.categories)), declared=declared)
@@ -88,7 +148,7 @@ def read_column(name: str, series: "pd.Series[Any]", *, is_text: bool = False) -
     if held == "boolean":
         return TypedColumn("boolean", _floats(series.astype("boolean")))
     if pd.api.types.is_numeric_dtype(dtype) and held != "complex":
-        return TypedColumn("number", _floats(series))
+        return _read_numbers(name, series, _floats(series))
     if held in ("datetime64", "datetime", "date", "period"):
         return read_dates(name, series.dt.to_timestamp() if isinstance(dtype, pd.PeriodDtype) else series)
     if held in ("timedelta64", "timedelta"):
@@ -103,6 +163,20 @@ def read_column(name: str, series: "pd.Series[Any]", *, is_text: bool = False) -
         return replace(_labelled(*pd.factorize(series.astype(str))), fault=fault)
     column = _read_text(name, codes, distinct.tolist())
     return replace(column, fault=None) if is_text else column
+
+
+def _read_numbers(name: str, series: "pd.Series[Any]", values: Floats) -> TypedColumn:
+    if series.dtype.kind in "iu" and are_long(values):
+        return TypedColumn("number", values, written=series.to_numpy(f"{series.dtype.kind}8", na_value=0))
+    is_single = series.dtype.kind == "f" and getattr(series.dtype, "itemsize", 8) == 4
+    return TypedColumn("number", values, merged=rounded_note(name, values, is_single=is_single))
+
+
+def with_notes_of_file(column: TypedColumn, finding: Finding, notes: Sequence[str]) -> TypedColumn:
+    """The column with these of the finding's notes. What it says of merged labels lapses with the numbers."""
+    merged = finding.merged if column.kind == "number" and column.written is None else ""
+    note = joined([*notes, *filter(None, [column.note])]) or None
+    return replace(column, note=note, merged=merged or column.merged)
 
 
 def with_fault_of_file(
@@ -175,8 +249,9 @@ def _read_text(name: str, codes: Any, distinct: list[object]) -> TypedColumn:
         return replace(_labelled(codes, distinct), fault=fault)
     if found not in ("numbers", "digits"):
         return _labelled(codes, distinct)
+    column = TypedColumn("number", numbers[codes], written=np.array(labels, object)[codes])
     if not all(isinstance(cell, str) for cell in distinct) or not distinct:
-        return TypedColumn("number", numbers[codes])
+        return column
     if found == "numbers":
-        return TypedColumn("number", numbers[codes], note=f"The text in {name!r} is read as numbers.")
-    return TypedColumn("digits", numbers[codes])
+        return replace(column, note=f"The text in {name!r} is read as numbers.")
+    return replace(column, kind="digits")

@@ -3,7 +3,10 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
 
 # "digits" are a few whole numbers that may be the codes of groups. "stray words" is refused where numbers are wanted.
 ColumnType: TypeAlias = Literal["numbers", "digits", "labels", "labels with numbers", "stray words"]
@@ -12,6 +15,9 @@ ColumnType: TypeAlias = Literal["numbers", "digits", "labels", "labels with numb
 USUAL_MISSING = frozenset({"na", "n/a", "nan", ".", "#n/a"})
 MISSING_MARKS = USUAL_MISSING | {"<na>", "null", "none"}
 MISSING_IN_FILES = MISSING_MARKS | {"+nan", "-nan", "#na", "n.a.", "nat", "\\n"}
+
+# From here on, a float stands for more than one whole number: in double precision, and in single.
+EXACT_INTEGERS, _EXACT_IN_SINGLE = 2**53, 2**24
 
 # More distinct values than this are measurements or identifiers, and fewer may be the levels of a factor.
 _FEW_LEVELS = 10
@@ -53,6 +59,16 @@ class Tally:
             return True
         recur = common and self.words >= 2 * len(self.distinct_words)
         return not self.numbers_are_measured and (recur or all(map(_OPEN_CLASS.fullmatch, self.distinct_words)))
+
+
+def rounded_note(name: str, floats: NDArray[Any], *, is_single: bool) -> str:
+    """What to tell a model that takes these floats as labels, if they are too large to have kept identifiers apart."""
+    if not (np.abs(floats) >= (_EXACT_IN_SINGLE if is_single else EXACT_INTEGERS)).any():
+        return ""
+    return (
+        f"Column {name!r} is stored as floating-point numbers, which keep about {7 if is_single else 16} digits, so "
+        "longer labels may have merged. Store it as text, or read its file as text."
+    )
 
 
 def column_type(tally: Tally, *, in_file: bool) -> ColumnType:

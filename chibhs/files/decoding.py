@@ -127,7 +127,8 @@ def _decode_code_page(data: bytes, first_stray: int, notes: list[str]) -> tuple[
     reading = screen_only(f", so line {line} has {quoted(excerpt)}", f", because of line {line}")
     rivals = screen_only(_rival_readings(data, first_stray, excerpt))
     notes.append(
-        f"The file is not UTF-8 and was read as {guess}{reading}. If that is wrong, give the encoding (--encoding){rivals}."
+        f"The file is not UTF-8 and was read as {guess}{reading}. "
+        f"If that is wrong, give the encoding (--encoding){rivals}."
     )
     return text, guess
 
