@@ -1,5 +1,6 @@
 """New rows, coded with the levels, centres and bases of a fitted design."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -7,14 +8,17 @@ import numpy as np
 import pandas as pd
 
 from chibhs.arrays import Floats, Ints
-from chibhs.data.columns import TypedColumn, label_of, number_of, read_dates
+from chibhs.data.columns import TypedColumn, label_of, match_levels, number_of, read_dates
 from chibhs.data.dataset import Dataset, frame_for_new_rows, require_one_order
 from chibhs.data.design import Coding, Design, GroupTerm, Kind, Variable, check_size, row_name
 from chibhs.data.expressions import per_row_option
 from chibhs.data.nesting import code_new_rows
 from chibhs.data.standardize import interact
-from chibhs.data.variables import coded_columns, evaluate, fit_variable, match_levels, numbers_of, refuse_infinity
+from chibhs.data.variables import coded_columns, evaluate, fit_variable, numbers_of, refuse_infinity
 from chibhs.errors import DataError, listed
+from chibhs.files.options import option
+
+_POPULATION = "To predict with the group effects at 0, give population=True (--population)."
 
 
 class GroupRows(NamedTuple):
@@ -35,19 +39,27 @@ class Rows:
     weights: Floats | None = None
 
 
-def new_rows(design: Design | Coding, data: Any, *, offset: Any = None, trials: Any = None) -> Rows:
-    """Standardise a DataFrame's or an array's rows. `offset` and `trials` replace the options of fitting."""
+def new_rows(
+    design: Design | Coding, data: Any, *, offset: Any = None, trials: Any = None, population: bool = False
+) -> Rows:
+    """Standardise a DataFrame's or an array's rows. `offset` and `trials` replace the options of fitting.
+
+    Rows for the `population` have no group terms, and need no column that only those use.
+    """
     sources = design.sources
-    table = Dataset(frame_for_new_rows(data, sources.array_columns))
+    parts = list(dict.fromkeys(part for term in design.terms for part in term.parts))
+    table = Dataset(_frame(data, sources.array_columns, _columns([*parts, *sources.offsets]) if population else None))
     if not table.n:
         raise DataError("The new data have no rows.")
     check_size(table.n, design.p)
     if not isinstance(data, pd.Series):
         require_one_order(new_data=data, offset=offset, trials=trials)
     offsets = sources.offsets if offset is None else sources.offsets[: len(sources.offset_spellings)]
-    parts = list(dict.fromkeys(part for terms in (design.terms, design.groups) for t in terms for part in t.parts))
-    if absent := _absent(table, [*parts, *(factor for term in design.groups for factor in term.grouping.factors)]):
-        raise DataError(f"The new data lack {listed(absent)}, which the model needs.")
+    group_terms = () if population else design.groups
+    of_groups = [variable for term in group_terms for variable in (*term.parts, *term.grouping.factors)]
+    if absent := _absent(table, [*parts, *of_groups]):
+        remedy = "" if _absent(table, parts) == absent else f" {_POPULATION}"
+        raise DataError(f"The new data lack {listed(absent)}, which the model needs.{remedy}")
     if absent := _absent(table, list(offsets)):
         raise DataError(f"The new data lack {listed(absent)}, which the model's offset needs.")
 
@@ -67,12 +79,26 @@ def new_rows(design: Design | Coding, data: Any, *, offset: Any = None, trials: 
         new_trials = _given("trials", trials, table)
     elif sources.trials and not _absent(table, [sources.trials]):
         new_trials = _values(sources.trials, table)
-    groups = tuple(_group_rows(term, values, table) for term in design.groups)
+    try:
+        groups = tuple(_group_rows(term, values, table) for term in group_terms)
+    except DataError as error:
+        raise DataError(f"{error} {_POPULATION}") from None
     new_offset = new_offset if offset is None else new_offset + _given("offset", offset, table)
     return Rows(matrix, new_offset, new_trials, groups, _weights(design, table))
 
 
+def _frame(data: Any, names: tuple[str, ...], enough: list[str] | None) -> pd.DataFrame:
+    """An array has the columns `names`, or else just those of them that are `enough`."""
+    try:
+        return frame_for_new_rows(data, names)
+    except DataError:
+        if enough is None:
+            raise
+        return frame_for_new_rows(data, [name for name in names if name in enough])
+
+
 def _group_rows(term: GroupTerm, values: dict[Variable, Floats], table: Dataset) -> GroupRows:
+    values |= {part: _values(part, table) for part in term.parts if part not in values}
     grouping, blocks = term.grouping, [coded_columns(part, values[part]) for part in term.parts]
     known = {tuple(row): level for level, row in enumerate(grouping.combinations.tolist())}
     rows = np.column_stack([_values(factor, table, allows_new=True) for factor in grouping.factors])
@@ -90,9 +116,12 @@ def _weights(design: Design | Coding, table: Dataset) -> Floats | None:
     return weights
 
 
+def _columns(variables: list[Variable]) -> list[str]:
+    return list(dict.fromkeys(name for variable in variables for name in variable.expression.columns))
+
+
 def _absent(table: Dataset, variables: list[Variable]) -> list[str]:
-    names = dict.fromkeys(name for variable in variables for name in variable.expression.columns)
-    return [name for name in names if table.find(name) is None]
+    return [name for name in _columns(variables) if table.find(name) is None]
 
 
 def _given(role: str, value: Any, table: Dataset) -> Floats:
@@ -117,19 +146,27 @@ def _refuse_missing(name: str, column: TypedColumn) -> None:
 def _values(variable: Variable, table: Dataset, allows_new: bool = False) -> Floats:
     """A variable's numbers, or its codes into the fitted levels. A new level is NaN, if it is allowed."""
     expression = variable.expression
-    is_factor = expression.is_column and variable.levels is not None
-    inputs = [
-        _input(table, str(table.find(name)), "category" if is_factor and kind != "date" else kind)
-        for name, kind in zip(expression.columns, variable.kinds, strict=True)
-    ]
-    column = evaluate(expression, inputs, np.arange(table.n), dict(variable.state), fitting=False)
+    names = [str(table.find(name)) for name in expression.columns]
+    if expression.is_column and variable.levels is not None and variable.kinds != ("date",):
+        column = table[names[0]]
+        _refuse_missing(names[0], column)
+    else:
+        inputs = [_input(table, name, kind) for name, kind in zip(names, variable.kinds, strict=True)]
+        column = evaluate(expression, inputs, np.arange(table.n), dict(variable.state), fitting=False)
     if variable.levels is None:
         if column.values.size != table.n * variable.width:
             raise DataError(f"{expression.name} does not give the {variable.width} column(s) that it gave in fitting.")
         return column.values
+    is_spelt = column.kind == "text" or column.written is not None
+    if not has_written_levels(variable):
+        # Its levels are floats, so the new cells must round as the fitted ones did.
+        column = replace(column, written=None) if variable.kinds != ("category",) else column
+    elif not is_spelt and not column.has_levels:
+        _refuse_lost_spellings(names[0], column, variable.levels)
     column = column.as_factor()
     labels = [label_of(level) for level in column.levels]
-    codes = np.array(match_levels(labels, variable.levels), dtype=np.float64)[column.values.astype(np.intp)]
+    matched = match_levels(labels, variable.levels, are_text=is_spelt and has_written_levels(variable))
+    codes = np.array(matched, dtype=np.float64)[column.values.astype(np.intp)]
     if np.isnan(codes).any() and not allows_new:
         i = int(np.argmax(np.isnan(codes)))
         raise DataError(
@@ -137,6 +174,25 @@ def _values(variable: Variable, table: Dataset, allows_new: bool = False) -> Flo
             f"new data, which was not seen in fitting. The fitted levels are {listed(variable.levels)}."
         )
     return codes
+
+
+def has_written_levels(variable: Variable) -> bool:
+    """Whether it is a factor whose levels are a column's cells as they were written, and never were floats."""
+    expression = variable.expression
+    is_text = variable.kinds == ("text",) or (variable.kinds == ("digits",) and not expression.as_factor)
+    return is_text and expression.is_column and variable.levels is not None
+
+
+def _refuse_lost_spellings(name: str, column: TypedColumn, levels: tuple[str, ...]) -> None:
+    """The number 1.1 cannot choose between the levels 1.1 and 1.10, nor a rounded id between its neighbours."""
+    counts = Counter(number for number in map(number_of, levels) if number is not None)
+    unclear = [number for number, count in counts.items() if count > 1 or column.merged]
+    if (rows := np.isin(column.values, unclear)).any():
+        raise DataError(
+            f"Column {name!r} held labels in fitting, but the new data have it as numbers, and that of "
+            f"{row_name(int(rows.argmax()))} may stand for several labels. Give the column as text; "
+            f"in reading a file, {option('text_columns', name)} does that."
+        )
 
 
 def _input(table: Dataset, name: str, kind: Kind) -> TypedColumn:
@@ -164,5 +220,6 @@ def _input(table: Dataset, name: str, kind: Kind) -> TypedColumn:
     if (kind == "date") != (column.kind == "date"):
         held = "dates" if kind == "date" else "numbers"
         raise DataError(f"Column {name!r} held {held} in fitting, so it must hold {held} in the new data.")
-    is_boolean = kind == "boolean" and bool(np.isin(column.values, (0, 1)).all())
-    return column if kind == "date" else TypedColumn("boolean" if is_boolean else "number", column.values)
+    if kind == "boolean" and np.isin(column.values, (0, 1)).all():
+        return TypedColumn("boolean", column.values)
+    return column if kind == "date" else TypedColumn("number", column.values, written=column.written)

@@ -5,6 +5,7 @@ from abc import abstractmethod
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from chibhs.api.results.base import Result
@@ -36,7 +37,42 @@ class Predicting(Result[PredictingT]):
             raise ModelError(f"This result cannot predict: {mixture.obstacle}. Run it again with: {self.command}")
         return mixture
 
+    def predict(
+        self,
+        new_data: Any,
+        level: float = 0.95,
+        *,
+        offset: Any = None,
+        trials: Any = None,
+        seed: int | None = None,
+        population: bool = False,
+        intervals: bool = True,
+    ) -> pd.DataFrame:
+        """For each new row, the response's mean with its credible interval, and a predictive interval.
+
+        A search averages over its whole posterior of models. A level of a group term that was seen in fitting has its
+        own effect, and a new level has one that is drawn.
+
+        Args:
+            new_data: a DataFrame, a dict of columns or an array. It need not have the response.
+            level: the probability that each interval holds.
+            offset: a column's name, an expression or an array, in place of the option that was given in fitting.
+            trials: the same, for a binomial response. Without any, each row is one trial.
+            seed: for the simulated responses. By default it is the result's own, so that predictions repeat.
+            population: set every group effect to 0, so that the rows need no column that only group terms use.
+            intervals: if False, give the column `mean` alone, which is much quicker.
+
+        Returns:
+            A row for each new row. `lower` and `upper` bound the `mean`, and `predictive_lower` and
+            `predictive_upper` bound a new response.
+        """
+        options = {"offset": offset, "trials": trials, "population": population, "intervals": intervals}
+        return self._predict(self._mixture(), new_data, seed, level=level, **options)
+
     def _predict(self, mixture: Mixture, new_data: Any, seed: int | None, **options: Any) -> pd.DataFrame:
+        for name in ("population", "intervals"):
+            if not isinstance(options.get(name, True), bool | np.bool_):
+                raise ModelError(f"{name} must be True or False, not {options[name]!r}.")
         columns = predict(mixture, new_data, seed=self._seed_or(seed), **options)
         index = new_data.index if isinstance(new_data, pd.DataFrame) else None
         return self._flagged(pd.DataFrame(columns, index=index))

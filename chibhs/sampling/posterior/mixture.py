@@ -48,6 +48,11 @@ class Predictor:
         chosen = np.arange(count) * total // count
         return replace(self, **{name: values[chosen] for name, values in self.arrays.items()})  # type: ignore[arg-type]
 
+    def averaged(self) -> Self:
+        """One draw, at the posterior mean, in which a level that was not fitted has its prior mean of 0."""
+        means = {name: values.mean(axis=0, keepdims=True) for name, values in self.arrays.items()}
+        return replace(self, **means | {"group_scales": 0 * means["group_scales"]})  # type: ignore[arg-type]
+
     def faults(self) -> Iterator[str]:
         """Of one that was read from a file, and whose coding is sound."""
         count, groups = self.dispersion.size, self.coding.groups

@@ -9,6 +9,7 @@ from chibhs.arrays import Floats
 from chibhs.data.design import by_group
 from chibhs.data.new_rows import Rows, new_rows
 from chibhs.errors import DataError
+from chibhs.model.likelihoods.continuous import Continuous
 from chibhs.sampling.environment import random_stream
 from chibhs.sampling.posterior.mixture import Mixture, Predictor
 from chibhs.sampling.posterior.summary import interval_probabilities
@@ -25,38 +26,64 @@ def predict(
     level: float = 0.95,
     offset: Any = None,
     trials: Any = None,
+    population: bool = False,
+    intervals: bool = True,
 ) -> dict[str, Floats]:
     """`COLUMNS` for each row: the response's mean with its credible interval, and a predictive interval.
 
-    Without trials, a binomial row is one trial.
+    Without trials, a binomial row is one trial. For the `population` the group effects are 0, and without `intervals`
+    there is only the mean.
     """
     probabilities = interval_probabilities(level)
     rng = random_stream(seed, "predict")
     parts = mixture.predictors
-    all_rows = [new_rows(part.coding, new_data, offset=offset, trials=trials) for part in parts]
+    all_rows = [new_rows(part.coding, new_data, offset=offset, trials=trials, population=population) for part in parts]
+    if not intervals:
+        means = [_mean(rng, part, rows) for part, rows in zip(parts, all_rows, strict=True)]
+        return {"mean": np.average(means, axis=0, weights=[part.weight for part in parts])}
     weights = np.concatenate([np.full(len(part.dispersion), part.weight / len(part.dispersion)) for part in parts])
     weights /= weights.sum()
-    count, step = len(all_rows[0].matrix), max(1, _CHUNK_VALUES // len(weights))
-    result = np.empty((len(COLUMNS), count))
-    for chunk in (slice(start, start + step) for start in range(0, count, step)):
+    result = np.empty((len(COLUMNS), len(all_rows[0].matrix)))
+    for chunk in _chunks(all_rows[0], len(weights)):
         simulated = [_simulate(rng, part, rows, chunk) for part, rows in zip(parts, all_rows, strict=True)]
-        means, responses = (np.concatenate(arrays) for arrays in zip(*simulated, strict=True))
-        result[0, chunk] = weights @ means
-        result[1:3, chunk] = weighted_quantiles(means, weights, probabilities)
+        centres, responses = (np.concatenate(arrays) for arrays in zip(*simulated, strict=True))
+        result[0, chunk] = weights @ centres
+        result[1:3, chunk] = weighted_quantiles(centres, weights, probabilities)
         result[3:, chunk] = weighted_quantiles(responses, weights, probabilities)
     return dict(zip(COLUMNS, result, strict=True))
 
 
+def _chunks(rows: Rows, draws: int) -> list[slice]:
+    step = max(1, _CHUNK_VALUES // draws)
+    return [slice(start, start + step) for start in range(0, len(rows.matrix), step)]
+
+
+def _mean(rng: np.random.Generator, draws: Predictor, rows: Rows) -> Floats:
+    likelihood = draws.law
+    if isinstance(likelihood, Continuous):
+        # The mean is linear in the coefficients and effects, so one average draw serves, and a new level adds nothing.
+        draws = draws.averaged()
+    chunks = _chunks(rows, len(draws.dispersion))
+    return np.concatenate([likelihood.mean(*_linear(rng, draws, rows, chunk)).mean(axis=0) for chunk in chunks])
+
+
 def _simulate(rng: np.random.Generator, draws: Predictor, rows: Rows, chunk: slice) -> tuple[Floats, Floats]:
+    eta, trials = _linear(rng, draws, rows, chunk)
+    likelihood, weights = draws.law, 1.0 if rows.weights is None else rows.weights[chunk]
+    return likelihood.mean(eta, trials), likelihood.draw(rng, eta, draws.dispersion[:, None] / weights, trials)
+
+
+def _linear(rng: np.random.Generator, draws: Predictor, rows: Rows, chunk: slice) -> tuple[Floats, Floats]:
+    """Each draw's linear predictor, and the rows' trials."""
     eta = draws.coefficients[:, :-1] @ rows.matrix[chunk].T + draws.coefficients[:, -1:] + rows.offset[chunk]
     trials = np.ones(eta.shape[1]) if rows.trials is None else rows.trials[chunk]
     if (bad := (trials < 0) | (trials != np.round(trials))).any():
         raise DataError(
             f"Trials must be whole numbers, 0 or more, but new row {chunk.start + bad.argmax() + 1} has not."
         )
-    eta += _group_effects(rng, draws, rows, chunk)
-    likelihood, weights = draws.law, 1.0 if rows.weights is None else rows.weights[chunk]
-    return likelihood.mean(eta, trials), likelihood.draw(rng, eta, draws.dispersion[:, None] / weights, trials)
+    if rows.groups:
+        eta += _group_effects(rng, draws, rows, chunk)
+    return eta, trials
 
 
 def _group_effects(rng: np.random.Generator, draws: Predictor, rows: Rows, chunk: slice) -> Floats:
