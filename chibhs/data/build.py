@@ -23,6 +23,7 @@ from chibhs.data.design import (
     Term,
     Variable,
     check_size,
+    check_term_size,
     row_name,
     written,
 )
@@ -175,9 +176,7 @@ class _DesignBuilder:
         widths = [width for formula in formulas for width in self._widths(formula)]
         groups = [group for formula in formulas for group in self._group_plan(formula)]
         widths += [math.prod(self._fit(e)[0].width for e in group.slope) for group in groups]
-        widest = max(widths, default=0)
-        # The SVD of the widest term holds about three more copies of it, and a few square matrices.
-        check_size(n, sum(widths), workspace=3 * widest * (n + widest))
+        check_term_size(n, sum(widths), max(widths, default=0))
 
     def outline(self, formula: Formula, method: str, trials: Expression | None) -> Outline:
         n, widths, trials = len(self.rows), self._widths(formula), self._trials(formula, trials)

@@ -36,6 +36,11 @@ def check_size(rows: int, columns: int, workspace: int = 0) -> None:
         )
 
 
+def check_term_size(rows: int, columns: int, widest: int) -> None:
+    """The SVD of the widest term holds about three more copies of it, and a few square matrices."""
+    check_size(rows, columns, workspace=3 * widest * (rows + widest))
+
+
 def written(names: Sequence[str], depth: int = 0) -> str:
     """A term from its variables, of which the last `depth` are those that the others are nested in."""
     return f"{':'.join(names[:-depth])} %in% {':'.join(names[-depth:])}" if depth else ":".join(names)

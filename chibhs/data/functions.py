@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial, reduce
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,15 @@ import pandas as pd
 
 from chibhs.arrays import Floats
 from chibhs.data.columns import label_of
+from chibhs.data.design import check_term_size
+
+# The arguments after x, in their order, as far as they set the size of a basis.
+_BASIS_ARGUMENTS = {"bs": ("df", "knots", "degree"), "poly": ("degree",)}
+_BASIS_ARGUMENTS |= dict.fromkeys(("cc", "cr", "ns"), ("df", "knots"))
+# A basis of so many columns is quick to build, even where the data cannot use them all.
+_FEW_COLUMNS = 1000
+# The recursion of B-splines takes a pass over the rows for each degree and knot.
+_MOST_SPLINE_DEGREE = 100
 
 
 def as_number(value: Any) -> Any:
@@ -70,6 +80,18 @@ def _is_in(x: Any, table: Any) -> Any:
     return found if np.ndim(x) else found.iloc[0]
 
 
+def check_basis(function: str, x: Any, /, *args: Any, **options: Any) -> None:
+    """Refuse a polynomial or a spline that is too large, before any of it is calculated."""
+    given = dict(zip(_BASIS_ARGUMENTS.get(function, ()), args, strict=False)) | options
+    df, degree = (int(size) if isinstance(size := given.get(name), Real) else 0 for name in ("df", "degree"))
+    width = max(df, degree, np.size(given.get("knots", ())))
+    if function == "bs" and degree > _MOST_SPLINE_DEGREE:
+        raise ValueError(f"the degree is {degree:,}, and the limit is {_MOST_SPLINE_DEGREE}. Raise df in its place")
+    if width > _FEW_COLUMNS and width > (distinct := len(np.unique(x))):
+        raise ValueError(f"it would have about {width:,} columns, for {distinct:,} distinct values. Ask for fewer")
+    check_term_size(np.size(x), width, width)
+
+
 def natural_spline(
     x: Any, df: int | None = None, knots: Any = None, *, Boundary_knots: Any = None, _state: dict[str, Floats]
 ) -> Floats:
@@ -97,8 +119,10 @@ def _spline_knots(x: Floats, df: int | None, inner: Any, boundary: Any) -> Float
         df, distinct = 1 if df is None else df, len(np.unique(x))
         if np.ndim(df) or df != int(df) or not 1 <= df < distinct:
             raise ValueError(f"df must be a whole number, from 1 and below the number of distinct values ({distinct})")
+        check_basis("ns", x, df)
         inner = np.quantile(x[(ends[0] <= x) & (x <= ends[1])], np.arange(1, df) / df)
     inner = np.sort(np.ravel(inner))
+    check_basis("ns", x, knots=inner)
     if not ((ends[0] < inner) & (inner < ends[1])).all():
         raise ValueError(
             f"the knots must lie between {ends[0]:g} and {ends[1]:g}. Lower df, or place them with knots=c(...)"
