@@ -1,7 +1,8 @@
 """Posterior draws in the data's own units, and their summaries."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
@@ -11,8 +12,10 @@ from chibhs.errors import ModelError
 from chibhs.sampling.posterior.diagnostics import effective_sample_size, rank_normalize, split_rhat
 from chibhs.sampling.posterior.draws import Draws
 
+Progress: TypeAlias = Callable[[float], None] | None
+
 INTERCEPT = "Intercept"
-_CHUNK_VALUES = 1_000_000
+CHUNK_VALUES = 1_000_000
 _RHAT_LIMIT = 1.05
 LEAST_ESS = 100
 
@@ -54,12 +57,25 @@ def named_draws(draws: Draws) -> dict[str, Floats]:
         return named
     # The sd of a number's slope is for one of its own units, as its effects are.
     units = [term.basis[0, 0] if len(term.basis) == 1 and not term.has_factor else 1.0 for term in model.design.groups]
-    effects = [
-        (own.reshape(len(own), -1, len(term.basis)) @ term.basis.T).reshape(own.shape)
-        for term, own in model.design.by_group(draws.effects)
-    ]
     sd = draws.group_scales * units * (1.0 if model.noise is None else named["sigma"][:, None])
-    return named | {"group_sd": sd, "effects": np.hstack(effects)}
+    return named | {"group_sd": sd, "effects": _effects_in_data_units(model.design, draws.effects)}
+
+
+def has_effects_in_data_units(design: Design) -> bool:
+    """Whether the effects are sampled as they are reported, as group intercepts are."""
+    return all(np.array_equal(term.basis, np.eye(len(term.basis))) for term in design.groups)
+
+
+def _effects_in_data_units(design: Design, effects: Floats) -> Floats:
+    """They may fill most of the memory, so they are copied once at most."""
+    if has_effects_in_data_units(design):
+        return effects.view()
+    converted, step = np.empty(effects.shape), max(1, CHUNK_VALUES // effects.shape[1])
+    for (term, own), (_, target) in zip(design.by_group(effects), design.by_group(converted), strict=True):
+        for start in range(0, len(own), step):
+            part = own[start : start + step]
+            target[start : start + step] = (part.reshape(-1, len(term.basis)) @ term.basis.T).reshape(part.shape)
+    return converted
 
 
 def group_names(design: Design) -> tuple[list[str], list[str]]:
@@ -73,10 +89,12 @@ def group_names(design: Design) -> tuple[list[str], list[str]]:
     return [f"sd({term.name})" for term in design.groups], effects
 
 
-def summarise(names: Sequence[str], values: Floats, chains: int, level: float = 0.95) -> list[Parameter]:
+def summarise(
+    names: Sequence[str], values: Floats, chains: int, level: float = 0.95, progress: Progress = None
+) -> list[Parameter]:
     """One summary for each column of `values`, whose rows are the chains one after another."""
     parameters: list[Parameter] = []
-    step = max(1, _CHUNK_VALUES // len(values))
+    step = max(1, CHUNK_VALUES // len(values))
     for start in range(0, len(names), step):
         chunk = np.ascontiguousarray(values[:, start : start + step])  # So that rounding ignores the layout.
         scores = rank_normalize(chunk.reshape(chains, -1, chunk.shape[1]).swapaxes(0, 1))
@@ -89,6 +107,8 @@ def summarise(names: Sequence[str], values: Floats, chains: int, level: float = 
         )
         rows = np.column_stack(columns).tolist()
         parameters += [Parameter(name, *row) for name, row in zip(names[start : start + step], rows, strict=True)]
+        if progress is not None:
+            progress(len(parameters) / len(names))
     return parameters
 
 
@@ -97,20 +117,25 @@ def intercept_name(slope_names: Sequence[str]) -> str:
 
 
 def summarise_fit(
-    named: dict[str, Floats], slope_names: Sequence[str], chains: int, level: float = 0.95
+    named: dict[str, Floats], slope_names: Sequence[str], chains: int, level: float = 0.95, progress: Progress = None
 ) -> tuple[list[Parameter], list[Parameter]]:
     """The coefficients, with the intercept first; and the scalar parameters that vary."""
     coefficients = summarise([intercept_name(slope_names)], named["intercept"][:, None], chains, level)
-    coefficients += summarise(slope_names, named["beta"], chains, level)
+    coefficients += summarise(slope_names, named["beta"], chains, level, progress)
     varying = [name for name in ("sigma", "size", "tau", "g") if name in named and np.ptp(named[name]) > 0]
     return coefficients, [summarise([name], named[name][:, None], chains, level)[0] for name in varying]
 
 
 def summarise_groups(
-    named: dict[str, Floats], name: str, names: Sequence[str], chains: int, level: float = 0.95
+    named: dict[str, Floats],
+    name: str,
+    names: Sequence[str],
+    chains: int,
+    level: float = 0.95,
+    progress: Progress = None,
 ) -> tuple[Parameter, ...]:
     """Of `group_sd` or `effects`, which a model without group terms lacks."""
-    return tuple(summarise(names, named[name], chains, level)) if names else ()
+    return tuple(summarise(names, named[name], chains, level, progress)) if names else ()
 
 
 def convergence_warnings(parameters: Sequence[Parameter]) -> tuple[str, ...]:

@@ -5,6 +5,8 @@ They order tasks, refuse what cannot finish within `max_seconds`, and tell the u
 
 import logging
 import math
+from itertools import accumulate
+from typing import NamedTuple
 
 from chibhs.data.design import Design
 from chibhs.data.outline import Outline, decomposition_seconds, size_and_remedy
@@ -16,7 +18,9 @@ from chibhs.estimators.options import RunOptions
 from chibhs.model.model import Model
 from chibhs.sampling.cost import factor_seconds, group_seconds, latent_seconds
 from chibhs.sampling.options import FitOptions
+from chibhs.sampling.posterior import check
 from chibhs.sampling.posterior.draws import chain_sweeps
+from chibhs.sampling.posterior.summary import CHUNK_VALUES, has_effects_in_data_units
 
 LONG_JOB_SECONDS = 60.0
 # However small `max_seconds` is, work this short is done, since a rough answer is of more use than none.
@@ -27,6 +31,10 @@ _SECONDS_A_NOMINAL = 2.0
 _LEAST_WORK, _USUAL_WORK = (700, 300), (5000, 1500)
 _EVALUATIONS_A_SCALE = 200
 _USUAL_SE, _USUAL_INCLUSION_SE = 0.05, 0.005
+# Measured: for each draw of a parameter that is summarised, and each row of a replicate in the predictive check.
+_SUMMARY_SECONDS_A_VALUE, _CHECK_SECONDS_A_VALUE = 1.2e-7, 2e-7
+# Measured: the most arrays of that size that each holds at once, and the Python objects of one parameter's summary.
+_SUMMARY_ARRAYS, _CHECK_ARRAYS, _BYTES_A_SUMMARY = 12, 16, 600
 
 _log = logging.getLogger("chibhs")
 
@@ -80,7 +88,41 @@ def search_seconds(model: Model, options: RunOptions, terms: int, target_inclusi
     return _within_limits(a_term * terms * (_USUAL_INCLUSION_SE / max(target_inclusion_se, 1e-6)) ** 2, options)
 
 
+class FitStages(NamedTuple):
+    """The seconds of each stage of a fit, in their order."""
+
+    sampling: float
+    slope_summaries: float
+    effect_summaries: float
+    check: float
+
+    @property
+    def ends(self) -> list[float]:
+        """The fraction of the fit that is done after each stage but the last."""
+        return [seconds / sum(self) for seconds in accumulate(self[:-1])]
+
+
+def fit_stages(model: Model, options: FitOptions) -> FitStages:
+    design, a_column = model.design, _SUMMARY_SECONDS_A_VALUE * options.draws
+    checking = check.REPLICATES * min(design.n, check.MOST_ROWS) * (_CHECK_SECONDS_A_VALUE + 1e-9 * design.p)
+    return FitStages(_sampling_seconds(model, options), a_column * design.p, a_column * design.effect_count, checking)
+
+
 def fit_seconds(model: Model, options: FitOptions) -> float:
+    return sum(fit_stages(model, options))
+
+
+def fit_bytes(model: Model, options: FitOptions) -> float:
+    """What a fit holds beside its chains: the draws, any copy in the data's units, the summaries and work space."""
+    design = model.design
+    columns = design.p + design.effect_count + 3
+    copied = columns - (design.effect_count if has_effects_in_data_units(design) else 0)
+    checking = 8.0 * check.REPLICATES * (_CHECK_ARRAYS * min(design.n, check.MOST_ROWS) + design.effect_count)
+    summarising = 8.0 * _SUMMARY_ARRAYS * min(options.draws * columns, max(CHUNK_VALUES, options.draws))
+    return 8.0 * options.draws * (columns + copied) + _BYTES_A_SUMMARY * columns + max(checking, summarising)
+
+
+def _sampling_seconds(model: Model, options: FitOptions) -> float:
     n, p = model.design.n, model.design.p
     if model.r_squared_form is not None:
         return decomposition_seconds(n, p)

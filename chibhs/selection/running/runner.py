@@ -3,7 +3,7 @@
 import numbers
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from chibhs.errors import ModelError
@@ -43,6 +43,12 @@ class Execution:
             raise ModelError(f"jobs must be a number of cores, or -1 for all of them, not {jobs!r}.")
         if not (self.client is None or isinstance(self.client, str) or hasattr(self.client, "get_executor")):
             raise ModelError(f"client must be a Dask Client or a scheduler's address, not {self.client!r}.")
+
+    def within(self, start: float, end: float) -> Self:
+        """For a stage of the job, whose own progress from 0 to 1 moves the job's from `start` to `end`."""
+        if (report := self.progress) is None:
+            return self
+        return replace(self, progress=lambda done: report(min(start + done * (end - start), end)))
 
 
 class Runner:
