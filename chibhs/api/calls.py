@@ -2,8 +2,10 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any, TypeAlias
 
+from chibhs.api.fitting import run_fit
 from chibhs.api.job import Job
 from chibhs.api.options import Method, Sampler, Standardization, Strategy
 from chibhs.api.progress import Report
@@ -17,28 +19,16 @@ from chibhs.api.returning import public_call, warn_if_unreliable
 from chibhs.estimators.estimate import estimate
 from chibhs.model.catalogue import Intercept
 from chibhs.model.likelihoods.base import Likelihood
-from chibhs.model.model import Model
 from chibhs.model.priors.base import Prior
 from chibhs.model.priors.noise import Noise
-from chibhs.results.records import EvidenceRecord, FitRecord, ModelSummary, Row
+from chibhs.results.records import EvidenceRecord, ModelSummary
 from chibhs.sampling.options import FitOptions
-from chibhs.sampling.posterior.check import predictive_check
-from chibhs.sampling.posterior.draws import sample_posterior
-from chibhs.sampling.posterior.summary import (
-    convergence_warnings,
-    group_names,
-    named_draws,
-    summarise_fit,
-    summarise_groups,
-)
 from chibhs.selection.search.model_priors import ModelPrior
 from chibhs.selection.search.options import SearchOptions
 
 Priors: TypeAlias = Prior | str | Iterable[Prior | str] | None
 Likelihoods: TypeAlias = Likelihood | str | Iterable[Likelihood | str] | None
 TermPriors: TypeAlias = Mapping[str, Prior | str] | Iterable[str] | None
-
-_SUBSETS_IN_SENSITIVITY = 5
 
 
 @public_call
@@ -179,7 +169,7 @@ def search(
 ) -> Search:
     """The posterior over subsets of a formula's terms, or of X's columns.
 
-    An added sensitivity study covers the best five models.
+    An added sensitivity study searches again at each scale.
 
     Args:
         formula: such as "y ~ bmi + bp"; or an array X of predictors, with one term for each column.
@@ -190,6 +180,7 @@ def search(
         models, and `coefficients` the slopes averaged over all of them.
     """
     from chibhs.selection.search.run import run_search
+    from chibhs.selection.search_sensitivity import run_search_sensitivity
 
     job = Job("search", locals())
     space, design = job.settings(SearchOptions), job.design()
@@ -197,18 +188,8 @@ def search(
     with job.running("Searching") as execution:
         found = run_search(full_models, space, job.run_options, execution)
     result = Search(job.warned(found.record), job.provenance(design), found)
-    if not sensitivity:
-        return result
-    best = [row for row in found.record.table.rows if row.estimate][:_SUBSETS_IN_SENSITIVITY]
-    total = sum(row.prior_probability for row in best)
-    chances = [row.prior_probability / total for row in best] if total and len(best) > 1 else None
-    return job.with_sensitivity(result, [_subset(row, full_models) for row in best], chances)
-
-
-def _subset(row: Row, full_models: Sequence[Model]) -> Model:
-    family = (row.model.prior, row.model.likelihood)
-    full = next(model for model in full_models if (str(model.prior), str(model.likelihood)) == family)
-    return full.subset([j for j, term in enumerate(full.design.terms) if term.name in row.model.terms])
+    study = partial(run_search_sensitivity, found.record, full_models, space, job.run_options)
+    return job.with_study(result, study) if sensitivity else result
 
 
 @public_call
@@ -251,31 +232,7 @@ def fit(
     job = Job("fit", locals())
     options, model = job.settings(FitOptions), job.model()
     with job.running("Sampling") as execution:
-        found = sample_posterior(model, options, execution.progress)
-    named = named_draws(found)
-    coefficients, scalars = summarise_fit(named, model.design.coefficient_names, found.chains)
-    sd_names, effect_names = group_names(model.design)
-    group_sds = summarise_groups(named, "group_sd", sd_names, found.chains)
-    effects = summarise_groups(named, "effects", effect_names, found.chains)
-    warnings = convergence_warnings([*coefficients, *scalars, *group_sds, *effects])
-    record = FitRecord(
-        model=ModelSummary.of(model),
-        coefficients=tuple(coefficients),
-        scalars=tuple(scalars),
-        shrinkage=() if found.shrinkage is None else tuple(found.shrinkage.tolist()),
-        draws=len(found.dispersion),
-        chains=int(found.chains),
-        warmup=int(found.warmup),
-        thin=options.thin,
-        sampler=options.sampler,
-        seed=options.seed,
-        reliable=not warnings,
-        warnings=warnings,
-        notes=(*model.notes, *found.notes),
-        group_sds=group_sds,
-        effects=effects,
-        check=predictive_check(found, options.seed),
-    )
+        record, named, found = run_fit(model, options, execution)
     result = Fit(job.warned(record), job.provenance(model.design), named, found)
     return job.with_sensitivity(result, [model]) if sensitivity else result
 

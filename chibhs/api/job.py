@@ -22,7 +22,7 @@ from chibhs.errors import ChibhsError, DataError
 from chibhs.estimators.options import RunOptions
 from chibhs.model.build import build_model, require_known_terms
 from chibhs.model.model import Model
-from chibhs.results.records import EvidenceRecord, Provenance, Record, SearchRecord, with_note
+from chibhs.results.records import EvidenceRecord, Provenance, Record, SearchRecord, SensitivityRecord, with_note
 from chibhs.sampling.cores import allowed_cores, using_cores
 from chibhs.sampling.cost import require_memory
 from chibhs.sampling.options import FitOptions
@@ -128,10 +128,13 @@ class Job:
         """The result with a study of these models."""
         from chibhs.selection.sensitivity import run_sensitivity
 
+        options = self.run_options
+        return self.with_study(result, lambda where: run_sensitivity(models, options, where, None, prior_probabilities))
+
+    def with_study(self, result: ResultT, study: Callable[[Execution], SensitivityRecord]) -> ResultT:
         def add_study() -> ResultT:
             with self.running("Sensitivity") as execution:
-                study = run_sensitivity(models, self.run_options, execution, None, prior_probabilities)
-            return replace(result, _sensitivity=study)
+                return replace(result, _sensitivity=study(execution))
 
         return with_addition(result, add_study, "There is no study of prior sensitivity.")
 

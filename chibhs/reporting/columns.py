@@ -4,12 +4,20 @@ To give a result a new column, add the field to its record and a `Column` to tha
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import Any
 
 from chibhs.estimators.result import Diagnostics, Estimate, Ordinate
-from chibhs.reporting.numbers import bayes_factor_text, log_text, probability_with_error, to_spread, with_error
+from chibhs.reporting.numbers import (
+    bayes_factor_text,
+    bound_text,
+    log_bound_text,
+    log_text,
+    probability_with_error,
+    to_spread,
+    with_error,
+)
 from chibhs.results.records import Averaged, EffectSize, FamilyShare, Inclusion, ModelSummary, Row, Sample, ScalePoint
 from chibhs.sampling.posterior.check import Statistic
 from chibhs.sampling.posterior.summary import Parameter
@@ -26,6 +34,7 @@ class Column:
         words: it names its row, so it is set left and may wrap. Other columns hold figures.
         in_frame: false for what only JSON can hold, or needs to.
         derived: it only shows another column in a second form, and gives way where there is no room.
+        instead: makes a cell's text from a record that has no value, such as a bound on it.
     """
 
     key: str
@@ -35,12 +44,13 @@ class Column:
     words: bool = False
     in_frame: bool = True
     derived: bool = False
+    instead: Callable[[Any], str] | None = None
 
     def text(self, record: object) -> str:
         """Empty where there is no record, or no value in it."""
         value = None if record is None else getattr(record, self.key)
         if value is None:
-            return ""
+            return "" if record is None or self.instead is None else self.instead(record)
         return self.form(value) if self.precision is None else self.form(value, self.precision(record) or 0.0)
 
 
@@ -54,6 +64,17 @@ def _bayes_factor(key: str, header: str) -> tuple[Column, ...]:
     """A log Bayes factor, its error, and the factor itself."""
     logged, se = _with_se(key, header.replace("BF", "log BF"), log_text)
     return logged, se, Column(key, header, bayes_factor_text, logged.precision, derived=True)
+
+
+def _bounded(columns: tuple[Column, ...]) -> tuple[Column, ...]:
+    """A log Bayes factor's columns and that of its bound, which is shown where the factor is missing."""
+    key = f"{columns[0].key}_bound"
+
+    def instead(column: Column) -> Callable[[Any], str]:
+        form = bound_text if column.derived else log_bound_text
+        return lambda record: "" if (bound := getattr(record, key)) is None else form(bound)
+
+    return *(replace(column, instead=instead(column)) if column.header else column for column in columns), Column(key)
 
 
 def _spread(item: Parameter | Averaged) -> float:
@@ -124,10 +145,10 @@ COLUMNS: dict[type, tuple[Column, ...]] = {
     ),
     Inclusion: (
         Column("term", "term", words=True),
-        *_bayes_factor("matched_log_bayes_factor", "matched BF"),
+        *_bounded(_bayes_factor("matched_log_bayes_factor", "matched BF")),
         *_with_se("probability", "probability", probability_with_error, se="se"),
         Column("prior_probability", "prior", "{:.3g}".format),
-        *_with_se("log_bayes_factor", "inclusion log BF", log_text),
+        *_bounded(_with_se("log_bayes_factor", "inclusion log BF", log_text)),
         Column("forced"),
     ),
     FamilyShare: (*_FAMILY, *_with_se("probability", "probability", probability_with_error, se="se")),

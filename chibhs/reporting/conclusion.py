@@ -8,6 +8,7 @@ from chibhs.estimators.result import Estimate
 from chibhs.reporting import check, ttest
 from chibhs.reporting.blocks import UNRELIABLE
 from chibhs.reporting.caveats import caveats, matched_direction
+from chibhs.reporting.columns import shown
 from chibhs.reporting.labels import counted, listed, model_labels, shortened
 from chibhs.reporting.numbers import (
     bayes_factor_text,
@@ -19,6 +20,7 @@ from chibhs.reporting.numbers import (
     with_error,
 )
 from chibhs.reporting.tables import clarity
+from chibhs.results.multiplicity import least_matched, supported_terms
 from chibhs.results.ranking import MARGIN_IN_SE, direction, evidence_ratio, grade, graded, strength
 from chibhs.results.records import (
     EvidenceRecord,
@@ -56,6 +58,11 @@ def added_conclusion(record: Record, study: SensitivityRecord | None) -> list[st
     if study is None:
         return []
     sentences = [f"Prior sensitivity{doubts(study)}: {study.conclusion}"]
+    if isinstance(record, SearchRecord) and not study.inclusion:
+        sentences.append(
+            f"That concerns only {counted(len(study.tables[0].rows), 'model')}: the search was not run again, and "
+            "another subset may win at another scale."
+        )
     # A table has given its own caveats, but only the study sets a single model against another.
     return [*sentences, *caveats(study)] if isinstance(record, EvidenceRecord | FitRecord) else sentences
 
@@ -227,13 +234,16 @@ def _of_search(record: SearchRecord) -> tuple[str, ...]:
 
 def _matched(record: SearchRecord) -> list[str]:
     """What the matched Bayes factors say: first of the terms that they support, and then of the rest."""
-    if all(item.matched_log_bayes_factor is None for item in record.inclusion):
+    if all(least_matched(item) is None for item in record.inclusion):
         return []
     groups: dict[int | None, list[Inclusion]] = {1: [], 0: [], -1: [], None: []}
     for item in sorted(record.inclusion, key=lambda item: -abs(item.matched_log_bayes_factor or 0.0)):
         groups[matched_direction(item)].append(item)
-    supported = [item for item in groups[1] if strength(item.matched_log_bayes_factor or 0.0)]
-    unresolved = [item for item in groups[None] if item.probability > 0.5 and not item.forced]
+    supported = supported_terms(record)
+    names = {item.term for item in supported}
+    favoured = [item for item in groups[1] if item.term not in names]
+    by_chance = [item for item in favoured if strength(item.matched_log_bayes_factor or 0.0)]
+    unresolved = [item for item in groups[None] if item.probability > 0.5 and not (item.forced or item.term in names)]
     # A chain cannot resolve the factors of the very strongest terms, and the finding must not pass them over.
     certain = [item.term for item in unresolved if item.probability > _ALL_BUT_CERTAIN]
     findings = []
@@ -245,20 +255,23 @@ def _matched(record: SearchRecord) -> list[str]:
     sentences = [" ".join(findings)] if findings else []
     if likely := [item.term for item in unresolved if item.term not in certain]:
         sentences.append(f"The search keeps {listed(likely)}, for which it resolved no matched Bayes factor.")
+    if by_chance:
+        tried = counted(sum(not item.forced for item in record.inclusion), "term")
+        sentences.append(
+            f"The matched factor is above 1 for {_factors(by_chance)}, but by too little to outweigh the prior odds "
+            f"against any one term, with {tried} tried."
+        )
     if not sentences:
         sentences.append("By its matched Bayes factor, no term has support that is worth more than a bare mention.")
-    rest = {"barely favour": groups[1][len(supported) :], "leave open": groups[0], "count against": groups[-1]}
+    rest = {"barely favour": favoured[len(by_chance) :], "leave open": groups[0], "count against": groups[-1]}
     if clauses := [f"{verb} {_factors(items)}" for verb, items in rest.items() if items]:
         sentences.append(f"The matched factors {'; they '.join(clauses)}.")
     return sentences
 
 
 def _factors(items: Sequence[Inclusion]) -> str:
-    texts = []
-    for item in items:
-        factor = bayes_factor_text(item.matched_log_bayes_factor or 0.0, item.matched_log_bayes_factor_se)
-        texts.append(f"{shortened(item.term, 40)} ({factor})")
-    return listed(texts)
+    (factor,) = (column for column in shown(Inclusion) if column.header == "matched BF")
+    return listed([f"{shortened(item.term, 40)} ({factor.text(item)})" for item in items])
 
 
 def _best_subsets(record: SearchRecord, entries: Sequence[_Entry]) -> list[str]:

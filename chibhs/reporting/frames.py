@@ -25,7 +25,8 @@ from chibhs.sampling.posterior.summary import Parameter
 _PLACES = {
     ModelSummary: """formula prior likelihood log_evidence se log_bayes_factor log_bayes_factor_se probability
         probability_se prior_probability tied position method reliable table_reliable n p seed warnings""",
-    Inclusion: "term probability se prior_probability log_bayes_factor log_bayes_factor_se forced",
+    Inclusion: """term probability se prior_probability log_bayes_factor log_bayes_factor_se forced
+        matched_log_bayes_factor matched_log_bayes_factor_se""",
     Ordinate: "part block log_density contribution se draws overlap",
 }
 
@@ -63,6 +64,12 @@ def sensitivity_frame(record: SensitivityRecord) -> pd.DataFrame:
     for frame, multiplier in zip(frames, record.multipliers, strict=True):
         frame.insert(0, "multiplier", multiplier)
     return pd.concat(frames, ignore_index=True)
+
+
+def terms_by_scale_frame(record: SensitivityRecord) -> pd.DataFrame:
+    searches = zip(record.multipliers, record.inclusion, strict=False)
+    rows = [values(Inclusion, item) | {"multiplier": multiplier} for multiplier, terms in searches for item in terms]
+    return _frame(rows, [Inclusion], ["multiplier"]).set_index(["multiplier", "term"])
 
 
 def ordinates_frame(estimate: Estimate) -> pd.DataFrame:

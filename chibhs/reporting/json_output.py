@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,7 @@ _TERM_KEYS = {
     "prior_probability": "inclusion_prior",
     "log_bayes_factor": "inclusion_log_bayes_factor",
     "log_bayes_factor_se": "inclusion_log_bayes_factor_se",
+    "log_bayes_factor_bound": "inclusion_log_bayes_factor_bound",
 }
 
 
@@ -86,6 +87,10 @@ def _findings(record: Record) -> Json:
         case FitRecord():
             return {**_fit(record), **_plain(record.model)}
     study = _attributes(record, "multipliers", "winners", "winner_changes", "conclusion")
+    if record.inclusion:
+        study |= _by_term(
+            record.inclusion[0], lambda place, key: tuple(getattr(at[place], key) for at in record.inclusion)
+        )
     return study | {"tables": [as_json(table) for table in record.tables]}
 
 
@@ -106,10 +111,15 @@ def _ttest(table: TableRecord) -> Json:
     return factor | stated | _attributes(table.ttest, "t", "df", "samples", "effect_size", "by_scale")
 
 
-def _search(record: SearchRecord) -> Json:
+def _by_term(terms: Sequence[Inclusion], value: Callable[[int, str], object]) -> Json:
+    """`value` takes a term's place and a column's key."""
     keys = [column.key for column in public(Inclusion) if column.key not in ("term", "forced")]
+    return {_TERM_KEYS.get(key, key): {item.term: value(j, key) for j, item in enumerate(terms)} for key in keys}
+
+
+def _search(record: SearchRecord) -> Json:
     return {
-        **{_TERM_KEYS.get(key, key): {item.term: getattr(item, key) for item in record.inclusion} for key in keys},
+        **_by_term(record.inclusion, lambda place, key: getattr(record.inclusion[place], key)),
         "always": [item.term for item in record.inclusion if item.forced],
         "median_model": record.median_model,
         "size": record.size_probabilities,

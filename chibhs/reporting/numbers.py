@@ -87,6 +87,17 @@ def bayes_factor_text(log_value: float, se: float = 0.0) -> str:
     return f"{mantissa:.{digits - 1}f}e{power}"
 
 
+def log_bound_text(bound: float | None) -> str:
+    """Of a log Bayes factor, as in ">8.6" or "<-3.1". It is rounded towards 0, so that it still holds."""
+    return "" if bound is None else f"{'>' if bound > 0 else '<'}{_fixed(math.trunc(10 * bound) / 10, 1)}"
+
+
+def bound_text(log_bound: float) -> str:
+    """A Bayes factor's lower bound, as in ">5,000". It is rounded down to one digit, so that it still holds."""
+    exponent, fraction = divmod(log_bound / math.log(10), 1)
+    return f">{bayes_factor_text(math.log(math.floor(10**fraction)) + exponent * math.log(10), 1.0)}"
+
+
 def count_text(log10_count: float) -> str:
     if log10_count < 12:
         return f"{round(10**log10_count):,}"

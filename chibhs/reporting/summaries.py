@@ -30,7 +30,9 @@ _PRINTED_EFFECTS = 10
 
 def summary(record: Record, study: SensitivityRecord | None, most: int | None) -> Summary:
     """Tables stop at `most` rows, and long formulas lose their middle. None keeps everything."""
-    return [*_summary(record, most), *added_conclusion(record, study)]
+    is_anova = isinstance(record, SearchRecord) and record.is_anova
+    by_scale = [] if study is None else tables.terms_by_scale(study, most, with_factors=is_anova)
+    return [*_summary(record, most), *added_conclusion(record, study), *by_scale]
 
 
 def remarks(notes: Sequence[str], warnings: Sequence[str]) -> list[str]:
@@ -51,7 +53,8 @@ def _summary(record: Record, most: int | None) -> Summary:
             return _search(record, most)
         case FitRecord():
             return _fit(record, most)
-    return [f"Prior sensitivity{doubts(record)}", record.conclusion, *caveats(record), tables.scales(record, most)]
+    found = [tables.scales(record, most), *tables.terms_by_scale(record, most, with_factors=True)]
+    return [f"Prior sensitivity{doubts(record)}", record.conclusion, *caveats(record), *found]
 
 
 def _formula(label: str, formula: str, most: int | None) -> str:
@@ -152,7 +155,7 @@ def _search(record: SearchRecord, most: int | None) -> Summary:
         _formula("Terms", record.formula, most),
         f"Model prior: {record.model_prior}",
         *_table_lines(table),
-        tables.terms(record, record.inclusion, most),
+        tables.terms(record, most),
         _formula("Median-probability model", record.median_model, most),
         *caveats(record),
     ]

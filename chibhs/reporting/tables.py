@@ -10,8 +10,8 @@ from chibhs.reporting.blocks import Cells, Flag, Table, trouble
 from chibhs.reporting.caveats import prior_only_terms
 from chibhs.reporting.columns import Column, shown
 from chibhs.reporting.labels import LONGEST_FORMULA, differing_fields, formula_text, labels_by_position, model_labels
-from chibhs.reporting.numbers import with_error
-from chibhs.results.ranking import bayes_factor, evidence_ratio, grade, strength
+from chibhs.reporting.numbers import error_text, log_bound_text, posterior_text, rounded, with_error
+from chibhs.results.ranking import GRADES, bayes_factor, evidence_ratio, grade, strength
 from chibhs.results.records import (
     Averaged,
     FamilyShare,
@@ -36,6 +36,8 @@ _PARETO_KEY = "A Pareto k above 0.7 means that the weights have too heavy a tail
 _QMC_KEY = "The method qmc is quasi-Monte Carlo integration over the scales, and its draws are points of a lattice."
 _MODEL = Column("model", "model", words=True)
 _MULTIPLIER = Column("multiplier", "multiplier")
+# Errors that cut a figure short enough for nine of them to share a line.
+_ONE_DECIMAL, _TWO_DECIMALS = 0.5, 0.05
 
 
 def _cells(kind: type, records: Sequence[object], without: Iterable[str] = ()) -> dict[Column, list[str]]:
@@ -150,30 +152,41 @@ def ordinates(estimate: Estimate, most: int | None) -> Table:
     return Table(cells, "The terms of Chib's identity", caption, left_out=left_out(len(kept), len(estimate.ordinates)))
 
 
-def terms(record: SearchRecord, inclusion: Sequence[Inclusion], most: int | None) -> Table:
-    """`inclusion` holds the search's terms in the order to show them in."""
-    kept = _strongest(inclusion, lambda item: item.probability, most)
+def _standing(item: Inclusion) -> tuple[float, float]:
+    """The probability, and for those that round to 1, the odds."""
+    return item.probability, math.inf if item.log_bayes_factor is None else item.log_bayes_factor
+
+
+def terms(record: SearchRecord, most: int | None) -> Table:
+    """The most probable first."""
+    kept = sorted(record.inclusion, key=_standing, reverse=True)[:most]
     cells = _cells(Inclusion, kept)
     for column, texts in cells.items():
         if not column.words:
             instead = "always" if column.key == "probability" else ""
             texts[:] = [instead if item.forced else text for item, text in zip(kept, texts, strict=True)]
     caption = "The inclusion BF is a term's posterior odds of being in the model over its prior odds."
-    if any(item.matched_log_bayes_factor is not None for item in kept):
+    if _only(cells, "matched BF"):
         caption = (
             "The matched BF sets the models with a term against the same models without it. "
             f"{caption} It also gains or loses by what the other terms say of the model's size."
         )
     if any(not text for texts in cells.values() for item, text in zip(kept, texts, strict=True) if not item.forced):
         caption += " A missing factor is one that the search could not resolve."
+    caption += _bounds_key(kept)
     prior_only = {item.term for item in prior_only_terms(record)}
     return Table(
         cells,
         "Inclusion" if record.table.reliable else "Inclusion (unreliable)",
         caption,
         [[Flag.PRIOR_ONLY] if item.term in prior_only else [] for item in kept],
-        left_out=left_out(len(kept), len(inclusion), "{} most probable", "terms"),
+        left_out=left_out(len(kept), len(record.inclusion), "{} most probable", "terms"),
     )
+
+
+def _bounds_key(items: Sequence[Inclusion]) -> str:
+    is_bounded = any(item.log_bayes_factor_bound or item.matched_log_bayes_factor_bound for item in items)
+    return " A factor after > or < is too far from 1 to estimate, and is given as a bound." if is_bounded else ""
 
 
 def effects(record: SearchRecord, most: int | None) -> Table:
@@ -198,11 +211,14 @@ def effects(record: SearchRecord, most: int | None) -> Table:
     )
     if any(":" in item.term for item in kept):
         caption += " An interaction brings its main effects with it, which raises their probability but not their BF."
+    caption += _bounds_key([item for item in kept if item.matched_log_bayes_factor_bound])
     title = "Effects" if record.table.reliable else "Effects (unreliable)"
     return Table(cells, title, caption, left_out=left_out(len(kept), len(record.inclusion), noun="effects"))
 
 
 def _evidence_text(item: Inclusion) -> str:
+    if (bound := item.matched_log_bayes_factor_bound) is not None and strength(bound):
+        return f"{'' if grade(bound) == GRADES[-1] else 'at least '}{grade(bound)} for"
     if (value := item.matched_log_bayes_factor) is None:
         return "always in" if item.forced else "unresolved"
     return f"{grade(value)} {'for' if value > 0 else 'against'}" if strength(value) else "bare mention"
@@ -262,6 +278,42 @@ def scales(record: SensitivityRecord, most: int | None) -> Table:
     )
 
 
+def terms_by_scale(record: SensitivityRecord, most: int | None, with_factors: bool) -> list[Table]:
+    """A search's inclusion probabilities at each scale, and on request its matched factors. Other studies have none."""
+    if not record.by_term:
+        return []
+    given = record.multipliers.index(record.baseline[0])
+    ranked = sorted(record.by_term, key=lambda items: _standing(items[given]), reverse=True)
+    kept = ranked[:most]
+
+    def table(title: str, caption: str, text: Callable[[Inclusion], str]) -> Table:
+        cells = {Column("term", "term", words=True): [items[0].term for items in kept]}
+        for place, multiplier in enumerate(record.multipliers):
+            cells[Column(f"at {multiplier}", f"{multiplier:g}")] = [text(items[place]) for items in kept]
+        hidden = left_out(len(kept), len(ranked), "{} most probable", "terms")
+        return Table(cells, title if record.reliable else f"{title} (unreliable)", caption, left_out=hidden)
+
+    def errors(key: str) -> str:
+        largest = max(getattr(item, key) for items in kept for item in items)
+        return f" The largest Monte Carlo standard error is {error_text(largest)}." if largest else ""
+
+    chances = table(
+        "Inclusion probability at each multiple of the scale",
+        f"Each column is a search of its own.{errors('se')}",
+        lambda item: posterior_text(item.probability, max(item.se, _TWO_DECIMALS)),
+    )
+    if not with_factors:
+        return [chances]
+    caption = f"Above 0 the data favour the term.{errors('matched_log_bayes_factor_se')}"
+    return [chances, table("Matched log BF at each multiple of the scale", caption, _rough_matched)]
+
+
+def _rough_matched(item: Inclusion) -> str:
+    if item.matched_log_bayes_factor is None:
+        return log_bound_text(item.matched_log_bayes_factor_bound)
+    return rounded(item.matched_log_bayes_factor, max(item.matched_log_bayes_factor_se, _ONE_DECIMAL))
+
+
 def winners(record: SensitivityRecord) -> Table:
     """The best model at each scale, set against the next best."""
     names = {position: formula_text(name) for position, name in labels_by_position(record.baseline[1]).items()}
@@ -286,5 +338,7 @@ def winners(record: SensitivityRecord) -> Table:
         "The best is the most probable, and BF is its Bayes factor against the next best. A flag may concern any "
         f"model at that scale. The seed is {record.seed}."
     )
+    if record.inclusion:
+        caption += f" The probability is among the {len(names)} models that the study follows, and not out of all."
     flags = [list(dict.fromkeys(flag for row in table.rows for flag in _flags(row))) for table in record.tables]
     return Table(cells, "The best model at each scale", caption, flags)

@@ -160,6 +160,9 @@ class Inclusion:
     `log_bayes_factor` is the change in its odds, and None if it is forced in or unbounded. The matched factor
     compares only models that differ in this term, so it gains nothing from what the others say of the model's
     size. It is None if the term is forced in, if the chain did not resolve it, or in an older saved file.
+
+    A factor too far from 1 to estimate may have a `_bound` on its log: the least it can be if that is positive, and the
+    most if negative.
     """
 
     term: str
@@ -171,6 +174,8 @@ class Inclusion:
     log_bayes_factor_se: float = 0.0
     matched_log_bayes_factor: float | None = None
     matched_log_bayes_factor_se: float = 0.0
+    log_bayes_factor_bound: float | None = None
+    matched_log_bayes_factor_bound: float | None = None
 
 
 @dataclass(frozen=True)
@@ -244,6 +249,9 @@ class SensitivityRecord:
 
     `winners` holds the position of each table's best model. `winner_changes` is true only for a change that
     the Monte Carlo error cannot explain, and `conclusion` says in words what was found.
+
+    The study of a search has the `inclusion` of its terms at each scale, and its tables hold the models that did best
+    at any. A study that did not search again has none.
     """
 
     multipliers: tuple[float, ...]
@@ -255,10 +263,16 @@ class SensitivityRecord:
     reliable: bool
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    inclusion: tuple[tuple[Inclusion, ...], ...] = ()
 
     @property
     def interrupted(self) -> bool:
         return any(table.interrupted for table in self.tables)
+
+    @property
+    def by_term(self) -> list[tuple[Inclusion, ...]]:
+        """Each term that was free to leave, at every scale."""
+        return [items for items in zip(*self.inclusion, strict=True) if not items[0].forced]
 
     @property
     def baseline(self) -> tuple[float, TableRecord]:

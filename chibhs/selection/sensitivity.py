@@ -1,8 +1,8 @@
 """How a comparison changes with the scale of the slopes' prior."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from itertools import groupby
+from itertools import groupby, product
 
 from chibhs.errors import ModelError, as_numbers
 from chibhs.estimators.options import RunOptions
@@ -12,12 +12,14 @@ from chibhs.results.ranking import outranks
 from chibhs.results.records import ModelSummary, Row, SensitivityRecord, TableRecord
 from chibhs.results.verdict import describe
 from chibhs.selection.compare import prepare_comparison, raise_nothing_to_show
-from chibhs.selection.running.runner import Execution, Runner, Task
+from chibhs.selection.running.runner import Execution, Outcome, Runner, Task
 from chibhs.selection.table import build_table
 
 MULTIPLIERS = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0)
 # Stricter than a tie in one table, since chance has a try at every multiplier.
-_CHANGE_IN_SE = 3.0
+CHANGE_IN_SE = 3.0
+# The priors without a scale are all mixtures over g, and these two are their nearest kin.
+_NO_SCALE = "The {} prior has no scale, so it is the same at every multiplier; the g and jzs priors have one."
 
 
 def run_sensitivity(
@@ -26,10 +28,12 @@ def run_sensitivity(
     execution: Execution,
     multipliers: Sequence[float] | None = None,
     prior_probabilities: Sequence[float] | None = None,
+    settled: Mapping[tuple[float, int], Outcome] | None = None,
 ) -> SensitivityRecord:
     """One table for each multiplier of the prior scales. A single model is set against the intercept.
 
-    That rival keeps the group terms and the flat terms.
+    That rival keeps the group terms and the flat terms. `settled` has the outcomes that need no work, by multiplier
+    and by the model's position.
     """
     steps = _checked_multipliers(multipliers)
     if len(models) == 1:
@@ -38,12 +42,15 @@ def run_sensitivity(
         models = [models[0], models[0].subset(models[0].flat_terms)]
     priors, notes = prepare_comparison(models, prior_probabilities)
     fixed = [model for model in models if model.shared_terms and model.prior.rescaled(1.0, model.design.n) is None]
-    varies = any(rescaled(model, 2.0).identity != model.identity for model in models)
-    notes += [f"The {m.prior.name} prior has no scale, so it is the same at every multiplier." for m in fixed]
+    unscaled = list(dict.fromkeys(_NO_SCALE.format(model.prior.name) for model in fixed))
+    notes += unscaled
 
     scaled = [rescaled(model, step) for step in steps for model in models]
+    places, known = list(product(steps, range(len(models)))), dict(settled or {})
+    tasks = {place: Task(index, options) for index, place in enumerate(places) if place not in known}
     with Runner(scaled, execution) as runner:
-        outcomes = runner.run([Task(index, options) for index in range(len(scaled))])
+        known |= zip(tasks, runner.run(list(tasks.values())), strict=True)
+    outcomes = [known[place] for place in places]
     summaries, tables = [ModelSummary.of(model) for model in scaled], {}
     for index, step in enumerate(steps):
         part = slice(index * len(models), (index + 1) * len(models))
@@ -61,12 +68,13 @@ def run_sensitivity(
         warnings.append(f"Multipliers with fewer than two evidences are left out: {', '.join(missing)}. {cause}")
     given = [ModelSummary.of(model) for model in models]
     changes = winner_changes(list(tables.values()))
+    finding = _conclusion(tables, [describe(m, given) for m in given], changes, any(map(has_scale, models)))
     return SensitivityRecord(
         multipliers=tuple(tables),
         tables=tuple(tables.values()),
         winners=tuple(table.rows[0].position for table in tables.values()),
         winner_changes=changes,
-        conclusion=_conclusion(tables, [describe(m, given) for m in given], changes, varies),
+        conclusion=" ".join([finding, *unscaled]),
         seed=options.seed,
         reliable=all(table.reliable for table in tables.values()),
         warnings=tuple(warnings),
@@ -88,6 +96,10 @@ def rescaled(model: Model, multiplier: float) -> Model:
     )
 
 
+def has_scale(model: Model) -> bool:
+    return rescaled(model, 2.0).identity != model.identity
+
+
 def winner_changes(tables: Sequence[TableRecord]) -> bool:
     """Whether every model that wins somewhere, or might, is clearly beaten somewhere else."""
     beaten, contenders = set(), set()
@@ -103,7 +115,7 @@ def winner_changes(tables: Sequence[TableRecord]) -> bool:
 
 def _clearly_beats(first: Row, second: Row) -> bool:
     trusted = all(row.estimate and row.estimate.reliable for row in (first, second))
-    return trusted and outranks(first, second, _CHANGE_IN_SE)
+    return trusted and outranks(first, second, CHANGE_IN_SE)
 
 
 def _checked_multipliers(multipliers: Sequence[float] | None) -> list[float]:

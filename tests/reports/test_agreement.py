@@ -49,7 +49,7 @@ def test_released_columns_keep_their_places():
     found = frames.frame_of(Inclusion, records.search().inclusion)
     assert " ".join(found) == (
         "term probability se prior_probability log_bayes_factor log_bayes_factor_se forced "
-        "matched_log_bayes_factor matched_log_bayes_factor_se"
+        "matched_log_bayes_factor matched_log_bayes_factor_se matched_log_bayes_factor_bound log_bayes_factor_bound"
     )
     assert found["matched_log_bayes_factor"].dtype == float
     assert " ".join(frames.evidence_frame(records.evidence())) == (

@@ -144,7 +144,10 @@ def test_monte_carlo_noise_is_not_a_change_of_winner():
 
 def test_a_prior_without_a_scale_is_said_to_have_none():
     found = run_sensitivity(models(["y ~ a", "y ~ b"], "zellner_siow"), QUICK, Execution())
-    assert found.notes == ("The zellner_siow prior has no scale, so it is the same at every multiplier.",)
+    (note,) = found.notes
+    assert note.startswith("The zellner_siow prior has no scale")
+    assert note.endswith("the g and jzs priors have one.")
+    assert note in found.conclusion
     assert "nothing was tested" in found.conclusion
 
 

@@ -14,7 +14,7 @@ import pandas as pd
 from chibhs.errors import ModelError
 from chibhs.reporting.blocks import UNRELIABLE, Summary
 from chibhs.reporting.destination import FORMATS, check_destination, write_file
-from chibhs.reporting.frames import as_csv, sensitivity_frame
+from chibhs.reporting.frames import as_csv, sensitivity_frame, terms_by_scale_frame
 from chibhs.reporting.json_output import as_json
 from chibhs.reporting.markup import as_html, as_latex, as_markdown
 from chibhs.reporting.saved import Saved, dumps
@@ -200,7 +200,7 @@ class Sensitivity(Result[SensitivityRecord]):
 
     @property
     def winners(self) -> list[int]:
-        """At each multiplier, the best model's position in the order asked for."""
+        """At each multiplier, the best model's `position` in `to_frame()`, which for a comparison is as listed."""
         return list(self._record.winners)
 
     @property
@@ -218,6 +218,18 @@ class Sensitivity(Result[SensitivityRecord]):
         """Whether Ctrl-C left some of the work unfinished."""
         return self._record.interrupted
 
+    @property
+    def terms(self) -> pd.DataFrame:
+        """A search's `terms` at each scale, indexed by multiplier and term. It is empty if there was no search."""
+        return self._flagged(terms_by_scale_frame(self._record))
+
+    @property
+    def inclusion(self) -> pd.DataFrame:
+        """A search's inclusion probabilities, with a row for each term and a column for each multiplier."""
+        chances = terms_by_scale_frame(self._record)["probability"]
+        frame = chances.unstack("multiplier").reindex(chances.index.unique("term"))
+        return frame if self.reliable else frame.rename_axis(columns=f"multiplier ({UNRELIABLE})")
+
     def to_frame(self) -> pd.DataFrame:
         """One row for each multiplier and model. A model keeps its `position` throughout."""
         return sensitivity_frame(self._record)
@@ -225,3 +237,7 @@ class Sensitivity(Result[SensitivityRecord]):
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The log Bayes factors against the prior's scale."""
         return self._draw("sensitivity", ax)
+
+    def plot_inclusion(self, ax: "Axes | None" = None) -> "Axes":
+        """A search's inclusion probabilities against the prior's scale, for the terms that move most."""
+        return self._draw("inclusion_by_scale", ax)

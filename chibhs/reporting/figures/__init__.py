@@ -5,7 +5,7 @@ from chibhs.reporting.figures.coefficients import draw_coefficients, draw_shrink
 from chibhs.reporting.figures.comparison import draw_bayes_factors, draw_grid, draw_pairwise
 from chibhs.reporting.figures.groups import draw_group_effects
 from chibhs.reporting.figures.ordinates import draw_ordinates
-from chibhs.reporting.figures.sensitivity import draw_sensitivity
+from chibhs.reporting.figures.sensitivity import draw_inclusion_by_scale, draw_sensitivity
 from chibhs.reporting.figures.subsets import draw_inclusion, draw_matched, draw_model_map, draw_model_size
 from chibhs.reporting.figures.ttest import draw_by_scale, draw_effect_size
 
@@ -17,6 +17,7 @@ __all__ = [
     "draw_grid",
     "draw_group_effects",
     "draw_inclusion",
+    "draw_inclusion_by_scale",
     "draw_matched",
     "draw_model_map",
     "draw_model_size",

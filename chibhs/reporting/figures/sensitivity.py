@@ -1,4 +1,4 @@
-"""Log Bayes factors as the scale of the slopes' prior moves."""
+"""Log Bayes factors, and a search's inclusion probabilities, as the scale of the slopes' prior moves."""
 
 import math
 from collections.abc import Sequence
@@ -15,6 +15,7 @@ from chibhs.reporting.labels import labels_by_position
 from chibhs.results.ranking import LOG_BAYES_FACTOR_STEPS, MARGIN_IN_SE, evidence_ratio
 from chibhs.results.records import SensitivityRecord
 
+_MULTIPLE = "multiple of the slopes' prior scale"
 _STYLES = (
     (canvas.BLUE, "o", "-"),
     (canvas.ORANGE, "s", "--"),
@@ -60,7 +61,7 @@ def draw_sensitivity(record: SensitivityRecord, ax: Axes | None = None) -> Axes:
         labels.append("unreliable")
     scale_multipliers(ax, record.multipliers)
     ax.grid(color=canvas.WASH)
-    canvas.label_axes(ax, "multiple of the slopes' prior scale", quantity)
+    canvas.label_axes(ax, _MULTIPLE, quantity)
     canvas.legend_below(ax, handles, labels, columns=1)
     canvas.note(
         ax,
@@ -68,6 +69,29 @@ def draw_sensitivity(record: SensitivityRecord, ax: Axes | None = None) -> Axes:
         "A gap is an estimate that failed" if any(np.isnan(curve[0]).any() for curve in curves) else "",
         reliable=record.reliable,
     )
+    return ax
+
+
+def draw_inclusion_by_scale(record: SensitivityRecord, ax: Axes | None = None) -> Axes:
+    """The six terms whose probabilities move most have a style each, and the next ones are grey."""
+    terms = sorted(record.by_term, key=lambda items: -np.ptp([item.probability for item in items]))
+    drawn, named = terms[: canvas.MOST_ROWS], terms[: len(_STYLES)]
+    ax = canvas.prepare(ax, 3.1 + 0.09 * len(named))
+    if not terms:
+        return canvas.write_instead(ax, "This study has no search, or no term was free to leave.")
+    curves = [np.array([(item.probability, MARGIN_IN_SE * item.se, 0) for item in items]).T for items in drawn]
+    handles = [_draw_curve(ax, record, curve, *style) for curve, style in zip(curves, _STYLES, strict=False)]
+    labels = [canvas.wrapped(items[0].term, 22, 1) for items in named]
+    if others := [curve[0] for curve in curves[len(named) :]]:
+        handles += ax.plot(record.multipliers, np.transpose(others), color=canvas.RULE, linewidth=0.8, zorder=1)[:1]
+        labels.append("other terms")
+    ax.axhline(0.5, color=canvas.GREY, linewidth=0.8, zorder=1)
+    ax.set_ylim(-0.03, 1.03)
+    scale_multipliers(ax, record.multipliers)
+    canvas.label_axes(ax, _MULTIPLE, "inclusion probability")
+    canvas.legend_below(ax, handles, labels, columns=3)
+    remark = f"The {len(drawn)} of {len(terms):,} terms that move most" if len(terms) > len(drawn) else ""
+    canvas.note(ax, remark, reliable=record.reliable)
     return ax
 
 

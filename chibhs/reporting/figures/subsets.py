@@ -10,7 +10,7 @@ from chibhs.reporting.blocks import Flag, trouble
 from chibhs.reporting.caveats import prior_only_terms
 from chibhs.reporting.figures import canvas
 from chibhs.reporting.figures.comparison import left_out
-from chibhs.reporting.numbers import log_text, probability_text, signed
+from chibhs.reporting.numbers import log_bound_text, log_text, probability_text, signed
 from chibhs.results.ranking import MARGIN_IN_SE
 from chibhs.results.records import Inclusion, SearchRecord
 
@@ -48,7 +48,7 @@ def draw_matched(record: SearchRecord, ax: Axes | None = None) -> Axes:
 
 def _matched_figure(item: Inclusion) -> str:
     if item.matched_log_bayes_factor is None:
-        return "always in" if item.forced else "unresolved"
+        return "always in" if item.forced else log_bound_text(item.matched_log_bayes_factor_bound) or "unresolved"
     return signed(log_text(item.matched_log_bayes_factor, item.matched_log_bayes_factor_se))
 
 

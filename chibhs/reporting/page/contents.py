@@ -263,7 +263,7 @@ def _term_blocks(record: SearchRecord) -> list[Block]:
     caption = "The total probability of the models that hold each term. Lines reach two standard errors each way."
     return [
         *_matched_blocks(record),
-        tables.terms(record, sorted(record.inclusion, key=lambda item: -item.probability), MOST_ROWS),
+        tables.terms(record, MOST_ROWS),
         Plot(figures.draw_inclusion, record, "Inclusion probabilities", caption),
         Facts([("Median-probability model", record.median_model)]),
     ]
@@ -304,7 +304,8 @@ def added_section(study: SensitivityRecord, noted: Sequence[str]) -> Section:
 def _sensitivity_blocks(record: SensitivityRecord) -> list[Block]:
     introduction = (
         "A Bayes factor depends on the width of the prior, however many rows there are. Here the scale of the "
-        "slopes' prior is multiplied by each of the numbers below, and the evidences are estimated again."
+        "slopes' prior is multiplied by each of the numbers below, and "
+        f"{'the search is run' if record.inclusion else 'the evidences are estimated'} again."
     )
     caption = "The reference is the best model at the scale as given. A line above zero has a higher evidence."
     if len(record.tables[0].rows) < 2:
@@ -312,4 +313,8 @@ def _sensitivity_blocks(record: SensitivityRecord) -> list[Block]:
     elif not record.tables[0].has_equal_priors:
         caption += " The prior probabilities are unequal, so that alone does not make it the best."
     plot = Plot(figures.draw_sensitivity, record, "Prior sensitivity", f"{caption} {_BARS}")
-    return [introduction, plot, tables.winners(record)]
+    blocks: list[Block] = [introduction, plot, tables.winners(record)]
+    if record.by_term:
+        caption = f"Each point is from a search of its own. {_BARS}"
+        blocks.append(Plot(figures.draw_inclusion_by_scale, record, "Inclusion as the scale moves", caption))
+    return [*blocks, *tables.terms_by_scale(record, MOST_ROWS, with_factors=True)]

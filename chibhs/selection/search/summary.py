@@ -28,6 +28,10 @@ from chibhs.selection.search.space import Space
 from chibhs.selection.table import build_table
 
 _LARGEST_LOG_ODDS_SE = 0.5
+# A chain's least error is one over its draws, so this is the rule of three for a state that it never saw.
+_BOUND_IN_SE = 3.0
+# No bound rests on a smaller probability, which could be the rounding of a sum.
+_LEAST_BOUND = 1e-15
 _DOUBTFUL_AVERAGES = "Do not rely on the averaged coefficients or on predictions; fit the best models instead."
 _UNKNOWN_TOTAL = (
     "The search stopped before it had weighed the whole space. The models' probabilities are among those "
@@ -92,6 +96,8 @@ class Joint:
         resolution = max(family.resolution for family in self.families)
         # A chain may have missed states that are rarer than one in all its draws.
         least_se = resolution if any(family.strategy == "chain" for family in self.families) else 0.0
+        # A bound leans on the errors being right, and on the whole space having been weighed.
+        may_bound = not self.is_cancelled and all(family.reliable for family in self.families)
         found = []
         columns = (self.inside, outsides, self._log_odds_se(outsides), self.space.prior_inclusion, self.space.forced)
         for term, inside, outside, odds_se, prior, forced in zip(
@@ -103,12 +109,30 @@ class Joint:
             elif min(inside, outside) > resolution and odds_se < _LARGEST_LOG_ODDS_SE and 0 < prior < 1:
                 log_factor = math.log(inside) - math.log(outside) - math.log(prior / (1 - prior))
                 item = replace(item, log_bayes_factor=log_factor, log_bayes_factor_se=odds_se)
+            elif may_bound and 0 < prior < 1:
+                item = replace(item, log_bayes_factor_bound=_odds_bound(inside, outside, item.se, prior))
             found.append(item)
         matched = across_families([family.matched for family in self.families], self.log_totals)
         for term, (log_factor, se) in enumerate(np.transpose(matched).tolist()):
             if math.isfinite(log_factor):
                 found[term] = replace(found[term], matched_log_bayes_factor=log_factor, matched_log_bayes_factor_se=se)
+            elif may_bound and not found[term].forced:
+                bound = self._matched_bound(term, _at_most(outsides[term], found[term].se))
+                found[term] = replace(found[term], matched_log_bayes_factor_bound=bound)
         return tuple(found)
+
+    def _matched_bound(self, term: int, outside: float) -> float | None:
+        """The least that the log factor can be, if that is above 0, for a term that is out with at most this chance.
+
+        The factor's denominator is the posterior sum of the pairs' weights over some of the models without the term. So
+        it is at most that chance times the largest weight. A family whose numerator is unresolved adds nothing to it.
+        """
+        numerators = [
+            family.matched.log_numerator[term] - _BOUND_IN_SE * math.sqrt(family.matched.numerator_variance[term])
+            for family in self.families
+        ]
+        above, below = float(np.nansum(self.weights * np.exp(numerators))), outside * self.space.pair_weights[1].max()
+        return math.log(above / below) if above > below > 0 else None
 
     def _shares(self) -> tuple[FamilyShare, ...]:
         shares = []
@@ -174,6 +198,19 @@ class Joint:
         )
         names = (intercept_name(self.design.coefficient_names), *self.design.coefficient_names)
         return tuple(Averaged(name, *row) for name, row in zip(names, np.column_stack(columns).tolist(), strict=True))
+
+
+def _at_most(probability: float, se: float) -> float:
+    return max(float(probability) + _BOUND_IN_SE * se, _LEAST_BOUND)
+
+
+def _odds_bound(inside: float, outside: float, se: float, prior: float) -> float | None:
+    """On the log of the inclusion Bayes factor, from the most that the rarer of its two probabilities can be."""
+    rare, sign = _at_most(min(inside, outside), se), 1 if inside > outside else -1
+    if rare >= 0.5:
+        return None
+    bound = sign * math.log((1 - rare) / rare) - math.log(prior / (1 - prior))
+    return bound if sign * bound > 0 else None
 
 
 def _in_data_units(family: Family, coefficients: Floats) -> Floats:

@@ -1,0 +1,58 @@
+"""Which terms of a search the data support, once the number of terms tried is allowed for."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from chibhs.arrays import Floats
+from chibhs.quadrature import log_sum_exp
+from chibhs.results.ranking import direction, strength
+from chibhs.results.records import Inclusion, SearchRecord
+
+# The log odds of the share of real terms. The steps are finer than its posterior sd with 1,000 terms, 0.06 or more.
+_LOG_ODDS = np.arange(-20, 20.01, 0.05)
+# This stands in for the factor of a term that a chain always or never held: it then counts as surely real, or not.
+_DECISIVE = 30.0
+
+
+def least_matched(item: Inclusion) -> float | None:
+    """The log of the matched Bayes factor, or else its lower bound."""
+    value = item.matched_log_bayes_factor
+    return item.matched_log_bayes_factor_bound if value is None else value
+
+
+def supported_terms(record: SearchRecord) -> list[Inclusion]:
+    """Those with positive evidence that outweighs the odds against any one of so many terms, the strongest first.
+
+    The search's own probability cannot say so alone, since most model priors make no allowance for the number of terms.
+    It must still be above one half, except in an ANOVA, where heredity holds down that of each interaction.
+    """
+    free = [item for item in record.inclusion if not item.forced]
+    factors = [
+        np.copysign(_DECISIVE, item.probability - 0.5) if (value := least_matched(item)) is None else value
+        for item in free
+    ]
+    supported = [
+        item
+        for item, log_factor, log_odds in zip(free, factors, adjusted_log_odds(factors), strict=True)
+        if least_matched(item) is not None
+        and direction(log_factor, item.matched_log_bayes_factor_se) > 0
+        and strength(log_factor)
+        and log_odds > 0
+        and (record.is_anova or item.probability > 0.5)
+    ]
+    return sorted(supported, key=lambda item: (item.matched_log_bayes_factor is not None, -(least_matched(item) or 0)))
+
+
+def adjusted_log_odds(log_factors: Sequence[float]) -> Floats:
+    """Each term's posterior log odds of being real, if a share q ~ U(0, 1) of the terms are (Scott and Berger, 2010).
+
+    The Bayes factors B are taken to be independent, so term j has the odds B_j E[q] / E[1 - q], where q has the density
+    that is proportional to the product of 1 - q + q B_i over the other terms.
+    """
+    factors = np.array(log_factors, dtype=float)
+    log_real, log_null = -np.logaddexp(0, -_LOG_ODDS), -np.logaddexp(0, _LOG_ODDS)
+    each = np.logaddexp(log_null, log_real + factors[:, None])
+    others = each.sum(axis=0) - each + log_real + log_null  # The last two are the Jacobian of the log odds.
+    odds: Floats = factors + log_sum_exp(others + log_real, axis=1) - log_sum_exp(others + log_null, axis=1)
+    return odds
