@@ -50,7 +50,9 @@ def type_columns(table: RawTable, options: ReadOptions, notes: list[str]) -> lis
     for column, read in numeric:
         with read.finding.catching():
             read.values = numbers.without(numbers.to_numbers(column, mark.check(column), read.finding.notes), marks)
-            note_serial_dates(column.name, read.values, read.finding.notes)
+            read.finding.merged = numbers.merged_note(column, read.values)
+            if read.values.dtype in (np.int64, np.float64):
+                note_serial_dates(column.name, read.values, read.finding.notes)
     orders = {order for dates, _ in dated for order in dates.orders_shown()}
     for dates, read in dated:
         with read.finding.catching():

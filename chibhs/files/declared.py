@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from chibhs.errors import DataError
 from chibhs.files import numbers
 from chibhs.files.cells import is_missing, tidy
-from chibhs.files.column_type import NO_VALUE
+from chibhs.files.column_type import NO_VALUE, rounded_note
 from chibhs.files.dates import look_like_dates
 from chibhs.files.findings import Finding, ReadColumn
 from chibhs.files.labels import as_text, blank_out_missing, merge_spellings
@@ -31,6 +31,7 @@ _FAR_MICROSECONDS = 2.0**62
 class Stored:
     """A column as its file has it: an array of numbers, booleans, times or objects, or else a Categorical.
 
+    Whole numbers that are too long for floats are as `numbers.integers` gives them, and `is_whole`.
     `labels` names some or all of the values. `missing` has the ranges, ends included, that stand for no value.
     """
 
@@ -41,6 +42,7 @@ class Stored:
     ordered: bool = False
     note: str = ""
     fault: str = ""
+    is_whole: bool = False
 
 
 def as_times(counts: Any, microseconds_each: float, since: str | None) -> NDArray[Any]:
@@ -84,13 +86,15 @@ def _values(name: str, column: Stored, na: tuple[str, ...], marks: NDArray[np.fl
         values = _factor(values, na, marks)
     elif column.labels or column.missing:
         values = _labelled(name, column, na, marks, finding.notes)
-    elif values.dtype.kind in "iuf":
+    elif values.dtype.kind in "iuf" or column.is_whole:
         values = numbers.without(values, marks)
-    if finding.is_text or (values.dtype.kind == "O" and not isinstance(values, pd.Categorical)):
+    if finding.is_text or (values.dtype.kind == "O" and not (isinstance(values, pd.Categorical) or column.is_whole)):
         return _text(name, values, na, finding)
-    if values.dtype.kind in "iu" and values.max() <= np.iinfo(np.int64).max:
-        return values.astype(np.int64)
-    return values.astype(np.float64) if values.dtype.kind in "uf" else values
+    if values.dtype == np.float32:  # once they are doubles, a model can no longer tell
+        finding.merged = rounded_note(name, values, is_single=True)
+    if values.dtype.kind in "iu" and isinstance(values, np.ndarray):
+        return values.astype(np.int64) if values.max() <= np.iinfo(np.int64).max else values
+    return values.astype(np.float64) if values.dtype.kind == "f" else values
 
 
 def _factor(values: "pd.Categorical[Any]", na: tuple[str, ...], marks: NDArray[np.float64]) -> "pd.Categorical[Any]":
@@ -150,10 +154,12 @@ def _spelt(value: object) -> str:
 
 def _text(name: str, values: Any, na: tuple[str, ...], finding: Finding) -> Any:
     """Text stays text, whatever it spells. Booleans with gaps stay booleans."""
-    codes, distinct = pd.factorize(pd.Series(values))
+    codes, distinct = pd.factorize(pd.Series(values, dtype=values.dtype))
     if not finding.is_text and len(distinct) and all(isinstance(cell, bool | np.bool_) for cell in distinct):
         return np.array([*map(bool, distinct), np.nan], object)[codes]
     labels = [tidy(cell) for cell in distinct.astype(str).tolist()]
+    if distinct.dtype.kind == "f":
+        labels = [label.removesuffix(".0") for label in labels]
     labels = [*("" if label in na else label for label in labels), ""]
     codes = np.where(codes < 0, len(distinct), codes)
     if not finding.is_text and not any(map(_FLOAT.fullmatch, labels[:_GLANCED_LABELS])):

@@ -5,19 +5,21 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from chibhs.files import cells
 from chibhs.files.cells import FINITE, INTEGER, MAYBE_COMMA, MAYBE_POINT, WORD
-from chibhs.files.column_type import USUAL_MISSING, Tally, column_type
+from chibhs.files.column_type import EXACT_INTEGERS, USUAL_MISSING, Tally, column_type
 from chibhs.files.notes import screen_only
-from chibhs.files.options import quoted
+from chibhs.files.options import option, quoted
 from chibhs.files.raw_table import RawColumn
 
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)} | {0x2013: ord("-")}
 _SYMBOL = re.compile("\\s*([$€£¥₹%])\\s*")
 _NEGATIVE = re.compile(r"\((.+)\)|(.+)-")
-_EXACT_INTEGERS = 2**53
+_NOT_DIGIT = re.compile(r"\D")
 
 
 def undress(column: RawColumn, notes: list[str]) -> RawColumn:
@@ -88,22 +90,55 @@ def check_stray_words(column: RawColumn, notes: list[str]) -> None:
     )
 
 
-def to_numbers(column: RawColumn, mark: str, notes: list[str]) -> NDArray[Any]:
-    """int64 if every cell is written as a whole number, else float64."""
+def to_numbers(column: RawColumn, mark: str, notes: list[str]) -> Any:
+    """int64 if every cell is written as a whole number, else float64. Long ones keep their digits beside a gap too."""
     values = column.values
     grouped = MAYBE_COMMA if mark == "." else MAYBE_POINT
     if column.holds & grouped:
         values = np.where(column.has(grouped), np.rint(values * 1000), values)
     if column.holds & cells.MISSING:
         _note_unusual_missing(column, notes)
-    if column.holds & ~(cells.WHOLE | grouped):
+    if column.holds & ~(cells.WHOLE | grouped | cells.ABSENT) or np.isinf(values).any():
         return values
-    if np.abs(values).max() < _EXACT_INTEGERS:
-        return values.astype(np.int64)
-    try:
-        return np.array([int(cell) for cell in column.cells.to_pylist()], np.int64)
-    except (OverflowError, ValueError):
-        return values
+    if not (np.abs(values) >= EXACT_INTEGERS).any():
+        return values if column.holds & cells.ABSENT else values.astype(np.int64)
+    written = zip(column.cells.to_pylist(), values.tolist(), strict=True)
+    return integers([_integer(cell, value) for cell, value in written])
+
+
+def _integer(cell: str, value: float) -> int | None:
+    if abs(value) >= EXACT_INTEGERS:
+        return int(_NOT_DIGIT.sub("", cell).lstrip("0")) * (1 if value > 0 else -1)
+    return None if np.isnan(value) else int(value)
+
+
+def integers(whole: list[int | None]) -> Any:
+    """Whole numbers, with None for a gap, in the plainest type that keeps all their digits."""
+    present = [number for number in whole if number is not None]
+    has_gaps, largest = len(present) < len(whole), max(map(abs, present), default=0)
+    if has_gaps and largest < EXACT_INTEGERS:
+        return np.array(whole, np.float64)
+    if largest > np.iinfo(np.int64).max:
+        return np.array([np.nan if number is None else number for number in whole], object)
+    return pd.array(whole, "Int64") if has_gaps else np.array(whole, np.int64)
+
+
+def merged_note(column: RawColumn, values: Any) -> str:
+    """What to tell a model that takes these numbers as labels, if one number has several spellings, as 1.1 and 1.10."""
+    present = np.asarray(pd.notna(values))
+    ordered = np.sort(np.asarray(values[present]))
+    distinct = 1 + np.count_nonzero(ordered[1:] != ordered[:-1])
+    if distinct >= len(ordered) or len(pc.unique(column.cells.filter(present))) == distinct:
+        return ""
+    spellings = pd.Series(column.distinct[1])
+    first = spellings.groupby(pd.factorize(values)[0]).transform("first")
+    other = present & (spellings != first).to_numpy()
+    pair = column.distinct[0][first.iloc[int(other.argmax())]], column.first(other)
+    examples = screen_only(f", such as {' and '.join(map(quoted, pair))},")
+    return (
+        f"Column {quoted(column.name)} was read as numbers, so different spellings of one number{examples} "
+        f"merged into one level. If they are different labels, give {option('text_columns', column.name)}."
+    )
 
 
 def missing_numbers(na: tuple[str, ...]) -> NDArray[np.float64]:
@@ -112,10 +147,23 @@ def missing_numbers(na: tuple[str, ...]) -> NDArray[np.float64]:
     return np.asarray(values[(kinds & (cells.NUMBER ^ MAYBE_COMMA)) != 0])
 
 
-def without(values: NDArray[Any], marks: NDArray[np.float64]) -> NDArray[Any]:
-    """The numbers, with NaN for those that mark a missing one."""
+def without(values: Any, marks: NDArray[np.float64]) -> Any:
+    """The numbers, with a gap for those that mark a missing one."""
+    if len(marks) and values.dtype.kind != "f":
+        is_mark = pd.Series(values, dtype=values.dtype).astype(np.float64).isin(marks).to_numpy()
+        return with_gaps(values, is_mark | pd.isna(values)) if is_mark.any() else values
     if len(marks) and (is_mark := np.isin(values, marks.astype(values.dtype) if values.dtype == "f4" else marks)).any():
         return np.where(is_mark, np.nan, values)
+    return values
+
+
+def with_gaps(whole: Any, absent: NDArray[np.bool_]) -> Any:
+    """Integers, of which those that are `absent` are missing."""
+    present = np.asarray(whole[~absent])
+    if (np.abs(present.astype(np.float64)) >= EXACT_INTEGERS).any():
+        return integers([None if gap else number for number, gap in zip(whole.tolist(), absent, strict=True)])
+    values = np.full(len(absent), np.nan)
+    values[~absent] = present
     return values
 
 

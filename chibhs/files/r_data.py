@@ -11,10 +11,15 @@ from rdata.parser import DEFAULT_ALTREP_MAP, CharFlags, RObject, RObjectType, pa
 
 from chibhs.errors import DataError
 from chibhs.files.declared import Stored, as_times, latin1_note
+from chibhs.files.numbers import with_gaps
 from chibhs.files.options import ReadOptions, check_cells, only_sheet, quoted, refusing_damage
 from chibhs.files.zones import utc_note
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
+# The slots of lubridate's periods, with the lengths that its as.numeric() gives them.
+_PERIOD_SECONDS = {"minute": 60, "hour": 3600, "day": 86_400, "month": 2_629_800, "year": 31_557_600}
+# R's flag for an S4 object, whose numbers may mean nothing without its slots; and the classes whose numbers do.
+_S4, _PLAIN_S4 = 16, {"Duration", "Interval"}
 _VECTORS = (RObjectType.LGL, RObjectType.INT, RObjectType.REAL, RObjectType.STR)
 _MARKED_ENCODINGS = {CharFlags.UTF8.value: "utf-8", CharFlags.LATIN1.value: "latin-1"}
 _ENCODING_FLAGS = sum(_MARKED_ENCODINGS)
@@ -65,10 +70,12 @@ def _constructors() -> dict[bytes, Any]:
         return construct
 
     def deferred(state: RObject) -> Any:
-        numbers = state.value[0].value = _numbers(state.value[0]).astype(np.float64)
+        source, penalty = state.value[0], int(np.ravel(state.value[1].value)[0])
+        numbers = _numbers(source).astype(np.float64)
+        source.value = np.zeros(len(numbers))  # only to get the cells from rdata, whose spellings are not R's
         info, cells = DEFAULT_ALTREP_MAP[b"deferred_string"](state)
-        for place in np.flatnonzero(np.isnan(numbers)):
-            cells[place].value = None
+        for cell, number in zip(cells, numbers.tolist(), strict=True):
+            cell.value = _as_character(number, np.inf if source.info.type == RObjectType.INT else penalty)
         return info, cells
 
     sequences = {name: sequence(name) for name in (b"compact_intseq", b"compact_realseq")}
@@ -78,6 +85,16 @@ def _constructors() -> dict[bytes, Any]:
         b"deferred_string": deferred,
         b"wrap_list": DEFAULT_ALTREP_MAP[b"wrap_real"],
     }
+
+
+def _as_character(number: float, penalty: float) -> bytes | None:
+    """R's spelling: 15 significant digits, with an exponent if that saves more than `penalty` characters."""
+    if not np.isfinite(number):
+        return None if np.isnan(number) else b"Inf" if number > 0 else b"-Inf"
+    rounded = float(f"{number:.15g}") + 0.0
+    scientific = np.format_float_scientific(rounded, trim="-")
+    fixed = f"{number:.0f}" if abs(number) >= 1e15 else np.format_float_positional(rounded, trim="-")
+    return (scientific if len(fixed) > len(scientific) + penalty else fixed).encode()
 
 
 def _numbers(vector: RObject) -> NDArray[Any]:
@@ -193,7 +210,13 @@ class _RObjects:
         if "integer64" in classes:  # bit64 keeps them in the bits of doubles
             whole = values.view(np.int64)
             absent = whole == np.iinfo(np.int64).min
-            return Stored(name, np.where(absent, np.nan, whole) if absent.any() else whole)
+            return Stored(name, with_gaps(whole, absent) if absent.any() else whole)
+        if "Period" in classes:
+            seconds = values + sum(_numbers(attributes[unit]) * each for unit, each in _PERIOD_SECONDS.items())
+            return Stored(name, seconds, note=f"The periods in column {quoted(name)} are counted in seconds, as in R.")
+        if item.info.gp & _S4 and classes and classes[0] not in _PLAIN_S4:
+            fault = f"holds R objects of the class {quoted(classes[0])}. In R, convert it to numbers or a factor."
+            return Stored(name, np.full(len(values), f"<{classes[0]}>", object), fault=fault)
         # The value labels and missing values that haven brings from SPSS, Stata and SAS.
         labels: dict[Any, str] = {}
         if (codes := attributes.get("labels")) is not None and codes.info.type in _VECTORS:

@@ -28,14 +28,25 @@ def read_file(source: Source, options: ReadOptions) -> pd.DataFrame:
         raise DataError(f"sheet is {options.sheet!r}, but the file holds only one table. Leave the option out.")
     if kind == "text":
         data, guess = to_utf8(data, None if is_text else options.encoding, notes)
-    columns = _read_columns(kind, data, path_of(source), options, notes)
-    del data
+    found: list[str] = []
+    columns = _read_columns(kind, data, path_of(source), options, found)
     names = [column.name for column in columns]
-    for name in options.text_columns:
-        if name not in names:
-            advice = (guess and encoding_advice(name, names, guess)) or nearest_hint(name, names)
-            raise DataError(f"text_columns names {name!r}, which is no column. {advice}")
-    return to_frame(columns, notes, guess)
+    meant = tuple(_column_meant(name, names, guess, notes) for name in options.text_columns)
+    if meant != options.text_columns:
+        found = []
+        columns = _read_columns(kind, data, path_of(source), replace(options, text_columns=meant), found)
+    del data
+    return to_frame(columns, notes + found, guess)
+
+
+def _column_meant(name: str, names: list[str], guessed_encoding: str | None, notes: list[str]) -> str:
+    if name in names:
+        return name
+    if len(alike := [other for other in names if other.casefold() == name.casefold()]) == 1:
+        notes.append(f"text_columns names {name!r}, which was taken to be the column {alike[0]!r}.")
+        return alike[0]
+    advice = (guessed_encoding and encoding_advice(name, names, guessed_encoding)) or nearest_hint(name, names)
+    raise DataError(f"text_columns names {name!r}, which is no column. {advice}")
 
 
 def _read_columns(
@@ -55,7 +66,7 @@ def _read_columns(
     if kind == "parquet":
         from chibhs.files.parquet import read_parquet
 
-        return declared_columns(read_parquet(data), options)
+        return declared_columns(read_parquet(data, notes), options)
     if kind == "r":
         from chibhs.files.r_data import read_r_data
 

@@ -20,6 +20,9 @@ _BLOCK = 2**24
 _UNPACK = "Unpack it first; only gzip, bzip2, xz and zip are unpacked here."
 _EXPORT = "Export the table as CSV."
 _SAS = rb"\x00{12}\xc2\xea\x81"
+# A .jasp or .omv file is a zip archive with one of each of these.
+_OF_STUDIES = {"data.bin", "xdata.json", "analyses.json", "internal.sqlite"}
+_MANIFESTS = {"META-INF/MANIFEST.MF", "manifest.json", "metadata.json", "meta"}
 _MARKS: list[tuple[bytes, Format]] = [
     (rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01", "dta"),
     (rb"\$FL[23]@", "sav"),
@@ -112,6 +115,10 @@ def zip_format(archive: zipfile.ZipFile) -> Format | None:
         return "xlsx"
     if "[Content_Types].xml" in names or "Index/Document.iwa" in names:
         raise DataError(f"The file is a document of Word, PowerPoint or Numbers, and cannot be read. {_EXPORT}")
+    if _OF_STUDIES & {*names} and _MANIFESTS & {*names}:
+        raise DataError(
+            "The file is a project of JASP or jamovi, and cannot be read. Open it there, and export it as CSV."
+        )
     return "ods" if "content.xml" in names else None
 
 

@@ -4,16 +4,17 @@ import datetime
 import io
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from python_calamine import CalamineSheet, CalamineWorkbook, PasswordError, SheetTypeEnum, SheetVisibleEnum
 
 from chibhs.errors import DataError, LimitError
-from chibhs.files.cells import is_number
+from chibhs.files.cells import is_number, to_strings
 from chibhs.files.header import HEAD_ROWS, is_blank
 from chibhs.files.layout import lay_out
 from chibhs.files.options import ReadOptions, check_cells, find_sheet, quoted, quoted_list, refusing_damage
-from chibhs.files.raw_table import RawTable, Record
+from chibhs.files.raw_table import RawTable, Record, column_names
 from chibhs.files.sheet_xml import SheetFacts, Span, inspect_xml
 
 _THREE_DECIMALS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
@@ -48,8 +49,15 @@ def read_workbook(kind: str, data: bytes, options: ReadOptions, notes: list[str]
     width = sheet.width
     while width and is_blank([str(row[width - 1]) for row in rows]):
         width -= 1
-    records = _records(rows, top, left, options.decimal or ".")
-    return lay_out(records, options, notes, None, left + width).table(records, notes)
+    decimal = options.decimal or "."
+    records = _records(list(rows) if options.text_columns else rows, top, left, decimal)
+    table = lay_out(records, options, notes, None, left + width).table(records, notes)
+    columns = list(table.columns)
+    for place, name in enumerate(column_names(table.names)):
+        if name in options.text_columns and place >= left:
+            stored = (rows[line - 1 - top][place - left] for line in table.lines)
+            columns[place] = to_strings([_as_text(value, decimal, is_label=True) for value in stored])
+    return replace(table, columns=columns)
 
 
 def _choose_sheet(
@@ -125,11 +133,11 @@ def _records(rows: list[list[Any]], top: int, left: int, decimal: str) -> Iterat
             yield number, fields
 
 
-def _as_text(value: object, decimal: str) -> str:
-    """A stored value, spelt so that it reads back exactly and in only one way."""
+def _as_text(value: object, decimal: str, *, is_label: bool = False) -> str:
+    """A stored value, spelt so that it reads back exactly and in only one way. A label is never read back."""
     if isinstance(value, float):
         text = repr(value).removesuffix(".0")
-        return (text + "0" if _THREE_DECIMALS.fullmatch(text) else text).replace(".", decimal)
+        return (text + "0" if _THREE_DECIMALS.fullmatch(text) and not is_label else text).replace(".", decimal)
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")
     return str(value)
