@@ -25,7 +25,7 @@ _SYNTAX = (*_STRUCTURE, *_ARITHMETIC, ast.boolop, ast.unaryop, ast.cmpop)
 
 def obstacles_to_saving(coding: Coding, rows: int) -> Iterator[str]:
     """Why the coding of a design with so many rows cannot be saved."""
-    for variable in _variables(coding):
+    for variable in variables_of(coding):
         yield from _unsafe(variable.expression)
         memories = [memory for memory in variable.state.values() if isinstance(memory, Mapping)]
         if any(np.shape(memory.get(key, 0.0)) == (rows,) for memory in memories for key in ("center", "scale")):
@@ -34,7 +34,7 @@ def obstacles_to_saving(coding: Coding, rows: int) -> Iterator[str]:
 
 def faults_of_coding(coding: Coding) -> Iterator[str]:
     """What is wrong with a coding that was read from a file. Its calculations are parsed, and not run."""
-    for variable in _variables(coding):
+    for variable in variables_of(coding):
         expression, levels = variable.expression, variable.levels
         yield from _unsafe(expression)
         has_width = variable.width >= 1 if levels is None else variable.width == len(levels) - 1
@@ -51,22 +51,35 @@ def faults_of_coding(coding: Coding) -> Iterator[str]:
         yield "the coding of a group term has the wrong shape"
 
 
-def _variables(coding: Coding) -> Iterator[Variable]:
+def forget_rows(coding: Coding, rows: int) -> None:
+    """Files of format version 2 took np.abs([x, z]) for a summary, and so hold fitted rows in place of new ones."""
+    for variable in variables_of(coding):
+        assert isinstance(variable.state, dict)
+        for key, value in list(variable.state.items()):
+            if isinstance(value, np.ndarray) and rows in value.shape[1:]:
+                del variable.state[key]
+
+
+def variables_of(coding: Coding) -> Iterator[Variable]:
     sources = coding.sources
     found = [part for term in coding.terms for part in term.parts]
     found += [part for term in coding.groups for part in (*term.parts, *term.grouping.factors)]
     return filter(None, [*found, *sources.offsets, sources.trials, sources.weights])
 
 
-def _unsafe(expression: Expression) -> Iterator[str]:
+def is_safe(expression: Expression) -> bool:
+    """Whether it uses only arithmetic, logic and the listed functions, and no method or attribute."""
     if expression.is_column and len(expression.columns) == 1:
-        return
+        return True
     names = _CONSTANTS | {f"_{position}" for position in range(len(expression.columns))}
     try:
-        is_safe = _is_safe(ast.parse(expression.code, mode="eval").body, names)
+        return _is_safe(ast.parse(expression.code, mode="eval").body, names)
     except (SyntaxError, ValueError, RecursionError, MemoryError):
-        is_safe = False
-    if not is_safe:
+        return False
+
+
+def _unsafe(expression: Expression) -> Iterator[str]:
+    if not is_safe(expression):
         yield f"{expression.name[:80]} uses more than the arithmetic and the functions that a saved formula may have"
 
 

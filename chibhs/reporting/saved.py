@@ -18,7 +18,7 @@ import numpy as np
 
 from chibhs.arrays import Floats
 from chibhs.codec import decode, decode_array, encode
-from chibhs.data.vetting import faults_of_coding
+from chibhs.data.vetting import faults_of_coding, forget_rows
 from chibhs.errors import DataError
 from chibhs.reporting.check import READINGS
 from chibhs.reporting.json_output import strict_json
@@ -130,6 +130,8 @@ def _decoded(content: dict[str, Any]) -> Saved:
     has_checksum = version > 1 or "sha256" in content or "mixture" in parts
     if has_checksum and content.get("sha256") != checksum(parts):
         raise DataError("it has changed since it was saved, for its checksum does not match. Use the original file.")
+    for predictor in mixture.predictors if mixture and version < 3 else ():
+        forget_rows(predictor.coding, provenance.rows_used)
     return Saved(record, provenance, study, draws, mixture)
 
 
@@ -177,6 +179,9 @@ def _faults(record: object) -> Iterator[str]:
             yield "a multiplier is out of range."
         if len({frozenset(row.position for row in table.rows) for table in record.tables}) > 1:
             yield "the tables hold different models."
+        searched = {tuple(item.term for item in terms) for terms in record.inclusion}
+        if record.inclusion and (len(record.inclusion) != len(record.multipliers) or len(searched) > 1):
+            yield "the searches at its scales differ in number or in their terms."
         for table in record.tables:
             yield from _faults(table)
 
