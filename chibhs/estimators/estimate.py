@@ -39,8 +39,8 @@ REVISION = 2
 
 
 def _can_be_sampled(model: Model) -> bool:
-    """A g-prior has no sampler to run, nor has `y ~ 0`. In a table they should not stop the models that have."""
-    return model.r_squared_form is None and model.design.has_intercept
+    """A g-prior has no sampler to run, nor has a bare `y ~ 0`. In a table they should not stop the models that have."""
+    return model.r_squared_form is None and (model.design.has_intercept or bool(model.design.groups))
 
 
 def choose_method(model: Model, options: RunOptions) -> str:

@@ -17,7 +17,7 @@ _CHUNK_VALUES = 1_000_000
 def has_exact_form(model: Model) -> bool:
     """Whether `exact` serves it."""
     if not model.design.has_intercept:
-        return True
+        return not model.design.groups
     return model.is_default_gaussian and model.is_plain and (not model.design.p or model.prior.has_exact_form)
 
 
