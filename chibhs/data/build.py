@@ -213,6 +213,8 @@ class _DesignBuilder:
         used = _columns_of([*_expressions(formula), *options])
         notes = [*self.table.notes, *formula.notes, *self.row_notes]
         notes += [note for name in used if (note := self.table[name].note)]
+        labels = _columns_of(e for e in _expressions(formula) if e.as_factor and e.is_column)
+        notes += [note for name in labels if (note := self.table[name].merged)]
         planned, nesting_notes = self._plan(formula)
         notes += [*nesting_notes, *traps.independent_effects(formula.groups, self._group_plan(formula))]
         if constant:
@@ -261,7 +263,7 @@ class _DesignBuilder:
         if key not in self._fitted:
             inputs = [self.table[name] for name in expression.columns]
             if len(self.rows) < self.table.n:
-                inputs = [replace(column, values=column.values[self.rows]) for column in inputs]
+                inputs = [column.take(self.rows) for column in inputs]
             self._fitted[key] = fit_variable(expression, inputs, self.rows, predictor=predictor)
         return self._fitted[key]
 

@@ -5,7 +5,6 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from itertools import combinations
 from typing import Any
@@ -13,7 +12,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from chibhs.data.columns import TypedColumn, is_plain_number, read_column, with_fault_of_file
+from chibhs.data.columns import (
+    TypedColumn,
+    are_long,
+    is_plain_number,
+    read_column,
+    with_fault_of_file,
+    with_notes_of_file,
+)
 from chibhs.data.design import check_size
 from chibhs.errors import DataError, listed, nearest_hint
 from chibhs.files.decoding import encoding_advice
@@ -70,6 +76,8 @@ class Dataset:
 
     def hint(self, name: str) -> str:
         """What a typed name that is no column may have meant."""
+        if left_out := [note for note in self.notes if note.startswith(f"Column {name!r} was left out")]:
+            return left_out[0]
         advice = encoding_advice(name, self.names, str(self._guessed_encoding)) if self._guessed_encoding else ""
         return advice or nearest_hint(name, self.names)
 
@@ -96,9 +104,9 @@ class Dataset:
             return with_fault_of_file(column, series, finding, renamed=False)
         self._noted += bool(finding.notes)
         if not finding.notes or self._noted > MAX_NOTES + 1:
-            return column
+            return with_notes_of_file(column, finding, ())
         notes = finding.notes if self._noted <= MAX_NOTES else ["More notes on the file's columns are not shown."]
-        return replace(column, note=" ".join([*notes, *filter(None, [column.note])]))
+        return with_notes_of_file(column, finding, notes)
 
     def add(self, name: str, series: "pd.Series[Any]") -> None:
         """Add a column under a name that is not yet used."""
@@ -116,8 +124,9 @@ class Dataset:
             and self.names[position] not in self._findings
         ]
         block = self._frame.iloc[:, positions].to_numpy(dtype=np.float64)
-        for position, values in zip(positions, np.ascontiguousarray(block.T), strict=True):
-            self._columns[self.names[position]] = TypedColumn("number", values)
+        for position, values, is_long in zip(positions, np.ascontiguousarray(block.T), are_long(block), strict=True):
+            if not is_long:  # Those may be identifiers, which need `read_column`.
+                self._columns[self.names[position]] = TypedColumn("number", values)
 
     def why_no_predictor(self, name: str) -> str | None:
         """Why `.` leaves this column out, if it does."""

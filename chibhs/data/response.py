@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from chibhs.data.columns import TypedColumn, label_of
+from chibhs.data.columns import TypedColumn, label_of, match_levels
 from chibhs.data.design import Response, Variable
-from chibhs.data.variables import match_levels
 from chibhs.errors import DataError, listed
 
 _TRUTHS = ("False", "True")

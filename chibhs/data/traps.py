@@ -13,6 +13,7 @@ from chibhs.data.formula import Group
 from chibhs.data.groups import combinations_of
 from chibhs.data.standardize import RANK_TOLERANCE
 from chibhs.errors import listed
+from chibhs.files.notes import as_note, screen_only
 
 MANY_LEVELS = 50
 _MOST_NAMED = 3
@@ -143,7 +144,8 @@ def _factor_note(variable: Variable) -> str | None:
     if variable.kinds == ("digits",):
         return f"{name!r} holds digits as text, so it is a factor. Put it inside I() to use the numbers."
     if len(variable.levels) > MANY_LEVELS:
-        return f"{name!r} is a factor with {len(variable.levels):,} levels: {listed(variable.levels, 3)}."
+        some = screen_only(f": {listed(variable.levels, 3)}")
+        return as_note(f"{name!r} is a factor with {len(variable.levels):,} levels{some}.")
     return None
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from chibhs.arrays import Floats, Ints
-from chibhs.data.columns import TypedColumn, label_of, number_of, read_column
+from chibhs.data.columns import TypedColumn, label_of, read_column
 from chibhs.data.design import Expression, Variable, row_name
 from chibhs.data.transforms import calculate
 from chibhs.errors import DataError, listed
@@ -51,6 +51,8 @@ def fit_variable(
     state: dict[int, Any] = {}
     column = evaluate(expression, inputs, rows, state, fitting=True)
     kinds = tuple(source.kind for source in inputs)
+    if expression.as_factor and expression.is_column and column.written is not None:
+        kinds = ("text",)  # The levels are the cells as written, and new rows must be matched so.
     if column.values.ndim == 2:
         if expression.as_factor or not predictor:
             raise DataError(f"{expression.name} has several columns, where only one is allowed.")
@@ -67,19 +69,6 @@ def numbers_of(role: str, variable: Variable, column: TypedColumn) -> Floats:
     if variable.levels is not None:
         raise DataError(f"The {role} {variable.expression.name!r} must be numbers, not {listed(variable.levels, 3)}.")
     return column.values.copy()
-
-
-def match_levels(labels: Sequence[str], levels: Sequence[str]) -> list[int | None]:
-    """Each label's level: the same text, or else the only level that differs just in case or digits' form."""
-
-    def loosely(label: str) -> float | str:
-        return label.casefold() if (number := number_of(label)) is None else number
-
-    exact = {level: code for code, level in enumerate(levels)}
-    loose = {loosely(level): code for code, level in enumerate(levels)}
-    if len(loose) < len(exact):
-        loose = {}
-    return [exact.get(label, loose.get(loosely(label))) for label in labels]
 
 
 def coded_columns(variable: Variable, values: Floats) -> Floats:
