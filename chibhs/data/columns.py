@@ -73,7 +73,7 @@ class TypedColumn:
         return pd.Series(self.values.astype(bool if self.kind == "boolean" else float))
 
 
-class WrittenNumbers(pd.Series):  # type: ignore[type-arg]
+class WrittenNumbers(pd.Series):
     """Floats that can still be tested for equality as they were written. Whatever is made of them is a plain Series."""
 
     _metadata = ["_name", "written"]  # noqa: RUF012
@@ -249,8 +249,12 @@ def _read_text(name: str, codes: Any, distinct: list[object]) -> TypedColumn:
         return replace(_labelled(codes, distinct), fault=fault)
     if found not in ("numbers", "digits"):
         return _labelled(codes, distinct)
+    is_spelt = [isinstance(cell, str) for cell in distinct]
+    has_floats = any(isinstance(cell, float | np.floating) for cell in distinct)
+    if not any(compress(is_spelt, is_number)) and (has_floats or not are_long(numbers)):
+        return TypedColumn("number", numbers[codes], merged=rounded_note(name, numbers, is_single=False))
     column = TypedColumn("number", numbers[codes], written=np.array(labels, object)[codes])
-    if not all(isinstance(cell, str) for cell in distinct) or not distinct:
+    if not all(is_spelt):
         return column
     if found == "numbers":
         return replace(column, note=f"The text in {name!r} is read as numbers.")

@@ -112,6 +112,18 @@ def _integer(cell: str, value: float) -> int | None:
     return None if np.isnan(value) else int(value)
 
 
+def _text_size(column: RawColumn) -> int:
+    """The bytes of all its cells, or -1 if it holds each spelling only once."""
+    return -1 if hasattr(column.cells, "dictionary") else sum(map(len, cells.bytes_of(column.cells)))
+
+
+def _shortest_spelling(whole: NDArray[np.int64]) -> int:
+    """How many characters the numbers take in all, with no padding, grouping or plus sign."""
+    sizes = np.abs(whole)
+    further_digits = (np.count_nonzero(sizes >= 10**power) for power in range(1, len(str(sizes.max()))))
+    return int(len(whole) + np.count_nonzero(whole < 0) + sum(further_digits))
+
+
 def integers(whole: list[int | None]) -> Any:
     """Whole numbers, with None for a gap, in the plainest type that keeps all their digits."""
     present = [number for number in whole if number is not None]
@@ -120,15 +132,20 @@ def integers(whole: list[int | None]) -> Any:
         return np.array(whole, np.float64)
     if largest > np.iinfo(np.int64).max:
         return np.array([np.nan if number is None else number for number in whole], object)
-    return pd.array(whole, "Int64") if has_gaps else np.array(whole, np.int64)
+    filled = np.array([number or 0 for number in whole], np.int64)
+    return pd.arrays.IntegerArray(filled, np.array([number is None for number in whole])) if has_gaps else filled
 
 
 def merged_note(column: RawColumn, values: Any) -> str:
     """What to tell a model that takes these numbers as labels, if one number has several spellings, as 1.1 and 1.10."""
+    if values.dtype == np.int64 and _text_size(column) == _shortest_spelling(values):
+        return ""  # which spares most columns of codes the search below
     present = np.asarray(pd.notna(values))
     ordered = np.sort(np.asarray(values[present]))
     distinct = 1 + np.count_nonzero(ordered[1:] != ordered[:-1])
-    if distinct >= len(ordered) or len(pc.unique(column.cells.filter(present))) == distinct:
+    if distinct >= len(ordered):
+        return ""
+    if len(pc.unique(column.cells if present.all() else column.cells.filter(present))) == distinct:
         return ""
     spellings = pd.Series(column.distinct[1])
     first = spellings.groupby(pd.factorize(values)[0]).transform("first")

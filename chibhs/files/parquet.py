@@ -127,10 +127,12 @@ def _stored(field: Any, column: Any, described: dict[str, Any]) -> Stored:
         column = column.cast(pa.float64())
     elif pa.types.is_date(kind) or pa.types.is_timestamp(kind):
         column = column.cast(pa.timestamp("us"), safe=False)
-    series = column.to_pandas(integer_object_nulls=True)
+    series = column.to_pandas()
     if is_factor:  # Parquet keeps the order of text levels only, so others are sorted
         ordered = (described.get("metadata") or {}).get("ordered", getattr(field.type, "ordered", False))
-        levels = series.convert_dtypes() if pa.types.is_integer(kind) and column.null_count else series
+        levels = series
+        if pa.types.is_integer(kind) and column.null_count:
+            levels = pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
         return Stored(name, pd.Categorical(levels, ordered=bool(ordered)), note=note)
     return Stored(name, series.to_numpy(), note=note)
 

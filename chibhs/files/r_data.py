@@ -212,7 +212,8 @@ class _RObjects:
             absent = whole == np.iinfo(np.int64).min
             return Stored(name, with_gaps(whole, absent) if absent.any() else whole)
         if "Period" in classes:
-            seconds = values + sum(_numbers(attributes[unit]) * each for unit, each in _PERIOD_SECONDS.items())
+            with np.errstate(invalid="ignore"):  # R's NA is a signalling NaN
+                seconds = values + sum(_numbers(attributes[unit]) * each for unit, each in _PERIOD_SECONDS.items())
             return Stored(name, seconds, note=f"The periods in column {quoted(name)} are counted in seconds, as in R.")
         if item.info.gp & _S4 and classes and classes[0] not in _PLAIN_S4:
             fault = f"holds R objects of the class {quoted(classes[0])}. In R, convert it to numbers or a factor."

@@ -51,7 +51,7 @@ class Predictor:
     def averaged(self) -> Self:
         """One draw, at the posterior mean, in which a level that was not fitted has its prior mean of 0."""
         means = {name: values.mean(axis=0, keepdims=True) for name, values in self.arrays.items()}
-        return replace(self, **means | {"group_scales": 0 * means["group_scales"]})  # type: ignore[arg-type]
+        return replace(self, **means | {"group_scales": 0 * means["group_scales"]})
 
     def faults(self) -> Iterator[str]:
         """Of one that was read from a file, and whose coding is sound."""

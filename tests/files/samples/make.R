@@ -40,3 +40,17 @@ trial <- data.frame(
 suppressWarnings(write_sas(trial, "trial.sas7bdat"))
 system("cc catalogue.c -lreadstat && ./a.out > formats.sas7bcat && rm a.out")
 system("gzip -nf trial.sas7bdat formats.sas7bcat")
+
+# This one needs lubridate and bit64.
+Odd <- methods::setClass("Odd", contains = "numeric", representation(unit = "numeric"))
+classes <- data.frame(
+  whole = as.character(c(200000L, -3L, NA, 1000000L)),
+  real = as.character(c(0.7 + 0.1, 0.8, 200000, 1 / 3)),
+  far = as.character(c(-Inf, 1.25e-7, 123456789012345678, NA)),
+  id = bit64::as.integer64(c("20240131000000001", "20240131000000002", NA, "7"))
+)
+classes$stay <- lubridate::period(c("2d 3H", "1y 1m", NA, "90M 5S"))
+classes$stay_in_r <- as.numeric(classes$stay)
+classes$span <- lubridate::dminutes(1:4)
+classes$odd <- Odd(c(1, 2, 3, 4), unit = 10)
+saveRDS(classes, "classes.rds")
