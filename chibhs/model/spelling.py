@@ -51,8 +51,14 @@ Option = TypeVar("Option", bound=Spelled)
 def parse(given: object, choices: Sequence[type[Option]], role: str) -> Option:
     """The option that `given` is or spells. The text is parsed, never evaluated."""
     for choice in choices:
-        if isinstance(given, choice):
+        if isinstance(given, choice) and type(given) is choice:
             return given
+    # Closed forms, checkpoints and saved files all know an option by its spelling, which a subclass would share.
+    if parents := [parent for parent in type(given).__mro__ if parent in choices]:
+        raise ModelError(
+            f"The {role} is a {type(given).__name__}, a subclass of {parents[0].__name__}, and its changes would be "
+            f"ignored. Only the built-in ones can be used: {', '.join(choice.name for choice in choices)}."
+        )
     by_name = {choice.name: choice for choice in choices}
     match = _CALL.fullmatch(given) if isinstance(given, str) else None
     if match is None:
