@@ -110,6 +110,8 @@ class Model:
         if self.likelihood.kind == "binomial" and response.is_text:
             failure, success = response.labels
             notes.append(f"In {response.name!r}, {success!r} is the success and {failure!r} the failure.")
+        if self.prior.coding(None, asked := self.design.standardize) != asked:
+            notes.append(f"standardize={asked!r} has no effect under {self.prior.name}, which codes its own columns.")
         if (found := self.dependence) is not None and found.rank < self.design.n - 1:
             names = ", ".join(map(repr, found.terms[:12])) + (", ..." if found.terms[12:] else "")
             notes.append(

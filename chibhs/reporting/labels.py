@@ -45,6 +45,13 @@ def differing_fields(summaries: Sequence[ModelSummary]) -> list[str]:
     return main + [field for field in _OPTIONS if values(*main, field) > values(*main)]
 
 
+def standardize_text(summaries: Sequence[ModelSummary]) -> str:
+    """The one `standardize` of a call, as far as it applies to these models. It is empty if it applies to none."""
+    applied = [summary.applied_standardize for summary in summaries]
+    text = next(filter(None, applied), "")
+    return f"{text} (not under jzs)" if text and None in applied else text
+
+
 def _short_formulas(formulas: Sequence[str], longest: int) -> list[str]:
     """Long formulas lose their shared group terms and their middle, unless two would then look the same."""
     groups = [set(_GROUP_TERM.findall(formula)) for formula in set(formulas)]
@@ -83,9 +90,9 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def listed(names: Sequence[str], most: int = 10) -> str:
+def listed(names: Sequence[str], most: int = 10, longest: int = _LONGEST_LABEL) -> str:
     """As in "a, b and 3 more"."""
-    shown = [shortened(name, _LONGEST_LABEL) for name in names[:most]]
+    shown = [shortened(name, longest) for name in names[:most]]
     if len(names) > most:
         shown.append(f"{len(names) - most:,} more")
     return shown[0] if len(shown) == 1 else f"{', '.join(shown[:-1])} and {shown[-1]}"

@@ -9,7 +9,7 @@ from chibhs.reporting.blocks import UNRELIABLE, Summary, Table
 from chibhs.reporting.caveats import caveats
 from chibhs.reporting.columns import shown
 from chibhs.reporting.conclusion import added_conclusion, doubts
-from chibhs.reporting.labels import counted, formula_text
+from chibhs.reporting.labels import counted, formula_text, standardize_text
 from chibhs.reporting.numbers import count_text, with_error
 from chibhs.results.records import (
     EvidenceRecord,
@@ -68,6 +68,8 @@ def _shared_settings(models: Sequence[ModelSummary]) -> str:
     models = [replace(model, term_priors=own) for model in models]
     for column in shown(ModelSummary):
         first, *others = {column.text(model) for model in models}
+        if column.key == "standardize":
+            first = standardize_text(models)
         if first and not others and column.key != "formula":
             settings.append(f"{column.header} {first}")
     return f"With {', '.join(settings)}."

@@ -6,6 +6,7 @@ from typing import Any, Self, TypeAlias
 
 from chibhs.estimators.result import Estimate
 from chibhs.model.model import Model
+from chibhs.model.priors.jzs import JZS
 from chibhs.sampling.posterior.check import PredictiveCheck
 from chibhs.sampling.posterior.summary import Parameter
 
@@ -29,6 +30,11 @@ class ModelSummary:
     term_priors: tuple[str, ...] = ()
     weights: str | None = None
     success: str | None = None
+
+    @property
+    def applied_standardize(self) -> str | None:
+        """None under jzs, which codes its columns in its own way."""
+        return None if self.prior.partition("(")[0] == JZS.name else self.standardize
 
     @classmethod
     def of(cls, model: Model) -> Self:

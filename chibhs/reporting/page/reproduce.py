@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from chibhs.reporting.blocks import Block, Callout, Facts, Section, Table
 from chibhs.reporting.columns import COLUMNS, Column
-from chibhs.reporting.labels import listed
+from chibhs.reporting.labels import listed, standardize_text
 from chibhs.reporting.page.contents import MOST_ROWS, Page
 from chibhs.reporting.tables import left_out
 from chibhs.results.records import ModelSummary, Provenance
@@ -31,13 +31,12 @@ _MOST_TERMS = 30
 
 def reproduction_section(page: Page, seed: int, provenance: Provenance) -> Section:
     varying = [name for name in _OPTIONS if len({getattr(model, name) for model in page.models}) > 1]
-    shared = [
-        (title, text)
-        for model in page.models[:1]
-        for name, title in _OPTIONS.items()
-        if name not in varying and (text := _COLUMNS[name].text(model))
-    ]
-    pairs = [*page.settings, *shared, ("Rows used", f"{provenance.rows_used:,} of {provenance.rows_given:,}")]
+    texts = {name: _COLUMNS[name].text(model) for model in page.models[:1] for name in _OPTIONS}
+    texts["standardize"] = standardize_text(page.models)
+    shared = [(_OPTIONS[name], text) for name, text in texts.items() if text and name not in varying]
+    used, given = provenance.rows_used, provenance.rows_given
+    rows = f"{used:,}, from a table of {given:,}" if used > given else f"{used:,} of {given:,}"
+    pairs = [*page.settings, *shared, ("Rows used", rows)]
     if provenance.rows_dropped:
         pairs.append(("Rows with a missing cell", _spans(provenance.rows_dropped)))
     pairs += [
