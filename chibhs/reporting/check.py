@@ -3,18 +3,18 @@
 from typing import NamedTuple
 
 from chibhs.reporting.blocks import Flag, Table
-from chibhs.reporting.labels import listed
+from chibhs.reporting.labels import listed, shortened
 from chibhs.reporting.tables import plain
 from chibhs.results.records import FitRecord
 from chibhs.sampling.posterior.check import PredictiveCheck, Statistic
 
 
 class _Reading(NamedTuple):
-    """What a statistic is, and what the data have if it is too high for the model or too low."""
+    """What a statistic is, and what the data have if it is too high for the model or too low. {} is its term."""
 
     meaning: str
     high: str
-    low: str
+    low: str = ""
 
 
 READINGS = {
@@ -31,6 +31,14 @@ READINGS = {
         "the correlation of the residuals with the square of the linear predictor",
         "a trend that curves upwards",
         "a trend that curves downwards",
+    ),
+    "spread along a term": _Reading(
+        "how far the residuals' size changes along the term where it changes most, in standard deviations",
+        "a spread that changes along {}",
+    ),
+    "pattern along a term": _Reading(
+        "the same for the residuals' mean, over the terms that could miss a curve",
+        "a pattern along {} that the model misses",
     ),
     "dispersion": _Reading(
         "the residuals' variance over that of a Poisson or binomial response", "more dispersion", "less dispersion"
@@ -58,11 +66,16 @@ def finding(record: FitRecord) -> list[str]:
     if not (misfits := [item for item in check.statistics if item.misfit]):
         names = listed([item.name for item in check.statistics])
         return [f"The posterior predictive check finds no misfit in {names}."]
-    features = listed([READINGS[item.name].high if _is_high(item) else READINGS[item.name].low for item in misfits])
+    features = listed([_feature(item) for item in misfits], longest=120)
     return [
         f"The posterior predictive check finds a misfit. Against the model's own replicates, the data have {features}. "
         f"{_remedy(record.model.likelihood, misfits)}"
     ]
+
+
+def _feature(item: Statistic) -> str:
+    reading = READINGS[item.name]
+    return reading.high.format(shortened(item.term or "", 60)) if _is_high(item) else reading.low
 
 
 def _is_high(item: Statistic) -> bool:
@@ -77,6 +90,10 @@ def _remedy(likelihood: str, misfits: list[Statistic]) -> str:
         return "Look for a missing predictor or group term."
     if high == {"kurtosis"} and len(misfits) == 1:
         return "Try the student_t likelihood, with few degrees of freedom."
+    if "pattern along a term" in high:
+        return "Try a curve such as ns(x, 4) there, a spline with more degrees of freedom, or an interaction."
+    if "spread along a term" in high:
+        return "Try weights, a transformed response or another likelihood, and do not rely on the intervals."
     if any(item.name in ("skewness", "kurtosis", "spread trend") for item in misfits):
         return "Look for outliers, and try a transformed response, weights or another likelihood."
     return "Look for a missing predictor, interaction or curve."

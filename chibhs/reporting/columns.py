@@ -161,6 +161,7 @@ COLUMNS: dict[type, tuple[Column, ...]] = {
         Column("upper", "97.5%", to_spread, _range),
         Column("p_value", "p-value", "{:.3f}".format),
         Column("misfit"),
+        Column("term", "worst term", words=True),
     ),
     Sample: (
         Column("name", "sample", words=True),

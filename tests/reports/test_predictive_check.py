@@ -153,3 +153,62 @@ def test_a_fit_of_the_first_format_says_why_it_has_none():
     for method in (old.predictive_check, old.plot_predictive_check):
         with pytest.raises(chibhs.ModelError, match=r"version 1.*Run it again"):
             method()
+
+
+def beside_others(make, n=300, others=3):
+    """The fault lies along x, and a strong second predictor hides it from the fitted mean."""
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame(rng.normal(size=(n, others)), columns=[f"z{j}" for j in range(others)])
+    frame["x"], frame["f"] = rng.uniform(-2, 2, n), rng.choice(list("abcde"), n)
+    return frame.assign(y=make(rng, frame))
+
+
+def loud_middle(rng, d):
+    return 9 * d.z0 + (1 + 4 * (d.x.abs() < 1)) * rng.normal(size=len(d))
+
+
+def loud_level(rng, d):
+    return 9 * d.z0 + (1 + 3 * (d.f == "c")) * rng.normal(size=len(d))
+
+
+def wave(rng, d):
+    return 9 * d.z0 + np.sin(3 * d.x) + rng.normal(size=len(d))
+
+
+@pytest.mark.parametrize(
+    ("make", "x", "likelihood", "feature", "term"),
+    [
+        (loud_middle, "x", "gaussian", "spread", "x"),
+        (loud_middle, "ns(x, 6)", "gaussian", "spread", "ns(x, 6)"),
+        (loud_level, "x", "student_t(df=4)", "spread", "f"),
+        (wave, "x", "gaussian", "pattern", "x"),
+        (lambda r, d: wave(r, d) + 2 * np.sin(6 * d.x), "ns(x, 4)", "gaussian", "pattern", "ns(x, 4)"),
+        (lambda r, d: r.poisson(np.exp(1 + d.z0 / 2 + np.sin(3 * d.x) / 2)), "x", "poisson", "pattern", "x"),
+        (lambda r, d: r.binomial(1, expit(d.z0 + 2.5 * np.sin(3 * d.x))), "x", "logistic", "pattern", "x"),
+    ],
+)
+def test_a_fault_along_one_term_is_found_and_the_term_is_named(make, x, likelihood, feature, term, tmp_path):
+    post = chibhs.fit(f"y ~ z0 + z1 + {x} + z2 + f", beside_others(make), likelihood=likelihood, draws=500, seed=1)
+    loaded = chibhs.load(post.save(tmp_path / "fit.json"))
+    row = loaded.predictive_check().loc[f"{feature} along a term"]
+    assert (row.misfit, row.term) == (True, term)
+    assert f"along {term}" in printed(loaded._record)
+    assert loaded.to_dict()["predictive_check"][f"{feature} along a term"]["term"] == term
+
+
+@pytest.mark.parametrize("terms", [2, 40])
+def test_more_terms_bring_no_more_false_alarms(terms):
+    """Each term has about the chance `rate` of so small a p-value, so 40 tests of their own would give many."""
+    runs, rate, alarms = 40, 0.05, 0
+    for seed in range(runs):
+        rng = np.random.default_rng(seed)
+        columns = rng.normal(size=(400, terms))
+        found = chibhs.fit(columns, columns[:, 0] + rng.normal(size=400), prior="g", draws=500, seed=1)
+        alarms += (found.predictive_check().dropna().p_value < rate).sum()
+    assert alarms <= stats.binom.isf(0.001, 2 * runs, rate)
+
+
+def test_a_slope_that_the_prior_shrinks_is_not_taken_for_a_curve():
+    post = chibhs.fit("y ~ x", simulated(lambda r, x: x + r.normal(size=N)), **QUICK | {"prior": "normal(sd=0.03)"})
+    assert post.summary()["mean"]["x"] < 0.5
+    assert not post.predictive_check().misfit["pattern along a term"]

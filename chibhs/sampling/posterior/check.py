@@ -5,18 +5,19 @@ the posterior mean, which was fitted to them, the data would look too good.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from chibhs.arrays import Floats, Ints
 from chibhs.sampling.environment import one_blas_thread, random_stream
+from chibhs.sampling.posterior.along import Shapes, change_along, shapes_of_terms
 from chibhs.sampling.posterior.draws import Draws
 
 REPLICATES = 500
 MOST_ROWS = 5000
-# With up to four statistics and two tails each, at most about one true model in 25 is flagged.
+# Four statistics have two tails and two have one, so at most about one true model in 17 is flagged.
 TAIL = 0.005
 _RESIDUAL_PLACES = np.arange(-4, 4.5, 0.5)
 _MOST_COUNT_BINS = 25
@@ -29,6 +30,9 @@ class Statistic:
     """`observed` is the median over the draws, and `lower` and `upper` hold the middle 95% of the replicates.
 
     `p_value` is the share of replicates that exceed the data. A tie counts as a half.
+
+    One that is taken along each term is the largest of those, in the data and in each replicate alike, so that more
+    terms bring no more false alarms. `term` is where the data's is largest. Only a high value of it is a misfit.
     """
 
     name: str
@@ -36,10 +40,11 @@ class Statistic:
     lower: float
     upper: float
     p_value: float
+    term: str | None = None
 
     @property
     def misfit(self) -> bool:
-        return min(self.p_value, 1 - self.p_value) < TAIL
+        return self.p_value < TAIL or (self.term is None and 1 - self.p_value < TAIL)
 
 
 @dataclass(frozen=True)
@@ -75,6 +80,7 @@ class _Simulated(NamedTuple):
     mean: Floats
     dispersion: Floats
     trials: Floats
+    terms: tuple[list[Shapes], list[Shapes]]
 
 
 def predictive_check(draws: Draws, seed: int) -> PredictiveCheck:
@@ -84,12 +90,12 @@ def predictive_check(draws: Draws, seed: int) -> PredictiveCheck:
         rows = np.sort(rng.choice(rows, MOST_ROWS, replace=False))
     with one_blas_thread():
         found = _simulated(rng, draws, rows)
-    match model.likelihood.kind:
-        case "continuous":
-            return PredictiveCheck("continuous", len(rows), REPLICATES, *_of_continuous(found))
-        case "count":
-            return PredictiveCheck("count", len(rows), REPLICATES, *_of_counts(found))
-    return PredictiveCheck("binomial", len(rows), REPLICATES, *_of_binomial(found))
+        match model.likelihood.kind:
+            case "continuous":
+                return PredictiveCheck("continuous", len(rows), REPLICATES, *_of_continuous(found))
+            case "count":
+                return PredictiveCheck("count", len(rows), REPLICATES, *_of_counts(found))
+        return PredictiveCheck("binomial", len(rows), REPLICATES, *_of_binomial(found))
 
 
 def _simulated(rng: np.random.Generator, draws: Draws, rows: Ints) -> _Simulated:
@@ -98,7 +104,8 @@ def _simulated(rng: np.random.Generator, draws: Draws, rows: Ints) -> _Simulated
     dispersion = draws.dispersion[chosen, None] / (1.0 if weights is None else weights[rows])
     replicates = model.likelihood.draw(rng, eta, dispersion, trials)
     responses = np.stack([np.broadcast_to(model.observed.y[rows], eta.shape), replicates])
-    return _Simulated(responses, eta, model.likelihood.mean(eta, trials), dispersion, trials)
+    terms = shapes_of_terms(rng, model.design, rows)
+    return _Simulated(responses, eta, model.likelihood.mean(eta, trials), dispersion, trials, terms)
 
 
 def _of_continuous(found: _Simulated) -> tuple[tuple[Statistic, ...], tuple[Bin, ...]]:
@@ -113,7 +120,7 @@ def _of_continuous(found: _Simulated) -> tuple[tuple[Statistic, ...], tuple[Bin,
         ("spread trend", _mean_product(_scores(np.abs(residuals)), line)),
         ("curvature", _mean_product(scores, bend)),
     )
-    return statistics, _histogram(residuals, _RESIDUAL_PLACES)
+    return (*statistics, *_along_terms(scores, found.terms)), _histogram(residuals, _RESIDUAL_PLACES)
 
 
 def _of_counts(found: _Simulated) -> tuple[tuple[Statistic, ...], tuple[Bin, ...]]:
@@ -121,7 +128,9 @@ def _of_counts(found: _Simulated) -> tuple[tuple[Statistic, ...], tuple[Bin, ...
     width = _round_width((high - low + 1) / _MOST_COUNT_BINS)
     starts = width * np.arange(low // width, high // width + 2)
     bins = _histogram(found.responses, starts + (width - 1) / 2)
-    return _statistics(*_spread(found, found.mean), _curvature(found, found.mean)), bins
+    scores = _pearson_scores(found, found.mean)
+    statistics = _statistics(*_spread(found, found.mean), _curvature(found, scores))
+    return (*statistics, *_along_terms(scores, found.terms)), bins
 
 
 def _of_binomial(found: _Simulated) -> tuple[tuple[Statistic, ...], tuple[Bin, ...]]:
@@ -140,7 +149,9 @@ def _of_binomial(found: _Simulated) -> tuple[tuple[Statistic, ...], tuple[Bin, .
     successes, expected, sizes = np.stack(list(map(totals, found.responses))), totals(found.mean), totals(trials)
     calibration = ((successes - expected) ** 2 / (totals(variance) + 1)).mean(axis=2)
     spread = _spread(found, variance) if trials.max() > 1 else ()
-    statistics = _statistics(("calibration error", calibration), *spread, _curvature(found, variance))
+    scores = _pearson_scores(found, variance)
+    statistics = _statistics(("calibration error", calibration), *spread, _curvature(found, scores))
+    statistics += _along_terms(scores, found.terms, has_spread=bool(spread))
     return statistics, _bins((expected / sizes).mean(axis=0), successes / sizes)
 
 
@@ -151,10 +162,39 @@ def _spread(found: _Simulated, variance: Floats) -> tuple[tuple[str, Floats], ..
     return ("dispersion", dispersion), ("share of zeros", (found.responses == 0).mean(axis=2))
 
 
-def _curvature(found: _Simulated, variance: Floats) -> tuple[str, Floats]:
-    # The floor keeps one row of a tiny mean from deciding it.
-    residuals = (found.responses - found.mean) / np.sqrt(variance + 0.05)
-    return "curvature", _mean_product(_scores(residuals), _line_and_bend(found.eta)[1])
+def _pearson_scores(found: _Simulated, variance: Floats) -> Floats:
+    # The floor keeps one row of a tiny mean from deciding a statistic.
+    return _scores((found.responses - found.mean) / np.sqrt(variance + 0.05))
+
+
+def _curvature(found: _Simulated, scores: Floats) -> tuple[str, Floats]:
+    return "curvature", _mean_product(scores, _line_and_bend(found.eta)[1])
+
+
+def _along_terms(
+    scores: Floats, terms: tuple[list[Shapes], list[Shapes]], has_spread: bool = True
+) -> tuple[Statistic, ...]:
+    """The spread of a response of 0 or 1 is fixed by its mean."""
+    of_spread, of_mean = terms
+    spread = _worst_term("spread along a term", _sizes(scores), of_spread) if of_spread and has_spread else ()
+    return (*spread, *(_worst_term("pattern along a term", scores, of_mean) if of_mean else ()))
+
+
+def _sizes(scores: Floats) -> Floats:
+    """Each residual's size, less what the model expects of that row. The root keeps an outlier from deciding."""
+    sizes: Floats = np.abs(scores, dtype=np.float32)
+    np.sqrt(sizes, out=sizes)
+    sizes -= sizes[1].mean(axis=0)
+    sizes -= sizes.mean(axis=2, keepdims=True)
+    return sizes
+
+
+def _worst_term(name: str, scores: Floats, terms: list[Shapes]) -> tuple[Statistic, ...]:
+    """The data's value is a mean over draws, lest their noise hide it. A true model's mean varies less than a draw."""
+    observed, replicated = change_along(scores, terms).astype(float)
+    means = observed.mean(axis=0)
+    found = _statistics((name, np.stack(np.broadcast_arrays(means.max(), replicated.max(axis=1)))))
+    return tuple(replace(item, term=terms[means.argmax()].term) for item in found)
 
 
 def _mean_product(first: Floats, second: Floats) -> Floats:
