@@ -70,7 +70,8 @@ def _for_each_series(statistic: Callable[[Floats], Floats], x: ArrayLike, keeps_
         raise NumericalError("There are no draws to diagnose.")
     columns = array.reshape(draws, chains, -1)
     leading = (draws, chains) if keeps_draws else ()
-    result = np.empty((*leading, columns.shape[2]))
+    # Each series lies together in memory, as it does in a block, so that one statistic of another moves nothing.
+    result = np.empty((*leading, columns.shape[2]), order="F")
     width = max(1, _BLOCK_VALUES // (draws * chains))
     for start in range(0, columns.shape[2], width):
         block = np.ascontiguousarray(columns[:, :, start : start + width].T, dtype=np.float64)
@@ -124,15 +125,18 @@ def _split_rhat(block: Floats) -> Floats:
 def _normal_scores(block: Floats) -> Floats:
     values = block.reshape(len(block), -1)
     total = values.shape[1]
-    order = values.argsort(axis=1)
-    ordered = np.take_along_axis(values, order, axis=1)
+    # Places in the flattened block, which are quicker to scatter to than pairs of indices.
+    order = values.argsort(axis=1) + total * np.arange(len(values))[:, None]
+    ordered = np.sort(values, axis=1)
     starts_tie = np.ones(values.shape, dtype=bool)
     starts_tie[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
-    starts = np.flatnonzero(starts_tie)
-    lengths = np.diff(starts, append=values.size)
     # Mean ranks are multiples of one half, so one table of scores serves every series.
     table = ndtri((np.arange(2, 2 * total + 1) / 2 - 0.375) / (total + 0.25))
-    sorted_scores = np.repeat(table[2 * (starts % total) + lengths - 1], lengths)
-    scores = np.empty_like(values)
-    np.put_along_axis(scores, order, sorted_scores.reshape(values.shape), axis=1)
+    scores = np.empty(values.size)
+    if starts_tie.all():
+        scores[order] = table[::2]
+    else:
+        starts = np.flatnonzero(starts_tie)
+        lengths = np.diff(starts, append=values.size)
+        scores[order.ravel()] = np.repeat(table[2 * (starts % total) + lengths - 1], lengths)
     return scores.reshape(block.shape)

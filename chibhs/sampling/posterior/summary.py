@@ -97,11 +97,13 @@ def summarise(
     step = max(1, CHUNK_VALUES // len(values))
     for start in range(0, len(names), step):
         chunk = np.ascontiguousarray(values[:, start : start + step])  # So that rounding ignores the layout.
+        # Sorting each parameter's draws is several times as quick as the partition that quantile makes of columns.
+        ordered = np.sort(np.ascontiguousarray(chunk.T))
         scores = rank_normalize(chunk.reshape(chains, -1, chunk.shape[1]).swapaxes(0, 1))
         columns = (
             chunk.mean(axis=0),
             chunk.std(axis=0, ddof=min(1, len(chunk) - 1)),
-            *np.quantile(chunk, interval_probabilities(level), axis=0),
+            *(_quantile(ordered, probability) for probability in interval_probabilities(level)),
             effective_sample_size(scores),
             np.minimum(split_rhat(scores), 1e6),
         )
@@ -110,6 +112,13 @@ def summarise(
         if progress is not None:
             progress(len(parameters) / len(names))
     return parameters
+
+
+def _quantile(ordered: Floats, probability: float) -> Floats:
+    """Of each sorted row, as `numpy.quantile` defines it."""
+    below, fraction = divmod(probability * (ordered.shape[1] - 1), 1)
+    neighbours: Floats = np.quantile(ordered[:, int(below) : int(below) + 2], fraction, axis=1)
+    return neighbours
 
 
 def intercept_name(slope_names: Sequence[str]) -> str:

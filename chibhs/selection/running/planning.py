@@ -32,9 +32,9 @@ _LEAST_WORK, _USUAL_WORK = (700, 300), (5000, 1500)
 _EVALUATIONS_A_SCALE = 200
 _USUAL_SE, _USUAL_INCLUSION_SE = 0.05, 0.005
 # Measured: for each draw of a parameter that is summarised, and each row of a replicate in the predictive check.
-_SUMMARY_SECONDS_A_VALUE, _CHECK_SECONDS_A_VALUE = 1.2e-7, 2e-7
+_SUMMARY_SECONDS_A_VALUE, _CHECK_SECONDS_A_VALUE = 6e-8, 2e-7
 # Measured: the most arrays of that size that each holds at once, and the Python objects of one parameter's summary.
-_SUMMARY_ARRAYS, _CHECK_ARRAYS, _BYTES_A_SUMMARY = 12, 16, 600
+_SUMMARY_ARRAYS, _CHECK_ARRAYS, _BYTES_A_SUMMARY = 8, 16, 600
 
 _log = logging.getLogger("chibhs")
 
@@ -126,7 +126,8 @@ def _sampling_seconds(model: Model, options: FitOptions) -> float:
     n, p = model.design.n, model.design.p
     if model.r_squared_form is not None:
         return decomposition_seconds(n, p)
-    sweep = 2e-5 + 2e-7 * p + _work(model, p, (2 + len(model.design.groups) if options.sampler == "auto" else 1, 1))
+    sweep = 2e-5 + 2e-7 * p + 2e-8 * model.design.effect_count
+    sweep += _work(model, p, (2 + len(model.design.groups) if options.sampler == "auto" else 1, 1))
     return (
         decomposition_seconds(n, p) + _survey_seconds(n, p) + _SECONDS_A_NOMINAL * chain_sweeps(model, options) * sweep
     )
