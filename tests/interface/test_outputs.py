@@ -149,7 +149,8 @@ def test_an_unreliable_search_is_flagged_in_each_part(results):
 
 def test_every_figure_is_a_method_that_draws_on_the_given_axes(results, data, monkeypatch):
     grouped = chibhs.fit("y ~ bmi + (1 | age)", data, prior="jzs", draws=1000, seed=1)
-    results = results | {"fit": grouped, "ttest": chibhs.ttest("y ~ sex", data, jobs=1)}
+    study = chibhs.search("y ~ bmi + s4", data, prior="g", sensitivity=True).sensitivity
+    results = results | {"fit": grouped, "sensitivity": study, "ttest": chibhs.ttest("y ~ sex", data, jobs=1)}
     for result in results.values():
         for name in (name for name in dir(result) if name.startswith("plot")):
             ax = Figure().subplots()
