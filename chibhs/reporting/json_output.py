@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from chibhs.estimators.result import Estimate
+from chibhs.files.notes import Note
 from chibhs.reporting.columns import COLUMNS, public, values
 from chibhs.reporting.ttest import finished_test
 from chibhs.results.ranking import by_position
@@ -52,13 +53,15 @@ def _finite(value: Any) -> Any:
 
 
 def _plain(value: Any) -> Any:
-    """A record becomes the object of its columns, a tuple a list, and NumPy's numbers Python's."""
+    """A record becomes the object of its columns, a tuple a list, a note plain text, and NumPy's numbers Python's."""
     if type(value) in COLUMNS:
         return _plain(values(type(value), value))
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, tuple):
         return [_plain(item) for item in value]
+    if isinstance(value, Note):
+        return str(value)
     return value.item() if isinstance(value, np.generic) else value
 
 

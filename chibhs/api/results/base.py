@@ -5,6 +5,7 @@ Any result may hold a `Sensitivity`, which is itself a result, so the two live t
 
 import os
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
@@ -12,6 +13,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
 import pandas as pd
 
 from chibhs.errors import ModelError
+from chibhs.files.notes import on_screen
 from chibhs.reporting.blocks import UNRELIABLE, Summary
 from chibhs.reporting.destination import FORMATS, check_destination, write_file
 from chibhs.reporting.frames import as_csv, sensitivity_frame, terms_by_scale_frame
@@ -62,7 +64,7 @@ class Result(ABC, Generic[RecordT]):
     @property
     def notes(self) -> list[str]:
         """How the data were read and used, and what was found of the posterior's modes."""
-        return list(verdict(self._record).notes)
+        return list(map(on_screen, verdict(self._record).notes))
 
     @property
     def seed(self) -> int:
@@ -129,23 +131,23 @@ class Result(ABC, Generic[RecordT]):
 
     def to_markdown(self) -> str:
         """What is printed, with every row."""
-        return as_markdown(self._with_remarks(None))
+        return as_markdown(self._with_remarks(None, verdict(self._record).notes))
 
     def to_latex(self) -> str:
         """What is printed, with every row, as a fragment to input."""
-        return as_latex(self._with_remarks(None))
+        return as_latex(self._with_remarks(None, verdict(self._record).notes))
 
     def __repr__(self) -> str:
-        return as_text(self._with_remarks(PRINTED_ROWS))
+        return as_text(self._with_remarks(PRINTED_ROWS, self.notes))
 
     def _repr_html_(self) -> str:
-        return as_html(self._with_remarks(PRINTED_ROWS))
+        return as_html(self._with_remarks(PRINTED_ROWS, self.notes))
 
     def _summary(self, most: int | None = PRINTED_ROWS) -> Summary:
         return summary(self._record, self._sensitivity, most)
 
-    def _with_remarks(self, most: int | None) -> Summary:
-        return [*self._summary(most), *remarks(self.notes, self.warnings)]
+    def _with_remarks(self, most: int | None, notes: Sequence[str]) -> Summary:
+        return [*self._summary(most), *remarks(notes, self.warnings)]
 
     def _flagged(self, frame: pd.DataFrame) -> pd.DataFrame:
         """A frame that has no column for the verdict shows it in its corner."""

@@ -119,6 +119,8 @@ class Comparison(Ranking[TableRecord]):
         trials: Any = None,
         seed: int | None = None,
         draws: int = _DRAWS,
+        population: bool = False,
+        intervals: bool = True,
     ) -> pd.DataFrame:
         """As `Fit.predict`, averaged over the models by their probabilities.
 
@@ -133,7 +135,8 @@ class Comparison(Ranking[TableRecord]):
             )
         is_usual = self._models is None or (self._seed_or(seed), draws) == (self.seed, _DRAWS)
         mixture = self._mixture() if is_usual else self._sampled(self._seed_or(seed), draws)
-        frame = self._predict(mixture, new_data, seed, level=level, offset=offset, trials=trials)
+        options = {"offset": offset, "trials": trials, "population": population, "intervals": intervals}
+        frame = self._predict(mixture, new_data, seed, level=level, **options)
         if mixture.doubts:
             remedy = "Raise draws." if self._models else "Run the comparison again, and predict with more draws."
             warn_unreliable("The prediction", [*mixture.doubts, remedy])

@@ -117,39 +117,14 @@ class Fit(OneModel[FitRecord], Predicting[FitRecord]):
             return recorded
         return summarise_groups(self._all_draws(name), name, [each.name for each in recorded], self.chains, level)
 
-    def predict(
-        self,
-        new_data: Any,
-        level: float = 0.95,
-        *,
-        offset: Any = None,
-        trials: Any = None,
-        seed: int | None = None,
-    ) -> pd.DataFrame:
-        """For each new row, the response's mean with its credible interval, and a predictive interval.
-
-        A level of a group term that was seen in fitting has its own effect, and a new level has one that is drawn.
-
-        Args:
-            new_data: a DataFrame, a dict of columns or an array. It need not have the response.
-            level: the probability that each interval holds.
-            offset: a column's name, an expression or an array, in place of the option that was given in fitting.
-            trials: the same, for a binomial response. Without any, each row is one trial.
-            seed: for the simulated responses. By default it is the result's own, so that predictions repeat.
-
-        Returns:
-            A row for each new row. `lower` and `upper` bound the `mean`, and `predictive_lower` and
-            `predictive_upper` bound a new response.
-        """
-        return self._predict(self._mixture(), new_data, seed, level=level, offset=offset, trials=trials)
-
     def predictive_check(self) -> pd.DataFrame:
         """Statistics of the data, set against those of replicates that the fitted model makes for the same rows.
 
         Returns:
             A row for each statistic that suits the likelihood. `observed` is the data's value, `lower` and `upper`
             hold the middle 95% of the replicates, and `p_value` is the share of them that exceed the data. `misfit`
-            is true where that is below 0.005 or above 0.995.
+            is true where that is below 0.005 or above 0.995. A statistic that is taken along each term names the
+            worst `term`, and only a p-value below 0.005 is a misfit of it.
         """
         return self._flagged(frame_of(Statistic, self._require_check().statistics).set_index("name"))
 

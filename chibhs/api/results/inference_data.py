@@ -39,7 +39,10 @@ def to_arviz(record: FitRecord, named: Mapping[str, Floats], live: Draws | None,
         labels["dims"] |= {"group_sd": ["group"], "effects": ["effect"]}
     if live is not None:
         groups["observed_data"] = {"y": live.model.observed.y}
-        labels["coords"]["row"], labels["dims"]["y"] = live.model.design.rows, ["row"]
+        rows = live.model.design.rows
+        # With frequencies or within, one row of the table gives several.
+        labels["coords"]["row"] = rows if len(np.unique(rows)) == len(rows) else np.arange(len(rows))
+        labels["dims"]["y"] = ["row"]
         if log_likelihood:
             groups["log_likelihood"] = {"y": by_chain(pointwise_log_likelihood(live))}
     if arviz.__version__.startswith("0."):

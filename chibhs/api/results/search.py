@@ -1,7 +1,7 @@
 """The result of `search`."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,8 @@ class Search(Ranking[SearchRecord]):
         """For each term: its inclusion probability, and its inclusion and matched log Bayes factors, with errors.
 
         The matched factor is what the data say of the term. It is NaN if the term is forced in, if the chain did
-        not resolve it, or if the search was saved by a release that lacked it.
+        not resolve it, or if the search was saved by a release that lacked it. A factor too far from 1 to estimate may
+        have a `_bound` on its log. The terms are in the formula's order.
         """
         return self._flagged(frame_of(Inclusion, self._record.inclusion).set_index("term"))
 
@@ -74,18 +75,6 @@ class Search(Ranking[SearchRecord]):
     def strategy(self) -> str:
         """Either "enumeration" or "chain"."""
         return self._record.strategy
-
-    def predict(
-        self,
-        new_data: Any,
-        level: float = 0.95,
-        *,
-        offset: Any = None,
-        trials: Any = None,
-        seed: int | None = None,
-    ) -> pd.DataFrame:
-        """As `Fit.predict`, averaged over the whole posterior of models."""
-        return self._predict(self._mixture(), new_data, seed, level=level, offset=offset, trials=trials)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The inclusion probabilities."""
