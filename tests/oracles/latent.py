@@ -1,0 +1,322 @@
+"""A model with shrunk terms and one grouping, given its scales: where its coefficients lie, and exact weights for them.
+
+The evidence is the integral over the log scales theta of E[weight], and `Latent.weigh` gives one unbiased weight for
+each theta. Reweighted least squares finds a Gaussian approximation, the coefficients are drawn about it, and each
+level's effects are integrated on a randomly shifted lattice. An approximation only places draws: however poor, it
+leaves the weights unbiased. Every array has the points on its last axis.
+"""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.special import logsumexp
+
+from tests.oracles.glm import default_intercept, log_size
+from tests.oracles.layout import Layout
+from tests.oracles.orthant import Orthant, confined, sites_of
+from tests.oracles.priors import LOG_2PI, log_half_cauchy, log_local_scale, log_normal
+from tests.oracles.rows import RowLikelihood
+from tests.oracles.triangular import back_solve, factor, stacked
+
+# The coefficients' proposal is a mixture of Gaussians this many times as wide as the approximation.
+WIDTHS = np.array([1.0, 1.35, 2.0, 4.0, 12.0])
+# Log scales over sigma. The prior has no mass to speak of below the first, nor the posterior above the second.
+_LOWEST, _HIGHEST = -18.0, 25.0
+# A fit has settled once a step moves it by less than this many squared standard deviations.
+_SETTLED = 0.15
+# The generators and sizes of lattices, by a level's number of effects: about a fit, and about zero.
+_LATTICES = {1: ([1], 9), 2: ([1, 13], 21)}
+_PRIOR_LATTICES = {1: ([1], 3), 2: ([1, 3], 5)}
+
+
+class Approximation(NamedTuple):
+    eta: np.ndarray
+    level_variance: np.ndarray  # Of each row's group effects, given the coefficients.
+    sites: np.ndarray  # The precisions and shifts that stand for a condition's inequalities.
+    weights: np.ndarray
+    weighted_response: np.ndarray
+    root: np.ndarray  # [U | U mean], where U'U is the coefficients' precision.
+    level_root: np.ndarray  # The same U for each level.
+    coefficients: np.ndarray
+    effects: np.ndarray
+
+
+class Latent:
+    """Takes the formula and options of a call; `weights` and `trials` name columns, and `rows` are those to predict.
+
+    theta holds the log of sigma or h, of each group term's standard deviation, of each shrunk term's, and of tau, where
+    the model has them. The standard deviations include their factors of sigma and tau, which makes them nearly
+    independent of sigma.
+    """
+
+    def __init__(self, formula, data, *, prior="horseshoe", likelihood="gaussian", weights=None, trials=None, rows=()):
+        formula, _, condition = formula.partition(" where ")
+        formula = re.sub(r"\((\w+) \|\| (\w+)\)", r"(1 | \2) + (0 + \1 | \2)", formula)
+        y, self.n, self.prior, self.predicted = data[formula.split()[0]].to_numpy(float), len(data), prior, list(rows)
+        precisions = data[weights].to_numpy(float) / data[weights].mean() if weights else np.ones(self.n)
+        self.rows = RowLikelihood(
+            likelihood, y, precisions, data[trials].to_numpy(float) if trials else np.ones(self.n)
+        )
+        defaults = {"intercept": "flat", "groups": None, "term_priors": {}, "standardize": "length"}
+        layout = Layout(formula, data, prior=prior, weights=precisions, **defaults)
+        groups = [block for block in layout.blocks if "|" in block.name]
+        fixed = layout.blocks[len(groups) :]
+        self._add_groups(groups)
+        self._add_terms(fixed)
+
+        in_groups = sum(block.columns.shape[1] for block in groups)
+        self.names = [name for block in fixed[:-1] for name in block.reported if name != "intercept"] + ["intercept"]
+        self.reported = np.array([layout.weights_of(name)[in_groups:] for name in self.names])
+        self.orthant = Orthant(condition, dict(zip(self.names, self.reported, strict=True)), data)
+        self.columns = np.hstack([block.columns for block in fixed]) @ self.orthant.to_coefficients
+        # Products of orthonormal columns keep the digits that those of a collinear pair would lose.
+        basis, triangle = np.linalg.qr(self.columns)
+        self.basis, self.triangle = basis * np.sign(np.diag(triangle)), triangle * np.sign(np.diag(triangle))[:, None]
+        self.k = self.basis.shape[1]
+        self.products = (self.basis[:, :, None] * self.basis[:, None]).reshape(self.n, -1).T.copy()
+        if self.q:
+            beside = np.hstack([self.slopes.T, self.basis])
+            self.level_products = sparse.vstack(
+                [self.sums.multiply(z * x) for z in self.slopes for x in beside.T], "csr"
+            )
+            self.level_sums = sparse.vstack([self.sums.multiply(z) for z in self.slopes], "csr")
+
+    def _add_groups(self, groups):
+        self.group_scales = int(self.rows.has_other) + np.arange(len(groups))
+        self.q = len(groups)
+        if groups:
+            self.codes, self.levels = groups[0].columns.argmax(axis=1), groups[0].columns.shape[1]
+            self.slopes = np.array([block.columns.sum(axis=1) for block in groups])
+            self.sums = sparse.csr_array(groups[0].columns.T)
+        self.is_by_row = self.q == 1 and self.levels == self.n
+        # A binary row's own effect has an integrand too like a step for a lattice, and a formula of its own.
+        self.is_blurred = self.is_by_row and self.rows.name == "logistic" and self.rows.is_binary
+        if self.is_blurred:
+            self.q = 0
+
+    def _add_terms(self, fixed):
+        first, widths = self.rows.has_other + len(self.group_scales), [block.columns.shape[1] for block in fixed[:-1]]
+        is_ridge = self.prior == "ridge"
+        self.term_scales = first + np.arange(min(len(widths), 1) if is_ridge else len(widths))
+        self.scale_of_column = first + np.repeat(np.arange(len(widths)) * (not is_ridge), widths).astype(int)
+        self.has_tau = bool(widths) and not is_ridge
+        self.dimension = first + len(self.term_scales) + self.has_tau
+        self.intercept_sd = np.inf if self.rows.is_continuous else default_intercept(self.rows.name)[1]
+
+    def log_sigma(self, theta):
+        return theta[0] if self.rows.is_continuous else np.zeros(theta.shape[1])
+
+    def log_prior(self, theta):
+        relative = theta - self.log_sigma(theta)
+        value = log_half_cauchy(relative[self.group_scales]).sum(axis=0)
+        if self.has_tau:
+            value += log_local_scale(relative[self.term_scales] - theta[-1], self.prior).sum(axis=0)
+            value += log_half_cauchy(theta[-1])
+        else:
+            value += log_half_cauchy(relative[self.term_scales]).sum(axis=0)
+        if self.rows.has_other:
+            value += np.log(2) if self.rows.is_continuous else log_size(theta[0])
+        return value
+
+    def bounded(self, theta):
+        theta, scales = theta.copy(), np.append(self.group_scales, self.term_scales)
+        if self.rows.has_other:
+            theta[0] = theta[0].clip(*self.rows.other_range)
+        log_sigma = self.log_sigma(theta)
+        theta[scales] = theta[scales].clip(log_sigma + _LOWEST, log_sigma + _HIGHEST)
+        return theta
+
+    def approximate(self, theta, eta, steps=12):
+        """The Approximation at each theta that reweighting reaches from the linear predictor `eta`."""
+        count = theta.shape[1]
+        eta = np.broadcast_to(eta.reshape(self.n, -1), (self.n, count))
+        found = latest = self._step(theta, eta, np.zeros((1, count)), np.zeros((2, self.orthant.size, count)))
+        active = np.arange(count)
+        for _ in range(0 if self.rows.name == "gaussian" else steps - 1):
+            moving = (latest.weights * (latest.eta - eta) ** 2).sum(axis=0) > _SETTLED
+            if not moving.any():
+                break
+            active, (eta, variance, sites) = active[moving], (part.compress(moving, axis=-1) for part in latest[:3])
+            latest = self._step(theta[:, active], eta, variance, sites)
+            if active.size == count:
+                found = latest
+            else:
+                for whole, part in zip(found, latest, strict=True):
+                    whole[..., active] = part
+        return found
+
+    def _step(self, theta, eta, level_variance, sites):
+        k, q, count = self.k, self.q, theta.shape[1]
+        # Blurred by its own effect, a binary row is nearly logistic in eta / stretch.
+        stretch = np.sqrt(1 + 0.35 * np.exp(2 * theta[0])) if self.is_blurred else None
+        score, weights = self.rows.working(eta if stretch is None else eta / stretch, theta[0], level_variance)
+        if self.is_blurred:
+            score, weights = score / stretch, weights / stretch**2
+        response = weights * eta + score
+
+        normal, level_root = np.empty((k, k + 1, count)), np.zeros((0, count))
+        group_precisions = np.exp(-2 * theta[self.group_scales])
+        kept = 1.0
+        if q and self.is_by_row:
+            kept = group_precisions / (weights + group_precisions)
+            level_root = np.sqrt(self.sums @ weights + group_precisions)[None, None]
+        normal[:, :k], normal[:, k] = (
+            (self.products @ (weights * kept)).reshape(k, k, -1),
+            self.basis.T @ (response * kept),
+        )
+        floor = 1e-15 * np.einsum("iib->ib", normal[:, :k]) + 1e-200
+        if q and not self.is_by_row:
+            blocks = np.empty((q, q + k + 1, self.levels, count))
+            blocks[:, :-1] = (self.level_products @ weights).reshape(q, q + k, self.levels, count)
+            blocks[:, -1] = (self.level_sums @ response).reshape(q, self.levels, count)
+            blocks[range(q), range(q)] += group_precisions[:, None]
+            blocks = factor(blocks, group_precisions[:, None])
+            level_root = blocks[:, :q].copy()
+            for j in range(k):
+                normal[j, j:] -= np.einsum("qlb,qjlb->jb", blocks[:, q + j], blocks[:, q + j :])
+        normal[range(k), range(k)] += floor
+        root = factor(normal, floor)
+        root[:, :k] = self.triangle.T @ root[:, :k]
+        root = stacked(root, self.orthant.to_coefficients[:, :, None] / self._prior_sd(theta)[:, None])
+        if r := self.orthant.size:
+            root[-r:, -r - 1 :], sites = sites_of(root[-r:, -r - 1 :], sites)
+
+        coefficients = back_solve(root, root[:, k])
+        new_eta, effects = self.columns @ coefficients, np.zeros((0, count))
+        if q:
+            effects = self._effects(level_root, response - weights * new_eta)
+            new_eta += self._by_row(effects)
+            if not self.rows.is_continuous:
+                level_variance = self._level_variance(level_root)
+        new_eta = self.rows.restrained(new_eta, eta)
+        return Approximation(new_eta, level_variance, sites, weights, response, root, level_root, coefficients, effects)
+
+    def _prior_sd(self, theta):
+        return np.vstack([np.exp(theta[self.scale_of_column]), np.full(theta.shape[1], self.intercept_sd)])
+
+    def _effects(self, level_root, weighted_residual):
+        sums = (self.level_sums @ weighted_residual).reshape(self.q, self.levels, -1)
+        for j in range(self.q):
+            sums[j] = (sums[j] - (level_root[:j, j] * sums[:j]).sum(axis=0)) / level_root[j, j]
+        return back_solve(level_root, sums)
+
+    def _by_row(self, effects):
+        total = effects[0].take(self.codes, axis=0)
+        return total if self.q == 1 else total + self.slopes[1][:, None] * effects[1].take(self.codes, axis=0)
+
+    def _level_variance(self, level_root):
+        root = level_root.take(self.codes, axis=2)
+        first = 1 / root[0, 0]
+        return first**2 + (0 if self.q == 1 else ((self.slopes[1][:, None] - root[0, 1] * first) / root[1, 1]) ** 2)
+
+    def _log_coefficient_prior(self, theta, coefficients):
+        proper = slice(-1 if self.rows.is_continuous else None)
+        values, sd = (self.orthant.to_coefficients @ coefficients)[proper], self._prior_sd(theta)[proper]
+        return log_normal(values, 0, sd**2).sum(axis=0) + self.orthant.log_constant
+
+    def _log_rows(self, theta, eta):
+        return self.rows.log_blurred(eta, theta[0])[0] if self.is_blurred else self.rows.log_kernel(eta, theta[0])
+
+    def laplace(self, theta, found):
+        """Roughly the log posterior density of theta times the evidence. It serves only to find modes."""
+        eta = self.columns @ found.coefficients + (self._by_row(found.effects) if self.q else 0)
+        value = self._log_rows(theta, eta).sum(axis=0) + self.rows.log_constant(theta[0]) + self.log_prior(theta)
+        value += self._log_coefficient_prior(theta, found.coefficients) + self.k * LOG_2PI / 2
+        value -= np.log(np.einsum("iib->ib", found.root[:, :-1])).sum(axis=0)
+        if self.q:
+            log_sd = theta[self.group_scales][:, None]
+            log_roots = np.log(np.einsum("iilb->ilb", found.level_root))
+            value -= ((found.effects * np.exp(-log_sd)) ** 2 / 2 + log_sd + log_roots).sum(axis=(0, 1))
+        return value
+
+    def weigh(self, rng, theta, starts, width_shares):
+        """Log weights; the means of each reported value and of its square; and how far each width accounts for a draw.
+
+        Only under Student-t can there be several modes given theta, and so several `starts`.
+        """
+        is_inside, theta = (self.bounded(theta) == theta).all(axis=0), self.bounded(theta)
+        fits, count = [self.approximate(theta, eta) for eta in starts], theta.shape[1]
+        heights = np.array([self.laplace(theta, fit) for fit in fits]) if len(fits) > 1 else np.zeros((1, count))
+        shares = 0.8 * np.exp(heights - logsumexp(heights, axis=0)) + 0.2 / len(fits)
+        chosen = (rng.random(count) > shares.cumsum(axis=0)[:-1]).sum(axis=0)
+        root, sites = (np.choose(chosen, [getattr(fit, name) for fit in fits]) for name in ("root", "sites"))
+        coefficients = self._draw(rng, root, sites, rng.choice(WIDTHS, count, p=width_shares))
+        by_width = logsumexp([self._log_proposal(fit, coefficients) for fit in fits], axis=0, b=shares[:, None])
+        by_width += np.log(width_shares)[:, None]
+        log_proposal = logsumexp(by_width, axis=0)
+
+        eta, values = self.columns @ coefficients, self.reported @ self.orthant.to_coefficients @ coefficients
+        if self.q:
+            log_fit, means, squares = self._over_levels(rng, theta, eta, fits)
+        elif self.is_blurred:
+            log_rows, means, squares = self.rows.log_blurred(eta, theta[0], self.predicted)
+            log_fit = log_rows.sum(axis=0)
+        else:
+            log_fit, means = self.rows.log_kernel(eta, theta[0]).sum(axis=0), self.rows.mean(eta[self.predicted])
+            squares = means**2
+        log_weights = log_fit + self.rows.log_constant(theta[0]) + self.log_prior(theta) - log_proposal
+        log_weights += self._log_coefficient_prior(theta, coefficients)
+        moments = np.array([np.vstack([values, means]), np.vstack([values**2, squares])])
+        return np.where(is_inside, log_weights, -np.inf), moments, np.exp(by_width - log_proposal)
+
+    def _draw(self, rng, root, sites, width):
+        free, x = self.k - self.orthant.size, np.zeros((self.k, len(width)))
+        for j in reversed(range(self.k)):
+            mean, sd = (root[j, -1] - (root[j, j + 1 : -1] * x[j + 1 :]).sum(axis=0)) / root[j, j], 1 / root[j, j]
+            if j < free:
+                x[j] = mean + sd * width * rng.standard_normal(len(width))
+            else:
+                x[j] = confined(mean, sd, sites[:, j - free], width).draw(rng)
+        return x
+
+    def _log_proposal(self, fit, x):
+        """The density of `_draw` at x, for each width."""
+        free, widths = self.k - self.orthant.size, WIDTHS[:, None]
+        z = np.einsum("ijb,jb->ib", fit.root[:, :-1], x) - fit.root[:, -1]
+        pivots = np.einsum("iib->ib", fit.root[:, :-1])
+        value = np.log(pivots[:free]).sum(axis=0) - (z[:free] ** 2).sum(axis=0) / (2 * widths**2)
+        value -= free * (np.log(widths) + LOG_2PI / 2)
+        for j in range(free, self.k):
+            value += confined(x[j] - z[j] / pivots[j], 1 / pivots[j], fit.sites[:, j - free], widths).log_density(x[j])
+        return value
+
+    def _over_levels(self, rng, theta, eta, fits):
+        """The log likelihood with the levels' effects integrated out, and the predictions' first two moments.
+
+        The nodes are Student-t quantiles (2 degrees of freedom) about each fit, weighted as one mixture.
+        """
+        q, log_sd = self.q, theta[self.group_scales][:, None]
+        parts = [
+            (self._effects(fit.level_root, fit.weighted_response - fit.weights * eta), fit.level_root, *_LATTICES[q])
+            for fit in fits
+        ]
+        if self.rows.name == "student_t":  # A level whose rows are all outliers keeps its prior.
+            parts.append(
+                (np.zeros_like(parts[0][0]), np.eye(q)[:, :, None, None] * np.exp(-log_sd), *_PRIOR_LATTICES[q])
+            )
+        nodes = []
+        for centre, root, generator, size in parts:
+            v = np.outer(generator, np.arange(size))[:, :, None, None] / size + rng.random(centre.shape)[:, None]
+            v = (v - np.floor(v)).clip(1e-12, 1 - 1e-12)
+            nodes.append(centre[:, None] + back_solve(root, (2 * v - 1) / np.sqrt(2 * v * (1 - v))))
+        nodes, density = np.concatenate(nodes, axis=1), 0.0
+        for centre, root, _, size in parts:
+            away, spread, height = nodes - centre[:, None], 1.0, size
+            for j in range(q):
+                spread = spread * (2 + sum(root[j, i] * away[i] for i in range(j, q)) ** 2)
+                height = height * root[j, j]
+            density = density + height / (spread * np.sqrt(spread))
+        cells = -np.log(density) - ((nodes * np.exp(-log_sd)[:, None]) ** 2).sum(axis=0) / 2
+        cells -= log_sd.sum(axis=0) + q * LOG_2PI / 2
+        predictors = np.empty((len(cells), len(self.predicted), theta.shape[1]))
+        for node, cell in enumerate(cells):
+            at_node = eta + self._by_row(nodes[:, node])
+            predictors[node] = at_node[self.predicted]
+            cell += self.sums @ self.rows.log_kernel(at_node, theta[0])
+        top = cells.max(axis=0)
+        cells = np.exp(np.maximum(cells - top, -600))
+        totals, means = cells.sum(axis=0), self.rows.mean(predictors)
+        shares = cells[:, self.codes[self.predicted]] / totals[self.codes[self.predicted]]
+        return (top + np.log(totals)).sum(axis=0), (shares * means).sum(axis=0), (shares * means**2).sum(axis=0)
