@@ -98,12 +98,14 @@ def to_numbers(column: RawColumn, mark: str, notes: list[str]) -> Any:
         values = np.where(column.has(grouped), np.rint(values * 1000), values)
     if column.holds & cells.MISSING:
         _note_unusual_missing(column, notes)
-    if column.holds & ~(cells.WHOLE | grouped | cells.ABSENT) or np.isinf(values).any():
-        return values
     if not (np.abs(values) >= EXACT_INTEGERS).any():
-        return values if column.holds & cells.ABSENT else values.astype(np.int64)
-    written = zip(column.cells.to_pylist(), values.tolist(), strict=True)
-    return integers([_integer(cell, value) for cell, value in written])
+        return values if column.holds & ~(cells.WHOLE | grouped) else values.astype(np.int64)
+    # A program that takes identifiers for measurements writes 7 as 7.0.
+    written = [cell.removesuffix(f"{mark}0") for cell in column.cells.to_pylist()]
+    kinds = cells.scan(cells.to_strings(written))[0]
+    if (kinds & ~np.uint16(cells.WHOLE | grouped | cells.ABSENT)).any() or np.isinf(values).any():
+        return values
+    return integers([_integer(cell, value) for cell, value in zip(written, values.tolist(), strict=True)])
 
 
 def _integer(cell: str, value: float) -> int | None:

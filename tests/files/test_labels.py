@@ -61,6 +61,12 @@ def test_long_ids_in_text(ids, gap, options):
     assert_apart(table_of(frame_of(ids, gap).to_csv(index=False), **options), ids)
 
 
+@pytest.mark.parametrize(("sep", "ending"), [(",", ".0"), (";", ",0")])
+def test_long_ids_that_were_written_as_decimals(sep, ending):
+    data = frame_of([label + ending for label in LONG], gap=True)
+    assert_apart(table_of(data.to_csv(index=False, sep=sep, decimal=ending[0])), LONG)
+
+
 def test_long_ids_in_a_long_file_and_beside_a_code_for_missing():
     data = table_of(pd.concat([frame_of(LONG, gap=True)] * 300).fillna("-99").to_csv(index=False), na=-99)
     assert data["id"].isna().sum() == 300
