@@ -36,7 +36,7 @@ from chibhs.sampling.posterior.check import PredictiveCheck
 from chibhs.sampling.posterior.mixture import Mixture
 
 FORMAT = "chibhs-result"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _KINDS: dict[str, type[Any]] = {
     "evidence": EvidenceRecord,
     "compare": TableRecord,

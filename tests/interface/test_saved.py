@@ -57,9 +57,10 @@ def test_a_loaded_result_says_why_it_cannot_predict(kind, data):
 
 
 @pytest.mark.parametrize("kind", ["compare", "search", "fit", "ttest", "anova"])
-def test_files_of_version_2_predict_what_they_did_when_written(kind):
-    loaded = chibhs.load(FIXTURES / f"{kind}-2.json")
-    then = json.loads((FIXTURES / "predictions-2.json").read_text())[kind]
+@pytest.mark.parametrize("version", range(2, saved.FORMAT_VERSION + 1))
+def test_files_predict_what_they_did_when_written(kind, version):
+    loaded = chibhs.load(FIXTURES / f"{kind}-{version}.json")
+    then = json.loads((FIXTURES / f"predictions-{version}.json").read_text())[kind]
     found = loaded.predict(then["rows"])
     assert np.allclose(found[["mean", "lower", "upper"]], then["predicted"], rtol=1e-9)
 

@@ -43,32 +43,34 @@ RESULT = """reliable warnings notes seed command sensitivity to_frame() to_dict(
 MODEL = "formula prior likelihood n p"
 RANKING = "bayes_factor(i,j) interrupted plot_bayes_factors(ax) plot_grid(ax) plot_pairwise(ax)"
 PREDICT = "predict(new_data,level,offset,trials,seed"
+SWITCHES = "population,intervals"
 MEMBERS = {
     "Evidence": f"{MODEL} log_evidence se method ordinates verification",
-    "Comparison": f"{RANKING} {PREDICT},draws)",
-    "TTest": f"{RANKING} {PREDICT},draws) bf10 bf01 effect_size by_scale plot_by_scale(ax)",
-    "Search": f"""{RANKING} {PREDICT}) inclusion inclusion_se inclusion_bayes_factors terms median_model size
-        coefficients families strategy plot_models(ax) plot_size(ax) plot_coefficients(ax) plot_matched(ax)""",
-    "Fit": f"""{MODEL} {PREDICT}) draws names chains shrinkage summary(level) to_arviz(log_likelihood)
+    "Comparison": f"{RANKING} {PREDICT},draws,{SWITCHES})",
+    "TTest": f"{RANKING} {PREDICT},draws,{SWITCHES}) bf10 bf01 effect_size by_scale plot_by_scale(ax)",
+    "Search": f"""{RANKING} {PREDICT},{SWITCHES}) inclusion inclusion_se inclusion_bayes_factors terms median_model
+        size coefficients families strategy plot_models(ax) plot_size(ax) plot_coefficients(ax) plot_matched(ax)""",
+    "Fit": f"""{MODEL} {PREDICT},{SWITCHES}) draws names chains shrinkage summary(level) to_arviz(log_likelihood)
         plot_shrinkage(ax) group_effects(level) predictive_check() plot_predictive_check(ax)
         plot_group_effects(ax,term)""",
-    "Sensitivity": "multipliers winners winner_changes conclusion interrupted",
+    "Sensitivity": "multipliers winners winner_changes conclusion interrupted terms inclusion plot_inclusion(ax)",
 }
 
 VERDICT = "reliable warnings notes seed"
 SETTINGS = f"{MODEL} intercept noise standardize offset trials terms weights groups term_priors success"
 ESTIMATE = "log_evidence se method reliable warnings"
 DETAILS = "notes diagnostics verification"
-MATCHED = "matched_log_bayes_factor matched_log_bayes_factor_se"
+MATCHED = "matched_log_bayes_factor matched_log_bayes_factor_se matched_log_bayes_factor_bound"
 DIAGNOSTICS = "draws rhat ess overlap pareto_k"
-TERMS = f"probability se prior_probability log_bayes_factor log_bayes_factor_se forced {MATCHED}"
+TERMS = f"probability se prior_probability log_bayes_factor log_bayes_factor_se log_bayes_factor_bound forced {MATCHED}"
 STANDING = "log_bayes_factor log_bayes_factor_se probability probability_se prior_probability tied position seed"
 KEYS = {
     "evidence": f"{VERDICT} {SETTINGS} {ESTIMATE} {DETAILS} ordinates",
     "compare": f"{VERDICT} models interrupted",
     "search": f"""{VERDICT} models interrupted inclusion inclusion_se inclusion_prior
         inclusion_log_bayes_factor always median_model size size_prior coefficients families formula
-        model_prior strategy log10_space_size models_visited inclusion_log_bayes_factor_se {MATCHED}""",
+        model_prior strategy log10_space_size models_visited inclusion_log_bayes_factor_se {MATCHED}
+        inclusion_log_bayes_factor_bound""",
     "fit": f"""{VERDICT} {SETTINGS} coefficients parameters shrinkage draws chains warmup thin sampler group_sds effects
         predictive_check""",
     "sensitivity": f"{VERDICT} multipliers winners winner_changes conclusion tables",
