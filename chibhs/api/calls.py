@@ -16,6 +16,7 @@ from chibhs.api.results.evidence import Evidence
 from chibhs.api.results.fit import Fit
 from chibhs.api.results.search import Search
 from chibhs.api.returning import public_call, warn_if_unreliable
+from chibhs.data.design import Design
 from chibhs.estimators.estimate import estimate
 from chibhs.model.catalogue import Intercept
 from chibhs.model.likelihoods.base import Likelihood
@@ -47,6 +48,8 @@ def evidence(
     trials: Any = None,
     weights: Any = None,
     success: str | float | None = None,
+    subset: Any = None,
+    frequencies: Any = None,
     seed: int | None = None,
     target_se: float = 0.05,
     max_seconds: float | None = None,
@@ -95,6 +98,8 @@ def compare(
     trials: Any = None,
     weights: Any = None,
     success: str | float | None = None,
+    subset: Any = None,
+    frequencies: Any = None,
     prior_probabilities: Iterable[float] | None = None,
     seed: int | None = None,
     target_se: float = 0.05,
@@ -148,6 +153,8 @@ def search(
     trials: Any = None,
     weights: Any = None,
     success: str | float | None = None,
+    subset: Any = None,
+    frequencies: Any = None,
     always: str | Sequence[str] = (),
     max_terms: int | None = None,
     heredity: bool = True,
@@ -179,17 +186,21 @@ def search(
         A Search. `terms` has each term's probability of inclusion and its Bayes factors, `to_frame()` the best
         models, and `coefficients` the slopes averaged over all of them.
     """
+    job = Job("search", locals())
+    return searched(job, job.design())
+
+
+def searched(job: Job, design: Design) -> Search:
+    """The work of `search`, which `anova` shares."""
     from chibhs.selection.search.run import run_search
     from chibhs.selection.search_sensitivity import run_search_sensitivity
 
-    job = Job("search", locals())
-    space, design = job.settings(SearchOptions), job.design()
-    full_models = job.models([design], check=False)
+    space, full_models = job.settings(SearchOptions), job.models([design], check=False)
     with job.running("Searching") as execution:
         found = run_search(full_models, space, job.run_options, execution)
     result = Search(job.warned(found.record), job.provenance(design), found)
     study = partial(run_search_sensitivity, found.record, full_models, space, job.run_options)
-    return job.with_study(result, study) if sensitivity else result
+    return job.with_study(result, study) if job.options["sensitivity"] else result
 
 
 @public_call
@@ -208,6 +219,8 @@ def fit(
     trials: Any = None,
     weights: Any = None,
     success: str | float | None = None,
+    subset: Any = None,
+    frequencies: Any = None,
     seed: int | None = None,
     draws: int = 4000,
     warmup: int | None = None,
@@ -255,6 +268,8 @@ def sensitivity(
     trials: Any = None,
     weights: Any = None,
     success: str | float | None = None,
+    subset: Any = None,
+    frequencies: Any = None,
     prior_probabilities: Iterable[float] | None = None,
     multipliers: Iterable[float] | None = None,
     seed: int | None = None,

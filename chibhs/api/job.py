@@ -9,15 +9,14 @@ from dataclasses import fields, replace
 from functools import reduce
 from typing import Any, TypeVar
 
-import numpy as np
-
 from chibhs.api.options import LIKELIHOOD, PRIOR, Option, checked_options
 from chibhs.api.progress import progress_reports
 from chibhs.api.results.base import Result
 from chibhs.api.values import as_list
-from chibhs.data.build import build_designs, design_from_arrays
-from chibhs.data.design import Design
+from chibhs.data.build import Advise, build_designs, design_from_arrays
+from chibhs.data.design import Design, case_note, find_term
 from chibhs.data.outline import Outline
+from chibhs.data.traps import coded_labels
 from chibhs.errors import ChibhsError, DataError
 from chibhs.estimators.options import RunOptions
 from chibhs.model.build import build_model, require_known_terms
@@ -40,10 +39,13 @@ _INTERRUPTED = "It was interrupted."
 
 
 class Job:
-    """`arguments` is the call's `locals()`, taken before it has any others. `options` holds their checked values."""
+    """`arguments` is the call's `locals()`, taken before it has any others. `options` holds their checked values.
 
-    def __init__(self, call: str, arguments: Mapping[str, Any]) -> None:
-        self._call, self._started = call, time.monotonic()
+    `advise` gives the notes on how else a formula might be written.
+    """
+
+    def __init__(self, call: str, arguments: Mapping[str, Any], advise: Advise = coded_labels) -> None:
+        self._call, self._started, self._advise = call, time.monotonic(), advise
         self._formula, self._data = arguments["formula"], arguments["data"]
         self.options = checked_options(call, arguments)
         self._progress = self.options.pop("progress")
@@ -86,6 +88,13 @@ class Job:
         return self._with_known_terms(build_designs(list(map(str, formulas)), self._data, **self._design_options))
 
     def _with_known_terms(self, designs: list[Design]) -> list[Design]:
+        typed = [*(self.options["term_priors"] or ()), *self.options.get("always", ())]
+        if meant := _in_other_case(typed, designs):
+            own = (self.options["term_priors"] or {}).items()
+            self.options["term_priors"] = {meant.get(name, name): prior for name, prior in own}
+            self.options["always"] = tuple(meant.get(name, name) for name in self.options.get("always", ()))
+            notes = [case_note(*names) for names in meant.items()]
+            designs = [replace(each, notes=tuple(dict.fromkeys([*each.notes, *notes]))) for each in designs]
         require_known_terms(designs, self.options["term_priors"] or {})
         self._warnings |= dict.fromkeys(warning for design in designs for warning in design.warnings)
         return designs
@@ -114,13 +123,7 @@ class Job:
 
     def provenance(self, design: Design) -> Provenance:
         """`public_call` fills in the command."""
-        data = self._data
-        if isinstance(data, Mapping):
-            given = max(len(column) for column in data.values() if np.ndim(column))
-        else:
-            given = data.shape[0] if hasattr(data, "shape") else len(data)
-        dropped = np.setdiff1d(np.arange(given), design.rows) + 1
-        return Provenance("", _versions(), int(given), design.n, tuple(dropped.tolist()))
+        return Provenance("", _versions(), design.rows_given, design.n, tuple(i + 1 for i in design.incomplete_rows))
 
     def with_sensitivity(
         self, result: ResultT, models: Sequence[Model], prior_probabilities: Sequence[float] | None = None
@@ -140,8 +143,8 @@ class Job:
 
     @property
     def _design_options(self) -> dict[str, Any]:
-        names = ("standardize", "offset", "trials", "weights", "success")
-        return {name: self.options[name] for name in names} | {"review": self._review}
+        names = ("standardize", "offset", "trials", "weights", "success", "subset", "frequencies")
+        return {name: self.options[name] for name in names} | {"review": self._review, "advise": self._advise}
 
     def _review(self, outlines: Sequence[Outline]) -> None:
         """Before any design is built: refuse what cannot be done, and say if the job is long."""
@@ -176,6 +179,16 @@ class Job:
     def _model(self, design: Design, prior: Any, likelihood: Any, check: bool) -> Model:
         given = {name: self.options[name] for name in ("intercept", "noise", "groups", "term_priors")}
         return build_model(design, prior, likelihood, **given, check=check)
+
+
+def _in_other_case(typed: Sequence[str], designs: Sequence[Design]) -> dict[str, str]:
+    """For each name that no model has, the only term that differs from it just in letter case, if there is one."""
+    terms = list({term.name: term for design in designs for term in design.terms}.values()) if typed else []
+    unknown = [name for name in typed if all(find_term(design.terms, name) is None for design in designs)]
+    found = {name: terms[j].name for name in unknown if (j := find_term(terms, name, any_case=True)) is not None}
+    # A term that is named twice is left to be refused, since one of its priors would be lost.
+    named = [found.get(name, name) for name in dict.fromkeys(typed)]
+    return {name: term for name, term in found.items() if named.count(term) == 1}
 
 
 def with_addition(result: ResultT, add: Callable[[], ResultT], lacking: str) -> ResultT:

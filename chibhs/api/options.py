@@ -136,6 +136,37 @@ _MODEL = (
         unset="the later in a declared order, or else in the alphabet",
     ),
 )
+ROWS = (
+    Option(
+        "subset",
+        values.TEST,
+        None,
+        "keep only the rows where this is true, as in 'correct == 1 & trial > 10'",
+        in_python="an array of true and false",
+    ),
+    Option(
+        "frequencies",
+        PER_ROW,
+        None,
+        "how many rows each one stands for: a column or an expression",
+        in_python="an array",
+    ),
+)
+WITHIN = Option(
+    "within",
+    values.FACTORS,
+    None,
+    "for a response such as cbind(pre, mid, post), the factor that its columns differ in; or each of several with "
+    "its levels, as in 'side=left,right', the last changing fastest",
+    in_python="a dict from factors to their levels",
+)
+PAIR = Option(
+    "pair",
+    PER_ROW,
+    None,
+    "the column of the subjects, for a paired test with a row for each measurement",
+    in_python="an array",
+)
 
 
 def _for_many_models(option: Option) -> Option:
@@ -270,13 +301,21 @@ READ = (
 
 # Each call's options, under the headings that the command's help gives them.
 CALLS: dict[str, dict[str, tuple[Option, ...]]] = {
-    "evidence": {"model": ONE_MODEL, "run": (*RUN, *ESTIMATE, SENSITIVITY)},
-    "compare": {"model": (*MANY_MODELS, PRIOR_PROBABILITIES), "run": (*RUN, *ESTIMATE, *CLUSTER, SENSITIVITY)},
-    "search": {"model": (*MANY_MODELS, *SUBSETS), "run": (*RUN, *ESTIMATE, *CLUSTER, SENSITIVITY)},
-    "fit": {"model": ONE_MODEL, "run": (*RUN, *SAMPLE, SENSITIVITY)},
-    "sensitivity": {"model": (*MANY_MODELS, PRIOR_PROBABILITIES, MULTIPLIERS), "run": (*RUN, *ESTIMATE, *CLUSTER)},
-    "ttest": {"hypotheses": TTEST, "run": (*RUN, *ESTIMATE)},
-    "anova": {"model": ANOVA, "run": (*RUN, *ESTIMATE, *CLUSTER, SENSITIVITY)},
+    "evidence": {"model": ONE_MODEL, "rows": ROWS, "run": (*RUN, *ESTIMATE, SENSITIVITY)},
+    "compare": {
+        "model": (*MANY_MODELS, PRIOR_PROBABILITIES),
+        "rows": ROWS,
+        "run": (*RUN, *ESTIMATE, *CLUSTER, SENSITIVITY),
+    },
+    "search": {"model": (*MANY_MODELS, *SUBSETS), "rows": ROWS, "run": (*RUN, *ESTIMATE, *CLUSTER, SENSITIVITY)},
+    "fit": {"model": ONE_MODEL, "rows": ROWS, "run": (*RUN, *SAMPLE, SENSITIVITY)},
+    "sensitivity": {
+        "model": (*MANY_MODELS, PRIOR_PROBABILITIES, MULTIPLIERS),
+        "rows": ROWS,
+        "run": (*RUN, *ESTIMATE, *CLUSTER),
+    },
+    "ttest": {"hypotheses": TTEST, "rows": (*ROWS, PAIR), "run": (*RUN, *ESTIMATE)},
+    "anova": {"model": ANOVA, "rows": (*ROWS, WITHIN), "run": (*RUN, *ESTIMATE, *CLUSTER, SENSITIVITY)},
     "read_table": {"reading DATA (each overrides a guess)": READ},
 }
 

@@ -2,26 +2,30 @@
 
 import inspect
 import os
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-from chibhs.api.calls import TermPriors, compare, evidence, search
-from chibhs.api.job import with_addition, with_notes
+from chibhs.api.calls import TermPriors, compare, evidence, searched
+from chibhs.api.job import Job, with_addition, with_notes
 from chibhs.api.options import Alternative, Method, Strategy, checked_options
 from chibhs.api.progress import Report
 from chibhs.api.results.search import Search
 from chibhs.api.results.ttest import TTest
 from chibhs.api.returning import public_call
-from chibhs.data.build import build_designs
-from chibhs.data.dataset import Dataset
-from chibhs.errors import DataError
+from chibhs.data.dataset import require_one_order
+from chibhs.data.rows import rows_in_use
+from chibhs.errors import ChibhsError, DataError
 from chibhs.model.priors.base import Prior
 from chibhs.model.priors.noise import Noise
-from chibhs.selection.designed.advice import SMALL_SLOPES_PRIOR, advice, small_slopes
+from chibhs.selection.designed.advice import SMALL_SLOPES_PRIOR, advice, advice_on_stacked, small_slopes
 from chibhs.selection.designed.hypotheses import Hypotheses
+from chibhs.selection.designed.within import refuse_unnamed_cells, stacked
 
 _ROUGH_SE = 0.25
+_FIXED_IN_ANOVA = {"model_prior": "uniform", "heredity": True, "standardize": "length"}
 
 
 @public_call
@@ -32,6 +36,9 @@ def ttest(
     mu: float = 0.0,
     scale: float = 2**-0.5,
     alternative: Alternative = "two-sided",
+    subset: Any = None,
+    frequencies: Any = None,
+    pair: Any = None,
     seed: int | None = None,
     target_se: float = 0.05,
     max_seconds: float | None = None,
@@ -46,7 +53,8 @@ def ttest(
     Two samples share one variance, and their difference is the mean of the later level less that of the earlier.
 
     Args:
-        formula: "y ~ 1" for one sample, "I(after - before) ~ 1" for pairs, or "y ~ arm" for two samples.
+        formula: "y ~ 1" for one sample, "I(after - before) ~ 1" for pairs, or "y ~ arm" for two samples; with
+            `pair`, "y ~ time" is for pairs that have a row for each measurement.
         data: a DataFrame or a dict of columns.
 
     Returns:
@@ -55,8 +63,10 @@ def ttest(
     """
     options = checked_options("ttest", locals())
     _require_one_formula("ttest", formula, "score ~ arm")
-    stated = Hypotheses.of(formula, data, *(options.pop(name) for name in ("mu", "scale", "alternative")))
-    table = inspect.unwrap(compare)(stated.formulas, data, **stated.model_options(Dataset(data).n), **options)
+    require_one_order(data=data, pair=pair)
+    rows = rows_in_use(data, options.pop("subset"), options.pop("frequencies"))
+    stated = Hypotheses.of(formula, rows, *(options.pop(name) for name in ("pair", "mu", "scale", "alternative")))
+    table = inspect.unwrap(compare)(stated.formulas, stated.table, **stated.model_options(), **options)
     return TTest(replace(table._record, ttest=stated.record()), table._provenance, table._models)
 
 
@@ -69,6 +79,9 @@ def anova(
     groups: Noise | str | None = None,
     term_priors: TermPriors = None,
     weights: Any = None,
+    subset: Any = None,
+    frequencies: Any = None,
+    within: str | Sequence[str] | Mapping[str, Sequence[object]] | None = None,
     always: str | Sequence[str] = (),
     max_terms: int | None = None,
     strategy: Strategy = "auto",
@@ -92,25 +105,48 @@ def anova(
     are in every model. A column of numbers is a covariate: write C(dose) to make it a factor.
 
     Args:
-        formula: such as "y ~ a * b", or for repeated measures "rt ~ a * b + (a + b || subject)".
-        data: a DataFrame or a dict of columns, with one row for each measurement.
+        formula: such as "y ~ a * b", or for repeated measures "rt ~ a * b + (a + b || subject)"; with
+            `within`, such as "cbind(pre, mid, post) ~ group".
+        data: a DataFrame or a dict of columns, with one row for each measurement; with `within`, for each subject.
 
     Returns:
         A Search. In `terms`, `matched_log_bayes_factor` is what the data say of each effect.
     """
     options = checked_options("anova", locals())
     _require_one_formula("anova", formula, "rt ~ a * b + (1 | subject)")
-    found: Search = inspect.unwrap(search)(formula, data, model_prior="uniform", heredity=True, **options)
-    (design,) = build_designs([formula], data, standardize="none", weights=weights)
-    found = with_notes(replace(found, _record=replace(found._record, is_anova=True)), advice(design))
+    table, factors = rows_in_use(data, options.pop("subset"), options.pop("frequencies")), options.pop("within")
+    if factors is None:
+        refuse_unnamed_cells(formula, table)
+    else:
+        formula, table = stacked(formula, table, factors, weights)
+    arguments = options | _FIXED_IN_ANOVA | {"formula": formula, "data": table}
+    job = Job("search", arguments, advice if factors is None else advice_on_stacked)
+    with _remedies_that_anova_lacks():
+        design = job.design()
+        found = searched(job, design)
+    found = replace(found, _record=replace(found._record, is_anova=True))
     has_default_groups = groups is None and found._record.table.models[0].prior.startswith("jzs")
     if not (has_default_groups and max_terms is None and any(term.parts for term in design.groups)):
         return found
     return with_addition(
         found,
-        lambda: with_notes(found, _group_prior_notes(formula, data, options | {"seed": found.seed})),
+        lambda: with_notes(found, _group_prior_notes(formula, table, options | {"seed": found.seed})),
         "There is no check of the prior on the random effects.",
     )
+
+
+@contextmanager
+def _remedies_that_anova_lacks() -> Iterator[None]:
+    """The search's errors advise its own options, so say where those are to be had."""
+    try:
+        yield
+    except ChibhsError as error:
+        if lacking := re.search(r"\b(heredity|intercept|likelihood|noise|standardize)(=| ')", str(error)):
+            error.args = (
+                f"{error} anova has no option {lacking[1]}, but search has. With prior='jzs' and "
+                "model_prior='uniform' it is the same analysis.",
+            )
+        raise
 
 
 def _group_prior_notes(formula: str, data: Any, options: Mapping[str, Any]) -> tuple[str, ...]:

@@ -13,7 +13,6 @@ from chibhs.api.keywords import Parameters, with_declared_options
 from chibhs.api.options import options_of
 from chibhs.api.results.base import Result
 from chibhs.api.results.ttest import TTest
-from chibhs.api.values import PER_ROW
 from chibhs.api.warning import warn_unreliable
 from chibhs.model.spelling import Spelled
 
@@ -44,7 +43,7 @@ def _call_text(call: str, given: Mapping[str, Any]) -> str:
     options = {name: option for option in options_of(call) if option.affects_result for name in option.spellings}
     for name, value in given.items():
         if name in options and value is not None:
-            holds_data = options[name].value_type is PER_ROW and not np.isscalar(value)
+            holds_data = options[name].value_type.may_be_array and not np.isscalar(value)
             arguments.append(f"{name}={name if holds_data else _literal(value, name)}")
     return f"chibhs.{call}({', '.join(arguments)})"
 

@@ -33,6 +33,7 @@ class ValueType:
     parse: Callable[[str], Any] = str
     form: Literal["single", "switch", "repeated", "list"] = "single"
     choices: tuple[str, ...] = ()
+    may_be_array: bool = False
 
 
 # argparse names these functions in its messages, as in "invalid number value".
@@ -126,6 +127,33 @@ def _assignments(name: str, value: Any) -> dict[str, Any]:
     return assigned
 
 
+def _factors(name: str, value: Any) -> dict[str, tuple[str, ...]]:
+    """One factor's name; or each factor's levels, as a dict or as texts such as "side=left,right"."""
+    if isinstance(value, Mapping):
+        pairs = list(value.items())
+    else:
+        texts = as_list(name, value)
+        if not all(isinstance(text, str) for text in texts):
+            raise ModelError(f"{name} must be a factor's name, or a dict from factors to their levels, not {value!r}.")
+        if len(texts) == 1 and "=" not in texts[0] and texts[0].strip():
+            return {texts[0].strip(): ()}
+        pairs = [(factor, levels.split(",")) for factor, _, levels in (text.partition("=") for text in texts)]
+    factors: dict[str, tuple[str, ...]] = {}
+    for factor, given in pairs:
+        if not isinstance(factor, str) or not factor.strip() or factor.strip() in factors:
+            raise ModelError(f"{name} must give each factor a name of its own, and {factor!r} is not one.")
+        levels = tuple(str(level).strip() for level in as_list(f"the levels of {factor!r}", given))
+        if not all(levels) or not 2 <= len(levels) == len(set(levels)):
+            raise ModelError(
+                f"{name} must list two or more different levels of {factor!r}, as in '{factor}=first,second', "
+                f"not {list(filter(None, levels))}."
+            )
+        factors[factor.strip()] = levels
+    if not factors:
+        raise ModelError(f"{name} names no factor. Give at least one.")
+    return factors
+
+
 def _is_collection(value: object) -> bool:
     return isinstance(value, Iterable) and not isinstance(value, str) and getattr(value, "ndim", 1) > 0
 
@@ -196,8 +224,10 @@ SWITCH_OR_FUNCTION = ValueType("", _switch_or_function, form="switch")
 NUMBER = ValueType("X", _finite, number)
 NUMBERS = ValueType("X,X,...", as_numbers, numbers, form="list")
 ASSIGNMENTS = ValueType("TERM=PRIOR", _assignments, form="repeated")
+FACTORS = ValueType("FACTOR[=LEVEL,...]", _factors, form="repeated")
 # In Python also an array, with a value for each row.
-PER_ROW = ValueType("COLUMN")
+PER_ROW = ValueType("COLUMN", may_be_array=True)
+TEST = replace(PER_ROW, metavar="TEST")
 LABEL = ValueType("LABEL", _label)
 SEPARATOR = ValueType("CHAR", _separator)
 ENCODING = ValueType("NAME", _encoding)

@@ -16,7 +16,10 @@ _BY_FUNCTION = {
     "as.integer": f"{_NUMBERS} To drop the decimals, write np.trunc({{x}}).",
     "as.character": "For a factor, write C({x}).",
     "cut": "For a factor of intervals, give their inner limits, as in C(np.digitize({x}, c(2, 4), right=TRUE)).",
-    "is.na": "A row with a missing cell is dropped first, so fill such cells in the data and mark them in a column.",
+    "is.na": (
+        "A row with a missing cell is dropped first, so fill such cells in the data and mark them in a column. "
+        "In the option subset, is.na({x}) works as a test of its own."
+    ),
     "quantile": "Write np.quantile({x}, 0.25), with the probability that you want.",
     "rank": "Write ({x}).rank() inside I().",
     "xor": "Put both tests in brackets with != between them, as in I((a > 0) != (b > 0)).",

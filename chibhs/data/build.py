@@ -2,9 +2,9 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -33,11 +33,14 @@ from chibhs.data.groups import fit_group_terms, fit_grouping
 from chibhs.data.nesting import coded_width, fit_any_term
 from chibhs.data.outline import Outline, Review, building_seconds
 from chibhs.data.response import read_response
+from chibhs.data.rows import rows_in_use
 from chibhs.data.variables import fit_variable, numbers_of, refuse_infinity
 from chibhs.errors import DataError, listed
 
 MIN_ROWS = 2
 SMALLEST_WEIGHT = 1e-100
+
+Advise: TypeAlias = Callable[[Design], list[str]]
 
 
 def build_designs(
@@ -49,22 +52,23 @@ def build_designs(
     trials: Any = None,
     weights: Any = None,
     success: object = None,
+    subset: Any = None,
+    frequencies: Any = None,
     review: Review | None = None,
-    is_typed: bool = True,
+    advise: Advise = traps.coded_labels,
 ) -> list[Design]:
     """One design a formula, all on the rows that are complete for every formula.
 
-    `offset`, `trials` and `weights` are each a column's name, an expression, or an array with a value a row. `review`
-    comes before any work that grows with the number of cells. A formula that `is_typed` can be told to write C().
+    `offset`, `trials`, `weights`, `subset` and `frequencies` are each a column's name, an expression, or an array with
+    a value a row. `review` comes before any work that grows with the number of cells. `advise` gives the notes on how
+    else a formula might be written.
     """
-    table = Dataset(data)
-    if not table.n or not table.names:
-        raise DataError(f"The data have no {'rows' if table.names else 'columns'}.")
-    require_one_order(data=data, offset=offset, trials=trials, weights=weights)
+    table = rows_in_use(data, subset, frequencies)
+    require_one_order(data=table.source, offset=offset, trials=trials, weights=weights)
     offset_option, trials_option = per_row_option("offset", offset, table), per_row_option("trials", trials, table)
     options = [option for option in (offset_option, trials_option) if option]
     weights_option = per_row_option("weights", weights, table)
-    reserved = _columns_of([*options, *([weights_option] if weights_option else [])])
+    reserved = [*table.reserved, *_columns_of([*options, *([weights_option] if weights_option else [])])]
     texts = [formulas] if isinstance(formulas, str) else formulas
     parsed = [parse_formula(text, table, reserved) for text in texts]
 
@@ -75,7 +79,7 @@ def build_designs(
     if review is not None:
         review([builder.outline(formula, standardize, trials_option) for formula in parsed])
     designs = [builder.design(formula, standardize, offset_option, trials_option) for formula in parsed]
-    return [replace(each, notes=(*each.notes, *traps.coded_labels(each))) for each in designs] if is_typed else designs
+    return [replace(each, notes=(*each.notes, *advise(each))) for each in designs]
 
 
 def design_from_arrays(X: Any, y: Any, **options: Any) -> Design:
@@ -86,7 +90,8 @@ def design_from_arrays(X: Any, y: Any, **options: Any) -> Design:
     frame, response, predictors = frame_from_arrays(X, y)
     require_one_order(X=X, y=y, **options)
     formula = f"{column_expression(response).spelling} ~ ."
-    (design,) = build_designs([formula], frame, **options, is_typed=False)
+    options["advise"] = lambda design: []  # There is no formula to write otherwise.
+    (design,) = build_designs([formula], frame, **options)
     return replace(design, sources=replace(design.sources, array_columns=predictors))
 
 
@@ -106,7 +111,7 @@ def _complete_rows(table: Dataset, names: Sequence[str]) -> tuple[Ints, list[str
     for name in names:
         column = table[name]
         if not np.isfinite(column.values).all():
-            refuse_infinity(name, column)
+            refuse_infinity(name, column, table.origins)
             missing = np.isnan(column.values)
             dropped |= missing
             counts[name] = int(missing.sum())
@@ -157,11 +162,15 @@ class _DesignBuilder:
     def __init__(
         self, table: Dataset, expressions: Sequence[Expression], weights: Expression | None, success: object
     ) -> None:
+        if table.n > table.given:  # Reading a column is what repeats its cells.
+            check_size(table.n, len(_columns_of(expressions)))
         for name in _columns_of(e for e in expressions if not e.as_factor):
             if fault := table[name].fault:
                 raise DataError(fault)
         self.table, self._success = table, success
         self.rows, self.row_notes = _complete_rows(table, _columns_of(expressions))
+        self._origins = table.origins[self.rows]
+        self._incomplete = np.union1d(table.incomplete, np.delete(table.origins, self.rows))
         self._fitted: dict[tuple[Expression, str, bool], tuple[Variable, TypedColumn]] = {}
         self._plans: dict[str, tuple[list[_Planned], list[str]]] = {}
         self._groupings: dict[frozenset[Expression], Grouping] = {}
@@ -190,7 +199,7 @@ class _DesignBuilder:
             offset_name=None,
             trials_name=trials.name if trials else None,
             standardize=method,
-            rows=self.rows,
+            rows=self._origins,
             notes=(),
             sources=Sources(response_spelling=formula.response_spelling),
             has_intercept=formula.has_intercept,
@@ -211,7 +220,7 @@ class _DesignBuilder:
 
         options = [option for option in (offset, trials) if option]
         used = _columns_of([*_expressions(formula), *options])
-        notes = [*self.table.notes, *formula.notes, *self.row_notes]
+        notes = [*self.table.notes, *self.table.case_notes, *formula.notes, *self.row_notes]
         notes += [note for name in used if (note := self.table[name].note)]
         labels = _columns_of(e for e in _expressions(formula) if e.as_factor and e.is_column)
         notes += [note for name in labels if (note := self.table[name].merged)]
@@ -244,7 +253,9 @@ class _DesignBuilder:
             offset_name=" + ".join(variable.expression.name for variable, _ in offsets) or None,
             trials_name=trials.name if trials else None,
             standardize=method,
-            rows=self.rows,
+            rows=self._origins,
+            rows_given=self.table.given,
+            incomplete_rows=tuple(self._incomplete.tolist()),
             notes=tuple(notes),
             sources=sources,
             groups=groups,
@@ -256,7 +267,11 @@ class _DesignBuilder:
             warnings=tuple(traps.lost_square(v, power) for v, c, power in powers if traps.is_amount(v, c.values)),
         )
         dropped = [frozenset(expression.name for expression in term.expressions) for term in constant]
-        return replace(design, notes=(*notes, *traps.notes_on_terms(design, dropped)))
+        notes += design.condition.notes if design.condition else ()
+        notes += [*traps.notes_on_terms(design, dropped), *traps.restarted_ids(design)]
+        if self._weights_variable and weights is not None:
+            notes += traps.counts_as_weights(self._weights_variable, weights)
+        return replace(design, notes=tuple(dict.fromkeys(notes)))
 
     def _fit(self, expression: Expression, *, predictor: bool = True) -> tuple[Variable, TypedColumn]:
         key = (expression, expression.name, predictor)
@@ -264,7 +279,7 @@ class _DesignBuilder:
             inputs = [self.table[name] for name in expression.columns]
             if len(self.rows) < self.table.n:
                 inputs = [column.take(self.rows) for column in inputs]
-            self._fitted[key] = fit_variable(expression, inputs, self.rows, predictor=predictor)
+            self._fitted[key] = fit_variable(expression, inputs, self._origins, predictor=predictor)
         return self._fitted[key]
 
     def _widths(self, formula: Formula) -> list[int]:
@@ -303,17 +318,17 @@ class _DesignBuilder:
             column = self.table[name]
             if column.fault:
                 raise DataError(column.fault)
-            refuse_infinity(name, column)
+            refuse_infinity(name, column, self.table.origins)
             if (missing := np.isnan(column.values[self.rows])).any():
-                where = row_name(int(self.rows[missing.argmax()]))
+                where = row_name(int(self._origins[missing.argmax()]))
                 raise DataError(f"The weights need {name!r}, which is missing in {where}. Fill or remove that row.")
         variable, values = self._numbers("weights", expression)
         if (bad := values <= max(values.max(), 0.0) * SMALLEST_WEIGHT).any():
-            value, where = values[bad.argmax()], row_name(int(self.rows[bad.argmax()]))
+            value, where = values[bad.argmax()], row_name(int(self._origins[bad.argmax()]))
             need = "positive" if value <= 0 else f"at least {SMALLEST_WEIGHT:g} times the largest"
             raise DataError(
                 f"The weight {expression.name!r} is {value:.6g} in {where}, but weights are precisions and must be "
-                f"{need}. Correct or remove that row."
+                f"{need}. Correct or remove that row. For counts of rows, which may be 0, use frequencies."
             )
         return variable, values
 

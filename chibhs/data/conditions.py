@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from chibhs.arrays import Floats, kronecker
-from chibhs.data.design import Condition, Term
+from chibhs.data.design import Condition, Term, case_note
 from chibhs.errors import ModelError, nearest_hint
 
 _NUMBER = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?(?![\w.])")
@@ -17,6 +17,7 @@ _OPERATOR = re.compile(r"[<>]=?|[=!]=?|&&?|\|\|?|[-+*/()]|(?:and|or)\b")
 _NAME = re.compile(r"(?:\[[^\]]*\]|\s*%in%\s*|[^\s<>=&|+*/()-])+|\S")
 _INTERCEPT = re.compile(r"(?:\(intercept\)|intercept\b)", re.IGNORECASE)
 _EXAMPLE = "Write inequalities such as 'dose > 0' or 'arm[a] < arm[b] < arm[c]', joined by 'and'."
+NOT_ROWS = "What follows 'where' is about coefficients. To choose rows, use the option subset (--subset)."
 
 # The multiple of each coefficient, by its name. The keys that are not text cannot clash with a name.
 _CONSTANT, _OF_SIGMA, _OF_INTERCEPT = range(3)
@@ -34,8 +35,9 @@ def parse_condition(text: str, terms: Sequence[Term]) -> Condition:
     if not text.strip():
         raise ModelError(f"There is no condition after 'where'. {_EXAMPLE}")
     coefficients = {name: _Coefficient(term, row) for term in terms for name, row in _coefficients(term, text)}
+    parser = _ConditionParser(text, terms, coefficients)
     try:
-        sums = _ConditionParser(text, terms, coefficients).inequalities()
+        sums = parser.inequalities()
     except RecursionError:
         raise ModelError(f"The condition has too many nested brackets. {_EXAMPLE}") from None
     on_terms: dict[str, Floats] = {}
@@ -47,7 +49,7 @@ def parse_condition(text: str, terms: Sequence[Term]) -> Condition:
                 term, weights = coefficients[name]
                 on_terms.setdefault(term.name, np.zeros((len(sums), len(weights))))[row] += multiple * weights
     others = (np.array([each.get(key, 0.0) for each in sums]) for key in (_OF_INTERCEPT, _OF_SIGMA, _CONSTANT))
-    return Condition(" ".join(text.split()), on_terms, *others)
+    return Condition(" ".join(text.split()), on_terms, *others, notes=tuple(parser.notes))
 
 
 def _squeezed(text: str) -> str:
@@ -70,10 +72,14 @@ def _pieces(term: Term) -> list[tuple[Term, str, slice]]:
 
 def _coefficients(term: Term, text: str) -> Iterator[tuple[str, Floats]]:
     """Those of the term that the text may name."""
-    squeezed = _squeezed(text)
+    folded = _squeezed(text).casefold()
+
+    def may_name(name: str) -> bool:
+        return _squeezed(name).casefold() in folded
+
     for piece, ending, place in _pieces(term):
         choices = [
-            [(name, row) for name, row in zip(names, part.contrasts, strict=True) if _squeezed(name) in squeezed]
+            [(name, row) for name, row in zip(names, part.contrasts, strict=True) if may_name(name)]
             for part, names in zip(piece.parts, _level_names(piece), strict=True)
         ]
         for chosen in product(*choices):
@@ -92,9 +98,9 @@ class _ConditionParser:
     def __init__(self, text: str, terms: Sequence[Term], coefficients: Mapping[str, _Coefficient]) -> None:
         self._text, self._terms, self._rest = text, terms, text.replace("`", "").strip()
         self._patterns = {
-            name: re.compile(r"\s*".join(map(re.escape, _squeezed(name))) + r"(?![\w.'\[:]|\s*%)")
-            for name in coefficients
+            name: r"\s*".join(map(re.escape, _squeezed(name))) + r"(?![\w.'\[:]|\s*%)" for name in coefficients
         }
+        self.notes: list[str] = []
 
     def inequalities(self) -> list[_Linear]:
         """Each as a sum that must be positive."""
@@ -134,9 +140,8 @@ class _ConditionParser:
         return total
 
     def _atom(self) -> _Linear:
-        matches = [(name, found) for name, pattern in self._patterns.items() if (found := pattern.match(self._rest))]
-        if matches:
-            name, found = max(matches, key=lambda match: (match[1].end(), match[1].group() == match[0]))
+        if matches := self._longest_names(0):
+            name, found = max(matches, key=lambda match: match[1].group() == match[0])
             return self._read(found, {name: 1.0})
         if number := _NUMBER.match(self._rest):
             return self._read(number, {_CONSTANT: float(number.group())})
@@ -144,6 +149,10 @@ class _ConditionParser:
             return self._read(intercept, {_OF_INTERCEPT: 1.0})
         if sigma := re.match(r"sigma\b", self._rest):
             return self._read(sigma, {_OF_SIGMA: 1.0})
+        if len(matches := self._longest_names(re.IGNORECASE)) == 1:
+            name, found = matches[0]
+            self.notes.append(case_note(found.group(), name))
+            return self._read(found, {name: 1.0})
         if operator := self._take("+", "-"):
             return _times(self._atom(), 1.0 if operator == "+" else -1.0)
         if self._take("("):
@@ -153,6 +162,11 @@ class _ConditionParser:
         elif not _OPERATOR.match(self._rest) and (unknown := _NAME.match(self._rest)):
             raise self._misspelt(unknown.group())
         raise self._unexpected()
+
+    def _longest_names(self, flags: int) -> list[tuple[str, re.Match[str]]]:
+        matches = [(name, found) for name, own in self._patterns.items() if (found := re.match(own, self._rest, flags))]
+        end = max((found.end() for _, found in matches), default=0)
+        return [(name, found) for name, found in matches if found.end() == end]
 
     def _read(self, match: re.Match[str], value: _Linear) -> _Linear:
         self._rest = self._rest[match.end() :].lstrip()
@@ -171,7 +185,7 @@ class _ConditionParser:
         pieces = [piece for term in self._terms for piece in _pieces(term)]
         valid = [":".join(names) + ending for piece, ending, _ in pieces for names in product(*_level_names(piece))]
         hint = nearest_hint(name, [*valid, "Intercept", "sigma"])
-        return ModelError(f"The condition {self._text!r} names {name!r}, which is not a coefficient. {hint}")
+        return ModelError(f"The condition {self._text!r} names {name!r}, which is not a coefficient. {hint} {NOT_ROWS}")
 
     def _unexpected(self) -> ModelError:
         if self._rest.startswith(("=", "!=")):
@@ -181,7 +195,7 @@ class _ConditionParser:
         else:
             advice = _EXAMPLE
         place = f"at {self._rest[:30]!r}" if self._rest else "as it ends too soon"
-        return ModelError(f"Cannot read the condition {self._text!r}, {place}. {advice}")
+        return ModelError(f"Cannot read the condition {self._text!r}, {place}. {advice} {NOT_ROWS}")
 
 
 def _times(linear: _Linear, factor: float) -> _Linear:

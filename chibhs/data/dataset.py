@@ -1,17 +1,19 @@
 """The user's data, from a table or from plain arrays, as named columns that are each read when first needed."""
 
+import copy
 import os
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from functools import cached_property
 from itertools import combinations
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from chibhs.arrays import Bools, Ints
 from chibhs.data.columns import (
     TypedColumn,
     are_long,
@@ -20,7 +22,7 @@ from chibhs.data.columns import (
     with_fault_of_file,
     with_notes_of_file,
 )
-from chibhs.data.design import check_size
+from chibhs.data.design import case_note, check_size
 from chibhs.errors import DataError, listed, nearest_hint
 from chibhs.files.decoding import encoding_advice
 from chibhs.files.findings import MAX_NOTES, from_attrs
@@ -52,11 +54,22 @@ def _column_name(label: object) -> str:
 
 
 class Dataset:
-    """Columns by name, and rows by position. The DataFrame is never changed."""
+    """Columns by name, and rows by position. The DataFrame is never changed.
+
+    Its `n` rows may be a choice from the `given` rows of the `source`, with repeats. `origins` has the position there
+    of each, and `incomplete` of those already left out for a missing cell. `.` leaves out the `reserved` columns.
+    """
 
     def __init__(self, data: Any) -> None:
         self._frame = _as_frame(data)
-        self.n = len(self._frame)
+        self.source, self.given = data, len(self._frame)
+        self.origins: Ints = np.arange(self.given)
+        self.incomplete: Ints = np.zeros(0, dtype=np.intp)
+        self.reserved: list[str] = []
+        self.case_notes: list[str] = []
+        self._is_chosen: Bools | None = None
+        self._added: dict[str, pd.Series[Any]] = {}
+        self._defined: dict[str, TypedColumn] = {}
         self.names = [_column_name(label) for label in self._frame.columns]
         self.notes, self._findings = from_attrs(self._frame.attrs)
         self._guessed_encoding = self._frame.attrs.get("guessed_encoding")
@@ -70,9 +83,49 @@ class Dataset:
             self._frame = self._frame.copy(deep=False)
             self._frame.attrs = {}
 
-    def find(self, name: str) -> str | None:
-        """The column that a typed name means, however its accents are encoded."""
-        return name if name in self._positions else self._composed.get(unicodedata.normalize("NFC", name.strip()))
+    @property
+    def n(self) -> int:
+        return len(self.origins)
+
+    def copy(self) -> Self:
+        """One whose added columns and notes do not reach this one."""
+        other = copy.copy(self)
+        vars(other).update({name: held.copy() for name, held in vars(self).items() if type(held) in (list, dict)})
+        return other
+
+    def take(self, rows: Ints, note: str) -> Self:
+        """These rows alone, which may repeat. The cells of the others have no say in what a column holds."""
+        other = self.copy()
+        other.origins, other.notes, other._noted = self.origins[rows], [*self.notes, note], 0
+        other._is_chosen = np.bincount(other.origins, minlength=self.given) > 0
+        other._defined = {name: column.take(rows) for name, column in self._defined.items()}
+        other._columns = dict(other._defined)
+        return other
+
+    def find(self, name: str, *, any_case: bool = True) -> str | None:
+        """The column that a typed name means, however its accents are encoded.
+
+        Failing that it is the only one that differs just in letter case, which `case_notes` then says.
+        """
+        if name in self._positions:
+            return name
+        composed = unicodedata.normalize("NFC", name.strip())
+        if (found := self._composed.get(composed)) is not None or not any_case:
+            return found
+        alike = self._by_folded.get(composed.casefold(), [])
+        if len(alike) != 1:
+            return None
+        if (note := case_note(name, alike[0])) not in self.case_notes:
+            self.case_notes.append(note)
+        return alike[0]
+
+    def is_repeated(self, name: str) -> bool:
+        return name in self._repeated
+
+    def unused(self, name: str, others: Sequence[str] = ()) -> str:
+        """A name for a new column, which no column has in any letter case."""
+        taken = {each.casefold() for each in (*self.names, *others)}
+        return name + "_" * (len(_unused(name.casefold(), taken)) - len(name.casefold()))
 
     def hint(self, name: str) -> str:
         """What a typed name that is no column may have meant."""
@@ -89,8 +142,19 @@ class Dataset:
                 "Give each its own name, or leave it out of the formula."
             )
         if name not in self._columns:
-            self._columns[name] = self._with_findings(name, self._frame.iloc[:, self._positions[name]])
+            self._columns[name] = self._read(name)
         return self._columns[name]
+
+    def _read(self, name: str) -> TypedColumn:
+        series = self._added[name] if name in self._added else self._frame.iloc[:, self._positions[name]]
+        if self._is_chosen is None:
+            return self._with_findings(name, series)
+        # Blanked and not dropped, so that a message gives a row the number that it has in the user's table.
+        if series.dtype == object:
+            series = pd.Series(np.where(self._is_chosen, series.to_numpy(), np.array(None)), dtype=object)
+        elif isinstance(series.dtype, pd.StringDtype | pd.ArrowDtype):
+            series = series.where(self._is_chosen)
+        return self._with_findings(name, series).take(self.origins)
 
     def _with_findings(self, name: str, series: "pd.Series[Any]") -> TypedColumn:
         """The column, with what `read_table` found out about it."""
@@ -109,10 +173,16 @@ class Dataset:
         return with_notes_of_file(column, finding, notes)
 
     def add(self, name: str, series: "pd.Series[Any]") -> None:
-        """Add a column under a name that is not yet used."""
-        self._positions[name] = len(self.names)
+        """Add a column, with a cell for each of the `given` rows, under a name that is not yet used."""
+        self._positions[name], self._added[name] = len(self.names), series
         self.names.append(name)
-        self._columns[name] = read_column(name, series)
+
+    def define(self, name: str, column: TypedColumn) -> None:
+        """Add or replace a column, with a cell for each of the `n` rows."""
+        if self._positions.setdefault(name, len(self.names)) == len(self.names):
+            self.names.append(name)
+        self._repeated = self._repeated - {name}
+        self._defined[name] = self._columns[name] = column
 
     def read_all_numbers(self) -> None:
         """Read the plain numeric columns at once, which is much quicker where there are thousands."""
@@ -124,6 +194,7 @@ class Dataset:
             and self.names[position] not in self._findings
         ]
         block = self._frame.iloc[:, positions].to_numpy(dtype=np.float64)
+        block = block if self._is_chosen is None else block[self.origins]
         for position, values, is_long in zip(positions, np.ascontiguousarray(block.T), are_long(block), strict=True):
             if not is_long:  # Those may be identifiers, which need `read_column`.
                 self._columns[self.names[position]] = TypedColumn("number", values)
@@ -145,6 +216,13 @@ class Dataset:
     @cached_property
     def _composed(self) -> dict[str, str]:
         return {unicodedata.normalize("NFC", name): name for name in self.names}
+
+    @cached_property
+    def _by_folded(self) -> dict[str, list[str]]:
+        alike: dict[str, list[str]] = {}
+        for composed, name in self._composed.items():
+            alike.setdefault(composed.casefold(), []).append(name)
+        return alike
 
 
 def _has_names(data: Any) -> bool:
@@ -189,9 +267,9 @@ def require_one_order(**given: Any) -> None:
 
 
 def attach(table: Dataset, role: str, values: Any) -> str:
-    """Add an array of offsets or trials to a table, and give its column's name."""
+    """Add an option's array, such as one of offsets, to a table, and give its column's name."""
     name = _unused(role, table.names)
-    table.add(name, _as_series(role, values, table.n))
+    table.add(name, _as_series(role, values, table.given))
     return name
 
 
@@ -217,7 +295,7 @@ def frame_for_new_rows(data: Any, names: Sequence[str]) -> pd.DataFrame:
     return frame.set_axis(list(names), axis=1)
 
 
-def _unused(name: str, taken: Sequence[str]) -> str:
+def _unused(name: str, taken: Container[str]) -> str:
     while name in taken:
         name += "_"
     return name

@@ -26,6 +26,10 @@ def row_name(position: int) -> str:
     return f"row {position + 1}"
 
 
+def case_note(typed: str, actual: str) -> str:
+    return f"{typed!r} is taken to mean {actual!r}, the only name that matches it but for letter case."
+
+
 def check_size(rows: int, columns: int, workspace: int = 0) -> None:
     """Refuse a design that would not fit. `workspace` counts further numbers held while it is built."""
     size = 8 * (rows * columns + workspace)
@@ -208,11 +212,12 @@ class Term:
         return any(part.levels is None for part in self.parts)
 
 
-def find_term(terms: Sequence[Term], name: str) -> int | None:
+def find_term(terms: Sequence[Term], name: str, *, any_case: bool = False) -> int | None:
     """The place of the term that a typed name means, whatever its spaces, backticks and order of variables."""
 
     def sides(text: str) -> list[list[str]]:
-        return [sorted(side.split(":")) for side in re.sub(r"[\s`]", "", text).split("%in%")]
+        text = re.sub(r"[\s`]", "", text.casefold() if any_case else text)
+        return [sorted(side.split(":")) for side in text.split("%in%")]
 
     names = [term.name for term in terms]
     if name in names:
@@ -303,6 +308,7 @@ class Condition:
     on_intercept: Floats = field(repr=False)
     on_sigma: Floats = field(repr=False)
     constants: Floats = field(repr=False)
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -329,7 +335,8 @@ class Design:
     """The data of one model. `matrix` has no intercept column, and holds the terms' columns in order.
 
     `warnings` are of what the formula almost surely did not mean. `weights` have a mean of 1.
-    `inputs` are the values of the terms' variables, until a model has coded them.
+    `inputs` are the values of the terms' variables, until a model has coded them. `rows` are positions among the
+    `rows_given` of the user's table, and may repeat; `incomplete_rows` are those that had a missing cell.
     """
 
     formula: str
@@ -351,6 +358,8 @@ class Design:
     condition: Condition | None = None
     inputs: Mapping[Variable, Floats] = field(default_factory=dict, repr=False)
     warnings: tuple[str, ...] = ()
+    rows_given: int = 0
+    incomplete_rows: tuple[int, ...] = field(default=(), repr=False)
 
     @property
     def n(self) -> int:

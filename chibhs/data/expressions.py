@@ -92,6 +92,17 @@ def arguments(tokens: Sequence[Token]) -> list[Sequence[Token]]:
     return [inside[start + 1 : end] for start, end in pairwise(commas)]
 
 
+def bound_columns(tokens: Sequence[Token], table: Dataset) -> list[Sequence[Token]] | None:
+    """The arguments of a response that is cbind(...), or None for any other response."""
+    typed = spelled(tokens)
+    if [token.text for token in tokens[:2]] != ["cbind", "("] or table.find(typed, any_case=False) is not None:
+        return None
+    given = arguments(tokens[1:])
+    if not all(given) or sum(map(len, given)) + len(given) + 2 != len(tokens):
+        raise DataError(f"Cannot read {typed!r}. Give two counts, as in cbind(successes, failures).")
+    return given
+
+
 def quote(name: str) -> str:
     """A column's name as a formula must write it."""
     return name if _BARE_NAME.fullmatch(name) else "`" + re.sub(r"([`\\])", r"\\\1", name) + "`"
@@ -106,18 +117,27 @@ def unknown_column(name: str, table: Dataset, typed: str) -> DataError:
     if f"{name}::" in typed:
         return DataError(f"A function needs no package in front of it here, so remove {name}::.")
     if name == "NA" and re.search(r"[,=]\s*NA\b", typed):
-        return DataError("A calculation cannot make missing cells. Remove those rows from the data first.")
+        return DataError(
+            "A calculation cannot make missing cells, or test for them. Remove those rows with the option subset, "
+            "which takes tests such as 'x < 99' and '!is.na(x)'."
+        )
     for other in table.names:
         if name in other and other in typed and quote(other) not in typed:
             return DataError(f"There is no column {name!r}. Write {quote(other)} with its backticks.")
-    return DataError(f"There is no column {name!r}. {table.hint(name)}")
+    quotes = f" A label needs quotes, as in == {name!r}." if re.search(rf"[=!]=\s*{re.escape(name)}", typed) else ""
+    return DataError(f"There is no column {name!r}. {table.hint(name)}{quotes}")
 
 
 def parse_expression(text: str, table: Dataset) -> Expression:
     """A response, offset or number of trials: a column's exact name, or else a calculation."""
-    if (name := table.find(text)) is not None:
+    if (name := table.find(text, any_case=False)) is not None:
         return column_expression(name)
-    return expression_from(tokenize(text), table, text)
+    try:
+        return expression_from(tokenize(text), table, text)
+    except DataError:
+        if (name := table.find(text)) is None:
+            raise
+        return column_expression(name)
 
 
 def per_row_option(role: str, value: Any, table: Dataset) -> Expression | None:
@@ -142,6 +162,7 @@ def expression_from(tokens: Sequence[Token], table: Dataset, typed: str) -> Expr
         tree = _Infixes().visit(ast.parse(source, mode="eval")).body
     except (SyntaxError, ValueError, RecursionError) as error:
         advice = " Join tests with a single & or |." if re.search(r"&&|\|\|", spelling) else ""
+        advice += " Test for equality with ==." if top_level(tokens, "=") else ""
         raise DataError(f"Cannot read {spelling!r}: it is neither a column nor a valid calculation.{advice}") from error
     if any(isinstance(node, ast.Compare) and len(node.ops) > 1 for node in ast.walk(tree)) and columns:
         raise DataError(f"In {spelling!r}, comparisons cannot be chained. Join them with &, as in I(1 < x & x < 3).")
@@ -210,10 +231,10 @@ def _python(tokens: Sequence[Token], i: int, table: Dataset, columns: list[str],
         if following == "(" and name in FUNCTION_NAMES:
             return name
     is_call = token.kind == "word" and following == "("
-    if not is_call and (column := table.find(name)) is not None:
+    if not is_call and (column := table.find(name, any_case=False)) is not None:
         return stand_in(column)
     if token.kind == "word":
-        if name in ("T", "F") and i > 0 and tokens[i - 1].text == "=":
+        if name in ("T", "F") and i > 0 and tokens[i - 1].text in ("=", "==", "!="):
             return str(name == "T")
         if keyword.iskeyword(name) or name in CONSTANTS:
             return name
@@ -226,4 +247,7 @@ def _python(tokens: Sequence[Token], i: int, table: Dataset, columns: list[str],
             advice = advice_on(name, spelled(arguments(tokens[i + 1 :])[0]))
             advice = advice or nearest_hint(name, sorted((FUNCTION_NAMES | FACTOR_FUNCTIONS) - {"c"}))
             raise DataError(f"There is no function {name!r} to use here. {advice}")
+    # Another letter case comes last, so that it never takes a word such as pi or NA from the language.
+    if token.text != "NA" and (column := table.find(name)) is not None:
+        return stand_in(column)
     raise unknown_column(name, table, typed)

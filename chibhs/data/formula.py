@@ -11,7 +11,7 @@ from chibhs.data.dataset import Dataset
 from chibhs.data.design import Expression, check_size
 from chibhs.data.expressions import (
     Token,
-    arguments,
+    bound_columns,
     column_expression,
     depths,
     expression_from,
@@ -52,12 +52,14 @@ class Group(NamedTuple):
 class Formula:
     """A parsed formula, with `.` expanded. `variables` has each variable of the terms once.
 
-    `trials` are those of cbind(successes, failures). `powers` are those such as x^2, which add nothing to x.
+    `failures` and `trials` are those of cbind(successes, failures).
+    `powers` are those such as x^2, which add nothing to x.
     """
 
     text: str
     response: Expression
     response_spelling: str
+    failures: Expression | None
     trials: Expression | None
     terms: tuple[Product, ...]
     variables: tuple[Expression, ...]
@@ -128,6 +130,7 @@ def parse_formula(text: str, table: Dataset, reserved: Sequence[str] = ()) -> Fo
         text=text,
         response=response,
         response_spelling=f"cbind({response.spelling}, {failures.spelling})" if failures else response.spelling,
+        failures=failures,
         trials=failures and _total(response, failures, table),
         terms=tuple(terms),
         variables=tuple(used.values()),
@@ -184,10 +187,12 @@ def _notes(left_out: dict[str, str], named: set[str]) -> tuple[str, ...]:
 def _response(tokens: Sequence[Token], table: Dataset) -> tuple[Expression, Expression | None]:
     """The response, and the failures if it is cbind(successes, failures)."""
     typed = spelled(tokens)
-    if [token.text for token in tokens[:2]] == ["cbind", "("] and table.find(typed) is None:
-        given = arguments(tokens[1:])
-        if len(given) != 2 or not all(given) or sum(map(len, given)) + 4 != len(tokens):
-            raise DataError(f"Cannot read {typed!r}. Give two counts, as in cbind(successes, failures).")
+    if (given := bound_columns(tokens, table)) is not None:
+        if len(given) != 2:
+            raise DataError(
+                f"Cannot read {typed!r}. Give two counts, as in cbind(successes, failures). For repeated measures in "
+                "columns, use anova with within='time'."
+            )
         return _response_part(given[0], table), expression_from(given[1], table, typed)
     response = _response_part(tokens, table)
     if re.fullmatch(r"_\d+( \+ _\d+)+", response.code):
@@ -195,6 +200,7 @@ def _response(tokens: Sequence[Token], table: Dataset) -> tuple[Expression, Expr
         if len(response.columns) == 2:
             counts = ", ".join(map(quote, response.columns))
             advice = f"For successes and failures, write cbind({counts}), with the logistic likelihood. {advice}"
+        advice += " For repeated measures in columns, give cbind(...) to anova with within='time'."
         raise DataError(f"A formula has one response. {advice}")
     return response, None
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial, reduce
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -83,7 +82,9 @@ def _is_in(x: Any, table: Any) -> Any:
 def check_basis(function: str, x: Any, /, *args: Any, **options: Any) -> None:
     """Refuse a polynomial or a spline that is too large, before any of it is calculated."""
     given = dict(zip(_BASIS_ARGUMENTS.get(function, ()), args, strict=False)) | options
-    df, degree = (int(size) if isinstance(size := given.get(name), Real) else 0 for name in ("df", "degree"))
+    df, degree = (
+        int(size) if isinstance(size := given.get(name), int | float | np.number) else 0 for name in ("df", "degree")
+    )
     width = max(df, degree, np.size(given.get("knots", ())))
     if function == "bs" and degree > _MOST_SPLINE_DEGREE:
         raise ValueError(f"the degree is {degree:,}, and the limit is {_MOST_SPLINE_DEGREE}. Raise df in its place")

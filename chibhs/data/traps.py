@@ -6,9 +6,10 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import combinations, islice, product
 
 import numpy as np
+from scipy.special import fdtrc
 
-from chibhs.arrays import Floats, centred
-from chibhs.data.design import Design, Expression, GroupTerm, Term, Variable
+from chibhs.arrays import Floats, Ints, centred
+from chibhs.data.design import Design, Expression, Grouping, GroupTerm, Term, Variable
 from chibhs.data.formula import Group
 from chibhs.data.groups import combinations_of
 from chibhs.data.standardize import RANK_TOLERANCE
@@ -28,6 +29,14 @@ _AMOUNT_WORD = re.compile(
 _MOST_UNEVEN_CODES, _MOST_EVEN_CODES = 4, 12
 # In standard deviations. Past it, a level's effects that are independent at the mean are strongly related at 0.
 _FAR_MEAN = 1.0
+_SUBJECT_NAME = re.compile(
+    "(animal|child|mouse|participant|patient|person|pupil|rat|student|subj|subject)( (id|no|nr|number))?|id|pid|ppt"
+)
+_BETWEEN_NAME = re.compile(r"(\w+ )*(arm|cohort|gender|group|grp|sex)")
+# The tail probabilities of the two F ratios. The first is strict, so that an ordinary analysis gets no note.
+_CELLS_DIFFER, _IDS_AGREE = 0.001, 0.01
+# The effects of a few factors are taken out first, since they would pass for noise. Each costs a pass over the rows.
+_MOST_SWEPT = 8
 
 Values = Mapping[Variable, Floats]
 
@@ -104,20 +113,84 @@ def centred_slopes(groups: Sequence[GroupTerm], values: Values) -> Iterator[str]
         )
 
 
-def coded_labels(design: Design) -> list[str]:
-    """A note on the columns of numbers that look like the codes of a factor."""
-    parts = dict.fromkeys(part for term in design.terms for part in term.parts)
-    found = [part.expression for part in parts if _looks_coded(part, design.inputs[part])]
-    if not found:
+def counts_as_weights(variable: Variable, weights: Floats) -> list[str]:
+    """SPSS and JASP weight cases by frequency, so whole numbers may have been meant so."""
+    if (weights % 1).any() or weights.max() == 1:
         return []
-    subject = "holds a few whole numbers, and has" if len(found) == 1 else "hold a few whole numbers, and each has"
     return [
-        f"{listed(each.name for each in found)} {subject} one slope. If the numbers are codes of groups, write "
-        f"{', '.join(f'C({each.spelling})' for each in found[:8])}."
+        f"The weights {variable.expression.name!r} are whole numbers, and are taken as precisions, so each row is "
+        "still one observation. If a row stands for that many, give them as frequencies (--frequencies) instead."
     ]
 
 
-def _looks_coded(variable: Variable, values: Floats) -> bool:
+def restarted_ids(design: Design) -> Iterator[str]:
+    """A note on each grouping factor whose labels may stand for other subjects at each level of some factor.
+
+    The layout is then that of a factor which varies within subjects, so only the names or the response can tell.
+    """
+    if not design.groups:
+        return
+    factors = list(dict.fromkeys(part for term in design.terms for part in term.parts if part.levels is not None))
+    covered = [{part.expression.columns for part in (*t.parts, *t.grouping.factors)} for t in design.groups]
+    for grouping in dict.fromkeys(term.grouping for term in design.groups if len(term.grouping.factors) == 1):
+        ids = grouping.factors[0].expression
+        others = [each for each in factors if not any({ids.columns, each.expression.columns} <= c for c in covered)]
+        if found := [each.expression for each in others if _may_restart(design, grouping, each, factors)]:
+            yield (
+                f"The labels of {ids.name!r} recur at the levels of {listed(each.name for each in found)}, and each "
+                "label is taken as one subject. If the ids restart in each group, so that they are different "
+                f"subjects, write (1 | {':'.join(each.spelling for each in (*found, ids))})."
+            )
+
+
+def _may_restart(design: Design, grouping: Grouping, factor: Variable, factors: Sequence[Variable]) -> bool:
+    cells, cell = combinations_of([grouping.codes.astype(np.float64), design.inputs[factor]])
+    if 2 * np.sum(np.bincount(cells[:, 0]) > 1) < grouping.size:
+        return False
+    names = [" ".join(_words(name)) for name in (grouping.name, factor.expression.name)]
+    if _SUBJECT_NAME.fullmatch(names[0]) and _BETWEEN_NAME.fullmatch(names[1]):
+        return True
+    rest = design.response.values / (np.abs(design.response.values).max() or 1.0)
+    for codes in (design.inputs[each].astype(np.intp) for each in (*factors[:_MOST_SWEPT], factor)):
+        rest = rest - _means(rest, codes)
+    # A nested ANOVA. Different subjects make the cells differ, and yet cells with one label are no more alike.
+    by_cell, by_id = _means(rest, cell), _means(rest, grouping.codes)
+    squares = [float(part @ part) for part in (by_id, by_cell - by_id, rest - by_cell)]
+    freedom = [grouping.size - 1, len(cells) - grouping.size - factor.width, design.n - len(cells)]
+    if min(freedom) < 1 or not all(squares):
+        return False
+    mean = np.divide(squares, freedom)
+    of_ids, of_cells = (fdtrc(freedom[k], freedom[k + 1], mean[k] / mean[k + 1]) for k in (0, 1))
+    return bool(of_cells < _CELLS_DIFFER and of_ids > _IDS_AGREE)
+
+
+def _means(values: Floats, codes: Ints) -> Floats:
+    """For each row, the mean of its level."""
+    means: Floats = (np.bincount(codes, values) / np.bincount(codes))[codes]
+    return means
+
+
+def _words(name: str) -> list[str]:
+    return [word.casefold() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)]
+
+
+def coded_labels(design: Design) -> list[str]:
+    """A note on the columns of numbers that look like the codes of a factor."""
+    parts = dict.fromkeys(part for term in design.terms for part in term.parts)
+    found = [part.expression for part in parts if looks_coded(part, design.inputs[part])]
+    return [codes_note(found)] if found else []
+
+
+def codes_note(columns: Sequence[Expression], formula: str | None = None) -> str:
+    """`formula` is the user's with those columns as factors, where it is known."""
+    subject = (
+        "holds a few repeated numbers, and has" if len(columns) == 1 else "hold a few repeated numbers, and each has"
+    )
+    remedy = f"use: {formula}" if formula else f"write {', '.join(f'C({each.spelling})' for each in columns[:8])}."
+    return f"{listed(each.name for each in columns)} {subject} one slope. If the numbers are codes of groups, {remedy}"
+
+
+def looks_coded(variable: Variable, values: Floats) -> bool:
     if variable.levels is not None or not variable.expression.is_column or variable.kinds != ("number",):
         return False
     if (values[:16] % 1).any() or (values % 1).any():
@@ -125,7 +198,7 @@ def _looks_coded(variable: Variable, values: Floats) -> bool:
     distinct, counts = np.unique(values, return_counts=True)
     if not 2 < len(distinct) <= len(values) / 2:
         return False
-    words = [word.casefold() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", variable.expression.name)]
+    words = _words(variable.expression.name)
     if words and _LABEL_WORD.fullmatch(words[-1]) and words[0] not in ("n", "no", "num", "number"):
         return True
     if any(map(_AMOUNT_WORD.fullmatch, words)) or distinct[0] != 1 or distinct[-1] != len(distinct):

@@ -1,6 +1,6 @@
 """The value of one variable of a formula, on the fitted rows or on new ones."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,15 +9,17 @@ import pandas as pd
 
 from chibhs.arrays import Floats, Ints
 from chibhs.data.columns import TypedColumn, label_of, read_column
+from chibhs.data.dataset import Dataset
 from chibhs.data.design import Expression, Variable, row_name
 from chibhs.data.transforms import calculate
 from chibhs.errors import DataError, listed
 
 
-def refuse_infinity(name: str, column: TypedColumn) -> None:
+def refuse_infinity(name: str, column: TypedColumn, origins: Ints | None = None) -> None:
+    """`origins` has each cell's row in the user's table, if those differ."""
     infinite = np.isinf(column.values)
     if infinite.any():
-        where = row_name(int(np.argmax(infinite)))
+        where = row_name(int(infinite.argmax() if origins is None else origins[infinite.argmax()]))
         raise DataError(f"Column {name!r} is infinite in {where}. Correct or empty that cell.")
 
 
@@ -44,6 +46,40 @@ def evaluate(
     return column
 
 
+def evaluate_where_complete(expression: Expression, table: Dataset) -> TypedColumn:
+    """An expression's value in every row of a table, which is missing where one of its columns is."""
+    inputs = [table[name] for name in expression.columns]
+    if expression.is_column:
+        return inputs[0]
+    is_complete = np.ones(table.n, dtype=bool)
+    for column in inputs:
+        is_complete &= ~np.isnan(column.values)
+    rows, values = np.flatnonzero(is_complete), np.full(table.n, np.nan)
+    if not len(rows):
+        return TypedColumn("number", values)
+    found = evaluate(expression, [column.take(rows) for column in inputs], table.origins[rows], {}, fitting=True)
+    if found.values.ndim == 2:
+        raise DataError(f"{expression.name} has several columns, where only one is allowed.")
+    values[rows] = found.values
+    return TypedColumn(found.kind, values, found.levels)
+
+
+def numbers_where_complete(role: str, expression: Expression, table: Dataset) -> Floats:
+    """The same, for an expression that must give finite numbers."""
+    for name in expression.columns:
+        if fault := table[name].fault:
+            raise DataError(fault)
+        refuse_infinity(name, table[name], table.origins)
+    column = evaluate_where_complete(expression, table)
+    if column.has_levels and not np.isnan(column.values).all():
+        raise _not_numbers(role, expression, map(label_of, column.levels))
+    return column.values
+
+
+def _not_numbers(role: str, expression: Expression, labels: Iterable[str]) -> DataError:
+    return DataError(f"The {role} {expression.name!r} must be numbers, not {listed(labels, 3)}.")
+
+
 def fit_variable(
     expression: Expression, inputs: Sequence[TypedColumn], rows: Ints, *, predictor: bool
 ) -> tuple[Variable, TypedColumn]:
@@ -67,7 +103,7 @@ def fit_variable(
 def numbers_of(role: str, variable: Variable, column: TypedColumn) -> Floats:
     """The values of an offset, trials or weights."""
     if variable.levels is not None:
-        raise DataError(f"The {role} {variable.expression.name!r} must be numbers, not {listed(variable.levels, 3)}.")
+        raise _not_numbers(role, variable.expression, variable.levels)
     return column.values.copy()
 
 

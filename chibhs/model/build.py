@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from chibhs.data.conditions import NOT_ROWS
 from chibhs.data.design import Design, find_term
 from chibhs.errors import ModelError, nearest_hint
 from chibhs.model import catalogue
@@ -123,7 +124,8 @@ def _require_suitable_priors(model: Model) -> None:
     if design.weights is not None and model.noise is None:
         raise ModelError(
             f"weights are precisions of a continuous response, so the {model.likelihood.name} likelihood cannot take "
-            "them. For counts of successes use trials, and for exposures an offset."
+            "them. For rows that each stand for several use frequencies, for counts of successes trials, and for "
+            "exposures an offset."
         )
     if prior.needs_default_gaussian and not model.is_default_gaussian:
         raise ModelError(
@@ -164,7 +166,7 @@ def _require_defined_region(model: Model) -> None:
             f"The condition {text!r} has no defined prior probability: that depends on sigma, whose {model.noise.name} "
             "prior is improper. Compare coefficients whose priors scale with sigma only with 0, each other or "
             "multiples of sigma, as in '-0.1 * sigma < x < 0.1 * sigma'. For bounds in the data's units, give those "
-            "terms a normal prior in term_priors, or use noise='inverse_gamma(shape=, scale=)'."
+            f"terms a normal prior in term_priors, or use noise='inverse_gamma(shape=, scale=)'. {NOT_ROWS}"
         )
 
 

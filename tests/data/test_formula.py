@@ -136,7 +136,7 @@ def test_a_change_score_may_be_regressed_on_its_baseline():
         ("y ~ xx", "no column 'xx'. Did you mean 'x'"),
         ("y ~ . - zz", "Did you mean 'z'"),
         ("yy ~ x", "Did you mean 'y'"),
-        ("y ~ log(Z)", "Did you mean 'z'"),
+        ("y ~ log(zz)", "Did you mean 'z'"),
         ("y ~ sqr(x)", "Did you mean 'sqrt'"),
         ("y ~ print(1)", "no function 'print'"),
         ("y ~ x z", "missing before 'z'"),

@@ -129,7 +129,7 @@ def test_rows_with_a_missing_cell_are_dropped_from_both_models_and_from_mu():
     ("formula", "change", "message"),
     [
         ("y ~ arm", {"arm": list("abc") * 6}, "'arm' has 3: 'a', 'b', 'c'. Use anova"),
-        ("y ~ arm", {"arm": range(18)}, r"18 different numbers.*y ~ C\(arm\).*I\(y - arm\) ~ 1"),
+        ("y ~ arm", {"arm": range(18)}, r"18 different numbers.*I\(y - arm\) ~ 1.*independent"),
         ("y ~ arm", {"arm": "a"}, "'arm' has only one value"),
         ("y ~ arm", {"y": [1.0] * 11 + [2.0] * 7}, "'y' is constant within each group of 'arm'"),
         ("y ~ 1", {"y": 0.0}, "'y' is constant"),
@@ -137,7 +137,7 @@ def test_rows_with_a_missing_cell_are_dropped_from_both_models_and_from_mu():
         ("y ~ arm", {"y": [1.0, *[None] * 16, 2.0]}, "Each group has one value"),
         ("arm ~ y", {}, "needs a response of numbers"),
         ("y ~ arm + z", {"z": range(18)}, "one predictor at most.*'arm', 'z'"),
-        ("y ~ arm + (1 | z)", {"z": [1, 2, 3] * 6}, r"no group terms.*I\(after - before\)"),
+        ("y ~ arm + (1 | z)", {"z": [1, 2, 3] * 6}, r"no group terms.*as pair"),
         ("y ~ arm where arm[new] > 0", {}, "no condition.*alternative"),
         ("y ~ 0", {}, "its own null"),
         ("y ~ 1 + offset(2)", {}, "its own null"),

@@ -114,7 +114,8 @@ class Likelihood(Spelled, ABC):
         if design.trials is not None:
             raise ModelError(
                 f"trials needs the logistic or probit likelihood, not {self.name}, and so does "
-                "cbind(successes, failures). Use the likelihood 'logistic'."
+                "cbind(successes, failures). Use the likelihood 'logistic'. For repeated measures in columns, use "
+                "anova with within='time'."
             )
 
     def _refuse_text(self, design: Design) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from chibhs.arrays import Floats, Ints
 from chibhs.data.design import Design, Expression, Grouping, Variable
 from chibhs.data.expressions import spelled, split_condition, tokenize
+from chibhs.data.traps import codes_note, looks_coded
 from chibhs.errors import listed
 from chibhs.results.ranking import LOG_BAYES_FACTOR_STEPS
 
@@ -19,7 +20,15 @@ _MOST_CODES, _VERY_STRONG = 10, LOG_BAYES_FACTOR_STEPS[-1]
 
 def advice(design: Design) -> list[str]:
     """`design` must still have its `inputs`."""
-    return [*_coded_factors(design), *_missing_slopes(design)]
+    coded = _coded_columns(design)
+    return [*([codes_note(coded, _with_factors(design, coded))] if coded else []), *_missing_slopes(design)]
+
+
+def advice_on_stacked(design: Design) -> list[str]:
+    """With `within` the design's formula is not the user's, and it has all the slopes that it can."""
+    once = np.unique(design.groups[0].grouping.codes, return_index=True)[1]
+    coded = _coded_columns(replace(design, inputs={part: values[once] for part, values in design.inputs.items()}))
+    return [codes_note(coded)] if coded else []
 
 
 def small_slopes(gain: float) -> tuple[str, ...]:
@@ -32,22 +41,17 @@ def small_slopes(gain: float) -> tuple[str, ...]:
     )
 
 
-def _coded_factors(design: Design) -> list[str]:
+def _coded_columns(design: Design) -> list[Expression]:
     """Numbers are never made a factor unasked, since a formula must mean the same in every call."""
     variables = dict.fromkeys(part for term in design.terms for part in term.parts)
-    coded = [each.expression for each in variables if each.levels is None and _looks_coded(each, design.inputs[each])]
-    if not coded:
-        return []
-    subject = "holds a few repeated numbers, and is" if len(coded) == 1 else "hold a few repeated numbers, and each is"
-    return [
-        f"{listed(each.name for each in coded)} {subject} taken as a covariate with one slope. If the numbers label "
-        f"the levels of a factor, use: {_with_factors(design, coded)}"
-    ]
+    return [each.expression for each in variables if each.levels is None and _looks_coded(each, design.inputs[each])]
 
 
 def _looks_coded(variable: Variable, values: Floats) -> bool:
+    """In an ANOVA, a few repeated numbers are enough."""
     counts = np.unique(values, return_counts=True)[1]
-    return variable.expression.is_column and len(counts) <= _MOST_CODES and counts.min() > 1
+    is_few = variable.expression.is_column and len(counts) <= _MOST_CODES and counts.min() > 1
+    return is_few or looks_coded(variable, values)
 
 
 def _with_factors(design: Design, columns: Sequence[Expression]) -> str:

@@ -8,12 +8,15 @@ import numpy as np
 
 from chibhs.arrays import Floats
 from chibhs.data.build import build_designs
-from chibhs.data.design import Design, Variable
+from chibhs.data.dataset import Dataset
+from chibhs.data.design import Design, Expression, Variable
+from chibhs.data.formula import Formula, parse_formula
 from chibhs.errors import DataError, listed
 from chibhs.model.priors.cauchy import Cauchy
 from chibhs.model.priors.jzs import JZS
 from chibhs.results.records import Sample, TTestRecord
 from chibhs.selection.designed.effect_size import EffectLikelihood
+from chibhs.selection.designed.pairs import differences, unused_pairing
 
 _SIGNS = {"two-sided": "", "greater": ">", "less": "<"}
 _FORMS = "Write 'y ~ 1' for one sample, 'I(after - before) ~ 1' for pairs, or 'y ~ arm' for two samples."
@@ -23,9 +26,13 @@ _ROUNDING = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class Hypotheses:
-    """`factor` tells two samples apart, and is None for one. `formula` is as the user gave it."""
+    """`factor` tells two samples apart, and is None for one. `formula` is as the user gave it.
+
+    `table` has the rows that the two models are to be given, which for pairs are their differences.
+    """
 
     formula: str
+    table: Dataset
     design: Design
     factor: Variable | None
     mu: float
@@ -33,17 +40,30 @@ class Hypotheses:
     alternative: str
 
     @classmethod
-    def of(cls, formula: str, data: Any, mu: float, scale: float, alternative: str) -> Self:
-        (design,) = build_designs([formula], data, standardize="none")
+    def of(cls, formula: str, table: Dataset, pair: Any, mu: float, scale: float, alternative: str) -> Self:
+        # Parsing notes any name in another letter case, which the two models' own formulas no longer have.
+        parsed = parse_formula(formula, table, table.reserved)
+        _require_one_response(parsed)
+        design = _design(formula, table)
         _require_form_of_test(design)
         factor = next(iter(design.inputs), None)
         if factor is not None:
-            _require_two_groups(design, factor)
+            _require_two_groups(design, parsed.response, factor)
             if factor.levels is None:
                 as_factor = f"{design.sources.response_spelling} ~ C({factor.expression.spelling})"
-                (design,) = build_designs([as_factor], data, standardize="none")
+                design = _design(as_factor, table)
                 (factor,) = design.inputs
-        stated = cls(formula, design, factor, mu, scale, alternative)
+        if pair is not None:
+            if factor is None:
+                raise DataError(
+                    "pair needs a row for each measurement and the factor that tells them apart, as in "
+                    "'score ~ time'. For differences, as in 'I(after - before) ~ 1', leave it out."
+                )
+            of_differences, table = differences(table, design, factor, pair)
+            design, factor = _design(of_differences, table), None
+        elif factor is not None:
+            table.notes = [*table.notes, *unused_pairing(table.copy(), design, factor)]
+        stated = cls(formula, table, design, factor, mu, scale, alternative)
         stated._require_noise()
         return stated
 
@@ -58,11 +78,11 @@ class Hypotheses:
             null, free, condition = "1", self.factor.expression.spelling, f"{later} {sign} {earlier}"
         return [f"{response} ~ {null}", f"{response} ~ {free}" + (f" where {condition}" if sign else "")]
 
-    def model_options(self, rows_given: int) -> dict[str, Any]:
+    def model_options(self) -> dict[str, Any]:
         """What `compare` needs beside the formulas. The null's value is an offset."""
         if self.factor is None:
             return {"prior": JZS(), "intercept": Cauchy(self.scale), "offset": self.mu or None}
-        offset = np.zeros(rows_given)
+        offset = np.zeros(self.table.given)
         offset[self.design.rows] = self.mu * self.design.inputs[self.factor]
         # The prior of jzs is on an orthonormal contrast, which is the difference over the root of 2.
         return {"prior": JZS(fixed=self.scale / math.sqrt(2)), "offset": offset if self.mu else None}
@@ -115,6 +135,23 @@ class Hypotheses:
             )
 
 
+def _design(formula: str, table: Dataset) -> Design:
+    return build_designs([formula], table, standardize="none")[0]
+
+
+def _in_two_columns(first: Expression, second: Expression) -> str:
+    return (
+        f"If {first.name!r} and {second.name!r} are paired measurements, write 'I({first.spelling} - "
+        f"{second.spelling}) ~ 1'. If they are independent samples, put them in one column, beside another that names "
+        f"each value's sample. In Python, test 'value ~ variable' on data[{[*first.columns, *second.columns]}].melt()."
+    )
+
+
+def _require_one_response(formula: Formula) -> None:
+    if formula.failures is not None:
+        raise DataError(f"A t-test has one response. {_in_two_columns(formula.response, formula.failures)}")
+
+
 def _require_form_of_test(design: Design) -> None:
     if design.response.labels:
         raise DataError(
@@ -123,11 +160,14 @@ def _require_form_of_test(design: Design) -> None:
         )
     if design.groups:
         raise DataError(
-            "A t-test takes no group terms. For pairs, put the two measurements in two columns and write "
-            "'I(after - before) ~ 1'. With one row for each measurement, give this formula to anova."
+            "A t-test takes no group terms. For pairs, leave them out and name the subjects' column as pair. "
+            "With more than one row for a subject at each level, give this formula to anova."
         )
     if design.condition is not None:
-        raise DataError("A t-test takes no condition. For a one-sided test, set alternative to 'greater' or 'less'.")
+        raise DataError(
+            "A t-test takes no condition. For a one-sided test, set alternative to 'greater' or 'less'. "
+            "To choose rows, use subset."
+        )
     if design.offset_name is not None or not design.has_intercept:
         raise DataError(f"A t-test states its own null hypothesis, whose value is mu. {_FORMS}")
     if len(design.inputs) > 1:
@@ -135,7 +175,7 @@ def _require_form_of_test(design: Design) -> None:
         raise DataError(f"A t-test has one predictor at most, and this formula has {names}. Use anova for several.")
 
 
-def _require_two_groups(design: Design, variable: Variable) -> None:
+def _require_two_groups(design: Design, response_expression: Expression, variable: Variable) -> None:
     name, count = variable.expression.name, len(np.unique(design.inputs[variable]))
     if count == 2 and variable.width == 1:
         return
@@ -144,11 +184,11 @@ def _require_two_groups(design: Design, variable: Variable) -> None:
     if variable.levels is not None:
         raise DataError(
             f"A t-test compares two groups, but {name!r} has {count:,}: {listed(variable.levels, 5)}. "
-            "Use anova, or keep the rows of two of them."
+            "Use anova, or keep the rows of two of them with subset."
         )
     response, spelling = design.sources.response_spelling, variable.expression.spelling
+    as_groups = f" If they label groups, give '{response} ~ C({spelling})' to anova." if 2 * count <= design.n else ""
     raise DataError(
-        f"A t-test compares two groups, but {name!r} has {count:,} different numbers. If they label groups, give "
-        f"'{response} ~ C({spelling})' to anova. If they are paired measurements, write "
-        f"'I({response} - {spelling}) ~ 1'."
+        f"A t-test compares two groups, but {name!r} has {count:,} different numbers.{as_groups} "
+        f"{_in_two_columns(response_expression, variable.expression)}"
     )
