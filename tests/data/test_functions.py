@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from chibhs.data.new_rows import new_rows
-from chibhs.errors import DataError
+from chibhs.errors import DataError, LimitError
 from tests.data.tables import design, gram, table
 
 DATA = table().assign(k=np.arange(24) % 7, c=np.arange(24.0), on=np.arange(24) % 3 == 0)
@@ -103,3 +103,25 @@ def test_a_refusal_names_what_to_write(typed, message, remedy):
     with pytest.raises(DataError, match=message):
         design(f"y ~ {typed}", DATA)
     assert design(f"y ~ {remedy}", DATA).p
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        *(f"{name}(x, df=1000000)" for name in ("bs", "cr", "cc", "ns")),
+        "bs(x, 1e6)",
+        "bs(x, degree=5000)",
+        "bs(x, knots=np.linspace(2, 3, 100000))",
+        "ns(x, knots=np.linspace(2, 3, 100000))",
+        "poly(x, 1000000)",
+    ],
+)
+def test_a_huge_basis_is_refused_before_it_is_built(call):
+    with pytest.raises(DataError, match=r"distinct values|the limit is 100"):
+        design(f"y ~ {call}")
+
+
+@pytest.mark.parametrize("name", ["bs", "cr", "ns", "poly"])
+def test_so_is_one_that_the_data_allow_and_the_memory_does_not(name):
+    with pytest.raises(LimitError, match="the limit is 4 GB"):
+        design(f"y ~ {name}(x, 40000)", table(50_000))
