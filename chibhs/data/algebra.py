@@ -61,7 +61,9 @@ def _malformed(text: str) -> DataError:
 
 
 def _no_intercept(text: str) -> DataError:
-    return DataError(f"Only 'y ~ 0', with no terms, lacks the intercept, so remove '- 1' or '0' from {text!r}.")
+    return DataError(
+        f"Only 'y ~ 0', with no terms but group terms, lacks the intercept, so remove '- 1' or '0' from {text!r}."
+    )
 
 
 def _check_term_count(rows: int, terms: int) -> None:

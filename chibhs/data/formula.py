@@ -26,6 +26,8 @@ from chibhs.data.expressions import (
 from chibhs.errors import DataError, listed
 
 _OPERATORS = frozenset({"+", "-", "*", "/", ":", "^", "**", "(", ")", "%in%"})
+# Only offsets and group terms may stand beside the 0 or the - 1.
+_NO_INTERCEPT = re.compile(r"(\+?[go]\d+)*(\+?0|\+?-1)(\+[go]\d+)*")
 
 
 class Product(NamedTuple):
@@ -88,9 +90,9 @@ def parse_formula(text: str, table: Dataset, reserved: Sequence[str] = ()) -> Fo
     responses = [response, failures] if failures else [response]
     reader = _RightSide(table, text)
     skeleton = reader.read(tokens[tildes[0] + 1 :])
-    has_intercept = [piece for piece in skeleton if piece != "+" and piece[0] != "o"] not in (["0"], ["-", "1"])
+    has_intercept = not _NO_INTERCEPT.fullmatch("".join(skeleton))
     if not has_intercept:
-        skeleton = ["1", *(piece for symbol in skeleton if symbol[0] == "o" for piece in ("+", symbol))]
+        skeleton = ["1", *(piece for symbol in skeleton if symbol[0] in "go" for piece in ("+", symbol))]
 
     dot: list[str] = []
     left_out: dict[str, str] = {}

@@ -121,7 +121,7 @@ def _groups_that_fit_exactly(model: Model, noise: Noise, target: Floats, toleran
     design, prior = model.design, model.group_prior
     if prior is None or not design.groups:
         return []
-    ones = np.full((design.n, 1), design.n**-0.5)
+    ones = np.full((design.n, int(design.has_intercept)), design.n**-0.5)
     fixed = np.hstack([unit_columns(replace(design, weights=None))[0], ones])
 
     def is_exact(terms: Sequence[GroupTerm], columns: Floats) -> bool:

@@ -129,7 +129,10 @@ def test_a_change_score_may_be_regressed_on_its_baseline():
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        *[(f"y ~ {right}", "lacks the intercept") for right in ("x - 1", "x + 0", "0 + x", "-1 + x", "0 + (1 | f)")],
+        *[
+            (f"y ~ {right}", "lacks the intercept")
+            for right in ("x - 1", "x + 0", "0 + x", "-1 + x", "0 + x + (1 | f)")
+        ],
         *[(formula, "also on the right") for formula in ("y ~ y", "exp(y) ~ x:y", "y ~ offset(y)")],
         *[(formula, "one '~'") for formula in ("", "x + z", "~ x", "y ~", "y ~ x ~ z")],
         *[(f"y ~ {right}", "lacks") for right in ("x +", "x * : z", "(x", "x)", "()", "x + + ", ": x")],
