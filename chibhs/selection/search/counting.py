@@ -39,7 +39,7 @@ class _Counter:
             if len(self._known) > _MOST_CASES or self._values > _MOST_VALUES:
                 raise LimitError(
                     "These interactions overlap in too many ways to count the models that respect heredity, "
-                    "which the model prior needs. Use fewer high-order interactions, or heredity=False."
+                    "which the model prior needs. Keep only those of low order, as in (a + b + c + d + e + f)^2."
                 )
             groups, group_of = connected_components(needs, directed=False)
             # Terms that stand alone are counted together.
