@@ -21,6 +21,8 @@ from chibhs.sampling.tuning import Tuning
 from chibhs.sampling.warm_up import require_noise_left, warm_up
 
 _MOST_LOCAL_SCALES_KEPT = 10_000_000
+# The notes on modes read a copy of some draws, which should be small beside the draws themselves.
+_MOST_POOLED_EFFECTS = 10_000_000
 _SHORTEST_AUTOMATIC_CHAIN = 250
 
 
@@ -150,7 +152,8 @@ class _Store:
         keeps_local = bool(problem.local) and chains * length * terms <= _MOST_LOCAL_SCALES_KEPT
         self.local_variance = np.empty((chains, length, terms)) if keeps_local else None
         self._spaced: list[State] = []
-        self._stride = max(1, chains * length * terms // 2_000_000, chains * length // 2000)
+        draws = chains * length
+        self._stride = max(1, draws * terms // 2_000_000, draws // 2000, self.effects.size // _MOST_POOLED_EFFECTS)
 
     def add(self, index: int, state: State) -> None:
         self.coefficients[:, index] = state.coefficients
@@ -159,7 +162,8 @@ class _Store:
         if self.local_variance is not None:
             self.local_variance[:, index] = state.local_variance
         if index % self._stride == 0:
-            self._spaced.append(state._replace(effects=self.effects[:, index]))
+            # A state's own coefficients and effects are views of one array, which either would keep alive.
+            self._spaced.append(state._replace(coefficients=state.coefficients.copy(), effects=self.effects[:, index]))
 
     def _shrinkage(self) -> Floats:
         problem, matrix = self.problem, self.problem.columns.matrix[:, :-1]
