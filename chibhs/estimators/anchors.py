@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from chibhs.arrays import Bools, Floats
+from chibhs.arrays import Bools, Floats, Ints
 from chibhs.estimators.blocks import GroupBlock
 from chibhs.estimators.blurring import Blurring, PinnedRegression
 from chibhs.estimators.pinned import PinnedScales, ScaleGrid
 from chibhs.sampling.approximation import fit_to_draws, remainder
-from chibhs.sampling.modes.survey import disowns
 from chibhs.sampling.problem import Pins, Problem, State
 from chibhs.sampling.proposal.group_scales import GroupScaleProposal
 from chibhs.sampling.tuning import Tuning
@@ -21,7 +20,7 @@ _NEAREST_SHARE = 0.75
 def in_largest_mode(problem: Problem, tuning: Tuning, draws: State) -> State:
     """An anchor between two modes would be near neither."""
 
-    def majority(draws: State, sides: Bools) -> State:
+    def majority(draws: State, sides: Bools | Ints) -> State:
         kept = sides == np.bincount(sides).argmax()
         return draws.select(kept) if kept.sum() >= _FEWEST_DRAWS else draws
 
@@ -29,13 +28,10 @@ def in_largest_mode(problem: Problem, tuning: Tuning, draws: State) -> State:
         return problem.global_factor(draws) * draws.local_variance
 
     survey = tuning.survey
+    if tuning.proposal is not None:
+        draws = majority(draws, tuning.proposal.log_responsibilities(draws).argmax(axis=0))
     for needs in survey.hidden:
         draws = majority(draws, (variances(draws) >= (_REACHED * needs) ** 2).all(axis=1))
-    for profile in survey.profiles:
-        values = draws.global_variance if profile.scale == "tau" else draws.dispersion
-        draws = majority(draws, values > profile.valley**2)
-    for disowned in survey.disowned_rows[survey.disowned_rows.any(axis=1)]:
-        draws = majority(draws, disowns(problem, np.flatnonzero(disowned), draws))
     for first, second in survey.rivals:
         draws = majority(draws, draws.local_variance[:, first] > draws.local_variance[:, second])
     return draws

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from chibhs.arrays import Floats
-from chibhs.sampling.moves.dispersion import log_posterior_of_log_size, noise_prior_form
+from chibhs.sampling.moves.dispersion import noise_prior_form
 from chibhs.sampling.moves.scales import global_conditional, group_conditional
 from chibhs.sampling.problem import Pins, Problem, State
 from chibhs.sampling.step import Step
@@ -108,7 +108,7 @@ class SizeBlock(DispersionBlock):
 
     def _weight(self, sweep: Sweep, state: State) -> Floats:
         anchored, _ = self.pin(state, sweep.pins)
-        at_anchor, here = (log_posterior_of_log_size(sweep.problem, each) for each in (anchored, state))
+        at_anchor, here = map(sweep.problem.log_posterior_of_log_dispersion, (anchored, state))
         weight: Floats = self.approximation.log_density(np.log(state.dispersion)) + at_anchor - here
         return weight - float(np.log(self.anchor))
 

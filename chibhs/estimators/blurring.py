@@ -42,13 +42,13 @@ class PinnedRegression:
     constant: float
 
     def simplified(self, at: State) -> "PinnedRegression":
-        """With no region, and with the group effects integrated out at the scales of `at`."""
+        """With stand-ins for the region, and with the group effects integrated out at the scales of `at`."""
         problem, constant = self.problem.simplified(at), self.constant
         if problem is self.problem:
             return self
         if isinstance(reduced := self.problem.given_group_scales(self.quadratic, at), Reduced):
             constant -= float(reduced.elimination.half_log_determinant[0])
-        return PinnedRegression(problem, self.problem.dense_form(self.quadratic, at), constant)
+        return PinnedRegression(problem, self.problem.tilted_form(self.quadratic, at), constant)
 
     def condition(self, state: State) -> Conditional:
         return self.problem.condition(self.quadratic, self.problem.precision(state), state)

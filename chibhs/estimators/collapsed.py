@@ -14,8 +14,8 @@ from chibhs.model.model import Model
 from chibhs.quadrature import log_sum_exp
 from chibhs.sampling.algebra.restricted import Restricted
 from chibhs.sampling.cost import CALL_SECONDS
+from chibhs.sampling.integral import integrated_noise, log_gaussian_integral, log_prior_of_scales
 from chibhs.sampling.problem import Problem, State, pool
-from chibhs.sampling.proposal.mixture import integrated_noise, log_gaussian_integral, log_prior_of_scales
 from chibhs.sampling.warm_up import require_noise_left
 from chibhs.variates.systematic import systematic_sample
 

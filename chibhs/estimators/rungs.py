@@ -13,8 +13,8 @@ from chibhs.estimators.copies import CopiesBlock
 from chibhs.estimators.pilot import pilot_sweeps
 from chibhs.estimators.runs import MarkovRun
 from chibhs.model.priors.noise import Conjugate
+from chibhs.sampling.integral import integrated_noise
 from chibhs.sampling.problem import State, pool
-from chibhs.sampling.proposal.mixture import integrated_noise
 
 # Past the first divergence, several rungs of the second cost less than one rung.
 _MOST_FOR_ONE_RUNG, _DIVERGENCE_A_RUNG = 26.0, 12.0

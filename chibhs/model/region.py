@@ -1,6 +1,7 @@
 """The region of a hypothesis, as bounds on a few contrasts of the coefficients, each given those before it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -53,6 +54,13 @@ class Region:
     @property
     def involves_sigma(self) -> bool:
         return bool(self.bounds[:, 1].any())
+
+    @cached_property
+    def sides(self) -> Bools:
+        """Which of the bounds are the lower ones of each contrast, and which the upper: (2, contrasts, bounds)."""
+        is_own = self.last == np.arange(len(self.contrasts))[:, None]
+        is_lower = self.bounds[np.arange(len(self.last)), self.last + 2] > 0
+        return np.array([is_own & is_lower, is_own & ~is_lower])
 
     def limits(self, index: int, values: Floats, noise_sd: Floats) -> tuple[Floats, Floats]:
         """Of one contrast, given the `values` of those before it."""

@@ -13,6 +13,10 @@ from chibhs.sampling.problem import Problem, State
 _DIFFERENCE = 1e-3
 _REACH_IN_MEDIANS = 4.0
 _CHUNK_VALUES = 50_000
+# The Laplace likelihood's mean weight is infinite at a residual of 0.
+_HEAVIEST_ROW = 3.0
+# A curvature of this many times the row's count belongs to a fit that is hopelessly far from it.
+_STEEPEST_ROW = 1e4
 
 
 def information(problem: Problem, eta: Floats, dispersion: Floats) -> Floats:
@@ -31,11 +35,30 @@ def row_information(problem: Problem, state: State) -> Floats:
     return np.maximum(mean, 0)
 
 
+def expansion(problem: Problem, eta: Floats, dispersion: Floats, shares: Floats | float = 1.0) -> tuple[Floats, Floats]:
+    """The response and weights of reweighted least squares at each row of `eta`, with each row counted `shares` times.
+
+    A scale mixture of normals has the mean weights of its EM step, and any other likelihood those of Newton's.
+    """
+    at = (eta, dispersion[:, None])
+    if problem.model.noise is not None:
+        weights = np.minimum(problem.likelihood.latent_information(problem.observed, *at) * at[1], _HEAVIEST_ROW)
+        return (problem.observed.y - problem.eta_at_origin)[None], shares * weights
+    # Far from the data a row's curvature may be exp(300), which no factorisation survives.
+    if (
+        is_far := (weights := information(problem, *at))
+        > _STEEPEST_ROW * (1 + problem.observed.trials + problem.observed.y)
+    ).any():
+        at = (np.where(is_far, problem.likelihood.initial_eta(problem.observed), eta), at[1])
+        weights = information(problem, *at)
+    response, weights = _working(problem, at[0], problem.likelihood.score(problem.observed, *at), weights, 1.0)
+    return response, shares * weights
+
+
 def expand_at(problem: Problem, eta: Floats, dispersion: float, shares: Floats | float = 1.0) -> Quadratic:
-    """The second-order expansion of a discrete likelihood at one eta, with each row counted `shares` times."""
-    at = (eta[None], np.array([[dispersion]]))
-    score, weights = problem.likelihood.score(problem.observed, *at)[0], information(problem, *at)[0]
-    return _from_rows(problem, eta, shares * score, shares * weights, 1.0)
+    """That sum of squares at one eta, for all chains."""
+    response, weights = expansion(problem, eta[None], np.array([dispersion]), shares)
+    return problem.fixed_quadratic(response[0], weights[0])
 
 
 def fit_to_draws(problem: Problem, draws: State) -> Quadratic:
@@ -58,15 +81,18 @@ def fit_to_draws(problem: Problem, draws: State) -> Quadratic:
         count += len(eta)
     mean_eta, mean_score, mean_square, mean_product = sums / count
     weights = (mean_eta * mean_score - mean_product) / np.maximum(mean_square - mean_eta**2, np.finfo(float).tiny)
-    return _from_rows(problem, reference + mean_eta, mean_score, weights, float(problem.noise_variance(draws).mean()))
+    variance = float(problem.noise_variance(draws).mean())
+    return problem.fixed_quadratic(*_working(problem, reference + mean_eta, mean_score, weights, variance))
 
 
-def _from_rows(problem: Problem, eta: Floats, score: Floats, weights: Floats, noise_variance: float) -> Quadratic:
+def _working(
+    problem: Problem, eta: Floats, score: Floats, weights: Floats, noise_variance: float
+) -> tuple[Floats, Floats]:
     # A row with no curvature, or the wrong sign of it, still has a slope, which needs a weight to carry it.
     # The weight falls with that slope, or a row that the fit has left far behind would still pin it.
-    least = 1e-5 * np.minimum(np.abs(weights).mean(), score**2 / noise_variance) + 1e-20
+    least = 1e-5 * np.minimum(np.abs(weights).mean(axis=-1, keepdims=True), score**2 / noise_variance) + 1e-20
     weights = np.maximum(weights, least)
-    return problem.fixed_quadratic(eta - problem.eta_at_origin + score / weights, weights)
+    return eta - problem.eta_at_origin + score / weights, weights
 
 
 def remainder(problem: Problem, approximation: Quadratic, state: State, log_likelihood: Floats | None = None) -> Floats:

@@ -242,8 +242,20 @@ class Problem:
         root = self.given_group_scales(quadratic, typical).roots(np.zeros(1, dtype=np.intp))[0]
         return Quadratic.compressed(root[:, :-1], root[:, -1])
 
+    def tilted_form(self, quadratic: Quadratic, draws: State) -> Quadratic:
+        """The dense form, with rows that stand in for any region, for work that cannot heed its bounds."""
+        dense = self.dense_form(quadratic, draws)
+        if self.region is None:
+            return dense
+        # The priors are made wide, so that the rows describe the likelihood in the region and not the priors.
+        precision, scaled = np.median(self.precision(draws), axis=0, keepdims=True), self._scaled_columns
+        precision[:, scaled] = np.minimum(precision[:, scaled], 0.1 * dense.columns.gram.diagonal()[scaled] + 1e-100)
+        law = Restricted(CholeskyConditional.build(dense, precision), self.region)
+        rows, response = law.contrasts.stand_ins(float(np.sqrt(np.median(self.noise_variance(draws)))))
+        return Quadratic.compressed(np.vstack([dense.columns.matrix, rows]), np.append(dense.response[0], response))
+
     def simplified(self, draws: State) -> "Problem":
-        """With no region, and with the group scales and effects at their medians, for work that needs dense columns."""
+        """The priors of the coefficients alone, with no region. A Cauchy intercept has its median scale."""
         if not self.groups and self.region is None:
             return self
         other = copy.copy(self)
@@ -251,10 +263,6 @@ class Problem:
         if self.groups.has_intercept:
             variance = np.median(draws.group_variance[:, -1]) * np.median(self.noise_variance(draws))
             other.fixed_precision = np.append(self.fixed_precision[:-1], 1 / variance)
-        if self.group_columns is not None:
-            other.eta_at_origin = self.eta_at_origin + self.group_columns.matrix @ np.median(draws.effects, axis=0)
-            if self.model.noise is not None:
-                vars(other)["unweighted_squares"] = self.dense_form(self.unweighted_squares, draws)
         return other
 
     def sum_by_term(self, by_column: Floats) -> Floats:
@@ -367,6 +375,10 @@ class Problem:
         if self.model.noise is None:
             return self.likelihood.log_dispersion_prior(dispersion)
         return self.model.noise.log_density(dispersion)
+
+    def log_posterior_of_log_dispersion(self, state: State) -> Floats:
+        """Up to a constant, given the coefficients, for a dispersion that scales no prior."""
+        return self.log_likelihood(state) + self.log_prior_of_dispersion(state.dispersion) + np.log(state.dispersion)
 
     def log_prior_of_coefficients(self, state: State) -> Floats:
         """Given tau and sigma, with the local scales integrated out, for a state of one chain."""

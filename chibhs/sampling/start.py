@@ -7,7 +7,6 @@ from chibhs.sampling.algebra.gaussian import condition
 from chibhs.sampling.algebra.quadratic import Quadratic
 from chibhs.sampling.approximation import expand_at
 from chibhs.sampling.modes.survey import Candidate
-from chibhs.sampling.moves.dispersion import log_posterior_of_log_size
 from chibhs.sampling.moves.scales import ScaleUpdate
 from chibhs.sampling.problem import Pins, Problem, State
 from chibhs.sampling.tuning import Tuning
@@ -15,8 +14,7 @@ from chibhs.sampling.tuning import Tuning
 # By how much an augmented chain may be slowed before Metropolis moves join it, and before they replace it.
 _SLOW, _HOPELESS = 5.0, 40.0
 _MISPLACED_A_COLUMN = 3
-_NEWTON_STEPS, _CLIMBING_STEPS = 40, 10
-_STEP_LENGTHS = np.append(0.5 ** np.arange(8), 0.0)
+_NEWTON_STEPS = 40
 
 
 def start_apart(rng: np.random.Generator, problem: Problem, tuning: Tuning, included: Bools) -> State:
@@ -33,27 +31,17 @@ def start_apart(rng: np.random.Generator, problem: Problem, tuning: Tuning, incl
     return _with_coefficients(rng, problem, problem.unweighted_squares, state)
 
 
-def start_at(rng: np.random.Generator, problem: Problem, tuning: Tuning, candidate: Candidate, like: State) -> State:
-    """As many chains as `like` has, with the group effects and scales of its first."""
-    scales, dispersion, quadratic = candidate
-    state = problem.blank_state(1)._replace(
-        dispersion=np.array([dispersion]), effects=like.effects[:1], group_variance=like.group_variance[:1]
-    )
-    if problem.global_scale is not None:
-        shared = scales[problem.shares_global]
-        typical = np.median(shared) if problem.model.prior.has_cauchy_local_scale else np.sqrt(np.mean(shared**2))
-        state.global_variance[:] = (problem.global_scale.fixed or typical) ** 2
-    local_variance = np.where(problem.local.cauchy_tailed, scales**2 / problem.global_factor(state), 1.0)
+def start_at(rng: np.random.Generator, problem: Problem, tuning: Tuning, candidate: Candidate, chains: int) -> State:
+    state, scales, eta = candidate
+    quadratic = problem.unweighted_squares if problem.is_gaussian else expand_at(problem, eta, state.dispersion[0])
     strengths = scales * np.sqrt(_information(problem, quadratic))
-    included = problem.allowed_subset(strengths, int(np.sum(strengths > 2)))
-    state = state._replace(local_variance=local_variance, included=included[None])
+    state = state._replace(included=problem.allowed_subset(strengths, int(np.sum(strengths > 2)))[None])
     if problem.model.noise is None:
-        state, quadratic = _climb(problem, quadratic, state)
-        _choose_update(problem, tuning, state, quadratic, problem.eta(state.linear)[0])
-    return _with_coefficients(rng, problem, quadratic, state.select(np.zeros(like.chains, dtype=np.intp)))
+        _choose_update(problem, tuning, state, quadratic, eta)
+    return _with_coefficients(rng, problem, quadratic, state.select(np.zeros(chains, dtype=np.intp)))
 
 
-def _with_coefficients(rng: np.random.Generator | None, problem: Problem, quadratic: Quadratic, state: State) -> State:
+def _with_coefficients(rng: np.random.Generator, problem: Problem, quadratic: Quadratic, state: State) -> State:
     conditional = problem.condition(quadratic, problem.precision(state), state)
     return state.with_linear(conditional.draw(rng, np.sqrt(problem.noise_variance(state)), np.zeros(0)))
 
@@ -98,7 +86,7 @@ def _start_discrete(rng: np.random.Generator, problem: Problem, tuning: Tuning, 
     state = _spread_scales(rng, problem, quadratic, state._replace(dispersion=np.full(state.chains, size)))
     for iteration in range(_NEWTON_STEPS):
         conditional = problem.condition(quadratic, problem.precision(state), state)
-        mean, drawn = (conditional.draw(noise, np.ones(state.chains), np.zeros(0)) for noise in (None, rng))
+        mean, drawn = conditional.centre(ones := np.ones(state.chains)), conditional.draw(rng, ones, np.zeros(0))
         state = update_scales(rng, state.with_linear(drawn))
         centre = mean.mean(axis=0, keepdims=True)
         change = problem.eta(centre)[0] - eta
@@ -113,26 +101,10 @@ def _start_discrete(rng: np.random.Generator, problem: Problem, tuning: Tuning, 
     return state
 
 
-def _climb(problem: Problem, quadratic: Quadratic, state: State) -> tuple[State, Quadratic]:
-    """Newton's method with a line search, for the coefficients of one chain whose scales are fixed."""
-    trials = np.zeros(len(_STEP_LENGTHS), dtype=np.intp)
-    for _ in range(_CLIMBING_STEPS):
-        change = _with_coefficients(None, problem, quadratic, state).linear - state.linear
-        tried = state.select(trials).with_linear(state.linear + _STEP_LENGTHS[:, None] * change)
-        heights = problem.log_likelihood(tried) - np.vecdot(problem.precision(state), tried.coefficients**2) / 2
-        if terms := problem.groups.terms:
-            heights -= (problem.group_energy(tried) / tried.group_variance)[:, :terms].sum(axis=1) / 2
-        state = tried.select(heights.argmax(keepdims=True))
-        if problem.has_dispersion:
-            state = state._replace(dispersion=np.array([_best_size(problem, state, state.dispersion[0])]))
-        quadratic = expand_at(problem, problem.eta(state.linear)[0], state.dispersion[0])
-    return state, quadratic
-
-
 def _best_size(problem: Problem, state: State, guess: float) -> float:
     for spacing in (2.0, 0.4):
         sizes = guess * np.exp(spacing * np.arange(-3, 4))
-        guess = float(sizes[log_posterior_of_log_size(problem, state._replace(dispersion=sizes)).argmax()])
+        guess = float(sizes[problem.log_posterior_of_log_dispersion(state._replace(dispersion=sizes)).argmax()])
     return guess
 
 

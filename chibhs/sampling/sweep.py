@@ -20,7 +20,7 @@ from chibhs.sampling.moves.dispersion import SizeStep
 from chibhs.sampling.moves.focus import Focus
 from chibhs.sampling.moves.leaps import LargeRivalSwap, ModeJump, RivalSwap, SignalLeap
 from chibhs.sampling.moves.scales import GlobalStep, GroupStep, GroupSwap, LocalStep, NullsFollow, ScaleUpdate, Trade
-from chibhs.sampling.moves.stretch import Stretch
+from chibhs.sampling.moves.stretch import LevelStretch, Stretch
 from chibhs.sampling.problem import Pins, Problem, State
 from chibhs.sampling.step import Step
 from chibhs.sampling.tuning import Tuning
@@ -90,8 +90,8 @@ class Sweep:
             return moves
         if self._moves_global and problem.model.prior.local_scale is not None and not self._nulls_follow:
             moves.append(Trade(problem, tuning.trade_walk))
-        if problem.region is not None:
-            return moves
+        if LevelStretch.is_needed(problem):
+            moves.append(LevelStretch(problem, pins))
         if (loose := tuning.survey.loose) is not None:
             moves += [Stretch(problem, loose.quadratic, pins, loose.terms)] * _LOOSE_STRETCHES
         elif tuning.may_separate and self.metropolis is None and not problem.has_indicators:

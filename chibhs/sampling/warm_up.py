@@ -11,6 +11,7 @@ from chibhs.model.finiteness import NOISE_REMEDY
 from chibhs.quadrature import log_sum_exp
 from chibhs.sampling.approximation import fit_to_draws
 from chibhs.sampling.cost import chain_count
+from chibhs.sampling.modes.bound import lower_bound
 from chibhs.sampling.modes.survey import Candidate, survey_modes
 from chibhs.sampling.problem import Problem, State, pool
 from chibhs.sampling.proposal.mixture import Proposal
@@ -25,12 +26,11 @@ Proceed = Callable[[float], bool]
 
 _APPROXIMATION_SWEEPS = 100
 _SETTLING_SWEEPS, _LEAST_SWEEPS = 12, 4
-_DRAWS_A_MODE, _BATCHES = 192, 16
+_DRAWS_A_MODE = 192
 # A rough proposal puts a mode's mass too low, so it is kept until it seems this far behind.
 _NEGLIGIBLE_NATS = 15.0
 # Two groups of chains are in one mode if each one's proposal explains this share of the other's draws.
 _SAME_MODE = 0.2
-_BOUND_MARGIN_IN_SE = 5.0
 # Past this, a proposal takes too much memory, and would never be accepted.
 _MOST_TERMS_TO_WEIGH = 2500
 
@@ -41,6 +41,7 @@ def warm_up(
     """One chain near the posterior for each row of `included`, and frozen moves."""
     state = _settle(rng, problem, tuning, start_apart(rng, problem, tuning, included), sweeps, proceed)
     survey = survey_modes(rng, problem, state)
+    proceed(survey.climber.seconds if survey.climber else 0.0)
     if survey.candidates:
         state, tuning = _share_out(rng, problem, tuning, state, survey.candidates, proceed)
     tuning.survey = survey
@@ -78,7 +79,7 @@ def _settle(
     return state
 
 
-class _Mode(NamedTuple):
+class _Group(NamedTuple):
     """The draws of chains that began in one place, a proposal fitted to them, and the log weights of its own draws."""
 
     tuning: Tuning
@@ -89,14 +90,6 @@ class _Mode(NamedTuple):
     @property
     def log_mass(self) -> float:
         return float(log_sum_exp(self.log_weights) - np.log(len(self.log_weights)))
-
-    @property
-    def lower_bound(self) -> float:
-        """By Jensen's inequality the log of a batch's mean weight is, on average, at most the log evidence."""
-        batches = log_sum_exp(self.log_weights.reshape(_BATCHES, -1)) - np.log(len(self.log_weights) / _BATCHES)
-        if not np.isfinite(batches).all():
-            return -np.inf
-        return float(batches.mean() - _BOUND_MARGIN_IN_SE * batches.std(ddof=1) / np.sqrt(_BATCHES))
 
 
 def _share_out(
@@ -112,7 +105,7 @@ def _share_out(
     groups = [(tuning, state.select(np.arange(count) % state.chains))]
     for candidate in candidates:
         own = tuning.anew()
-        start = start_at(rng, problem, own, candidate, groups[0][1])
+        start = start_at(rng, problem, own, candidate, count)
         groups.append((own, _settle(rng, problem, own, start, _SETTLING_SWEEPS, proceed, is_near=True)))
     if len(problem.widths) > _MOST_TERMS_TO_WEIGH:
         # Chains that are left in different modes will disagree, which marks the result.
@@ -126,14 +119,14 @@ def _share_out(
         if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE_NATS and not any(_meet(mode, other) for other in kept):
             kept.append(mode)
     masses, tuning = np.exp([mode.log_mass - modes[0].log_mass for mode in kept]), modes[0].tuning
-    tuning.lower_bound = max(mode.lower_bound for mode in modes)
+    tuning.lower_bound = max(lower_bound(mode.log_weights) for mode in modes)
     if len(kept) > 1:
         tuning.proposal = Proposal(problem, [mode.proposal.components[0] for mode in kept], masses)
     chances = np.repeat(masses, [mode.draws.chains for mode in kept])
     return pool([mode.draws for mode in kept]).select(systematic_sample(rng, chances, state.chains)), tuning
 
 
-def _weigh(rng: np.random.Generator, problem: Problem, tuning: Tuning, state: State, proceed: Proceed) -> _Mode:
+def _weigh(rng: np.random.Generator, problem: Problem, tuning: Tuning, state: State, proceed: Proceed) -> _Group:
     sweep, states = Sweep(problem, tuning), list[State]()
     while len(states) * state.chains < _DRAWS_A_MODE:
         states.append(state := sweep(rng, state).state)
@@ -143,10 +136,10 @@ def _weigh(rng: np.random.Generator, problem: Problem, tuning: Tuning, state: St
     proposal = Proposal.fit(problem, draws)
     log_weights = np.concatenate([proposal.draw(rng, each)[1] for each in states])
     proceed(4 * len(states) * proposal.seconds(state))
-    return _Mode(tuning, draws, proposal, log_weights[: len(log_weights) // _BATCHES * _BATCHES])
+    return _Group(tuning, draws, proposal, log_weights)
 
 
-def _meet(mode: _Mode, other: _Mode) -> bool:
+def _meet(mode: _Group, other: _Group) -> bool:
     """It must hold both ways, since the ordinary chains may lie in several modes."""
     both = Proposal(mode.proposal.problem, [*mode.proposal.components, *other.proposal.components], np.ones(2))
     for draws, stranger in ((mode.draws, 1), (other.draws, 0)):

@@ -2,7 +2,7 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
+from scipy.special import expit, log_ndtr, ndtr, ndtri, ndtri_exp
 
 from chibhs.arrays import Bools, Floats
 from chibhs.errors import NumericalError
@@ -10,6 +10,7 @@ from chibhs.variates.checks import MAX_ROUNDS, finite
 
 # Below this mean, inverting the distribution function starts to lose digits.
 _FAR_TAIL = -8.0
+_FURTHEST, _NARROWEST, _LEAST_VARIANCE = 300.0, 1e-4, 1e-6
 _TINY = np.finfo(np.float64).tiny
 
 
@@ -65,6 +66,22 @@ def normal_quantile_between(probability: Floats, low: Floats, high: Floats) -> F
     value = np.clip(ndtri_exp(np.logaddexp(log_ndtr(left), np.log(share) + log_normal_mass(left, right))), left, right)
     quantile: Floats = np.where(is_mirrored, -value, value)
     return quantile
+
+
+def normal_moments_between(low: Floats, high: Floats) -> tuple[Floats, Floats, Floats]:
+    """The mean and variance of such a normal, and the lower bound's share of the density at the two bounds.
+
+    Far out they lose their digits, and the limits for an exponential tail take their place.
+    """
+    left, right, is_mirrored = _leftwards(low, np.maximum(high, low + _NARROWEST))
+    near = np.clip(right, -_FURTHEST, _FURTHEST)
+    beyond = np.minimum(right - near, 0.0)
+    far = np.clip(left - beyond, -2 * _FURTHEST, near - _NARROWEST)
+    at_far, at_near = np.exp(-(np.array([far, near]) ** 2 + np.log(2 * np.pi)) / 2 - log_normal_mass(far, near))
+    mean = at_far - at_near
+    variance = np.clip(1 + far * at_far - near * at_near - mean**2, _LEAST_VARIANCE, 1.0)
+    share = expit((near**2 - far**2) / 2)
+    return np.where(is_mirrored, -mean - beyond, mean + beyond), variance, np.where(is_mirrored, 1 - share, share)
 
 
 def _leftwards(low: Floats, high: Floats) -> tuple[Floats, Floats, Bools]:

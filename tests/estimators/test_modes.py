@@ -11,6 +11,7 @@ from scipy.special import logsumexp, softmax
 import chibhs
 from chibhs.estimators import pilot
 from chibhs.sampling import warm_up
+from chibhs.sampling.moves import leaps
 from chibhs.sampling.posterior.diagnostics import effective_sample_size, pareto_k
 from chibhs.sampling.sweep import Sweep
 from tests.oracles.gaussian import conjugate_log_evidence
@@ -135,6 +136,7 @@ def test_stuck_chains_are_given_up_long_before_the_cap(monkeypatch):
         return step.with_state(step.state._replace(global_variance=state.global_variance))
 
     monkeypatch.setattr(Sweep, "__call__", stuck)
+    monkeypatch.setattr(leaps, "accept", lambda rng, log_ratio: np.zeros(len(log_ratio), dtype=bool))
     with pytest.warns(chibhs.UnreliableWarning, match="chains disagree"):
         found = chibhs.evidence("y ~ .", simulate(30, [0.8, 0.0]), seed=1)
     assert max(spent) < 0.03

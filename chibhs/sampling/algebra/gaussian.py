@@ -62,6 +62,14 @@ class Conditional(ABC):
     def draw(self, noise: Noise, noise_sd: Floats, last: Floats) -> Floats:
         """All coefficients, given that the last ones equal `last`. Without `noise`, their mean."""
 
+    def centre(self, noise_sd: Floats) -> Floats:
+        """The mean; or, where draws are confined to a region, a typical point of that."""
+        return self.draw(None, noise_sd, np.zeros(0))
+
+    def variances(self) -> Floats:
+        """The diagonal of A^-1."""
+        raise NotImplementedError
+
     @property
     def of_coefficients(self) -> "Conditional":
         """With any group effects integrated out."""
@@ -161,7 +169,6 @@ class CholeskyConditional(Conditional):
         return vectors[:, :-1]
 
     def variances(self) -> Floats:
-        """The diagonal of A^-1."""
         return inverse_diagonals(self.factor[:, :-1, :-1])
 
     def adopt(self, other: Self, chains: Bools) -> Self:

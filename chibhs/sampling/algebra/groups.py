@@ -211,6 +211,10 @@ class GroupedConditional(Conditional):
         effects = self.reduced.effects(_sides(coefficients), None if white is None else noise_sd[:, None] * white)
         return np.hstack([effects[:, 0], coefficients])
 
+    def centre(self, noise_sd: Floats) -> Floats:
+        coefficients = self.coefficients.centre(noise_sd)
+        return np.hstack([self.reduced.effects(_sides(coefficients))[:, 0], coefficients])
+
     def noise_of(self, rng: np.random.Generator, linear: Floats) -> np.random.Generator | Floats:
         """So many effects would seldom be accepted if they were drawn afresh."""
         law, (effects, coefficients) = self.coefficients, np.hsplit(linear, [len(self.reduced.whole.groups.terms)])

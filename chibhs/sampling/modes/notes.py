@@ -4,16 +4,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from chibhs.arrays import Bools, Floats
-from chibhs.sampling.modes.profiles import Profile
+from chibhs.arrays import Bools, Floats, Ints
 from chibhs.sampling.modes.signals import Signal
-from chibhs.sampling.modes.survey import Survey, disowns
+from chibhs.sampling.modes.survey import Survey
 from chibhs.sampling.problem import Problem, State
 
 _LEAST_SHARE = 0.02
 _MOST_NOTES, _MOST_NAMES = 3, 6
 # A slope counts as having reached a signal at this share of the size that fits it.
 _REACHED = 0.25
+# Residuals, over sigma, of a row that a fit treats as an outlier and of one that it follows.
+_OUTLYING, _FOLLOWED = 5.0, 3.0
+# Two modes that are nearer than this in the log of a scale differ in something else.
+_APART = 0.5
 # A fit interpolates if it leaves the noise under this share of the rows' degrees of freedom.
 _LEAST_FREEDOM = 0.1
 # Sigma has collapsed if its square is under this share of the response's variance.
@@ -51,13 +54,12 @@ def _of_interpolation(problem: Problem, draws: State) -> list[str]:
 
 
 def _of_survey(problem: Problem, survey: Survey, draws: State) -> tuple[str, ...]:
-    if not (survey.signals or survey.profiles or len(survey.errors) > 1):
-        return ()
-    of_rows = _of_rows(problem, survey, draws)
+    has_several = survey.modes is not None and len(survey.modes.heights) > 1
+    of_rows = _of_rows(problem, survey, draws) if has_several else []
     signals = [signal for signal in survey.signals if len(signal.columns) > 1 or not of_rows]
     of_signals = [note for cluster in _overlapping(signals) for note in _of_signals(problem, cluster, draws)]
-    of_scales = [note for profile in survey.profiles[:2] for note in _of_profile(problem, profile, draws)]
-    return tuple(dict.fromkeys([*of_rows, *of_signals][:_MOST_NOTES] or of_scales))
+    notes = tuple(dict.fromkeys([*of_rows, *of_signals][:_MOST_NOTES]))
+    return notes if notes or not has_several else _of_scales(problem, survey, draws)
 
 
 def _mass(share: float) -> str:
@@ -71,15 +73,28 @@ def _listed(names: Sequence[str]) -> str:
     return shown[0] if len(shown) == 1 else f"{', '.join(shown[:-1])} and {shown[-1]}"
 
 
+def _errors(problem: Problem, rows: Ints | slice, draws: State) -> Floats:
+    """The size of these rows' residuals over sigma."""
+    eta = problem.eta_at_origin[rows] + draws.coefficients @ problem.columns.matrix[rows].T
+    if problem.group_columns is not None:
+        eta += draws.effects @ problem.group_columns.matrix[rows].T
+    errors: Floats = np.abs(problem.observed.y[rows] - eta) / np.sqrt(draws.dispersion)[:, None]
+    return errors
+
+
 def _of_rows(problem: Problem, survey: Survey, draws: State) -> list[str]:
-    """For each robust fit, the rows that it disowns and that another follows."""
-    notes, design = [], problem.model.design
-    told = np.zeros(survey.errors.shape[1], dtype=bool)
-    for disowned in survey.disowned_rows:
-        if not len(rows := np.flatnonzero(disowned & ~told)):
+    """For each mode, the rows that it treats as outliers and that another follows."""
+    assert survey.climber is not None
+    assert survey.modes is not None
+    if not np.isfinite(problem.likelihood.tail_index):
+        return []
+    notes, design, errors = [], problem.model.design, _errors(survey.climber.problem, slice(None), survey.modes.state)
+    untold = errors.min(axis=0) < _FOLLOWED
+    for is_outlier in errors > _OUTLYING:
+        if not len(rows := np.flatnonzero(is_outlier & untold)):
             continue
-        if (share := float(disowns(problem, rows, draws).mean())) >= _LEAST_SHARE:
-            told[rows] = True
+        if (share := float(((_errors(problem, rows, draws) > _FOLLOWED).mean(axis=1) > 0.5).mean())) >= _LEAST_SHARE:
+            untold[rows] = False
             names, them = _listed([design.row_name(row) for row in rows.tolist()]), "it" if len(rows) == 1 else "them"
             notes.append(
                 f"The {problem.likelihood.name} likelihood disowns {names} in a "
@@ -135,16 +150,26 @@ def _of_signals(problem: Problem, signals: list[Signal], draws: State) -> list[s
     ]
 
 
-def _of_profile(problem: Problem, profile: Profile, draws: State) -> list[str]:
-    if profile.scale == "tau":
-        share = float(np.mean(draws.global_variance < profile.valley**2))
-        finding = "the prior shrinks away a signal that the other fits"
-    else:
-        share = float(np.mean(draws.dispersion > profile.valley**2))
-        finding = "the prior conflicts with the data, and a larger sigma takes the blame"
-    if share < _LEAST_SHARE or (profile.scale == "tau" and share > 1 - _LEAST_SHARE):
-        return []
-    return [
-        f"The posterior has two modes in {profile.scale}. In one, which holds {_mass(share)}, {finding}. "
-        "Check that the priors' scales suit the data."
-    ]
+def _of_scales(problem: Problem, survey: Survey, draws: State) -> tuple[str, ...]:
+    """Of the scale, of those that the whole model shares, in which the two highest modes differ most."""
+    assert survey.climber is not None
+    assert survey.modes is not None
+    names = [*(f"the scale of {name!r}" for name in problem.groups.names), "tau", "sigma"]
+    first, second = survey.climber.log_scales(survey.modes.state.select(slice(2)))[:, len(problem.widths) :]
+    gaps = np.abs(first - second)
+    gaps[-1] *= problem.model.noise is not None
+    if gaps[place := int(gaps.argmax())] < _APART:
+        return ()
+    values = survey.climber.log_scales(draws)[:, len(problem.widths) + place]
+    share, finding = (
+        float(np.mean(values < (first + second)[place] / 2)),
+        "the prior shrinks away a signal that the other fits",
+    )
+    if names[place] == "sigma":
+        share, finding = 1 - share, "the prior conflicts with the data, and a larger sigma takes the blame"
+    if share < _LEAST_SHARE or (names[place] != "sigma" and share > 1 - _LEAST_SHARE):
+        return ()
+    return (
+        f"The posterior has two modes in {names[place]}. In one, which holds {_mass(share)}, {finding}. "
+        "Check that the priors' scales suit the data.",
+    )

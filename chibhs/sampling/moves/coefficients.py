@@ -127,8 +127,7 @@ class MetropolisUpdate(CoefficientUpdate):
         super().__init__(problem, pins, moves)
         self._approximation = approximation
         self.target = Target(problem, approximation, _half_of_squares)
-        can_stretch = not problem.has_indicators and problem.region is None
-        self._stretch = Stretch(problem, approximation, pins) if can_stretch else None
+        self._stretch = None if problem.has_indicators else Stretch(problem, approximation, pins)
 
     def remainder(self, state: State) -> Floats:
         return remainder(self.problem, self._approximation, state)

@@ -46,12 +46,6 @@ def noise_without_slopes(problem: Problem, step: Step, prior: PriorForm) -> Inve
     return InverseGammaLaw(prior[0] + problem.freedom / 2, prior[1] + squares / 2)
 
 
-def log_posterior_of_log_size(problem: Problem, state: State) -> Floats:
-    """Up to a constant, given the coefficients and with the latent variables integrated out."""
-    prior = problem.log_prior_of_dispersion(state.dispersion) + np.log(state.dispersion)
-    return problem.log_likelihood(state) + prior
-
-
 @dataclass(frozen=True)
 class SizeStep(Move):
     """A random-walk step in the log of a dispersion that has no closed conditional."""
@@ -61,7 +55,8 @@ class SizeStep(Move):
 
     def __call__(self, rng: np.random.Generator, state: State) -> State:
         moved = state._replace(dispersion=state.dispersion * np.exp(self.walk.propose(rng, state.chains)))
-        log_ratio = log_posterior_of_log_size(self.problem, moved) - log_posterior_of_log_size(self.problem, state)
+        there, here = map(self.problem.log_posterior_of_log_dispersion, (moved, state))
+        log_ratio = there - here
         return moved.where(accept(rng, self.walk.learn(log_ratio)), state)
 
     def seconds(self, state: State) -> float:

@@ -10,11 +10,11 @@ from typing import Self
 import numpy as np
 
 from chibhs.arrays import Floats
-from chibhs.model.priors.noise import Conjugate
 from chibhs.quadrature import log_sum_exp
 from chibhs.sampling.algebra.gaussian import Conditional
 from chibhs.sampling.approximation import fit_to_draws, remainder
 from chibhs.sampling.cost import CALL_SECONDS, likelihood_seconds
+from chibhs.sampling.integral import integrated_noise, log_gaussian_integral, log_prior_of_scales
 from chibhs.sampling.moves.levels import Tries
 from chibhs.sampling.problem import Pins, Problem, State
 from chibhs.sampling.proposal.scales import ScaleProposal
@@ -23,35 +23,6 @@ from chibhs.sampling.proposal.scales import ScaleProposal
 _EVEN_SHARE = 0.3
 _FEWEST_FITTING_DRAWS = 48
 _TRIAL_DRAWS, _FEWEST_TRIES, _MOST_TRIES = 16, 4, 64
-
-
-def integrated_noise(problem: Problem) -> Conjugate | None:
-    """The prior on sigma^2, if the weights integrate it out."""
-    noise = problem.model.noise
-    return noise.conjugate if noise is not None and not problem.has_remainder and problem.noise_factors_out else None
-
-
-def log_prior_of_scales(problem: Problem, state: State, noise: Conjugate | None) -> Floats:
-    """Of the logs of all the scales, but for an integrated `noise`; with the determinant of the coefficients' prior."""
-    total = problem.log_prior_of_log_scales(state) + problem.log_prior_determinant(problem.precision(state), state)
-    if problem.groups:
-        total += problem.log_prior_of_log_group_scales(state).sum(axis=1)
-    if problem.has_dispersion and noise is None:
-        total += problem.log_prior_of_dispersion(state.dispersion) + np.log(state.dispersion)
-    return total
-
-
-def log_gaussian_integral(problem: Problem, state: State, conditional: Conditional, noise: Conjugate | None) -> Floats:
-    """Of a sum of squares' exponential over the coefficients and effects, without the former's prior determinant."""
-    # The normal constants of the prior and the integral cancel, but for those of flat coefficients.
-    powers = problem.n * problem.is_gaussian - problem.flat_columns
-    total: Floats = -conditional.half_log_determinant - powers / 2 * np.log(2 * np.pi)
-    total += problem.is_gaussian * problem.log_jacobian
-    if noise is not None:
-        return total + noise.log_marginal(powers, conditional.squares)
-    variance = problem.noise_variance(state)
-    total -= powers / 2 * np.log(variance) + conditional.squares / (2 * variance)
-    return total
 
 
 class Component:

@@ -17,7 +17,7 @@ class ScaleProposal:
         self._problem = problem
         log_tau = 0.5 * np.log(draws.global_variance)
         self._global = SplitLogistic.fit(log_tau) if problem.has_global else None
-        self._local = LocalProposal(problem, problem.dense_form(quadratic, draws), draws) if problem.local else None
+        self._local = LocalProposal(problem, problem.tilted_form(quadratic, draws), draws) if problem.local else None
         self._groups = GroupScaleProposal(draws, with_dispersion) if problem.groups else None
         self._inclusion = (draws.included.sum(axis=0) + 0.5) / (draws.chains + 1)
         self._dispersion = None

@@ -9,10 +9,10 @@ from chibhs.estimators import ratio
 from chibhs.estimators.budget import Budget
 from chibhs.estimators.importance import resample
 from chibhs.model.model import Model
+from chibhs.sampling.integral import integrated_noise
 from chibhs.sampling.modes.notes import describe_modes
 from chibhs.sampling.posterior.draws import Draws
 from chibhs.sampling.problem import State, pool
-from chibhs.sampling.proposal.mixture import integrated_noise
 from chibhs.sampling.start import start_apart
 from chibhs.sampling.tuning import Tuning
 from chibhs.selection.search.chain.chains import Chains, far_apart
