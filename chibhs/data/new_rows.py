@@ -37,6 +37,7 @@ class Rows:
     trials: Floats | None
     groups: tuple[GroupRows, ...] = ()
     weights: Floats | None = None
+    notes: tuple[str, ...] = ()
 
 
 def new_rows(
@@ -84,7 +85,19 @@ def new_rows(
     except DataError as error:
         raise DataError(f"{error} {_POPULATION}") from None
     new_offset = new_offset if offset is None else new_offset + _given("offset", offset, table)
-    return Rows(matrix, new_offset, new_trials, groups, _weights(design, table))
+    weights = _weights(design, table)
+    unseen = dict.fromkeys(filter(None, map(_unseen_note, group_terms, groups)))
+    return Rows(matrix, new_offset, new_trials, groups, weights, (*table.case_notes, *unseen))
+
+
+def _unseen_note(term: GroupTerm, rows: GroupRows) -> str:
+    """A misspelt id would otherwise pass for a new one."""
+    if not (is_new := rows.codes < 0).any():
+        return ""
+    return (
+        f"The level of {term.grouping.name!r} was not seen in fitting in {is_new.sum():,} of the new rows, from "
+        f"{row_name(int(is_new.argmax()))}, so its effects come from their prior. {_POPULATION}"
+    )
 
 
 def _frame(data: Any, names: tuple[str, ...], enough: list[str] | None) -> pd.DataFrame:
@@ -121,7 +134,10 @@ def _columns(variables: list[Variable]) -> list[str]:
 
 
 def _absent(table: Dataset, variables: list[Variable]) -> list[str]:
-    return [name for name in _columns(variables) if table.find(name) is None]
+    """Where a model has both x and X, one column cannot serve for the two."""
+    found = {name: table.find(name) for name in _columns(variables)}
+    uses = Counter(found.values())
+    return [name for name, column in found.items() if column is None or (column != name and uses[column] > 1)]
 
 
 def _given(role: str, value: Any, table: Dataset) -> Floats:

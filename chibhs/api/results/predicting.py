@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from chibhs.api.results.base import Result
+from chibhs.data.new_rows import has_written_levels
+from chibhs.data.vetting import variables_of
 from chibhs.errors import ChibhsError, ModelError, require_whole
 from chibhs.reporting.keeping import THINNED, kept_mixture, without_predictions
 from chibhs.reporting.saved import Saved
@@ -73,9 +75,18 @@ class Predicting(Result[PredictingT]):
         for name in ("population", "intervals"):
             if not isinstance(options.get(name, True), bool | np.bool_):
                 raise ModelError(f"{name} must be True or False, not {options[name]!r}.")
-        columns = predict(mixture, new_data, seed=self._seed_or(seed), **options)
+        notes: list[str] = []
+        columns = predict(mixture, new_data, seed=self._seed_or(seed), notes=notes, **options)
         index = new_data.index if isinstance(new_data, pd.DataFrame) else None
-        return self._flagged(pd.DataFrame(columns, index=index))
+        frame = pd.DataFrame(columns, index=index)
+        if notes:
+            frame.attrs["notes"] = notes
+        return self._flagged(frame)
+
+    def _labels(self) -> list[str]:
+        """The columns whose cells were levels as they were written."""
+        variables = (variable for each in self._mixture().predictors for variable in variables_of(each.coding))
+        return [variable.expression.columns[0] for variable in variables if has_written_levels(variable)]
 
     def _prediction_notes(self) -> list[str]:
         """What a reader of the predictions alone must know."""

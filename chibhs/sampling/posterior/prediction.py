@@ -28,16 +28,19 @@ def predict(
     trials: Any = None,
     population: bool = False,
     intervals: bool = True,
+    notes: list[str] | None = None,
 ) -> dict[str, Floats]:
     """`COLUMNS` for each row: the response's mean with its credible interval, and a predictive interval.
 
     Without trials, a binomial row is one trial. For the `population` the group effects are 0, and without `intervals`
-    there is only the mean.
+    there is only the mean. `notes` gains what there is to say of how the rows were read.
     """
     probabilities = interval_probabilities(level)
     rng = random_stream(seed, "predict")
     parts = mixture.predictors
     all_rows = [new_rows(part.coding, new_data, offset=offset, trials=trials, population=population) for part in parts]
+    if notes is not None:
+        notes += dict.fromkeys(note for rows in all_rows for note in rows.notes)
     if not intervals:
         means = [_mean(rng, part, rows) for part, rows in zip(parts, all_rows, strict=True)]
         return {"mean": np.average(means, axis=0, weights=[part.weight for part in parts])}
