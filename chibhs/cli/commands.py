@@ -5,6 +5,7 @@ import re
 import sys
 import warnings
 from collections.abc import Container
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +15,15 @@ import chibhs
 from chibhs.api.job import was_interrupted
 from chibhs.api.results.base import Result
 from chibhs.api.returning import warn_if_unreliable, with_command
+from chibhs.cli.new_rows import read_new_rows
 from chibhs.cli.parser import Request
-from chibhs.cli.streams import INTERRUPTED, show, show_file, tell
-from chibhs.errors import DataError, ModelError, UnreliableWarning, nearest_hint
+from chibhs.cli.streams import INTERRUPTED, show, show_file, tell, try_each
+from chibhs.errors import DataError, ModelError, UnreliableWarning
 from chibhs.reporting.destination import FORMATS, check_destination, write_file
 from chibhs.reporting.frames import as_csv
 from chibhs.reporting.json_output import strict_json
 from chibhs.reporting.summaries import remarks
 from chibhs.reporting.text import as_text
-from chibhs.sampling.posterior.prediction import COLUMNS
 
 
 def run(request: Request) -> int:
@@ -47,12 +48,13 @@ def _analyse(request: Request) -> int:
     result = getattr(chibhs, request.command)(formulas[0] if len(formulas) == 1 else formulas, data, **options)
     result = with_command(result, request.shell_command(result.seed))
 
-    # Neither a closed pipe nor a failed write may lose the other outputs of a long run.
-    try:
-        _print(result, request.options.get("json", False))
-    finally:
-        _write(result, outs, report)
-    return INTERRUPTED if was_interrupted(result) else 0
+    status = try_each(
+        partial(_print, result, request.options.get("json", False)),
+        partial(tell, *remarks(result.notes, result.warnings)),
+        *(partial(_save, result, out) for out in outs),
+        *([] if report is None else [partial(result.report, report)]),
+    )
+    return status or (INTERRUPTED if was_interrupted(result) else 0)
 
 
 def _terms(text: str, columns: Container[str]) -> list[str]:
@@ -80,26 +82,19 @@ def _predict(request: Request) -> int:
             f"{saved!r} holds the result of {type(result).__name__.lower()}, which has no draws to predict from. "
             "Save that of fit, compare or search."
         )
-    data = chibhs.read_table(source, **request.options_for("read_table"))
-    kept = list(dict.fromkeys(options.get("keep", [])))
-    for name in kept:
-        if name not in data.columns:
-            raise DataError(f"There is no column {name!r} to keep. {nearest_hint(name, map(str, data.columns))}")
-        if name in COLUMNS:
-            raise DataError(f"Cannot keep the column {name!r}, since a column of the predictions has that name.")
-    given = {name: options[name] for name in ("level", "offset", "trials", "seed") if name in options}
+    data, kept = read_new_rows(source, request.options_for("read_table"), result._labels(), options.get("keep", []))
+    names = ("level", "offset", "trials", "seed", "population", "intervals")
+    given = {name: options[name] for name in names if name in options}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UnreliableWarning)
         warn_if_unreliable(result)
         predicted = result.predict(data, **given)
-    text = as_csv(pd.concat([data[kept], predicted], axis=1).reset_index(drop=True))
-    if out is None:
-        show_file(text)
-    else:
-        write_file(out, text)
-    for line in remarks([*data.attrs["notes"], *result._prediction_notes()], [str(each.message) for each in caught]):
-        tell(line)
-    return 0
+    text = as_csv(pd.concat([kept, predicted], axis=1).reset_index(drop=True))
+    notes = dict.fromkeys([*data.attrs["notes"], *predicted.attrs.get("notes", ()), *result._prediction_notes()])
+    return try_each(
+        partial(show_file, text) if out is None else partial(write_file, out, text),
+        partial(tell, *remarks(list(notes), [str(each.message) for each in caught])),
+    )
 
 
 def _report(saved: str, out: str) -> int:
@@ -110,23 +105,14 @@ def _report(saved: str, out: str) -> int:
     return 0
 
 
-def _write(result: Result[Any], outs: list[str], report: str | None) -> None:
+def _save(result: Result[Any], out: str) -> None:
     with warnings.catch_warnings(record=True) as caught:
-        for out in outs:
-            result.save(out)
-    for line in remarks([], [str(warning.message) for warning in caught]):
-        tell(line)
-    if report is not None:
-        result.report(report)
+        result.save(out)
+    tell(*remarks([], [str(warning.message) for warning in caught]))
 
 
 def _print(result: Result[Any], as_json: bool) -> None:
-    if as_json:
-        show(strict_json(result.to_dict(), indent=2))
-    else:
-        show(as_text(result._summary()))
-    for line in remarks(result.notes, result.warnings):
-        tell(line)
+    show(strict_json(result.to_dict(), indent=2) if as_json else as_text(result._summary()))
 
 
 def _require_distinct(source: str, destinations: list[Path]) -> None:

@@ -215,3 +215,15 @@ def test_a_fit_that_was_saved_with_rounded_labels_predicts_as_it_did():
     folder = Path(__file__).parents[1] / "fixtures" / "rounded_labels"
     then = json.loads((folder / "predictions.json").read_text())
     assert np.allclose(chibhs.load(folder / "fit.json").predict(then["rows"])["mean"], then["mean"], rtol=1e-9)
+
+
+@pytest.mark.parametrize("ids", [[*DOTTED, "3.1", "3.10"], whole([*LONG, "7", "8"])])
+def test_subsets_frequencies_and_pairs_keep_ids_apart(ids):
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"y": rng.normal(size=12), "id": ids * 2, "time": ["a"] * 6 + ["b"] * 6, "k": [1, 2] * 6})
+    words = data.assign(id=list("abcdef") * 2)
+    assert chibhs.ttest("y ~ time", data, pair="id").bf10 == pytest.approx(
+        chibhs.ttest("y ~ time", words, pair="id").bf10
+    )
+    found = chibhs.evidence("y ~ C(id)", data, prior="g", subset=f"id != {ids[1]!r}", frequencies="k")
+    assert (found.n, found.p) == (14, 4)

@@ -80,3 +80,18 @@ def test_the_levels_of_a_large_factor_are_not_written():
     result = chibhs.evidence("y ~ name", data, prior="g")
     assert "Quimby" in repr(result)
     assert "Quimby" not in json.dumps(result.to_dict())
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda data: chibhs.evidence("y ~ x", data, prior="g", subset="x > 1"),
+        lambda data: chibhs.evidence("y ~ v", data, prior="g", frequencies="x"),
+        lambda data: chibhs.ttest("y ~ v", data.assign(id=data.x // 2), pair="id", seed=1),
+        lambda data: chibhs.anova("cbind(y, x) ~ 1", data, within="time", seed=1),
+    ],
+)
+def test_so_does_a_result_of_rows_that_were_chosen_repeated_or_reshaped(call):
+    result = call(chibhs.read_table(io.StringIO(CASES["a remark"][0])))
+    assert "Quimby" in repr(result)
+    assert "Quimby" not in json.dumps(result.to_dict())

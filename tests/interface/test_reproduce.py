@@ -135,14 +135,10 @@ def test_a_closed_pipe_on_windows_gives_no_traceback(words, platform, monkeypatc
     raw, silenced = ClosedOnWindows(), []
     with monkeypatch.context() as patch:
         patch.setattr("chibhs.cli.streams.sys", streams := type("System", (), {"platform": platform}))
-        streams.stdout = stdout = io.TextIOWrapper(io.BufferedWriter(raw))
+        streams.stdout = streams.stderr = stdout = io.TextIOWrapper(io.BufferedWriter(raw))
         patch.setattr(sys, "stdout", stdout)
         patch.setattr(sys, "stderr", stdout)
         patch.setattr(os, "dup2", lambda null, stream: (os.close(null), silenced.append(stream)))
-        if platform == "win32":
-            assert (main(words), silenced) == (141, [-1, -1])
-        else:
-            with pytest.raises(OSError, match="Invalid argument"):
-                main(words)
+        assert (main(words), set(silenced)) == (141 if platform == "win32" else 2, {-1})
     raw.write = len
     assert Path("a.json").exists() == ("--out" in words)
