@@ -63,6 +63,21 @@ def solve(model, hints=(), *, target_se=0.02, seed=0, efforts=_EFFORTS):
     return found
 
 
+def averaged(solutions):
+    """The coefficients and predictions over models that are equally likely a priori. A missing coefficient is 0."""
+    shares, errors = softmax([each.log_evidence for each in solutions]), np.array([each.se for each in solutions])
+
+    def mixed(moments):
+        means, ses, sds = np.transpose(moments)
+        away = means - shares @ means
+        se = np.linalg.norm(shares * np.hypot(ses, away * errors))
+        return Moment(float(shares @ means), float(se), float(np.sqrt(shares @ (sds**2 + away**2))))
+
+    names = dict.fromkeys(name for each in solutions for name in each.coefficients)
+    coefficients = {name: mixed([each.coefficients.get(name, (0, 0, 0)) for each in solutions]) for name in names}
+    return coefficients, [mixed(row) for row in zip(*(each.predictions for each in solutions), strict=True)]
+
+
 class Modes(NamedTuple):
     theta: np.ndarray
     spreads: np.ndarray

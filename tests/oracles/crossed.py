@@ -8,6 +8,7 @@ import hashlib
 import json
 import zlib
 from dataclasses import dataclass, replace
+from itertools import combinations
 from pathlib import Path
 from typing import NamedTuple
 
@@ -65,6 +66,12 @@ class Crossed:
     def without(self, *terms):
         """The model without its condition and these terms."""
         return replace(self, terms=tuple(term for term in self.terms if term not in terms), condition="")
+
+    def rivals(self):
+        """Models to average: with and without the condition, or else with each subset of the first two terms."""
+        if self.condition:
+            return [self, self.without()]
+        return [self.without(*absent) for size in range(3) for absent in combinations(self.terms[:2], size)]
 
     def model(self):
         return Latent(self.formula, self.data, rows=self.rows, **self.options)

@@ -87,6 +87,9 @@ class Latent:
         self.group_scales = int(self.rows.has_other) + np.arange(len(groups))
         self.q = len(groups)
         if groups:
+            grouping = groups[0].name.split()[-1]
+            if groups[0].name != f"(1 | {grouping}" or self.q > 2 or groups[-1].name.split()[-1] != grouping:
+                raise ValueError("The group terms must be (1 | g) or (x || g).")
             self.codes, self.levels = groups[0].columns.argmax(axis=1), groups[0].columns.shape[1]
             self.slopes = np.array([block.columns.sum(axis=1) for block in groups])
             self.sums = sparse.csr_array(groups[0].columns.T)

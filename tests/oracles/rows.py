@@ -9,7 +9,7 @@ from tests.oracles.layout import spelling
 from tests.oracles.priors import LOG_2PI
 
 # A logistic variable is normal with the standard deviation 2 K, where K has Kolmogorov's law (Stefanski, 1991).
-_KOLMOGOROV = np.exp(np.arange(-1.2, 1.7, 0.28))
+_KOLMOGOROV = np.exp(np.arange(-1.2, 1.7, 0.2))
 _KOLMOGOROV_SHARES = stats.kstwobign.pdf(_KOLMOGOROV) * _KOLMOGOROV
 _KOLMOGOROV_SHARES /= _KOLMOGOROV_SHARES.sum()
 # A working residual beyond this would throw Newton's method out where the log likelihood is nearly straight.

@@ -1,0 +1,165 @@
+"""The oracle of the crossed designs, against the other oracles and plain grids; and the designs themselves."""
+
+from collections import Counter
+from itertools import pairwise, permutations
+from math import lgamma
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import integrate, stats
+from scipy.special import expit, logsumexp
+
+from tests.oracles.adaptive import Moment, averaged, solve
+from tests.oracles.crossed import crossed
+from tests.oracles.hard import design
+from tests.oracles.latent import Latent
+from tests.oracles.mixed import Posterior
+from tests.oracles.orthant import log_order_probability
+from tests.oracles.priors import log_half_cauchy
+from tests.oracles.rows import RowLikelihood
+
+MOST_ERRORS = 4.5
+
+
+def solved(formula, data, **options):
+    found = solve(Latent(formula, data, **options))
+    assert found.trusted
+    return found
+
+
+def assert_agree(value, se, known, known_se=0.0):
+    assert abs(value - known) < MOST_ERRORS * np.hypot(se, known_se)
+
+
+def small_data(likelihood):
+    rng, n = np.random.default_rng(3), 24
+    x, level, factor = rng.standard_normal(n), np.arange(n) % 4, rng.choice(3, n, p=[0.55, 0.3, 0.15])
+    eta = 0.5 + 0.6 * x + 0.7 * rng.standard_normal(4)[level] + 0.3 * factor
+    if likelihood in ("logistic", "probit"):
+        y = rng.binomial(4, expit(eta))
+    else:
+        y = rng.poisson(np.exp(eta)) if likelihood in ("poisson", "negbin") else eta + rng.standard_t(5, n)
+    labels = {"g": [f"g{code}" for code in level], "f": np.array(list("abc"))[factor]}
+    return pd.DataFrame({"y": y, "x": 3 * x + 10, "w": np.exp(rng.normal(0, 1, n)), "m": 4, **labels})
+
+
+def rising(*names):
+    return [({high: 1, low: -1}, 0, np.inf) for low, high in pairwise(names)]
+
+
+@pytest.mark.parametrize(
+    ("terms", "options", "condition", "region"),
+    [
+        ("x + (1 | g) + (0 + x | g)", {"likelihood": "gaussian", "weights": "w"}, "", []),
+        ("x + (1 | g)", {"likelihood": "student_t", "prior": "lasso", "weights": "w"}, "", []),
+        ("x + (1 | g)", {"likelihood": "laplace", "prior": "ridge"}, "", []),
+        ("x + (1 | g)", {"likelihood": "logistic", "trials": "m"}, "", []),
+        ("x", {"likelihood": "probit", "trials": "m"}, "", []),
+        ("x + (1 | g) + (0 + x | g)", {"likelihood": "poisson"}, "", []),
+        ("x + (1 | g)", {"likelihood": "negbin"}, "", []),
+        ("x + (1 | g)", {"likelihood": "gaussian"}, " where x < 0", [({"x": -1}, 0, np.inf)]),
+        ("x + f", {"likelihood": "gaussian"}, " where f[b] < f[a] < f[c]", rising("f[b]", "f[a]", "f[c]")),
+    ],
+)
+def test_it_agrees_with_dense_algebra_where_there_is_one_mode(terms, options, condition, region):
+    data = small_data(options["likelihood"])
+    found = solved(f"y ~ {terms}{condition}", data, rows=[1], **options)
+    arrays = {key: data[value].to_numpy() if key in ("weights", "trials") else value for key, value in options.items()}
+    known = Posterior(f"y ~ {terms}", data, region=region, **arrays)
+    assert_agree(found.log_evidence, found.se, known.log_evidence, known.se)
+    for name, moment in found.coefficients.items():
+        assert_agree(moment.mean, moment.se, *known.mean(known.values(name)))
+    if options["likelihood"] in ("gaussian", "student_t", "laplace"):
+        assert_agree(*found.predictions[0][:2], *known.mean(known.points.coefficients @ known.columns[1]))
+
+
+@pytest.mark.parametrize(("kind", "index"), [("pair", 0), ("pair", 2), ("typo", 0), ("glm_pair", 3)])
+def test_it_finds_the_modes_that_a_grid_over_the_scales_finds(kind, index):
+    case = design(kind, index)
+    found = solved("y ~ " + " + ".join(case.data.columns[:-1]), case.data, **case.options)
+    assert_agree(found.log_evidence, found.se, *case.answer())
+
+
+def test_an_outlying_level_is_both_ignored_and_followed():
+    """A plain grid over the intercept, sigma and the group's sd, with the levels' effects on the intercept's grid."""
+    level = np.append(0, 1 + np.arange(18) % 4)
+    y = np.random.default_rng(0).standard_normal(19) + 14 * (level == 0)
+    found = solved("y ~ 1 + (1 | g)", pd.DataFrame({"y": y, "g": level}), likelihood="student_t", rows=[0])
+
+    step, log_sigmas, log_sds = 0.15, np.arange(-1.6, 1.8, 0.12), np.arange(-9, 4, 0.25)
+    means = np.arange(-14, 24, step)
+    rows = stats.t.pdf(y[:, None, None], 5, means[:, None], np.exp(log_sigmas))
+    levels, cells = np.array([rows[level == each].prod(axis=0) for each in range(5)]), []
+    for log_sd in log_sds:
+        kernel = stats.norm.pdf(means[:, None] - means, scale=np.exp(log_sd))
+        kernel /= stats.norm.pdf(step * np.arange(-3000, 3001), scale=np.exp(log_sd)).sum()
+        joint = np.log(kernel @ levels + 1e-300).sum(axis=0) + log_half_cauchy(log_sd - log_sigmas)
+        cells.append([joint, kernel @ (means[:, None] * levels[0]) / (kernel @ levels[0] + 1e-300)])
+    joint, outlier_means = np.swapaxes(cells, 0, 1)
+    shares = np.exp(joint - logsumexp(joint))
+    assert 0.1 < shares[outlier_means > 7].sum() < 0.9
+    assert_agree(found.log_evidence, found.se, logsumexp(joint) + np.log(2 * step * 0.12 * 0.25))
+    assert_agree(*found.predictions[0][:2], np.sum(shares * outlier_means))
+
+
+@pytest.mark.parametrize("likelihood", ["logistic", "poisson"])
+def test_an_effect_for_each_row_agrees_with_a_plain_grid(likelihood):
+    y = np.array([1, 0, 0, 1, 1, 1, 0, 1] if likelihood == "logistic" else [7, 0, 2, 1, 15, 3, 0, 4])
+    found = solved("y ~ 1 + (1 | g)", pd.DataFrame({"y": y, "g": range(8)}), likelihood=likelihood, rows=[0])
+
+    # The effects' normal law is taken in cells of eta, the outer two of which reach to infinity.
+    step, log_sds = 0.1, np.arange(-9, 9, 0.25)
+    eta = np.arange(-45, 45, step)
+    means, edges = expit(eta) if likelihood == "logistic" else np.exp(eta), [-np.inf, *(eta[1:] - step / 2), np.inf]
+    rows = stats.bernoulli.pmf(y, means[:, None]) if likelihood == "logistic" else stats.poisson.pmf(y, means[:, None])
+    cells = []
+    for log_sd in log_sds:
+        kernel = np.diff(stats.norm.cdf(edges, eta[::2, None], np.exp(log_sd)))
+        joint = (kernel @ rows[:, 1:]).prod(axis=1) * stats.norm.pdf(eta[::2], 0, 10) * np.exp(log_half_cauchy(log_sd))
+        cells.append([joint @ kernel @ rows[:, 0], joint @ kernel @ (rows[:, 0] * means)])
+    mass, first_moment = np.sum(cells, axis=0)
+    assert_agree(found.log_evidence, found.se, np.log(mass * 2 * step * 0.25))
+    assert_agree(*found.predictions[0][:2], first_moment / mass)
+
+
+@pytest.mark.parametrize(("eta", "sd"), [(0.3, 0.01), (-6.0, 1.0), (4.0, 30.0)])
+def test_a_binary_row_with_its_own_effect_has_the_moments_of_quadrature(eta, sd):
+    rows = RowLikelihood("logistic", np.ones(1), np.ones(1), np.ones(1))
+    log_mass, first, second = np.ravel(rows.log_blurred(np.array([[eta]]), np.log([sd]), [0]))
+    z = np.linspace(-10, 10, 40_001)
+    known = [integrate.trapezoid(expit(eta + sd * z) ** power * stats.norm.pdf(z), z) for power in (1, 2, 3)]
+    assert np.exp(log_mass) * np.array([1, first, second]) == pytest.approx(known, rel=1e-4, abs=1e-7)
+
+
+def test_the_orders_of_levels_share_out_the_prior_and_are_equal_only_when_balanced():
+    assert log_order_probability([5] * 9) == pytest.approx(-lgamma(10), abs=1e-4)
+    probabilities = np.exp([log_order_probability(counts) for counts in permutations([2, 9, 40])])
+    assert probabilities.sum() == pytest.approx(1, abs=1e-5)
+    assert probabilities.max() > 2 * probabilities.min()
+
+
+def test_an_answer_that_misses_its_target_says_so():
+    assert not solve(Latent("y ~ x", small_data("gaussian")), target_se=1e-4, efforts=[1]).trusted
+
+
+def test_an_average_weighs_the_models_by_their_evidence():
+    found = solved("y ~ x", small_data("gaussian"))._replace(se=0.0)
+    with_x = found._replace(log_evidence=np.log(3), coefficients={"x": Moment(4, 0.4, 2)})
+    coefficients, _ = averaged([with_x, found._replace(log_evidence=0.0, coefficients={})])
+    assert coefficients["x"] == pytest.approx((3, 0.3, np.sqrt(6)))
+
+
+def test_a_design_depends_on_its_index_alone_and_its_answer_is_kept(tmp_path):
+    case = crossed(4)
+    assert case.data.equals(crossed(4).data)
+    found = case.answer(tmp_path)
+    assert crossed(4).answer(tmp_path) == found
+    assert case.without("x0").answer(tmp_path) != found
+
+
+def test_the_features_meet():
+    features = [crossed(index).features for index in range(150)]
+    met = Counter((each.likelihood, value) for each in features for value in (each.groups, each.pair, each.condition))
+    for likelihood in ("student_t", "logistic", "negbin"):
+        assert all(met[likelihood, value] for value in ("slopes", "within", "between", "contradicted", "order"))
