@@ -257,5 +257,6 @@ def _read_text(name: str, codes: Any, distinct: list[object]) -> TypedColumn:
     if not all(is_spelt):
         return column
     if found == "numbers":
-        return replace(column, note=f"The text in {name!r} is read as numbers.")
+        note = f"The text in {name!r} is read as numbers, but stays as written in C() or as a grouping factor."
+        return replace(column, note=note)
     return replace(column, kind="digits")
