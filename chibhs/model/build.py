@@ -17,6 +17,9 @@ from chibhs.model.priors.noise import HalfCauchy, Jeffreys, Noise
 from chibhs.model.priors.normal import Absent
 from chibhs.model.spelling import parse
 
+# An absent intercept is held at 0 by a fixed precision, which must dwarf the data's and yet not overflow beside it.
+_LARGEST_WITHOUT_INTERCEPT = 1e50
+
 
 def build_model(
     design: Design,
@@ -48,6 +51,8 @@ def build_model(
         group_prior=group_prior if design.groups else None,
     )
     _require_suitable_priors(model)
+    if design.groups and not design.has_intercept and model.noise is not None:
+        _require_moderate_units(model)
     if design.condition is not None:
         _require_defined_region(model)
     if check:
@@ -138,6 +143,15 @@ def _require_suitable_priors(model: Model) -> None:
                 f"The prior {own} has a non-zero mean, which has no meaning for {term.name!r}, "
                 "a factor or a term of several columns. Use mean=0, or code the term as numbers."
             )
+
+
+def _require_moderate_units(model: Model) -> None:
+    size = np.abs(model.observed.y - model.design.offset).max()
+    if size and not 1 / _LARGEST_WITHOUT_INTERCEPT <= size <= _LARGEST_WITHOUT_INTERCEPT:
+        raise ModelError(
+            f"The values of {model.design.response.name!r}, at up to {size:.1g}, are too extreme for a model with "
+            "group terms and no intercept. Use other units."
+        )
 
 
 def _require_defined_region(model: Model) -> None:

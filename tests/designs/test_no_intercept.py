@@ -52,6 +52,15 @@ def test_the_fit_and_its_predictions(formula, options, tmp_path):
     assert loaded.predict(STUDY, population=True)["mean"].to_numpy() == pytest.approx(at_zero)
 
 
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_the_units_do_not_matter_or_are_refused(sign):
+    expected = chibhs.evidence("y ~ 0 + (1 | site)", STUDY).log_evidence - len(STUDY) * sign * 48 * np.log(10)
+    found = chibhs.evidence("y ~ 0 + (1 | site)", STUDY.assign(y=STUDY.y * 1e48**sign), method="chib", **RUN)
+    assert found.log_evidence == pytest.approx(expected, abs=4 * found.se)
+    with pytest.raises(chibhs.ModelError, match="other units"):
+        chibhs.evidence("y ~ 0 + (1 | site)", STUDY.assign(y=STUDY.y * 1e90**sign))
+
+
 def test_only_what_the_effects_alone_fit_exactly_is_infinite():
     through_zero = STUDY.assign(y=STUDY.site * STUDY.x)
     with pytest.raises(chibhs.ModelError, match="fitted exactly"):
