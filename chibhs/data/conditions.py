@@ -48,8 +48,10 @@ def parse_condition(text: str, terms: Sequence[Term]) -> Condition:
             if isinstance(name, str):
                 term, weights = coefficients[name]
                 on_terms.setdefault(term.name, np.zeros((len(sums), len(weights))))[row] += multiple * weights
-    others = (np.array([each.get(key, 0.0) for each in sums]) for key in (_OF_INTERCEPT, _OF_SIGMA, _CONSTANT))
-    return Condition(" ".join(text.split()), on_terms, *others, notes=tuple(parser.notes))
+    intercept, sigma, constants = (
+        np.array([each.get(key, 0.0) for each in sums]) for key in (_OF_INTERCEPT, _OF_SIGMA, _CONSTANT)
+    )
+    return Condition(" ".join(text.split()), on_terms, intercept, sigma, constants, tuple(parser.notes))
 
 
 def _squeezed(text: str) -> str:

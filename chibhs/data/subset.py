@@ -5,7 +5,7 @@ As in R, a test has three values: 1, 0, and NaN where a missing cell leaves it o
 
 import ast
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from dataclasses import replace
 from functools import partial, reduce
 from itertools import pairwise
@@ -39,7 +39,7 @@ def chosen_rows(table: Dataset, subset: Any) -> Dataset:
             truth = tests.whole(subset)
         except RecursionError:
             raise DataError(f"The subset has too many nested brackets. {_EXAMPLE}") from None
-    elif np.ndim(subset):
+    elif isinstance(subset, Sized):
         subject, expression = "The subset", per_row_option("subset", subset, table)
         assert expression is not None
         table.reserved += expression.columns

@@ -141,6 +141,12 @@ def test_the_provenance_has_only_the_rows_with_a_missing_cell(tmp_path):
     assert len(loaded.predict({"x": [1.0, 2.0]})) == 2
 
 
+def test_a_checkpoint_tells_one_subset_from_another(tmp_path):
+    for subset in ("trial > 4", "trial < 21"):
+        stored, fresh = (chibhs.compare("y ~ x", DATA, subset=subset, checkpoint=c, **RUN) for c in (tmp_path, None))
+        assert stored.to_frame().equals(fresh.to_frame())
+
+
 def test_a_label_that_no_row_has_is_noted():
     assert "keeps 24 of 24 rows. No row has 'A' in 'f'." in design("y ~ 1", DATA, subset="f != 'A'").notes[0]
 
@@ -162,6 +168,7 @@ def test_a_label_that_no_row_has_is_noted():
         ("f", "true or false"),
         ("trial == 'last'", "holds numbers"),
         (True, "must be a test"),
+        ([[True], [True, False]], "rows of one length"),
         ([True, False], "has 2 values"),
         ("!" * 5000 + "correct", "too many nested"),
     ],

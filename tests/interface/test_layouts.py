@@ -120,7 +120,7 @@ def test_incomplete_pairs_are_counted(tmp_path):
 
 def test_long_ids_and_coded_times_pair_up():
     data = PAIRS.assign(id=90071992547409930 + np.tile(np.arange(12), 2), time=np.repeat([2, 10], 12))
-    found = chibhs.ttest("y ~ time", data, pair=data.id, **RUN)
+    found = chibhs.ttest("y ~ .", data[["y", "time"]], pair=data.id, **RUN)
     assert found.to_dict()["t"] == pytest.approx(stats.ttest_rel(WIDE.a2b1, WIDE.a1b1).statistic)
 
 

@@ -19,7 +19,7 @@ NAMES = """
     Horseshoe HorseshoePlus Lasso Ridge Normal G HyperG ZellnerSiow Flat Jeffreys InverseGamma HalfCauchy
     Gaussian StudentT Laplace Logistic Probit NegativeBinomial Poisson Uniform Bernoulli BetaBinomial
 """
-EVERY_CALL = "seed=None jobs=None progress=True"
+EVERY_CALL = "seed=None jobs=None progress=True subset=None frequencies=None"
 MIXED = "groups=None term_priors=None weights=None"
 ALL = f"intercept=None noise=None standardize=length offset=None trials=None success=None {MIXED} {EVERY_CALL}"
 ONE = f"{ALL} prior=horseshoe likelihood=gaussian sensitivity=False"
@@ -32,9 +32,9 @@ OPTIONS = {
     "sensitivity": f"{MANY} prior_probabilities=None multipliers=None",
     "search": f"""{MANY} always=() max_terms=None heredity=True model_prior=beta_binomial strategy=auto top=20
         target_inclusion_se=0.005 sensitivity=False""",
-    "ttest": f"{EVERY_CALL} {RUN} mu=0.0 scale={2**-0.5} alternative=two-sided",
+    "ttest": f"{EVERY_CALL} {RUN} mu=0.0 scale={2**-0.5} alternative=two-sided pair=None",
     "anova": f"""{EVERY_CALL} {RUN} {MIXED} prior=jzs always=() max_terms=None strategy=auto top=20
-        target_inclusion_se=0.005 sensitivity=False client=None checkpoint=None""",
+        target_inclusion_se=0.005 sensitivity=False client=None checkpoint=None within=None""",
 }
 READING = "sep decimal encoding sheet date_order header_line text_columns na names"
 

@@ -10,6 +10,7 @@ from chibhs.arrays import Floats
 from chibhs.data.build import build_designs
 from chibhs.data.dataset import Dataset
 from chibhs.data.design import Design, Expression, Variable
+from chibhs.data.expressions import per_row_option
 from chibhs.data.formula import Formula, parse_formula
 from chibhs.errors import DataError, listed
 from chibhs.model.priors.cauchy import Cauchy
@@ -41,6 +42,8 @@ class Hypotheses:
 
     @classmethod
     def of(cls, formula: str, table: Dataset, pair: Any, mu: float, scale: float, alternative: str) -> Self:
+        subjects = per_row_option("pair", pair, table)
+        table.reserved += subjects.columns if subjects else ()
         # Parsing notes any name in another letter case, which the two models' own formulas no longer have.
         parsed = parse_formula(formula, table, table.reserved)
         _require_one_response(parsed)
@@ -53,13 +56,13 @@ class Hypotheses:
                 as_factor = f"{design.sources.response_spelling} ~ C({factor.expression.spelling})"
                 design = _design(as_factor, table)
                 (factor,) = design.inputs
-        if pair is not None:
+        if subjects is not None:
             if factor is None:
                 raise DataError(
                     "pair needs a row for each measurement and the factor that tells them apart, as in "
                     "'score ~ time'. For differences, as in 'I(after - before) ~ 1', leave it out."
                 )
-            of_differences, table = differences(table, design, factor, pair)
+            of_differences, table = differences(table, design, factor, subjects)
             design, factor = _design(of_differences, table), None
         elif factor is not None:
             table.notes = [*table.notes, *unused_pairing(table.copy(), design, factor)]

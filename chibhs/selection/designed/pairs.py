@@ -1,14 +1,12 @@
 """Pairs that have a row for each measurement, as a table of their differences."""
 
-from typing import Any
-
 import numpy as np
 
 from chibhs.arrays import Floats, Ints
 from chibhs.data.columns import TypedColumn, label_of
 from chibhs.data.dataset import Dataset
-from chibhs.data.design import Design, Variable
-from chibhs.data.expressions import per_row_option, quote
+from chibhs.data.design import Design, Expression, Variable
+from chibhs.data.expressions import quote
 from chibhs.data.variables import evaluate_where_complete, refuse_infinity
 from chibhs.errors import DataError
 
@@ -18,10 +16,11 @@ _LEAST_PAIRS, _LEAST_SHARE = 3, 0.75
 _GLANCE = 16
 
 
-def differences(table: Dataset, design: Design, factor: Variable, pair: Any) -> tuple[str, Dataset]:
-    """The formula and the table of the one-sample test: for each subject, the later level less the earlier."""
-    expression = per_row_option("pair", pair, table)
-    assert expression is not None
+def differences(table: Dataset, design: Design, factor: Variable, expression: Expression) -> tuple[str, Dataset]:
+    """The formula and the table of the one-sample test: for each subject, the later level less the earlier.
+
+    `expression` gives each row's subject.
+    """
     name, sides = expression.name, design.inputs[factor].astype(np.intp)
     if not expression.columns or expression.columns == factor.expression.columns:
         raise DataError(f"pair must name the column of the subjects, as in pair='subject', not {name!r}.")
