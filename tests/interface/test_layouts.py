@@ -198,3 +198,10 @@ def test_anova_has_one_note_on_a_column_of_codes():
 def test_anova_says_where_an_option_that_it_lacks_is_to_be_had():
     with pytest.raises(chibhs.ModelError, match="anova has no option noise, but search has"):
         chibhs.anova("y ~ time", PAIRS.assign(y=1.0))
+
+
+def test_the_remedy_for_six_factors_is_a_formula():
+    data = pd.DataFrame(product("pq", repeat=7), columns=list("abcdefr")).assign(y=np.sin(np.arange(128)))
+    with pytest.raises(chibhs.LimitError, match=r"as in \(a \+ b \+ c \+ d \+ e \+ f\)\^2\.$"):
+        chibhs.anova("y ~ a * b * c * d * e * f", data)
+    assert len(chibhs.anova("y ~ (a + b + c + d + e + f)^2", data, target_inclusion_se=0.1, **RUN).terms) == 21
