@@ -17,6 +17,8 @@ from tests.oracles.glm import glm_log_evidence
 from tests.oracles.paired import paired_design, paired_log_evidence
 from tests.oracles.subsets import Posterior, posterior_over_subsets
 
+SEEDS, LEAST_COVERAGE = 400, 0.92
+
 
 def unit_columns(rng: np.random.Generator, n: int, p: int) -> np.ndarray:
     return unit_length(rng.standard_normal((n, p)) + rng.standard_normal((n, 1)))
@@ -113,13 +115,17 @@ def search_scores(data: pd.DataFrame, options: dict[str, Any], known: Posterior,
     return np.concatenate(scores), found.reliable
 
 
+def coverage(scores: np.ndarray) -> float:
+    return float(np.mean(np.abs(scores) < 1.96))
+
+
 def summary(scores: np.ndarray) -> list[str]:
-    return [f"{100 * np.mean(np.abs(scores) < 1.96):.1f}%", f"{scores.mean():+.2f}", f"{scores.std(ddof=1):.2f}"]
+    return [f"{coverage(scores):.1%}", f"{scores.mean():+.2f}", f"{scores.std(ddof=1):.2f}"]
 
 
 def main() -> None:
     args = arguments(__doc__)
-    seeds, rows, scores = 4 if args.quick else 200, [], {"chib": [], "bridge": []}
+    seeds, rows, scores = 4 if args.quick else SEEDS, [], {"chib": [], "bridge": []}
     with Parallel(1 if args.quick else -1) as parallel:
         for name, case, target_se in configurations(args.quick):
             for method, found in scores.items():
@@ -140,8 +146,9 @@ def main() -> None:
         args,
         "Calibration",
         f"Each configuration is estimated with the seeds 0 to {seeds - 1}, and held against quadrature. z is the "
-        "error over the stated `se`. Coverage is the share with |z| < 1.96, which should be 95%; over 200 seeds "
-        "chance alone moves it by 1.5 points, and the mean of z by 0.07. Runs marked unreliable are counted too.",
+        "error over the stated `se`. Coverage is the share with |z| < 1.96, which should be 95%. Chance alone "
+        f"moves it by {100 * np.sqrt(0.95 * 0.05 / seeds):.1f} points, and the mean of z by {seeds**-0.5:.2f}. Runs "
+        "marked unreliable are counted too.",
         table(["pooled", "coverage", "mean z", "sd of z"], [[name, *summary(z)] for name, z in pooled.items()]),
         table(["configuration", "method", "target se", "coverage", "mean z", "sd of z", "unreliable"], rows, 2),
         "## Subsets from shared draws",
@@ -149,6 +156,8 @@ def main() -> None:
         "taken for the log of both Bayes factors of every term, against quadrature of every subset.",
         table(["search", "coverage", "mean z", "sd of z", "unreliable"], subset_rows),
     )
+    if not args.quick and min(map(coverage, [*scores["chib"], *scores["bridge"], *of_subsets])) < LEAST_COVERAGE:
+        sys.exit(f"A configuration covers less than {LEAST_COVERAGE:.0%}.")
 
 
 if __name__ == "__main__":

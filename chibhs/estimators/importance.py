@@ -15,6 +15,7 @@ from chibhs.estimators.result import Diagnostics, Estimate
 from chibhs.sampling.cost import CALL_SECONDS, batch_size
 from chibhs.sampling.modes.notes import describe_modes
 from chibhs.sampling.modes.survey import survey_modes
+from chibhs.sampling.posterior.diagnostics import unseen_variance
 from chibhs.sampling.problem import Problem, State, pool
 from chibhs.sampling.proposal.mixture import Proposal
 from chibhs.sampling.start import start_apart
@@ -59,7 +60,8 @@ def importance(rng: np.random.Generator, problem: Problem, options: RunOptions, 
             batches.append(proposal.draw(rng, like)[1])
             budget.spend(CALL_SECONDS + proposal.seconds(like))
         found = ratio.one_sided(np.concatenate(batches))
-        count, se = found.lower.size, float(found.lower.std() / np.sqrt(found.lower.size))
+        count = found.lower.size
+        se = float(np.sqrt(found.lower.var() / count + unseen_variance(found.lower[:, None])))
         if found.support < _LEAST_SHARE * max(count, _FEWEST_DRAWS):
             return None
         if se <= options.target_se or budget.is_used_up:

@@ -10,7 +10,7 @@ from chibhs.arrays import Floats
 from chibhs.estimators.budget import Budget
 from chibhs.sampling.cost import CALL_SECONDS, batch_size
 from chibhs.sampling.moves.leaps import ModeJump, Proposer
-from chibhs.sampling.posterior.diagnostics import effective_sample_size, split_rhat
+from chibhs.sampling.posterior.diagnostics import effective_sample_size, split_rhat, unseen_variance
 from chibhs.sampling.problem import State
 from chibhs.sampling.step import Step
 from chibhs.sampling.sweep import Sweep
@@ -24,6 +24,8 @@ _SNAPSHOTS = 32
 _NEGLIGIBLE_VARIANCE = 1e-14
 # However alike its weights, a run may well have missed a region that deserved this many of its effective draws.
 _UNSEEN_DRAWS = 2.0
+# Nearly every excursion of a chain is over within this many autocorrelation times.
+_EXCURSION_TIMES = 8.0
 _USEFUL_ACCEPTANCE, _SWEEPS_A_FUTILE_JUMP = 0.3, 8
 
 Weigher = Callable[[Sweep, Step], Floats]
@@ -85,6 +87,7 @@ class Run(ABC):
             return spread / series.size, 1.0
         variance = self._observed_variance(series, spread)
         time = max(1.0, variance * series.size / spread)
+        variance += unseen_variance(series, int(np.ceil(_EXCURSION_TIMES * time)))
         return max(variance, (_UNSEEN_DRAWS * time / series.size) ** 2), time
 
     def _observed_variance(self, series: Floats, spread: float) -> float:

@@ -33,17 +33,27 @@ def test_the_error_is_honest_over_many_seeds(method):
     assert abs(z.std(ddof=1) - 1) < 4 / np.sqrt(2 * seeds)
 
 
-def test_the_error_allows_for_a_region_that_a_run_may_miss():
-    """The weights are nearly equal, but for one in 200 that is zero. One run in seven draws none of those."""
+def assert_covers(weights):
+    """Each row is a run of independent weights, whose true mean is 1."""
 
     class Independent(Run):
         _record_sweep = None
 
-    rng, replicates, run = np.random.default_rng(1), 1000, Independent(400, 0.0)
-    weights = (rng.random((replicates, 400)) > 0.005) * rng.lognormal(-5e-7, 1e-3, (replicates, 400))
-    errors = np.sqrt([run.variance_of_mean(row / row.mean() - 1)[0] for row in weights])
-    missed = np.mean(np.abs(np.log(weights.mean(axis=1) / 0.995)) > 1.96 * errors)
-    assert missed < 0.05 + 4 * np.sqrt(0.05 * 0.95 / replicates)
+    run = Independent(weights.shape[1], 0.0)
+    errors = np.sqrt([run.variance_of_mean(row[None] / row.mean() - 1)[0] for row in weights])
+    missed = np.mean(np.abs(np.log(weights.mean(axis=1))) > 1.96 * errors)
+    assert missed < 0.05 + 4 * np.sqrt(0.05 * 0.95 / len(weights))
+
+
+def test_the_error_allows_for_a_region_that_a_run_may_miss():
+    """The weights are nearly equal, but for one in 200 that is zero. One run in seven draws none of those."""
+    rng, shape = np.random.default_rng(1), (1000, 400)
+    assert_covers((rng.random(shape) > 0.005) * rng.lognormal(-5e-7, 1e-3, shape) / 0.995)
+
+
+def test_the_error_allows_for_excursions_that_a_run_has_had_too_few_of():
+    """With these skewed weights, the observed variance alone covers 89%."""
+    assert_covers(np.random.default_rng(1).lognormal(-(1.5**2) / 2, 1.5, (6000, 200)))
 
 
 def test_a_ratio_of_two_normal_constants():

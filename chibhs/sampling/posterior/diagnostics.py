@@ -62,6 +62,17 @@ def pareto_k(weights: ArrayLike) -> float:
     return float((np.log1p(-rate * excess).sum() + 5) / (size + 10))
 
 
+def unseen_variance(x: Floats, length: int = 1) -> float:
+    """What to add to the observed variance of the mean of `x`, which is (draws, chains).
+
+    Much of that variance comes from rare excursions, and a run that has had too few is both off and sure of itself.
+    So, as Agresti and Coull (1998) add two successes to a count, this is the variance of two more like the largest:
+    2 (S / N)^2, where S is the largest sum of deviations over `length` draws in a row of one chain.
+    """
+    sums, length = np.cumsum(np.pad(x - x.mean(), ((1, 0), (0, 0))), axis=0), min(length, len(x))
+    return 2 * (float(np.abs(sums[length:] - sums[:-length]).max()) / x.size) ** 2
+
+
 def _for_each_series(statistic: Callable[[Floats], Floats], x: ArrayLike, keeps_draws: bool = False) -> Floats:
     """Applies `statistic` to blocks of shape (series, chains, draws), so that work space stays bounded."""
     array = np.asarray(x)
