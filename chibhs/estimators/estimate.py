@@ -16,13 +16,14 @@ from chibhs.estimators.importance import importance
 from chibhs.estimators.ladder import Ladder
 from chibhs.estimators.options import RunOptions
 from chibhs.estimators.pilot import explore
-from chibhs.estimators.refine import Estimator
+from chibhs.estimators.refine import Estimator, faults_of_bound
 from chibhs.estimators.region_prior import log_prior_probability
 from chibhs.estimators.result import Estimate, Ordinate
 from chibhs.estimators.textbook import Textbook, require_textbook_form
 from chibhs.model.model import Model
 from chibhs.sampling.cost import require_memory
 from chibhs.sampling.environment import one_blas_thread, random_stream
+from chibhs.sampling.modes.bound import surveyed_bound
 from chibhs.sampling.problem import Problem
 
 # "auto" takes Chib's method if it plans under about a real second, or under this many times the bridge's work.
@@ -100,12 +101,14 @@ def _hypothesis(method: str, problem: Problem, options: RunOptions, progress: Pr
     )
 
 
-def _from_cubature(found: Integral, options: RunOptions, budget: Budget) -> Estimate:
+def _from_cubature(found: Integral, lower_bound: float, options: RunOptions, budget: Budget) -> Estimate:
     warnings = [f"{found.doubt} Use method='bridge'."] if found.doubt else []
     if found.se > options.target_se and not found.doubt:
         warnings.append(budget.shortfall(found.se, options.target_se))
     method = "exact" if found.diagnostics is None else "qmc"
-    return Estimate(found.log_value, found.se, method, not found.doubt, tuple(warnings), (), found.diagnostics)
+    result = Estimate(found.log_value, found.se, method, diagnostics=found.diagnostics)
+    faults = faults_of_bound(result, lower_bound)
+    return replace(result, reliable=not (found.doubt or faults), warnings=(*faults, *warnings))
 
 
 def _sample(method: str, problem: Problem, options: RunOptions, progress: Progress | None) -> Estimate:
@@ -122,7 +125,9 @@ def _sample(method: str, problem: Problem, options: RunOptions, progress: Progre
     if method in ("exact", "qmc") or (is_free_to_choose and suits_cubature(model)):
         integral = collapsed_evidence(stream("qmc"), problem, method, options.target_se, budget)
         if not (integral.doubt and is_free_to_choose):
-            return _from_cubature(integral, options, budget)
+            # A survey costs about as much as the cubature, which has climbed for itself.
+            bound = surveyed_bound(stream("bound"), problem) if options.verify else -math.inf
+            return _from_cubature(integral, bound, options, budget)
     if method == "importance":
         if (found := importance(stream(method), problem, options, budget)) is not None:
             return found

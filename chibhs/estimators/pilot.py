@@ -5,7 +5,7 @@ import numpy as np
 from chibhs.estimators.budget import Budget
 from chibhs.estimators.runs import MarkovRun
 from chibhs.sampling.cost import chain_count, require_memory
-from chibhs.sampling.modes.bound import bound_near
+from chibhs.sampling.modes.bound import bound_from
 from chibhs.sampling.problem import Problem
 from chibhs.sampling.sweep import Sweep
 from chibhs.sampling.tuning import Tuning
@@ -30,9 +30,8 @@ def explore(rng: np.random.Generator, problem: Problem, budget: Budget, rough: b
 
     sweeps = 4 if rough else pilot_sweeps(chains)
     state, tuning = warm_up(rng, problem, Tuning(problem), problem.blank_state(chains).included, sweeps, proceed)
-    if not rough and (climber := tuning.survey.climber) is not None and climber.moves_terms:
-        assert tuning.survey.modes is not None
-        tuning.lower_bound = max(tuning.lower_bound, bound_near(rng, climber, tuning.survey.modes.select(slice(1))))
+    if not rough:
+        tuning.lower_bound = max(tuning.lower_bound, bound_from(rng, tuning.survey))
     run = MarkovRun(rng, Sweep(problem, tuning), state, snapshots=2 * pilot_sweeps(chains))
     run.advance(sweeps, budget, until_used=2 * _PILOT_SHARE)
     longest = 0 if rough else _MOST_GROWTH * run.length

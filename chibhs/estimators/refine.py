@@ -210,18 +210,22 @@ def conclude(
     if options.rough:
         rough = "This is a rough first pass. Estimate this model alone for a value that can be trusted."
         return replace(estimate, reliable=False, warnings=(rough,))
-    faults = _faults(found, advice)
-    if (shortfall := tuning.lower_bound - estimate.log_evidence) > _BELOW_BOUND_IN_SE * estimate.se + 0.01:
-        faults.append(
-            f"The estimate is {shortfall:.3g} below a lower bound that rests on no chain, so the chains have missed "
-            "part of the posterior. Try the other method, or a prior whose scale suits the data."
-        )
+    faults = _faults(found, advice) + faults_of_bound(estimate, tuning.lower_bound)
     if budget.ran_out_in_pilot and not faults:
         faults.append("The time ran out before the chains had warmed up and the modes had been weighed.")
     stopped = []
     if (faults or found.se > options.target_se) and budget.is_used_up:
         stopped.append(budget.shortfall(found.se, options.target_se))
     return replace(estimate, reliable=not faults, warnings=(*faults, *stopped))
+
+
+def faults_of_bound(estimate: Estimate, lower_bound: float) -> list[str]:
+    if (shortfall := lower_bound - estimate.log_evidence) <= _BELOW_BOUND_IN_SE * estimate.se + 0.01:
+        return []
+    return [
+        f"The estimate is {shortfall:.3g} below a lower bound that rests on no chain, so it has missed part of the "
+        "posterior. Try another method, or a prior whose scale suits the data."
+    ]
 
 
 def _faults(found: Assessment, advice: str) -> list[str]:

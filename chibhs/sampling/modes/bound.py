@@ -5,6 +5,10 @@ import numpy as np
 from chibhs.arrays import Floats
 from chibhs.quadrature import log_sum_exp
 from chibhs.sampling.modes.climb import Climber, Fits
+from chibhs.sampling.modes.survey import Survey, survey_modes
+from chibhs.sampling.problem import Problem
+from chibhs.sampling.start import start_apart
+from chibhs.sampling.tuning import Tuning
 from chibhs.variates.split_logistic import SplitLogistic
 
 _BATCHES, _DRAWS_A_BATCH = 16, 4
@@ -12,6 +16,8 @@ _BATCHES, _DRAWS_A_BATCH = 16, 4
 _SURPRISE = 14.0
 # The scale of the logistic law of a log scale about its mode: where the data say nothing, and for one sure parameter.
 _WIDEST, _FOR_ONE_PARAMETER = 0.7, 0.5
+# A survey asks where some chains are, though only to say which of its modes they lack.
+_UNRUN_CHAINS = 4
 
 
 def lower_bound(log_weights: Floats) -> float:
@@ -26,7 +32,20 @@ def lower_bound(log_weights: Floats) -> float:
     return float(log_sum_exp(batches).mean() - np.log(batches.shape[1]) - _SURPRISE / _BATCHES)
 
 
-def bound_near(rng: np.random.Generator, climber: Climber, mode: Fits) -> float:
+def bound_from(rng: np.random.Generator, survey: Survey) -> float:
+    """From its highest mode. There is none where the climb left the terms' own scales alone."""
+    if survey.climber is None or survey.modes is None or not survey.climber.moves_terms:
+        return -np.inf
+    return _bound_near(rng, survey.climber, survey.modes.select(slice(1)))
+
+
+def surveyed_bound(rng: np.random.Generator, problem: Problem) -> float:
+    """For an estimate that ran no chains, and so has had no survey."""
+    starts = start_apart(rng, problem, Tuning(problem), problem.blank_state(_UNRUN_CHAINS).included)
+    return bound_from(rng, survey_modes(rng, problem, starts))
+
+
+def _bound_near(rng: np.random.Generator, climber: Climber, mode: Fits) -> float:
     """From draws of the log scales about one `mode`, and of the coefficients from its Gaussian approximation."""
     problem, count = climber.problem, _BATCHES * _DRAWS_A_BATCH
     terms = len(problem.widths)
