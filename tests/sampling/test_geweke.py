@@ -17,7 +17,7 @@ from chibhs.model.priors import half_cauchy
 from chibhs.sampling import approximation
 from chibhs.sampling.group_scales import GroupScales
 from chibhs.sampling.modes.survey import Loose, Survey
-from chibhs.sampling.moves import coefficients, focus, leaps, levels, refresh, scales
+from chibhs.sampling.moves import coefficients, focus, leaps, levels, refresh, scales, stretch
 from chibhs.sampling.problem import Problem, State, pool
 from chibhs.sampling.proposal.mixture import Component, Proposal
 from chibhs.sampling.step import Step
@@ -178,6 +178,8 @@ def move_alone(rng, sweep, kind, state):
     """A collapsed move needs the update that draws the coefficients after it."""
     if kind is leaps.ModeJump:
         return sweep.moves[0](rng, state)
+    if kind is stretch.LevelStretch:
+        return kind(sweep.problem, sweep.pins)(rng, state)
     if kind is levels.Tries:
         law = Step(sweep.metropolis.target, state).conditional
         return levels.Tries.of(rng, sweep.problem, law, state, 4).chosen(rng)
@@ -451,6 +453,7 @@ POISSON = {"prior": "horseshoe(scale=0.3)", "likelihood": "poisson", "moves": "a
 LOGISTIC = {"likelihood": "logistic", "trials": np.array([1, 4, 6, 9, 2, 3])}
 TRIES = POISSON | {"formula": "y ~ a + (a || g) + (1 | h)", "only": levels.Tries}
 SWAP = {"formula": "y ~ a + (1 | g) + (1 | twin)", "only": scales.GroupSwap}
+BY_ROW = {"formula": "y ~ a + (1 | row)", "columns": GROUPED | {"row": range(ROWS)}, "only": stretch.LevelStretch}
 # The other moves of the scales would mend what a wrong step did.
 BOUNDED = {"formula": "y ~ a + b where a > 0.3 and b > 0", "only": coefficients.CoefficientUpdate}
 
@@ -472,6 +475,8 @@ def largest_z_of_design(options):
         ONE_GROUP | {"prior": "lasso(scale=0.3)", "likelihood": "negbin", "groups": LIGHT},
         POISSON | {"formula": "y ~ a + (1 | g) + (1 | h)"},
         TRIES,
+        BY_ROW | {"likelihood": "logistic"},
+        BY_ROW | {"formula": "y ~ a + (1 | row) + (1 | h) where a > 0", "likelihood": "probit", "prior": "lasso"},
         {"formula": "y ~ a + b + (1 | g)", "search": {}},
         ONE_GROUP | {"modes": "jumps", "only": leaps.ModeJump},
     ],
@@ -532,6 +537,11 @@ def test_tries_that_ignore_their_weights_are_caught(monkeypatch):
         levels.Tries, "chosen", lambda self, rng: right(self._replace(log_weights=0 * self.log_weights), rng)
     )
     assert largest_z_of_design(TRIES) > LIMIT_IN_SE
+
+
+def test_a_stretch_of_the_levels_that_ignores_the_priors_is_caught(monkeypatch):
+    monkeypatch.setattr(stretch.LevelStretch, "_log_prior_ratio", lambda self, moved, state: 0.0)
+    assert largest_z_of_design(BY_ROW | {"likelihood": "logistic"}) > LIMIT_IN_SE
 
 
 def test_a_step_that_ignores_the_chance_of_the_region_is_caught(monkeypatch):
