@@ -36,7 +36,7 @@ _DISAGREEMENT_IN_SE = 3.5
 # The errors that a region's prior probability and the rest of the evidence may have, as shares of the target.
 _REGION_SHARE, _REST_SHARE = 0.1, 0.99
 # Raise this when a correction makes earlier sampled estimates untrustworthy, so that checkpoints drop them.
-REVISION = 2
+REVISION = 3
 
 
 def _can_be_sampled(model: Model) -> bool:
