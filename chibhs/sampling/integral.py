@@ -26,12 +26,19 @@ def log_prior_of_scales(problem: Problem, state: State, noise: Conjugate | None)
 
 def log_gaussian_integral(problem: Problem, state: State, conditional: Conditional, noise: Conjugate | None) -> Floats:
     """Of a sum of squares' exponential over the coefficients and effects, without the former's prior determinant."""
-    # The normal constants of the prior and the integral cancel, but for those of flat coefficients.
-    powers = problem.n * problem.is_gaussian - problem.flat_columns
-    total: Floats = -conditional.half_log_determinant - powers / 2 * np.log(2 * np.pi)
-    total += problem.is_gaussian * problem.log_jacobian
+    total = log_volume(problem, state, conditional, noise)
     if noise is not None:
-        return total + noise.log_marginal(powers, conditional.squares)
-    variance = problem.noise_variance(state)
-    total -= powers / 2 * np.log(variance) + conditional.squares / (2 * variance)
-    return total
+        return total + noise.log_marginal(_powers(problem), conditional.squares)
+    return total - conditional.squares / (2 * problem.noise_variance(state))
+
+
+def log_volume(problem: Problem, state: State, conditional: Conditional, noise: Conjugate | None) -> Floats:
+    """The part of that which does not depend on the least sum of squares."""
+    variance = 1.0 if noise is not None else problem.noise_variance(state)
+    total: Floats = problem.is_gaussian * problem.log_jacobian - conditional.half_log_determinant
+    return total - _powers(problem) / 2 * np.log(2 * np.pi * variance)
+
+
+def _powers(problem: Problem) -> int:
+    # The normal constants of the prior and the integral cancel, but for those of flat coefficients.
+    return problem.n * problem.is_gaussian - problem.flat_columns

@@ -147,7 +147,7 @@ def test_the_bound_holds_however_skewed_the_weights():
 @pytest.mark.parametrize("method", METHODS)
 def test_chains_that_the_group_effects_hold_fall_below_the_bound(method, monkeypatch):
     """Both methods agree on the wrong answer, so `verify` alone would pass it."""
-    monkeypatch.setattr(survey, "_lacking", lambda found: [])
+    monkeypatch.setattr(survey, "_lacking", lambda *arguments: [])
     monkeypatch.setattr(survey, "select_signals", lambda *arguments: survey.Selection([], [], np.zeros(2), 1.0))
     formula, data, options = CASES[name := "dates, Student-t"]
     with pytest.warns(chibhs.UnreliableWarning, match="below a lower bound"):

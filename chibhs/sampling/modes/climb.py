@@ -18,7 +18,7 @@ from chibhs.sampling.algebra.gaussian import Conditional
 from chibhs.sampling.algebra.quadratic import Quadratic
 from chibhs.sampling.approximation import expand_at, expansion, remainder
 from chibhs.sampling.cost import chain_count, likelihood_seconds
-from chibhs.sampling.integral import log_gaussian_integral, log_prior_of_scales
+from chibhs.sampling.integral import log_gaussian_integral, log_prior_of_scales, log_volume
 from chibhs.sampling.problem import Problem, State, pool
 
 # A prior can outweigh some difference in fit, and the heights are rough, so a mode is kept until it is this far behind.
@@ -36,6 +36,9 @@ _STEP_LENGTHS = (0.3, 0.1, 0.01, 0.0)
 _CONVERGED_NATS, _MOST_REFITS = 1.0, 8
 # Two starts have met if their scales are within this in the log, and their fits within this many standard errors.
 _NEAR_SCALES, _NEAR_DISPERSION, _NEAR_FITS = 1.0, 0.3, 1.5
+# Draws from one mode differ from its fit by about a squared standard error for each coefficient and effect. Past this
+# many times as much, with a few spare for the smallest models, they may be out of reach though no valley lies between.
+_ALIKE_TIMES, _SPARE_COEFFICIENTS = 10.0, 4
 # Where the height is read along each half of the way between two modes.
 _WAY = np.linspace(0, 1, 8)[1:]
 # The largest prior variance, over the data's, that leaves a factorisation some digits.
@@ -117,17 +120,39 @@ class Climber:
         return self._separate(fits, watched)
 
     def _separate(self, fits: Fits, watched: Ints) -> Modes:
-        """Each fit is given to the highest one that it reaches with no deep valley between them."""
+        """Each fit is given to the highest one that is like it, and that it reaches with no deep valley between."""
         left = np.argsort(-fits.heights)
         left = left[(fits.heights[left] > fits.heights.max() - NEGLIGIBLE_NATS) | (watched[left] > 0)]
         tops, counts = [], []
         while len(left):
             top, others = left[0], left[1:]
-            is_joined = self._valleys(fits.select(left[:1]), fits.select(others)) < _DEEPEST_EASY_VALLEY
+            is_joined = self.are_alike(fits.state.select(left[:1]), fits.state.select(others))
+            depths = self._valleys(fits.select(left[:1]), fits.select(others[is_joined]))
+            is_joined[is_joined] = depths < _DEEPEST_EASY_VALLEY
             tops.append(top)
             counts.append(watched[top] + watched[others[is_joined]].sum())
             left = others[~is_joined]
         return Modes(fits.select(np.array(tops)), np.array(counts))
+
+    def are_alike(self, one: State, others: State) -> Bools:
+        """Whether each of the `others` has nearly the linear predictor of `one`, by the rows' precisions in either.
+
+        A climb takes steps that no sampler would, such as one that frees a slope from the row that pins it.
+        """
+        if not (self.has_rows_to_spare and others.chains):
+            # The fit then ranges from sparse to interpolating within one mode.
+            return np.ones(others.chains, dtype=bool)
+        eta, precision = self._rows(pool([one, others]))
+        distances = np.sum((eta[1:] - eta[0]) ** 2 * np.maximum(precision[1:], precision[0]), axis=1)
+        is_alike: Bools = distances < _ALIKE_TIMES * (one.linear.shape[1] + _SPARE_COEFFICIENTS)
+        return is_alike
+
+    def _rows(self, state: State) -> tuple[Floats, Floats]:
+        """Each row's linear predictor, and the precision that the likelihood gives it there."""
+        problem = self.problem
+        eta = problem.eta(state.linear)
+        weights = 1.0 if problem.is_gaussian else expansion(problem, eta, state.dispersion)[1]
+        return eta, weights / problem.noise_variance(state)[:, None]
 
     def _valleys(self, top: Fits, others: Fits) -> Floats:
         """How far the height falls on the way from each of the `others` up to the `top`.
@@ -156,8 +181,7 @@ class Climber:
         is_near = np.abs(sizes[:, None] - sizes).max(axis=2) < 1
         owners = np.arange(state.chains)
         if not problem.is_gaussian:
-            eta = problem.eta(state.linear)
-            precision = expansion(problem, eta, state.dispersion)[1] / problem.noise_variance(state)[:, None]
+            eta, precision = self._rows(state)
         for first in range(state.chains):
             later = np.flatnonzero(is_near[first] & (owners == np.arange(state.chains)))
             later = later[later > first] if owners[first] == first else later[:0]
@@ -215,8 +239,10 @@ class Climber:
         law = problem.condition(quadratic, precision := problem.precision(state), state)
         state = self._damped(state, law.centre(np.sqrt(problem.noise_variance(state))), precision)
         self.count(state, 2)
-        variance, excess, promised = problem.noise_variance(state), 0.0, np.zeros(state.chains)
-        if not problem.is_gaussian:
+        variance, promised = problem.noise_variance(state), np.zeros(state.chains)
+        if problem.is_gaussian:
+            heights = self.log_density(state, quadratic, law)
+        else:
             # The curvature must be that at the new x, or a start that has just left a level stretch would look high.
             quadratic = self.quadratic(problem.eta(state.linear), state.dispersion)
             errors, information = self.standard_errors(quadratic, state.chains)
@@ -225,8 +251,11 @@ class Climber:
                 quadratic(each.linear) + self._penalty(each, precision)
                 for each in (state, state.with_linear(law.centre(np.sqrt(variance))))
             )
-            excess, promised = here - law.squares, (here - there) / (2 * variance)
-        heights = self.log_density(state, quadratic, law) - excess / (2 * variance)
+            promised = (here - there) / (2 * variance)
+            # No sum of squares enters a height, since far from the data it would cancel every digit of the rest.
+            heights = problem.log_likelihood(state) - self._penalty(state, precision) / (2 * variance)
+            heights += log_prior_of_scales(problem, state, None) + log_volume(problem, state, law, None)
+            heights += law.log_inside(state.coefficients, np.sqrt(variance))
         freedom = self._freedom(state, law, precision, information)
         fits = Fits(state, heights, errors, freedom, quadratic(state.linear))
         if not refits or not (is_short := promised > _CONVERGED_NATS).any():

@@ -111,7 +111,7 @@ def survey_modes(rng: np.random.Generator, problem: Problem, state: State) -> Su
             near += selection.dependencies
     if found is not None and climber.moves_terms:
         found, beyond = _explored(climber, found, beyond), []
-    places = [*beyond, *([] if found is None else _lacking(found))][:_MOST_CANDIDATES]
+    places = [*beyond, *([] if found is None else _lacking(climber, found, watched))][:_MOST_CANDIDATES]
     candidates = [
         Candidate(at, np.exp(climber.log_scales(at)[0, : len(whole.widths)]), whole.eta(at.linear)[0]) for at in places
     ]
@@ -127,11 +127,16 @@ def _explored(climber: Climber, found: Modes, further: list[State]) -> Modes:
     return climber.modes(starts, np.pad(found.watched, (0, starts.chains - len(found.watched))))
 
 
-def _lacking(found: Modes) -> list[State]:
-    """The modes that matter, but for one that holds all the chains."""
+def _lacking(climber: Climber, found: Modes, chains: State) -> list[State]:
+    """The modes that matter, but for one to which all the `chains` climb, and which they have already reached."""
     heights = found.fits.heights
-    is_wanted = (heights > heights[0] - NEGLIGIBLE_NATS) & (found.watched < found.watched.sum())
-    return [found.fits.state.select(slice(index, index + 1)) for index in np.flatnonzero(is_wanted)]
+    matter = np.flatnonzero(heights > heights[0] - NEGLIGIBLE_NATS)
+    modes = [found.fits.state.select(slice(index, index + 1)) for index in matter]
+    return [
+        mode
+        for mode, drawn in zip(modes, found.watched[matter], strict=True)
+        if drawn < chains.chains or not climber.are_alike(mode, chains).all()
+    ]
 
 
 def _views(climber: Climber, modes: State) -> Iterator[_View]:
