@@ -15,7 +15,7 @@ from chibhs.sampling.moves import leaps
 from chibhs.sampling.posterior.diagnostics import effective_sample_size, pareto_k
 from chibhs.sampling.sweep import Sweep
 from tests.oracles.gaussian import conjugate_log_evidence
-from tests.oracles.hard import GAUSSIAN, Design, Spec, unit
+from tests.oracles.hard import GAUSSIAN, Design, Spec, design, unit
 from tests.oracles.scales import _eliminate, scale_grid
 from tests.support import assert_within_error, simulate
 
@@ -105,6 +105,17 @@ def test_both_estimators_weigh_both_modes(make, method):
     found = chibhs.evidence(case.formula, case.data, method=method, seed=1, **case.options)
     assert_within_error(found, *case.answer())
     assert len(found.notes) == 1
+
+
+@pytest.mark.parametrize(
+    ("kind", "index"), [*(("glm_leverage", index) for index in (2, 6, 17, 21)), ("dependent", 18), ("bad_rows", 13)]
+)
+def test_a_mode_is_weighed_though_a_climb_from_the_chains_reaches_it(kind, index):
+    """No valley lies on the climb's way, but the sampler's steps are too short to take it."""
+    case = design(kind, index)
+    found, answer = chibhs.evidence(case.formula, case.data, seed=index, **case.options), case.answer()
+    assert found.reliable
+    assert abs(found.log_evidence - answer.log_evidence) < 4 * np.hypot(found.se, answer.se)
 
 
 def test_an_ordinary_model_has_no_note():
