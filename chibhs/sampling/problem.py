@@ -26,8 +26,9 @@ from chibhs.sampling.group_scales import GroupScales
 from chibhs.sampling.local_scales import LocalScales
 from chibhs.sampling.whitening import Whitening
 
-# A group term's prior precision is kept above this share of the data's, so that its factor keeps some digits.
-_WEAKEST_GROUP_PRIOR = 1e-12
+# A group term's prior precision is kept above this share of the data's, so that its factor keeps some digits. They are
+# lost only where two columns with weak priors can stand in for each other, so one term of one column may go further.
+_WEAKEST_GROUP_PRIOR, _WEAKEST_ALONE = 1e-12, 1e-24
 
 
 class State(NamedTuple):
@@ -215,12 +216,18 @@ class Problem:
     def noise_variance(self, state: State) -> Floats:
         return np.ones(state.chains) if self.model.noise is None else state.dispersion
 
-    @cached_property
-    def largest_group_variance(self) -> Floats:
+    def largest_group_variance(self, state: State) -> Floats:
         """Beyond this the data's say on a term's effects no longer changes. A posterior that gets there is refused."""
-        if self.group_columns is None:
-            return np.zeros(0)
-        return 1 / (_WEAKEST_GROUP_PRIOR * self.group_columns.squared_lengths)
+        lengths = 1.0 if self.group_columns is None else self.group_columns.squared_lengths
+        return 1 / (self.weakest_group_prior(state) * lengths)
+
+    def weakest_group_prior(self, state: State) -> Floats:
+        """The least share of the data's precision that each group term's prior may have, in each chain."""
+        if (columns := self.group_columns) is None:
+            return np.ones((state.chains, 0))
+        freest = (state.group_variance[:, : self.groups.terms] * columns.squared_lengths).argmax(axis=1)
+        is_alone = (freest[:, None] == np.arange(self.groups.terms)) & columns.is_scalar
+        return np.where(is_alone, _WEAKEST_ALONE, _WEAKEST_GROUP_PRIOR)
 
     def group_energy(self, state: State) -> Floats:
         """|u|^2 / sigma^2 for each group scale."""
@@ -231,7 +238,7 @@ class Problem:
         if not isinstance(quadratic, GroupedQuadratic):
             return quadratic
         return quadratic.given(
-            1 / np.minimum(state.group_variance[:, : self.groups.terms], self.largest_group_variance)
+            1 / np.minimum(state.group_variance[:, : self.groups.terms], self.largest_group_variance(state))
         )
 
     def dense_form(self, quadratic: Quadratic, draws: State) -> Quadratic:

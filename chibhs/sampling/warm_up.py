@@ -152,7 +152,7 @@ def _meet(mode: _Group, other: _Group) -> bool:
 def require_noise_left(problem: Problem, state: State) -> None:
     """Refuse a chain whose sigma has fallen to rounding error: it has found a fit that makes the evidence infinite."""
     noise = problem.model.noise
-    if (state.group_variance[:, : problem.groups.terms] > problem.largest_group_variance).all(axis=0).any():
+    if (state.group_variance[:, : problem.groups.terms] > problem.largest_group_variance(state)).all(axis=0).any():
         raise ModelError(
             "The group effects fit the response exactly, or to within a millionth of their own size, so the evidence "
             f"is infinite or cannot be calculated. Leave out any copy of the response. Otherwise: {NOISE_REMEDY}"

@@ -80,12 +80,14 @@ class GroupColumns:
     `order` lists the effects as they are eliminated: the largest factor's level by level, and then the others.
     `block_terms` and `rest_terms` give the group term of each column of a block, and of each of those others.
     `in_blocks` is the largest factor's part of Z in that order, and `membership` sums the rows of each of its levels.
+    A term `is_scalar` if it has one effect for each level.
     """
 
     def __init__(self, design: Design) -> None:
         terms = [replace(term, columns=design.weighted(term.columns)) for term in design.groups]
         self.matrix, grouping = effects_matrix(terms), largest_grouping(design)
         self.terms = np.repeat(np.arange(len(terms)), [term.width for term in terms])
+        self.is_scalar = np.array([term.width == term.grouping.size for term in terms])
         inside = [index for index, term in enumerate(terms) if term.grouping is grouping]
         by_level = np.hstack([np.flatnonzero(self.terms == index).reshape(grouping.size, -1) for index in inside])
         others = np.flatnonzero(~np.isin(self.terms, inside))

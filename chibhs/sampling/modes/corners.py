@@ -104,6 +104,9 @@ def ends(climber: Climber, errors: Floats) -> tuple[Floats, Floats]:
     typical = np.append(problem.local.typical * np.where(problem.shares_global, tau, 1.0), problem.groups.typical)
     free = np.full(len(typical), _FREE_TERM if climber.has_rows_to_spare else _FREE_IF_WIDE)
     free[len(problem.widths) :] = [_FREE_GROUP] * problem.groups.terms + [_FREE_TERM] * problem.groups.has_intercept
+    if (weights := problem.model.design.weights) is not None and climber.has_rows_to_spare:
+        # The errors are those of the heavy rows, and a free scale must follow the lightest too.
+        free /= np.sqrt(weights.min())
     return np.log(np.minimum(typical, _OFF * errors)), np.log(free * errors)
 
 
