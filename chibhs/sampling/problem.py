@@ -28,7 +28,9 @@ from chibhs.sampling.whitening import Whitening
 
 # A group term's prior precision is kept above this share of the data's, so that its factor keeps some digits. They are
 # lost only where two columns with weak priors can stand in for each other, so one term of one column may go further.
-_WEAKEST_GROUP_PRIOR, _WEAKEST_ALONE = 1e-12, 1e-24
+_WEAKEST_GROUP_PRIOR, _WEAKEST_ALONE = 1e-12, 1e-22
+# A posterior within that limit has a tail past it, so the arithmetic follows a variance this many times as far.
+_ROOM_FOR_TAIL = 100.0
 
 
 class State(NamedTuple):
@@ -217,7 +219,7 @@ class Problem:
         return np.ones(state.chains) if self.model.noise is None else state.dispersion
 
     def largest_group_variance(self, state: State) -> Floats:
-        """Beyond this the data's say on a term's effects no longer changes. A posterior that gets there is refused."""
+        """A posterior beyond this is refused, and some way further the data's say on the effects stops changing."""
         lengths = 1.0 if self.group_columns is None else self.group_columns.squared_lengths
         return 1 / (self.weakest_group_prior(state) * lengths)
 
@@ -237,9 +239,8 @@ class Problem:
         """The sum of squares that is left for the coefficients."""
         if not isinstance(quadratic, GroupedQuadratic):
             return quadratic
-        return quadratic.given(
-            1 / np.minimum(state.group_variance[:, : self.groups.terms], self.largest_group_variance(state))
-        )
+        largest = _ROOM_FOR_TAIL * self.largest_group_variance(state)
+        return quadratic.given(1 / np.minimum(state.group_variance[:, : self.groups.terms], largest))
 
     def dense_form(self, quadratic: Quadratic, draws: State) -> Quadratic:
         """A fixed sum of squares as a compressed one of the coefficients alone, at the draws' median group scales."""

@@ -39,6 +39,15 @@ def outlying_level():
     return "y ~ x + (1 | g)", data, {"likelihood": "student_t"}
 
 
+def missing_code(code, heaviest=1.0):
+    """Level 0 has one row, which holds a code. With so few levels, following it is cheaper than disowning it."""
+    rng, level = np.random.default_rng(0), np.append(0, 1 + np.arange(47) % 3)
+    x, w = rng.normal(size=48), np.where(np.arange(48) < 45, 1.0, heaviest)
+    y = np.where(level == 0, code, x + rng.standard_t(5, 48) / np.sqrt(w))
+    data = pd.DataFrame({"y": y, "x": x, "g": level, "w": w})
+    return "y ~ x + (1 | g)", data, {"likelihood": "student_t"} | ({"weights": "w"} if heaviest > 1 else {})
+
+
 def effect_for_each_row(likelihood):
     rng = np.random.default_rng(0)
     x = rng.normal(size=80)
@@ -66,6 +75,8 @@ CASES = {
     "dates, Poisson": dates("poisson"),
     "dates, negative binomial": dates("negbin"),
     "an outlying level": outlying_level(),
+    "a code in a level of one row": missing_code(999_999),
+    "a code in a level of one light row": missing_code(9_999, heaviest=1e8),
     "an effect for each binary row": effect_for_each_row("logistic"),
     "an effect for each count": effect_for_each_row("negbin"),
     "weights that span 1e8": wide_weights(),
@@ -124,6 +135,31 @@ def test_a_search_finds_the_pair_that_the_group_effects_hide(strategy):
         assert abs(found.inclusion[term] - odds[holds].sum() / odds.sum()) < 4 * found.inclusion_se[term] + 0.002
         # Below 100 effective draws, an average is marked unreliable.
         assert_mean(found.coefficients.at[term, "mean"], averaged(answers)[0][term], 100)
+
+
+def far_levels(formula, method, of_g, of_h=1.0):
+    rng, rows = np.random.default_rng(0), np.arange(60)
+    x, noise, g, h = *rng.normal(size=(2, 60)), rows % 6, rows // 12
+    y = x + noise + of_g * rng.normal(size=6)[g] + of_h * rng.normal(size=5)[h]
+    return chibhs.evidence(formula, pd.DataFrame({"y": y, "x": x, "g": g, "h": h}), prior="g", method=method, seed=1)
+
+
+@pytest.mark.parametrize("method", ["auto", *METHODS])
+@pytest.mark.parametrize("groups", ["(1 | g)", "(x || g)", "(1 | g) + (1 | h)"])
+@pytest.mark.parametrize("size", [3e5, 1e9])
+def test_group_effects_that_dwarf_the_noise(groups, size, method):
+    """Effects k times as large cost k for each of five contrasts, and k for the half-Cauchy's tail."""
+    near, far = far_levels(f"y ~ x + {groups}", "auto", 1e3), far_levels(f"y ~ x + {groups}", method, size)
+    assert_within_error(far, near.log_evidence - 6 * np.log(size / 1e3), np.hypot(near.se, 1e-3))
+
+
+@pytest.mark.parametrize("method", ["auto", *METHODS])
+def test_two_such_group_terms_are_right_up_to_a_limit_and_refused_past_it(method):
+    formula = "y ~ x + (1 | g) + (1 | h)"
+    near, far = far_levels(formula, "auto", 1e3, 1e3), far_levels(formula, method, 2e5, 2e5)
+    assert_within_error(far, near.log_evidence - (6 + 5) * np.log(200), np.hypot(near.se, 1e-3))
+    with pytest.raises(chibhs.ModelError, match="group effects fit the response"):
+        far_levels(formula, method, 1e8, 1e8)
 
 
 def test_an_order_of_exchangeable_levels_has_its_prior_probability_by_symmetry():

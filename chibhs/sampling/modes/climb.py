@@ -43,8 +43,6 @@ _ALIKE_TIMES, _SPARE_COEFFICIENTS = 10.0, 4
 _WAY = np.linspace(0, 1, 8)[1:]
 # The largest prior variance, over the data's, that leaves a factorisation some digits.
 _FREEST_TERM = 1e20
-# A climb stays this far inside the largest group variance, so that chains which start there have room.
-_GROUP_MARGIN = 0.01
 # Among more terms than this, or with few rows for each, one term's scale has modes of its own that chains do cross.
 _MOST_TERMS_MOVED, _ROWS_A_COLUMN = 64, 2
 _BATCH_VALUES = 2_000_000
@@ -235,7 +233,7 @@ class Climber:
         problem, terms = self.problem, len(self.problem.widths)
         quadratic = self.quadratic(None if problem.is_gaussian else problem.eta(state.linear), state.dispersion)
         errors, information = self.standard_errors(quadratic, state.chains)
-        freest = _GROUP_MARGIN * errors[:, terms:] ** 2
+        freest = errors[:, terms:] ** 2
         freest[:, : problem.groups.terms] /= problem.weakest_group_prior(state)
         freest[:, problem.groups.terms :] = np.inf
         state = state._replace(group_variance=np.minimum(state.group_variance, freest))
