@@ -76,7 +76,7 @@ CASES = {
     "dates, negative binomial": dates("negbin"),
     "an outlying level": outlying_level(),
     "a code in a level of one row": missing_code(999_999),
-    "a code in a level of one light row": missing_code(9_999, heaviest=1e8),
+    "a code in a level of one light row": missing_code(99_999, heaviest=1e8),
     "an effect for each binary row": effect_for_each_row("logistic"),
     "an effect for each count": effect_for_each_row("negbin"),
     "weights that span 1e8": wide_weights(),
