@@ -64,7 +64,7 @@ def test_all_pairs_of_many_variables_are_counted():
 
 def test_interactions_too_tangled_to_count_are_refused(monkeypatch):
     monkeypatch.setattr(counting, "_MOST_CASES", 20)
-    with pytest.raises(chibhs.LimitError, match="heredity=False"):
+    with pytest.raises(chibhs.LimitError, match="those of low order"):
         space_of("y ~ (x0 + x1 + x2 + x3 + x4)**3")
 
 
