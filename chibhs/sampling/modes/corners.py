@@ -37,7 +37,7 @@ class Corners(NamedTuple):
 def _blocks(problem: Problem) -> Bools:
     """The parts of the model that are switched as one: all the terms, each group scale, and an intercept's prior."""
     terms, count = len(problem.widths), len(problem.widths) + len(problem.groups) + 1
-    blocks = np.vstack([np.arange(count) < terms, np.eye(count, dtype=bool)[terms:]])
+    blocks = np.vstack([np.arange(count) < terms, np.eye(count - terms, count, terms, dtype=bool)])
     return blocks[[terms > 0, *[True] * len(problem.groups), problem.has_normal_intercept]]
 
 

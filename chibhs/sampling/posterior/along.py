@@ -95,14 +95,17 @@ def change_along(scores: Floats, terms: Sequence[Shapes]) -> Floats:
     that of the replicates. The cube root comes first, which makes a chi-square nearly normal (Wilson and Hilferty,
     1931), so that terms with different numbers of shapes are on one scale.
     """
-    values, explained = scores.reshape(-1, scores.shape[-1]).astype(np.float32, copy=False), []
+    values, done = scores.reshape(-1, scores.shape[-1]).astype(np.float32, copy=False), 0
+    totals = np.vecdot(values, values)[:, None]
+    # With thousands of terms this array is the largest of a fit, so it is never copied.
+    change: Floats = np.empty((*scores.shape[:2], len(terms)), dtype=values.dtype)
     for bases in _batches(terms):
         products = values @ np.vstack(bases, dtype=np.float32).T
-        explained.append(np.add.reduceat(products * products, np.cumsum([0, *map(len, bases[:-1])]), axis=1))
-    totals = np.vecdot(values, values)[:, None]
-    roots = np.cbrt(np.hstack(explained) / np.where(totals > 0, totals, 1.0)).reshape(*scores.shape[:2], -1)
-    sd = roots[1].std(axis=0)
-    change: Floats = (roots - roots[1].mean(axis=0)) / np.where(sd > _ROUNDING, sd, np.inf)
+        explained = np.add.reduceat(products * products, np.cumsum([0, *map(len, bases[:-1])]), axis=1)
+        roots = np.cbrt(explained / np.where(totals > 0, totals, 1.0)).reshape(*scores.shape[:2], -1)
+        sd = roots[1].std(axis=0)
+        change[..., done : done + len(bases)] = (roots - roots[1].mean(axis=0)) / np.where(sd > _ROUNDING, sd, np.inf)
+        done += len(bases)
     return change
 
 

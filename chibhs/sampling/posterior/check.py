@@ -191,8 +191,8 @@ def _sizes(scores: Floats) -> Floats:
 
 def _worst_term(name: str, scores: Floats, terms: list[Shapes]) -> tuple[Statistic, ...]:
     """The data's value is a mean over draws, lest their noise hide it. A true model's mean varies less than a draw."""
-    observed, replicated = change_along(scores, terms).astype(float)
-    means = observed.mean(axis=0)
+    observed, replicated = change_along(scores, terms)
+    means = observed.mean(axis=0, dtype=float)
     found = _statistics((name, np.stack(np.broadcast_arrays(means.max(), replicated.max(axis=1)))))
     return tuple(replace(item, term=terms[means.argmax()].term) for item in found)
 
