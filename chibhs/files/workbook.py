@@ -33,12 +33,13 @@ def read_workbook(kind: str, data: bytes, options: ReadOptions, notes: list[str]
             book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         except PasswordError:
             raise DataError(_HAS_PASSWORD) from None
-        sheet = _choose_sheet(book, facts, options.sheet, notes)
+        reads_merged = kind != "ods"  # Calamine refuses to for an .ods file, whose ranges are among the facts.
+        sheet = _choose_sheet(book, facts, options.sheet, notes, reads_merged=reads_merged)
         check_cells(sheet.height - 1, sheet.width)
         known = facts.get(sheet.name, SheetFacts())
         rows: list[list[Any]] = sheet.to_python()
         top, left = sheet.start or (0, 0)
-        _fill_merged(rows, top, left, sheet.merged_cell_ranges or known.merged, notes)
+        _fill_merged(rows, top, left, sheet.merged_cell_ranges if reads_merged else known.merged, notes)
     if kind == "xls" and _XLS_ERROR.search(data):
         notes.append("The workbook has cells with errors, such as #DIV/0!. In an .xls file they are read as missing.")
     if known.uncalculated:
@@ -61,11 +62,16 @@ def read_workbook(kind: str, data: bytes, options: ReadOptions, notes: list[str]
 
 
 def _choose_sheet(
-    book: CalamineWorkbook, facts: dict[str, SheetFacts], wanted: str | int | None, notes: list[str]
+    book: CalamineWorkbook,
+    facts: dict[str, SheetFacts],
+    wanted: str | int | None,
+    notes: list[str],
+    *,
+    reads_merged: bool,
 ) -> CalamineSheet:
     def load(title: str) -> CalamineSheet:
         facts.get(title, SheetFacts()).check_size(title)
-        return book.get_sheet_by_name(title)
+        return book.get_sheet_by_name(title, load_merged_cells=reads_merged)
 
     sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
     titles = [sheet.name for sheet in sheets]
