@@ -19,7 +19,6 @@ _COMPRESSIONS: list[tuple[bytes, str, Callable[[Any], Any]]] = [
     (rb"\xfd7zXZ", "xz", lzma.open),
 ]
 _BLOCK = 2**20
-_KEPT_UNMEASURED = 2**28
 _DEFLATE_BEST_RATIO = 1032
 _HIDDEN = re.compile(r"(?:^|/)(?:\.|__MACOSX/|~\$|Thumbs\.db$)|/$")
 _DOCUMENT = re.compile(
@@ -52,9 +51,9 @@ def _measured(stream: Any) -> bytes:
     blocks, size = [], 0
     while block := stream.read(_BLOCK):
         check_bytes(size := size + len(block))
-        if size <= _KEPT_UNMEASURED:
+        if size <= options.KEPT_UNMEASURED:
             blocks.append(block)
-    if size <= _KEPT_UNMEASURED:
+    if size <= options.KEPT_UNMEASURED:
         return b"".join(blocks)
     del blocks
     stream.seek(0)

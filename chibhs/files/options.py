@@ -11,6 +11,8 @@ from chibhs.errors import ChibhsError, DataError, LimitError, nearest_hint
 MAX_BYTES = 2 * 2**30
 MAX_CELLS = 200_000_000
 LONG_ROWS = 2000  # from here on, the short cuts for long columns repay their set-up
+GLANCED_CELLS = 200  # nearly always enough to show a column's decimal mark, and quick to scan
+KEPT_UNMEASURED = 2**28  # longer contents are measured before they are kept, so that a refusal takes little memory
 
 
 @dataclass(frozen=True)

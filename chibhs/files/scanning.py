@@ -11,7 +11,6 @@ from chibhs.files import options
 from chibhs.files.cells import ABSENT, BLANK, COMMA, INTEGER, MISSING, POINT, Strings, bytes_of, in_one_piece, scan
 from chibhs.files.raw_table import RawColumn, RawTable
 
-_GLANCED_CELLS = 200
 _USUAL_GAPS = ("", "NA", "NaN", "nan", "N/A", "#N/A", ".")
 
 
@@ -39,7 +38,7 @@ def _by_spelling(name: str, table: RawTable, cells: Strings) -> RawColumn:
 
 def _as_plain_numbers(name: str, table: RawTable, cells: Strings) -> RawColumn | None:
     """The column, if it is all whole numbers, or all numbers with a decimal mark that its first cells prove."""
-    glimpsed = int(np.bitwise_or.reduce(scan(cells[:_GLANCED_CELLS])[0]))
+    glimpsed = int(np.bitwise_or.reduce(scan(cells[: options.GLANCED_CELLS])[0]))
     kind = next((kind for kind in (POINT, COMMA, INTEGER) if glimpsed & kind), None)
     if kind is None:
         return None

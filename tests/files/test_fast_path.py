@@ -46,7 +46,7 @@ def files(draw):
 
 def outcome(text, given_options, long_rows):
     # With so short a glance, odd cells also turn up after it.
-    with mock.patch.object(options, "LONG_ROWS", long_rows), mock.patch.object(scanning, "_GLANCED_CELLS", 2):
+    with mock.patch.multiple(options, LONG_ROWS=long_rows, GLANCED_CELLS=2):
         try:
             return table_of(text, **given_options)
         except DataError as error:
@@ -62,6 +62,7 @@ def assert_paths_agree(text, given_options):
         assert fast.attrs == careful.attrs
 
 
+@pytest.mark.slow
 @settings(max_examples=250)
 @given(files(), st.sampled_from([{}, {}, {"na": ["?", -99]}, {"decimal": ","}, {"text_columns": "x0"}]))
 def test_both_paths_give_the_same_table(text, given_options):

@@ -15,7 +15,7 @@ import pytest
 import chibhs
 from chibhs import read_table
 from chibhs.errors import LimitError
-from chibhs.files import archives, options
+from chibhs.files import options
 from tests.files.support import CLEAN, TEXT, assert_same, notes, read, refused, table_of
 from tests.files.writers import WRITERS, zipped
 
@@ -84,6 +84,7 @@ def test_a_zip_archive_of_several_files():
     assert_same(read(zipped({"b.xlsx": WRITERS["xlsx"](CLEAN)}), sheet="Sheet1"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outcomes", [("no", "Yes"), ("Healthy", "Diseased")])
 def test_one_table_gives_one_answer_in_every_format(outcomes):
     rng = np.random.default_rng(4)
@@ -113,6 +114,7 @@ def test_one_table_gives_one_answer_in_every_format(outcomes):
         assert answers(read(WRITERS[kind](data)), **told) == (pytest.approx(evidences, abs=1e-9), signs), kind
 
 
+@pytest.mark.slow
 def test_a_reader_is_imported_only_when_it_is_needed():
     code = (
         "import io, sys, chibhs; chibhs.read_table(io.StringIO('x,y\\n1,2')); "
@@ -172,5 +174,5 @@ def test_gzip_that_understates_its_size(monkeypatch):
 
 @pytest.mark.parametrize("kind", ["gzip", "bzip2", "xz", "zip"])
 def test_contents_too_long_to_keep_are_unpacked_a_second_time(kind, monkeypatch):
-    monkeypatch.setattr(archives, "_KEPT_UNMEASURED", 10)
+    monkeypatch.setattr(options, "KEPT_UNMEASURED", 10)
     assert_same(table_of(WRITERS[kind](CLEAN)))

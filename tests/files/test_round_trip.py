@@ -6,11 +6,14 @@ import io
 
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from chibhs.errors import DataError
 from tests.files.support import assert_same, read
+
+pytestmark = pytest.mark.slow
 
 NAMES = ["y", "stack.loss", "class", "âge", "dose, mg", "body weight", "a;b", "=1+1"]
 LABELS = ["low", "São Paulo", "a, b", "c;d", 'say "hi"', "<1l", "25-29", "two\nlines", "O'Neil", "x|y"]

@@ -40,6 +40,7 @@ def test_r_classes_have_rs_values_or_are_refused():
         build_designs(["span ~ odd"], data)
 
 
+@pytest.mark.slow
 def test_a_parquet_period_is_its_first_day_in_a_process_that_has_made_none(tmp_path):
     months = pd.PeriodIndex(["2021-03", None, "2021-05"], freq="M")
     path = tmp_path / "periods.parquet"
