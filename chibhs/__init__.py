@@ -42,10 +42,10 @@ if TYPE_CHECKING:
     from chibhs.model.priors.horseshoe_plus import HorseshoePlus
     from chibhs.model.priors.jzs import JZS
     from chibhs.model.priors.lasso import Lasso
-    from chibhs.model.priors.noise import HalfCauchy, InverseGamma, Jeffreys
+    from chibhs.model.priors.laws import HalfCauchy, InverseGamma, Jeffreys
     from chibhs.model.priors.normal import Flat, Normal
     from chibhs.model.priors.ridge import Ridge
-    from chibhs.selection.search.model_priors import Bernoulli, BetaBinomial, Uniform
+    from chibhs.selection.search.options import Bernoulli, BetaBinomial, Uniform
 
 _EXPORTS = {
     "api.calls": ("compare", "evidence", "fit", "load", "search", "sensitivity"),
@@ -80,10 +80,10 @@ _EXPORTS = {
     "model.priors.horseshoe_plus": ("HorseshoePlus",),
     "model.priors.jzs": ("JZS",),
     "model.priors.lasso": ("Lasso",),
-    "model.priors.noise": ("HalfCauchy", "InverseGamma", "Jeffreys"),
+    "model.priors.laws": ("HalfCauchy", "InverseGamma", "Jeffreys"),
     "model.priors.normal": ("Flat", "Normal"),
     "model.priors.ridge": ("Ridge",),
-    "selection.search.model_priors": ("Bernoulli", "BetaBinomial", "Uniform"),
+    "selection.search.options": ("Bernoulli", "BetaBinomial", "Uniform"),
 }
 
 __all__ = [

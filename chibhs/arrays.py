@@ -33,3 +33,16 @@ def kronecker(matrices: Iterable[Floats]) -> Floats:
 def upper_factor(matrices: Floats) -> Floats:
     """R of the QR decomposition: a triangular matrix with the same cross products."""
     return cast(Floats, np.linalg.qr(matrices, mode="r"))
+
+
+def softplus(value: Floats) -> Floats:
+    """log(1 + exp(value)), faster than `numpy.logaddexp`."""
+    result: Floats = np.maximum(value, 0) + np.log1p(np.exp(-np.abs(value)))
+    return result
+
+
+def sum_by_term(by_column: Floats, widths: Ints) -> Floats:
+    """From an entry for each column to one for each term of these `widths`, along axis 1."""
+    if by_column.shape[1] == len(widths):
+        return by_column
+    return np.add.reduceat(by_column, np.cumsum(widths) - widths, axis=1)

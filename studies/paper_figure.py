@@ -5,7 +5,7 @@ from common import arguments, table, write_report
 from matplotlib.figure import Figure
 
 import chibhs
-from chibhs.sampling.posterior.diagnostics import effective_sample_size
+from chibhs.numerics.diagnostics import effective_sample_size
 
 THINNINGS = range(1, 17)
 CHAINS = 8

@@ -30,7 +30,7 @@ from paper_table import floor_seconds, sampler_seconds
 
 import chibhs
 from chibhs.data.build import build_designs
-from chibhs.sampling.posterior.diagnostics import effective_sample_size
+from chibhs.numerics.diagnostics import effective_sample_size
 from tests.oracles.importance import sampled_log_evidence
 
 SCRIPTS = Path(__file__).parent / "peers"

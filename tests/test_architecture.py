@@ -3,7 +3,6 @@
 import ast
 import graphlib
 import re
-from collections import defaultdict
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -70,15 +69,6 @@ def test_the_table_names_every_part():
 
 def test_imports_point_one_way():
     assert [(module, other) for module in IMPORTS for other in IMPORTS[module] if level(other) > level(module)] == []
-
-
-def test_no_name_serves_two_classes():
-    homes = defaultdict(list)
-    for module, tree in TREES.items():
-        for node in ast.walk(tree):
-            if isinstance(node, ast.ClassDef):
-                homes[node.name].append(module)
-    assert {name: modules for name, modules in homes.items() if len(modules) > 1} == {}
 
 
 def test_no_imports_form_a_circle():

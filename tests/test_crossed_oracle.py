@@ -10,7 +10,7 @@ import pytest
 from scipy import integrate, stats
 from scipy.special import expit, logsumexp
 
-from tests.oracles.adaptive import Moment, averaged, solve
+from tests.oracles.adaptive import Moment, averaged, find_modes, solve
 from tests.oracles.crossed import crossed
 from tests.oracles.hard import design
 from tests.oracles.latent import Latent
@@ -48,6 +48,7 @@ def rising(*names):
     return [({high: 1, low: -1}, 0, np.inf) for low, high in pairwise(names)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "options", "condition", "region"),
     [
@@ -74,11 +75,26 @@ def test_it_agrees_with_dense_algebra_where_there_is_one_mode(terms, options, co
         assert_agree(*found.predictions[0][:2], *known.mean(known.points.coefficients @ known.columns[1]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "index"), [("pair", 0), ("pair", 2), ("typo", 0), ("glm_pair", 3)])
 def test_it_finds_the_modes_that_a_grid_over_the_scales_finds(kind, index):
     case = design(kind, index)
     found = solved("y ~ " + " + ".join(case.data.columns[:-1]), case.data, **case.options)
     assert_agree(found.log_evidence, found.se, *case.answer())
+
+
+def test_two_narrow_modes_that_lie_close_are_both_kept():
+    """In this design an outlying level is carried either by its intercept or by its slope."""
+    model = crossed(150).model()
+    intercepts, slopes = find_modes(model, np.random.default_rng(0)).theta[model.group_scales]
+    assert set(intercepts > slopes) == {True, False}
+
+
+def test_a_mode_between_the_corners_is_found():
+    """Here the ridge's scale is off, or suits the ordinary terms, or is far larger and frees a collinear pair."""
+    model = crossed(63).model()
+    (log_sd,) = find_modes(model, np.random.default_rng(0)).theta[model.term_scales]
+    assert set(np.digitize(log_sd, [-5, 3])) == {0, 1, 2}
 
 
 def test_an_outlying_level_is_both_ignored_and_followed():
@@ -103,6 +119,7 @@ def test_an_outlying_level_is_both_ignored_and_followed():
     assert_agree(*found.predictions[0][:2], np.sum(shares * outlier_means))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("likelihood", ["logistic", "poisson"])
 def test_an_effect_for_each_row_agrees_with_a_plain_grid(likelihood):
     y = np.array([1, 0, 0, 1, 1, 1, 0, 1] if likelihood == "logistic" else [7, 0, 2, 1, 15, 3, 0, 4])

@@ -55,6 +55,7 @@ def shown_and_found(page, seed):
             yield description((page.parent / example["figure"]).read_text("utf-8")), description(outcome.svg)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=name)
 def test_the_examples_give_what_the_page_shows(page):
     """Another machine or library may draw other digits. Only then are further seeds run, to measure by how much."""
@@ -92,6 +93,7 @@ def test_no_example_is_passed_over(page):
     assert text.count("](figures/") == sum(each["figure"] is not None for each in found)
 
 
+@pytest.mark.slow
 def test_the_table_of_calls_gives_the_numbers_of_bayesfactor():
     page = ROOT / "docs" / "designed-experiments.md"
     names = {call: getattr(chibhs, call) for call in chibhs.__all__}

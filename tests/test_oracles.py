@@ -287,7 +287,7 @@ def test_importance_sampling_under_each_likelihood(likelihood):
     assert_sampled(sampled_log_evidence(x, y, likelihood), glm_log_evidence(x, y, likelihood))
 
 
-def test_importance_sampling_weighs_a_fit_that_disowns_a_row():
+def test_importance_sampling_weighs_a_fit_that_ignores_an_outlier():
     rng = np.random.default_rng(6)
     x = rng.standard_normal(30)
     y = 1.2 * x + rng.standard_normal(30)

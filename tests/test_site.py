@@ -12,6 +12,8 @@ import chibhs
 from docs.examples import PAGES, ROOT
 from tests.reports.test_page import browser  # noqa: F401
 
+pytestmark = pytest.mark.slow
+
 INSPECT = """() => {
     const article = document.querySelector('article'), prose = article.cloneNode(true);
     prose.querySelectorAll('pre, code, math').forEach(each => each.remove());

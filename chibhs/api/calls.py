@@ -18,14 +18,13 @@ from chibhs.api.results.search import Search
 from chibhs.api.returning import public_call, warn_if_unreliable
 from chibhs.data.design import Design
 from chibhs.estimators.estimate import estimate
-from chibhs.model.catalogue import Intercept
+from chibhs.model.components import Intercept
 from chibhs.model.likelihoods.base import Likelihood
 from chibhs.model.priors.base import Prior
-from chibhs.model.priors.noise import Noise
 from chibhs.results.records import EvidenceRecord, ModelSummary
+from chibhs.sampling.algebra.gaussian import Noise
 from chibhs.sampling.options import FitOptions
-from chibhs.selection.search.model_priors import ModelPrior
-from chibhs.selection.search.options import SearchOptions
+from chibhs.selection.search.options import ModelPrior, SearchOptions
 
 Priors: TypeAlias = Prior | str | Iterable[Prior | str] | None
 Likelihoods: TypeAlias = Likelihood | str | Iterable[Likelihood | str] | None

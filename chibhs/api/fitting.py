@@ -38,7 +38,7 @@ def run_fit(model: Model, options: FitOptions, execution: Execution) -> tuple[Fi
         coefficients=tuple(coefficients),
         scalars=tuple(scalars),
         shrinkage=() if found.shrinkage is None else tuple(found.shrinkage.tolist()),
-        draws=len(found.dispersion),
+        draws=found.count,
         chains=int(chains),
         warmup=int(found.warmup),
         thin=options.thin,

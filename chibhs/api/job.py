@@ -18,6 +18,7 @@ from chibhs.data.design import Design, case_note, find_term
 from chibhs.data.outline import Outline
 from chibhs.data.traps import coded_labels
 from chibhs.errors import ChibhsError, DataError
+from chibhs.estimators.estimate import Plan
 from chibhs.estimators.options import RunOptions
 from chibhs.model.build import build_model, require_known_terms
 from chibhs.model.model import Model
@@ -163,14 +164,14 @@ class Job:
         options = self.run_options
         if self._call == "search":
             is_whole = self.options["max_terms"] is None
-            least = planning.least_seconds(model, options) if is_whole else planning.checking_seconds(model)
+            least = Plan(model, options).cost().least if is_whole else planning.checking_seconds(model)
             return least, least + planning.search_seconds(model, options, terms, self.options["target_inclusion_se"])
         if self._call not in ("evidence", "fit"):
             return 0.0, 0.0
         require_memory(model, chains=1)
         if self._call == "fit":
             return 0.0, planning.fit_seconds(model, self.settings(FitOptions))
-        return planning.least_seconds(model, options), planning.estimate_seconds(model, options)
+        return Plan(model, options).cost()[:2]
 
     def _several(self, option: Option) -> Sequence[Any]:
         given = self.options[option.name]

@@ -19,7 +19,7 @@ from chibhs.data.dataset import require_one_order
 from chibhs.data.rows import rows_in_use
 from chibhs.errors import ChibhsError, DataError
 from chibhs.model.priors.base import Prior
-from chibhs.model.priors.noise import Noise
+from chibhs.sampling.algebra.gaussian import Noise
 from chibhs.selection.designed.advice import SMALL_SLOPES_PRIOR, advice, advice_on_stacked, small_slopes
 from chibhs.selection.designed.hypotheses import Hypotheses
 from chibhs.selection.designed.within import refuse_unnamed_cells, stacked

@@ -1,141 +1,99 @@
-"""The blocks of Chib's identity. Each is pinned in turn, and has a weight whose mean is its ordinate.
+"""The blocks of parameters in Chib's (1995) identity, and the weights that estimate their posterior ordinates.
 
-The weight is the block's conditional density at its anchor. It is evaluated in the run where the block is
-free, and again in the next run, where it is pinned.
+The posterior density at the anchor theta* is a product over the blocks:
+
+    p(theta* | y) = prod_k p(theta*_k | y, theta*_1, ..., theta*_(k-1)).
+
+Factor k is the mean of a weight in the reduced run that pins the earlier blocks at their anchors. The same weight is
+evaluated in the next run, which pins block k too, so that bridge sampling can combine the two.
 """
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from chibhs.arrays import Floats
-from chibhs.sampling.moves.dispersion import noise_prior_form
-from chibhs.sampling.moves.scales import global_conditional, group_conditional
-from chibhs.sampling.problem import Pins, Problem, State
-from chibhs.sampling.step import Step
+from chibhs.model.parameters import Parameter, Parameters, State
+from chibhs.sampling.moves.base import Step
+from chibhs.sampling.problem import Problem
+from chibhs.sampling.proposal.scales import ParameterProposal
 from chibhs.sampling.sweep import Sweep
-from chibhs.variates.split_logistic import SplitLogistic
 
-# The most, in nats, by which the group scales of one block may be better known given their effects than without.
+# The most, in nats, by which the scales of one block may be better known given their effects than given y alone. The
+# more that is, the fewer draws carry the mean of their conditional density.
 _MOST_INFORMATION = 1.5
 
 
-@dataclass(frozen=True, eq=False)
-class ScalarBlock(ABC):
-    name: str
+class Block:
+    """Some `parameters` theta, anchored at theta*, their medians in the posterior `draws`.
 
-    @abstractmethod
-    def pin(self, state: State, pins: Pins) -> tuple[State, Pins]:
-        """Put the block at its anchor, and hold it there."""
+    Where each has a closed conditional, the weight is Chib's own: p(theta* | rest), an inverse-gamma density. Otherwise
+    it is Chen's (1994), q(theta) p(theta*, rest) / p(theta, rest), for a density q that is fitted to the draws. The
+    nearer q is to theta's conditional the better, so it is a regression on the parameters `given`.
+    """
 
-    @abstractmethod
-    def log_prior(self, problem: Problem) -> float:
-        """At the anchor."""
+    def __init__(self, parameters: Parameters, draws: State, given: Sequence[Parameter] = ()) -> None:
+        self._given = Parameters(given)
+        self.parameters, self.name = parameters, ", ".join(parameter.symbol for parameter in parameters)
+        self.anchor, self._draws = parameters.medians(draws), draws
+        self._free = parameters.free(self.anchor)
+        self._log_jacobian = float(parameters.log_jacobian(self._free)[0])
 
-    @abstractmethod
-    def weight_while_free(self, rng: np.random.Generator, sweep: Sweep, step: Step) -> Floats: ...
+    @cached_property
+    def _fitted(self) -> ParameterProposal:
+        return ParameterProposal(Parameters([*self._given, *self.parameters]), self._draws)
+
+    @property
+    def log_prior(self) -> float:
+        """The log prior density at the anchor."""
+        return float(self.parameters.log_prior(self._free)[0]) - self._log_jacobian
+
+    def pin(self, state: State) -> State:
+        """Return the state with the block at its anchor in every chain."""
+        return state.replace(**{name: self.anchor[name].repeat(state.chains, 0) for name in self.parameters.names})
+
+    def weight_while_free(self, rng: np.random.Generator, sweep: Sweep, step: Step) -> Floats:
+        """Return the log weight of each chain, as (chains,), after a `step` of a `sweep` that moves the block."""
+        closed = self._closed_form(rng, sweep, step)
+        return self._chen(sweep.problem, step.state) if closed is None else closed
 
     def weight_while_pinned(self, rng: np.random.Generator, sweep: Sweep, step: Step) -> Floats:
-        return self.weight_while_free(rng, sweep, step)
-
-
-@dataclass(frozen=True, eq=False)
-class GlobalBlock(ScalarBlock):
-    anchor: float
-
-    def pin(self, state: State, pins: Pins) -> tuple[State, Pins]:
-        pinned = state._replace(global_variance=np.full_like(state.global_variance, self.anchor))
-        return pinned, replace(pins, global_scale=True)
-
-    def log_prior(self, problem: Problem) -> float:
-        return float(problem.log_prior_of_log_tau(np.array([self.anchor]))[0] - np.log(2 * self.anchor))
-
-    def weight_while_free(self, rng: np.random.Generator, sweep: Sweep, step: Step) -> Floats:
-        return global_conditional(rng, sweep.problem, step.state).log_density(self.anchor)
-
-
-@dataclass(frozen=True, eq=False)
-class GroupBlock(ScalarBlock):
-    """The group scales at these `places`. Given their effects they are independent and inverse gamma."""
-
-    places: tuple[int, ...]
-    anchors: Floats
-
-    def pin(self, state: State, pins: Pins) -> tuple[State, Pins]:
-        variance = state.group_variance.copy()
-        variance[:, self.places] = self.anchors[list(self.places)]
-        return state._replace(group_variance=variance), replace(pins, group_scales=self.places)
-
-    def log_prior(self, problem: Problem) -> float:
-        densities = problem.groups.log_density(0.5 * np.log(self.anchors)) - np.log(2 * self.anchors)
-        return float(densities[list(self.places)].sum())
-
-    def weight_while_free(self, rng: np.random.Generator, sweep: Sweep, step: Step) -> Floats:
-        densities = group_conditional(rng, sweep.problem, step.state).log_density(self.anchors)
-        weight: Floats = densities[:, self.places].sum(axis=1)
-        return weight
-
-
-@dataclass(frozen=True, eq=False)
-class DispersionBlock(ScalarBlock, ABC):
-    anchor: float
-
-    def pin(self, state: State, pins: Pins) -> tuple[State, Pins]:
-        return state._replace(dispersion=np.full_like(state.dispersion, self.anchor)), replace(pins, dispersion=True)
-
-    def log_prior(self, problem: Problem) -> float:
-        return float(problem.log_prior_of_dispersion(np.array([self.anchor]))[0])
-
-
-@dataclass(frozen=True, eq=False)
-class NoiseBlock(DispersionBlock):
-    def weight_while_free(self, rng: np.random.Generator, sweep: Sweep, step: Step) -> Floats:
-        assert sweep.exact is not None
-        return sweep.exact.noise_conditional(step, noise_prior_form(rng, sweep.problem, step.state)).log_density(
-            self.anchor
+        """Return the log weights where the sweep pins the block, so that Chen's weight must draw theta from q."""
+        closed = self._closed_form(rng, sweep, step)
+        return (
+            self._chen(sweep.problem, self._fitted.draw(rng, step.state, self._given.names))
+            if closed is None
+            else closed
         )
 
+    def _closed_form(self, rng: np.random.Generator, sweep: Sweep, step: Step) -> Floats | None:
+        total = np.zeros(step.state.chains)
+        for parameter in self.parameters:
+            if (law := sweep.conditional(rng, parameter, step)) is None:
+                return None
+            total += law.log_density(float(self.anchor[parameter.name][0]))
+        return total
 
-@dataclass(frozen=True, eq=False)
-class SizeBlock(DispersionBlock):
-    """A dispersion with no closed conditional, by Chen's (1994) weight q(h) p(h*, rest) / p(h, rest)."""
-
-    approximation: SplitLogistic
-
-    def weight_while_free(self, rng: np.random.Generator, sweep: Sweep, step: Step) -> Floats:
-        return self._weight(sweep, step.state)
-
-    def _weight(self, sweep: Sweep, state: State) -> Floats:
-        anchored, _ = self.pin(state, sweep.pins)
-        at_anchor, here = map(sweep.problem.log_posterior_of_log_dispersion, (anchored, state))
-        weight: Floats = self.approximation.log_density(np.log(state.dispersion)) + at_anchor - here
-        return weight - float(np.log(self.anchor))
-
-    def weight_while_pinned(self, rng: np.random.Generator, sweep: Sweep, step: Step) -> Floats:
-        fresh = np.exp(self.approximation.draw(rng, step.state.chains))
-        return self._weight(sweep, step.state._replace(dispersion=fresh))
+    def _chen(self, problem: Problem, state: State) -> Floats:
+        at_anchor, here = (problem.log_conditional(self.parameters, each) for each in (self.pin(state), state))
+        return self._fitted.log_density(state, self._given.names) + at_anchor - here - self._log_jacobian
 
 
-def dispersion_block(problem: Problem, draws: State) -> DispersionBlock | None:
-    """Anchored at its median."""
-    if not problem.has_dispersion:
-        return None
-    anchor = float(np.median(draws.dispersion))
-    if problem.model.noise is not None:
-        return NoiseBlock("sigma^2", anchor)
-    return SizeBlock("size", anchor, SplitLogistic.fit(np.log(draws.dispersion)))
+def each_alone(parameters: Parameters, draws: State) -> list[Block]:
+    return [Block(Parameters([each]), draws, parameters.without([each.name])) for each in parameters]
 
 
-def group_block(problem: Problem, draws: State) -> GroupBlock | None:
-    """Those that the effects do not pin much tighter than the posterior does, anchored at their medians.
+def group_scale_block(problem: Problem, draws: State) -> list[Block]:
+    """Return one block, or none, of the group and intercept scales whose ordinate is easy to estimate.
 
-    The ordinate of a scale near 0 with many effects would be a mean of rare spikes.
+    Given their effects the scales are independent. But the effects can fix a scale far more tightly than y does, as
+    when it is near 0 and they are many, and its ordinate would then be a mean of rare spikes. Such a scale stays out of
+    the block, and is free until the first blurred copies are pinned. The measure of this is the log of the posterior sd
+    of the log scale over its conditional sd.
     """
-    conditional_sd = np.sqrt(2 / (1 + problem.groups.widths))
-    information = np.maximum(np.log(np.log(draws.group_variance).std(axis=0) / conditional_sd + 1e-9), 0.0)
+    scales, conditional_sd = problem.block_scales, np.sqrt(0.5 / (1 + problem.block_widths))
+    information = np.maximum(np.log(scales.free(draws).std(axis=0) / conditional_sd + 1e-9), 0.0)
     order = np.argsort(information)
-    if not (places := tuple(sorted(order[np.cumsum(information[order]) < _MOST_INFORMATION].tolist()))):
-        return None
-    name = ", ".join(f"s^2 ({problem.groups.names[place]})" for place in places)
-    return GroupBlock(name, places, np.median(draws.group_variance, axis=0))
+    places = sorted(order[np.cumsum(information[order]) < _MOST_INFORMATION].tolist())
+    return [Block(Parameters(scales[place] for place in places), draws)] if places else []

@@ -1,90 +1,161 @@
-"""A Gaussian model with a few scales. Its coefficients and effects integrate out, and cubature does the rest."""
+"""The evidence of a Gaussian model with a few scales theta, by cubature and with no chain.
+
+Given theta the coefficients and group effects integrate out exactly, and so does sigma under a conjugate prior. What is
+left is the small integral
+
+    m(y) = integral of p(y | theta) p(theta) d theta,
+
+which is taken over the log scales. This module gives the integrand and finds its modes, about which `numerics.cubature`
+then places its points.
+"""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
 from chibhs.arrays import Floats
-from chibhs.errors import ModelError
-from chibhs.estimators.ascent import Summit, summits
-from chibhs.estimators.budget import Budget
-from chibhs.estimators.cubature import MOST_DIMENSIONS, Integral, Integrand, LatticeSampler, trapezoid
-from chibhs.model.likelihoods.gaussian import Gaussian
+from chibhs.estimators.base import Attempt, Cost, Estimator, setting_up_seconds
+from chibhs.estimators.options import RunOptions
+from chibhs.estimators.refine import faults_of_bound
+from chibhs.estimators.result import Estimate
 from chibhs.model.model import Model
-from chibhs.quadrature import log_sum_exp
+from chibhs.model.parameters import Parameters, State, pool
+from chibhs.model.priors.laws import Conjugate
+from chibhs.numerics.ascent import Mode, find_modes
+from chibhs.numerics.budget import CALL_SECONDS, Budget
+from chibhs.numerics.cubature import MOST_DIMENSIONS, Integrand, LatticeSampler, integrate
+from chibhs.numerics.quadrature import log_sum_exp
 from chibhs.sampling.algebra.restricted import Restricted
-from chibhs.sampling.cost import CALL_SECONDS
-from chibhs.sampling.integral import integrated_noise, log_gaussian_integral, log_prior_of_scales
-from chibhs.sampling.problem import Problem, State, pool
+from chibhs.sampling.cost import work_seconds
+from chibhs.sampling.modes.bound import surveyed_bound
+from chibhs.sampling.modes.climb import ModeFinder
+from chibhs.sampling.modes.coordinates import Coordinates
+from chibhs.sampling.modes.corners import at_sizes, ends, refitted, typical_scales
+from chibhs.sampling.problem import Problem
 from chibhs.sampling.warm_up import require_noise_left
 from chibhs.variates.systematic import systematic_sample
 
 # Under a shrinkage prior, more terms than this can make modes that only the chains' survey finds.
 _MOST_SHRUNK_TERMS = 3
-# What the trapezoid rule needs in one and two dimensions, and the nominal seconds that `auto` will give it.
-_GRID_POINTS, _MOST_GRID_WORK = (1, 60, 2000), 1.0
-# Standard errors, as scales: of a term that is as good as gone, and of one that is left alone.
-_GONE, _UNSHRUNK, _UNSHRUNK_GROUPS = 0.1, 1e7, 100.0
-# A term has a rival if the others make up this much of its loss, and the fit is then no further behind than this.
-_MADE_UP_NATS, _RIVAL_NATS, _MOST_RIVALLED = 3.0, 15.0, 8
-_RIDGE_DROP, _WAKING_LOG_SCALES = 1.5, np.arange(-2.0, 3.0, 0.5)
-_BATCH_EFFECTS, _DRAWING_WORK, _FEWEST_SCALE_DRAWS = 250_000, 0.3, 128
+# The nominal seconds that `auto` gives the trapezoid rule, whose lack of error is not worth a longer wait.
+_MOST_GRID_WORK = 1.0
+# About how many values of the density the search for modes and the first points need, for each scale.
+_EVALUATIONS_A_SCALE = 200
+# A term may have a rival, and so another mode, if refitting the others makes up this much of the loss from dropping it.
+_MADE_UP_NATS = 3.0
+# A start whose log density is further than this below a known mode is not worth an ascent.
+_RIVAL_NATS = 15.0
+# New starts are made from at most this many modes, which bounds the cost of the search.
+_MOST_MODES_EXPLORED = 8
+# On a ridge the other groups' log scales are this far below the total, so each has at most 5% of the variance.
+_RIDGE_DROP = 1.5
+# Where a tiny scale may have a second mode, in logs over its standard error: from unseen by the data to well seen.
+_PROFILE_LOG_SCALES = np.arange(-2.0, 3.0, 0.5)
+# Draws are made in batches of at most this many group effects, to bound the memory.
+_BATCH_EFFECTS = 250_000
+# The nominal seconds that the factorisations for posterior draws may take, before draws begin to share their scales.
+_DRAWING_WORK = 0.3
+# However costly a factorisation is, about this many values of the scales are drawn, so that their spread shows.
+_FEWEST_SCALE_DRAWS = 128
 
 
 def count_scales(model: Model) -> int:
-    """Of a Gaussian model, with sigma unless that integrates out."""
+    """Return the dimension of a Gaussian model's integral. It counts sigma unless that integrates out."""
     priors = [*model.term_priors, model.intercept]
     tau = model.prior.global_scale if model.shared_terms else None
-    is_conjugate = model.noise is not None and model.noise.conjugate is not None
+    is_conjugate = isinstance(model.noise, Conjugate)
     has_sigma = not is_conjugate or model.region is not None or any(prior.fixed_precision for prior in priors)
     own = sum(prior.local_scale is not None for prior in priors)
     return own + len(model.design.groups) + (tau is not None and tau.fixed is None) + has_sigma
 
 
-def is_collapsible(model: Model) -> bool:
-    return isinstance(model.likelihood, Gaussian) and count_scales(model) <= MOST_DIMENSIONS
+def _is_collapsible(model: Model) -> bool:
+    return model.likelihood.is_gaussian and count_scales(model) <= MOST_DIMENSIONS
 
 
 def suits_cubature(model: Model) -> bool:
-    """Whether `auto` should try it first. A plain shrinkage or normal prior is left to the chains."""
+    """Say whether `auto` should try cubature first. A plain shrinkage or normal prior is left to the chains."""
     shrunk = len(model.shared_terms) if model.prior.local_scale is not None else 0
     is_whitened = model.prior.whitened_length(model.design.n) is not None
-    return (is_whitened or not model.is_plain) and shrunk <= _MOST_SHRUNK_TERMS and is_collapsible(model)
+    return (is_whitened or not model.is_plain) and shrunk <= _MOST_SHRUNK_TERMS and _is_collapsible(model)
 
 
-def require_collapsible(model: Model) -> None:
-    if not is_collapsible(model):
-        raise ModelError(
-            f"The method 'qmc' needs the gaussian likelihood and at most {MOST_DIMENSIONS} scales, where a term with "
-            "a local scale and a group term have one each. Use method='auto'."
+class Cubature(Estimator):
+    """Integrates over the log scales, by the trapezoid rule where that is quick and else by randomised lattice points.
+
+    `auto` tries it before any chain, and it leaves the model to the chains if its weights raise a doubt.
+    `most_grid_work` is the most nominal seconds that the trapezoid rule may take.
+    """
+
+    most_grid_work: ClassVar[float] = _MOST_GRID_WORK
+
+    @classmethod
+    def applies(cls, model: Model, options: RunOptions) -> bool:
+        return suits_cubature(model)
+
+    @classmethod
+    def cost(cls, model: Model, options: RunOptions, columns: int) -> Cost:
+        seconds = 0.02 + work_seconds(model, columns, (_EVALUATIONS_A_SCALE * count_scales(model), 0))
+        return Cost(seconds := seconds + setting_up_seconds(model.design.n, columns), seconds)
+
+    @classmethod
+    def run(cls, attempt: Attempt) -> Estimate | None:
+        options, posterior = attempt.options, _ScalePosterior(attempt.problem, attempt.budget)
+        found = integrate(attempt.stream("qmc"), posterior, posterior.modes(), options.target_se, cls.most_grid_work)
+        # An estimator with a refusal was asked for by name, so there is no other to leave the model to.
+        if found.doubt and not cls.refusal:
+            return None
+        warnings = [f"{found.doubt} Use method='bridge'."] if found.doubt else []
+        if found.se > options.target_se and not found.doubt:
+            warnings.append(attempt.budget.shortfall(found.se, options.target_se))
+        result = Estimate(
+            found.log_value, found.se, "qmc" if found.diagnostics else "exact", diagnostics=found.diagnostics
         )
+        # A survey costs about as much as the cubature, which has sought the modes for itself.
+        bound = surveyed_bound(attempt.stream("bound"), attempt.problem) if options.verify else -np.inf
+        faults = faults_of_bound(result, bound)
+        return replace(result, reliable=not (found.doubt or faults), warnings=(*faults, *warnings))
 
 
-def integrate(
-    rng: np.random.Generator, integrand: Integrand, found: list[Summit], target_se: float, most_grid_work: float
-) -> Integral:
-    """By quadrature where that is within reach."""
-    count = integrand.dimensions
-    if not integrand.uniforms and not count:
-        return Integral(float(integrand(np.zeros((1, 0)))[0]))
-    if not integrand.uniforms and count < len(_GRID_POINTS) and len(found) == 1:
-        is_affordable = _GRID_POINTS[count] * integrand.seconds <= most_grid_work
-        if is_affordable and (exact := trapezoid(integrand, found[0])) is not None:
-            return exact
-    return LatticeSampler(rng, integrand, found).integrate(target_se)
+class Quadrature(Cubature):
+    """The method "exact" where there is no closed form: the trapezoid rule, whatever it costs."""
+
+    most_grid_work = np.inf
+    refusal = (
+        "There is no exact evidence for the {model.prior} prior with the {model.likelihood} likelihood and "
+        "these options. It needs the gaussian likelihood with its default intercept and noise priors, and "
+        "either no slopes, the ridge prior or a g-prior; or, with group terms, jzs or priors of terms' own, "
+        "no more than two scales. Use method='auto'."
+    )
+
+    @classmethod
+    def applies(cls, model: Model, options: RunOptions) -> bool:
+        has_one_contrast = model.region is None or len(model.region.contrasts) == 1
+        return suits_cubature(model) and count_scales(model) <= 2 and has_one_contrast
 
 
-def collapsed_evidence(
-    rng: np.random.Generator, problem: Problem, method: str, target_se: float, budget: Budget
-) -> Integral:
-    """Of the model, times the posterior probability of its region. The method "qmc" never takes quadrature."""
-    posterior = _ScalePosterior(problem, budget)
-    most_grid_work = {"exact": np.inf, "qmc": 0.0}.get(method, _MOST_GRID_WORK)
-    return integrate(rng, posterior, posterior.modes(), target_se, most_grid_work)
+class Lattice(Cubature):
+    """The method "qmc", which never takes quadrature."""
+
+    most_grid_work = 0.0
+    refusal = (
+        f"The method 'qmc' needs the gaussian likelihood and at most {MOST_DIMENSIONS} scales, where a term with "
+        "a local scale and a group term have one each. Use method='auto'."
+    )
+
+    @classmethod
+    def applies(cls, model: Model, options: RunOptions) -> bool:
+        return _is_collapsible(model)
 
 
 def collapsed_draws(rng: np.random.Generator, problem: Problem, count: int) -> State | None:
-    """Scales resampled from the cubature's points, and exact draws given them. None if that needs a chain after all."""
+    """Return `count` posterior draws with no chain, or None if a region or poor weights make a chain necessary.
+
+    The scales are resampled from the lattice points by their importance weights, and the rest is drawn exactly given
+    them.
+    """
     if problem.region is not None:
         return None
     posterior = _ScalePosterior(problem, Budget())
@@ -95,7 +166,8 @@ def collapsed_draws(rng: np.random.Generator, problem: Problem, count: int) -> S
     if posterior.dimensions:
         sampler = LatticeSampler(rng, posterior, posterior.modes())
         while not (found := sampler.integral()).doubt and sampler.log_weights.size < distinct / 2:
-            sampler.double()
+            if not sampler.grow():
+                return None
         if found.doubt:
             return None
         chances = np.exp(sampler.log_weights - sampler.log_weights.max()).ravel()
@@ -106,86 +178,91 @@ def collapsed_draws(rng: np.random.Generator, problem: Problem, count: int) -> S
 
 
 class _ScalePosterior(Integrand):
-    """Of the logs of: tau lambda_j for each term with a local scale, the group scales, tau and sigma."""
+    """The integrand p(y, theta), in the `Coordinates` of the scales, which include sigma unless that integrates out.
+
+    Under a condition it is multiplied by the posterior probability of the region, given theta.
+    """
 
     def __init__(self, problem: Problem, budget: Budget) -> None:
-        self._problem, self._noise, self._terms = (
-            problem,
-            integrated_noise(problem),
-            np.flatnonzero(problem.local.exist),
-        )
-        self._places = np.append(self._terms, len(problem.widths) + np.arange(len(problem.groups)))
-        self._own = len(self._places)
+        self._problem, self._noise, self._finder = problem, problem.integrated_noise, ModeFinder(problem)
+        terms = np.flatnonzero(problem.terms.local.exist)
+        self._coordinates = Coordinates(problem, terms, Parameters() if self._noise else problem.likelihood_parameters)
+        # Where the first coordinates lie among all the terms and blocks, and the coordinates of rival groups.
+        self._parts = np.append(terms, len(problem.widths) + np.arange(len(problem.blocks)))
+        self._pairs = problem.rival_groups + len(terms)
         contrasts = 0 if problem.region is None else len(problem.region.contrasts)
         seconds = (problem.factor_seconds(problem.blank_state(1)) - CALL_SECONDS * (not problem.is_dense)) + 1e-6
-        dimensions = self._own + problem.has_global + (self._noise is None)
-        self.has_funnel = problem.has_global and bool(problem.shares_global[self._terms].any())
-        super().__init__(dimensions, max(contrasts - 1, 0), seconds, budget)
-
-    def _state(self, points: Floats) -> State:
-        problem, variances = self._problem, np.exp(2 * points)
-        state = problem.blank_state(len(points))._replace(group_variance=variances[:, len(self._terms) : self._own])
-        if problem.has_global:
-            state = state._replace(global_variance=variances[:, self._own])
-        if self._noise is None:
-            state = state._replace(dispersion=variances[:, -1])
-        shared = np.where(problem.shares_global[self._terms], state.global_variance[:, None], 1.0)
-        state.local_variance[:, self._terms] = variances[:, : len(self._terms)] / shared
-        return state
+        self.has_funnel = problem.has_global and bool(problem.terms.shares_global[terms].any())
+        super().__init__(self._coordinates.size, max(contrasts - 1, 0), seconds, budget)
 
     def _log_density(self, points: Floats, uniforms: Floats) -> Floats:
-        problem, state = self._problem, self._state(points)
-        conditional = problem.condition(problem.unweighted_squares, problem.precision(state), state)
-        total = log_prior_of_scales(problem, state, self._noise)
-        total += log_gaussian_integral(problem, state, conditional, self._noise)
-        if self._noise is None:
-            total += np.log(2)  # From the density of log sigma^2 to that of log sigma.
+        problem, state = self._problem, self._coordinates.state(points)
+        conditional = problem.condition(problem.unweighted_squares, state)
+        total = problem.log_marginal(state, conditional, self._noise)
         if isinstance(law := conditional.of_coefficients, Restricted):
-            total += law.contrasts.log_probability(uniforms, np.sqrt(state.dispersion))
+            total += law.contrasts.log_probability(uniforms, state.noise_sd)
         return total
 
     def completed(self, rng: np.random.Generator, points: Floats, repeats: int) -> Iterator[State]:
-        problem, state = self._problem, self._state(points)
-        law = problem.condition(problem.unweighted_squares, problem.precision(state), state)
+        """Yield `repeats` states, each with an exact draw of sigma and x at every row of `points`."""
+        problem, state = self._problem, self._coordinates.state(points)
+        law = problem.condition(problem.unweighted_squares, state)
         for _ in range(repeats):
             if self._noise is not None:
-                state = state._replace(dispersion=self._noise.posterior(problem.freedom, law.squares).draw(rng))
-            yield state.with_linear(law.draw(rng, np.sqrt(state.dispersion), np.zeros(0)))
+                state = state.replace(noise_variance=self._noise.posterior(problem.freedom, law.squares).draw(rng))
+            yield state.with_linear(law.draw(rng, state.noise_sd, np.zeros(0)))
 
-    def modes(self) -> list[Summit]:
-        """From the unshrunk fit, from the priors' own scales, and from each fit in which a rival replaces a term."""
+    def modes(self) -> list[Mode]:
+        """Find the modes by Newton's method, from the unshrunk fit and from the priors' own scales.
+
+        Each mode then suggests further starts, in which one term replaces another or a tiny scale has grown.
+        """
         if not self.dimensions:
             return []
-        problem, errors = self._problem, self._standard_errors()
-        free = np.log(errors * np.where(np.arange(len(errors)) < len(problem.widths), _UNSHRUNK, _UNSHRUNK_GROUPS))
-        unshrunk = self._fitted(free[None], errors)[0]
-        tau = problem.global_scale and (problem.global_scale.fixed or problem.global_scale.scale)
-        typical = np.append(
-            problem.local.typical * np.where(problem.shares_global, tau or 1.0, 1.0), problem.groups.typical
-        )
-        shrunk = self._point(np.log(np.minimum(typical, errors))[None], np.array([problem.response_variance or 1.0]))[0]
-        found = summits(self, [unshrunk, shrunk])
-        require_noise_left(problem, self._state(found[0].point[None]))
-        gone, tried = np.minimum(typical, _GONE * errors), list[Summit]()
-        while len(tried) < _MOST_RIVALLED and (left := [m for m in found if not any(m is each for each in tried)]):
+        problem, finder = self._problem, self._finder
+        errors = finder.standard_errors(problem.unweighted_squares, 1)[0]
+        off, free = ends(finder, errors, is_unshrunk=True)
+        shrunk = at_sizes(finder, np.log(np.minimum(typical_scales(problem), errors)), self._unfitted(1))
+        found, tried = find_modes(self, [self._fitted(free)[0], self._coordinates.of(shrunk)[0]]), list[Mode]()
+        require_noise_left(problem, self._coordinates.state(found[0].point[None]))
+        while len(tried) < _MOST_MODES_EXPLORED and (
+            left := [m for m in found if not any(m is each for each in tried)]
+        ):
             tried.append(left[0])
-            found = summits(self, [*self._rivals(left[0], free, errors, gone), *self._woken(left[0], errors)], found)
+            found = find_modes(
+                self, [*self._rivals(left[0], off[0], free), *self._beyond_valleys(left[0], errors[0])], found
+            )
         return found
 
-    def _woken(self, mode: Summit, errors: Floats) -> Iterator[Floats]:
-        """Starts beyond a valley, where a scale that its prior holds far below its standard error has grown."""
-        log_errors = np.log(errors[self._places])
-        for place in np.flatnonzero(mode.point[: self._own] < log_errors + _WAKING_LOG_SCALES[0]):
-            line = np.tile(mode.point, (len(_WAKING_LOG_SCALES), 1))
-            line[:, place] = log_errors[place] + _WAKING_LOG_SCALES
+    def _unfitted(self, count: int) -> State:
+        return self._problem.blank_state(count).replace(
+            noise_variance=np.full(count, self._problem.response_variance or 1.0)
+        )
+
+    def _fitted(self, logs: Floats) -> Floats:
+        """Fit x under each row of log scales, and return the points whose scales are the sizes of those fits."""
+        self.budget.spend(2 * len(logs) * self.seconds)
+        state = refitted(self._finder, self._unfitted(len(logs)), logs, frees_intercept=slice(0))
+        return self._coordinates.of(state)
+
+    def _beyond_valleys(self, mode: Mode, errors: Floats) -> Iterator[Floats]:
+        """Yield starts beyond a valley, where a scale that its prior holds far below its standard error has grown."""
+        log_errors = np.log(errors[self._parts])
+        for place in np.flatnonzero(mode.point[: len(self._parts)] < log_errors + _PROFILE_LOG_SCALES[0]):
+            line = np.tile(mode.point, (len(_PROFILE_LOG_SCALES), 1))
+            line[:, place] = log_errors[place] + _PROFILE_LOG_SCALES
             heights = self(line)
             risen = np.where(np.diff(heights, prepend=np.inf) > 0, heights, -np.inf)
             if risen.max() > mode.height - _RIVAL_NATS:
                 yield line[risen.argmax()]
 
-    def ridges(self, modes: list[Summit]) -> list[Floats]:
-        """The data fix only the sum of rival groups' variances. On each ridge, one of them has nearly all of it."""
-        pairs, points = np.array(self._problem.groups.rivals, dtype=np.intp) + len(self._terms), []
+    def ridges(self, modes: list[Mode]) -> list[Floats]:
+        """Return a point on each ridge that the modes do not cover.
+
+        Where group terms have nearly the same levels, the data fix only the sum of their variances. On each ridge, one
+        of them has nearly all of that sum.
+        """
+        pairs, points = self._pairs, []
         for place in np.unique(pairs):
             point, rivals = modes[0].point.copy(), np.unique(pairs[(pairs == place).any(axis=1)])
             whole = 0.5 * log_sum_exp(2 * point[rivals])
@@ -196,61 +273,23 @@ class _ScalePosterior(Integrand):
                 points.append(point)
         return points
 
-    def _rivals(self, best: Summit, free: Floats, errors: Floats, gone: Floats) -> Iterator[Floats]:
-        """Starts with two rival group scales exchanged; and without one term, where others can do most of its work."""
-        if self._own + self._problem.has_global < 2:
+    def _rivals(self, best: Mode, off: Floats, free: Floats) -> Iterator[Floats]:
+        """Yield starts with two similar groups' scales exchanged, or without a term that the others can replace.
+
+        `off` and `free` are the log scales at which each term or group is switched off, and is free to fit the data.
+        """
+        parts, count = self._parts, len(self._parts)
+        if count + self._problem.has_global < 2:
             return
-        for pair in np.array(self._problem.groups.rivals, dtype=np.intp) + len(self._terms):
+        for pair in self._pairs:
             exchanged = best.point.copy()
             exchanged[pair] = exchanged[pair[::-1]]
             yield exchanged
-        places, own = self._places, np.arange(self._own)
-        dropped, without = np.tile(best.point, (self._own, 1)), np.tile(free, (self._own, 1))
-        dropped[own, own] = without[own, places] = np.log(gone[places])
-        matters = np.flatnonzero((losses := self(dropped)) < best.height - _MADE_UP_NATS)
-        if len(matters):
-            refitted = self._fitted(without[matters], errors)
-            refitted[np.arange(len(matters)), matters] = np.log(gone[places[matters]])
-            heights = self(refitted)
-            yield from refitted[
-                heights > np.maximum(losses[matters] + _MADE_UP_NATS, best.height - _RIVAL_NATS - self._own)
+        own, dropped, without = np.arange(count), np.tile(best.point, (count, 1)), free.repeat(count, axis=0)
+        dropped[own, own] = without[own, parts] = off[parts]
+        if len(matters := np.flatnonzero((losses := self(dropped)) < best.height - _MADE_UP_NATS)):
+            starts = self._fitted(without[matters])
+            starts[np.arange(len(matters)), matters] = off[parts[matters]]
+            yield from starts[
+                self(starts) > np.maximum(losses[matters] + _MADE_UP_NATS, best.height - _RIVAL_NATS - count)
             ]
-
-    def _standard_errors(self) -> Floats:
-        """Over sigma, of one coefficient of each term and then of one effect of each group scale, were it alone."""
-        problem = self._problem
-        lengths = np.maximum(np.einsum("ij,ij->j", problem.columns.matrix, problem.columns.matrix), 1e-200)
-        information = [problem.sum_by_term(lengths[None, :-1])[0] / problem.widths]
-        if problem.group_columns is not None:
-            information.append(problem.group_columns.squared_lengths)
-        if problem.groups.has_intercept:
-            information.append(lengths[-1:])
-        errors: Floats = 1 / np.sqrt(np.concatenate(information))
-        return errors
-
-    def _point(self, log_scales: Floats, noise_variance: Floats) -> Floats:
-        """From the log of a scale for each term and group."""
-        problem, terms = self._problem, len(self._problem.widths)
-        parts = [log_scales[:, self._terms], log_scales[:, terms:]]
-        if problem.has_global:
-            shared = log_scales[:, :terms][:, problem.shares_global]
-            parts.append((shared.mean if problem.model.prior.local_scale else shared.max)(axis=1, keepdims=True))
-        if self._noise is None:
-            parts.append(0.5 * np.log(noise_variance)[:, None])
-        return np.hstack(parts)
-
-    def _fitted(self, log_scales: Floats, errors: Floats) -> Floats:
-        """The points whose scales are the sizes of the coefficients and effects that these scales give."""
-        problem, total = self._problem, np.full(len(log_scales), self._problem.response_variance or 1.0)
-        if problem.groups.has_intercept:
-            log_scales = log_scales + np.log(_UNSHRUNK) * (np.arange(len(errors)) == len(errors) - 1)
-        state = self._state(self._point(log_scales, total))
-        law = problem.condition(problem.unweighted_squares, problem.precision(state), state)
-        freedom = max(problem.n - problem.p - 1 - state.effects.shape[1], problem.n / 4)
-        variance = np.maximum(law.squares / freedom, 1e-24 * total)
-        state = state.with_linear(law.draw(None, np.sqrt(total), np.zeros(0)))._replace(dispersion=variance)
-        energies = problem.energy(state) / problem.widths
-        if problem.groups:
-            energies = np.hstack([energies, problem.group_energy(state) / problem.groups.widths])
-        self.budget.spend(2 * len(log_scales) * self.seconds)
-        return self._point(0.5 * np.log(energies + errors**2 / 4), variance)

@@ -1,39 +1,54 @@
-"""Evidences that need no sampling."""
+"""Evidences that need no sampling: closed forms, and integrals over one parameter."""
 
 import numpy as np
 
-from chibhs.arrays import Floats, centred
-from chibhs.errors import ModelError
-from chibhs.estimators.collapsed import count_scales, suits_cubature
+from chibhs.arrays import Floats, Ints, centred
+from chibhs.estimators.base import Attempt, Cost, Estimator, setting_up_seconds
+from chibhs.estimators.options import RunOptions
 from chibhs.estimators.result import Estimate
 from chibhs.model.model import Model
 from chibhs.model.priors.base import Spectrum
-from chibhs.model.priors.noise import Jeffreys
-from chibhs.quadrature import log_integral
+from chibhs.model.priors.laws import Jeffreys
+from chibhs.numerics.quadrature import log_integral
 
+# Nodes are taken in batches of about this many values, to bound the memory.
 _CHUNK_VALUES = 1_000_000
+# A density that falls as one power of a scale is negligible this far out in its log.
+_REACH = 32.0
+# The quadrature starts with this many nodes, since its range is wide and the peak may be narrow.
+_FIRST_NODES = 513
+# A singular value below this share of the largest is rounding error, and its direction is dropped.
+_LEAST_SINGULAR_VALUE = 1e-13
 
 
-def has_exact_form(model: Model) -> bool:
-    """Whether `exact` serves it."""
-    if not model.design.has_intercept:
-        return not model.design.groups
-    return model.is_default_gaussian and model.is_plain and (not model.design.p or model.prior.has_exact_form)
+class ClosedForm(Estimator):
+    """Serves the default Gaussian model with no slopes, a g-prior or the ridge, and the empty model `y ~ 0`."""
 
+    @classmethod
+    def applies(cls, model: Model, options: RunOptions) -> bool:
+        if not model.design.has_intercept:
+            return not model.design.groups and model.likelihood_parameters.size <= 1
+        return model.is_default_gaussian and model.is_plain and (not model.design.p or model.prior.has_exact_form)
 
-def require_exact_form(model: Model) -> None:
-    """That of `exact`, or quadrature over one or two scales."""
-    has_one_contrast = model.region is None or len(model.region.contrasts) == 1
-    if not (has_exact_form(model) or (suits_cubature(model) and count_scales(model) <= 2 and has_one_contrast)):
-        raise ModelError(
-            f"There is no exact evidence for the {model.prior} prior with the {model.likelihood} likelihood and "
-            "these options. It needs the gaussian likelihood with its default intercept and noise priors, and "
-            "either no slopes, the ridge prior or a g-prior; or, with group terms, jzs or priors of terms' own, "
-            "no more than two scales. Use method='auto'."
-        )
+    @classmethod
+    def cost(cls, model: Model, options: RunOptions, columns: int) -> Cost:
+        return Cost(seconds := setting_up_seconds(model.design.n, columns), seconds)
+
+    @classmethod
+    def run(cls, attempt: Attempt) -> Estimate:
+        return exact(attempt.model)
 
 
 def exact(model: Model) -> Estimate:
+    """Return the evidence of a model to which `ClosedForm` applies.
+
+    With a flat intercept, p(sigma^2) = 1 / sigma^2 and the centred sum of squares S, the intercept alone has
+
+        m_0(y) = Gamma((n - 1) / 2) (pi S)^(-(n - 1) / 2) / sqrt(n).
+
+    The prior of the slopes gives the Bayes factor against that model, from the singular values of the centred columns
+    and the share of S that each of their directions explains.
+    """
     if not model.design.has_intercept:
         return Estimate(_without_intercept(model), 0.0, "exact")
     n = model.design.n
@@ -49,7 +64,7 @@ def exact(model: Model) -> Estimate:
     if model.dependence is not None:
         matrix = matrix / model.dependence.lengths @ model.dependence.span.T
     left, singular, _ = np.linalg.svd(matrix, full_matrices=False)
-    kept = singular > 1e-13 * singular[0] if model.prior.r_squared_form is None else slice(None)
+    kept = singular > _LEAST_SINGULAR_VALUE * singular[0] if model.prior.r_squared_form is None else slice(None)
     left, singular = left[:, kept][:, : n - 1], singular[kept][: n - 1]
     fitted = left.T @ response
     # From the residuals themselves, since 1 - R^2 by subtraction loses its digits as R^2 nears 1.
@@ -60,30 +75,24 @@ def exact(model: Model) -> Estimate:
 
 def _centred_columns(model: Model) -> Floats:
     design = model.design
-    columns = np.column_stack([design.matrix, np.ones(design.n), model.observed.y - design.offset])
+    columns = np.column_stack([design.matrix, np.ones(design.n), model.linear_response - design.offset])
     return design.weighted(centred(columns, design.weights))
 
 
 def _without_intercept(model: Model) -> float:
-    """The likelihood at the offset, with any dispersion integrated out."""
-    eta, likelihood = model.design.offset[None], model.likelihood
+    """Return the log likelihood at the offset, with its one parameter, if it has one, integrated out by quadrature."""
+    eta, parameters = model.design.offset[None], model.likelihood_parameters
+    if not parameters:
+        return float(model.log_densities(eta, {}).sum())
 
-    def log_likelihood(dispersions: Floats) -> Floats:
-        parts = np.array_split(dispersions, min(len(dispersions), -(-len(dispersions) * eta.size // _CHUNK_VALUES)))
-        return np.concatenate([model.log_densities(eta, part).sum(axis=1) for part in parts])
+    def log_integrand(free: Floats, _: Ints) -> Floats:
+        parts = np.array_split(free.T, min(free.size, -(-free.size * eta.size // _CHUNK_VALUES)))
+        logs = [model.log_densities(eta, parameters.values_at(part)).sum(axis=1) for part in parts]
+        row: Floats = (np.concatenate(logs) + parameters.log_prior(free.T))[None]
+        return row
 
-    if likelihood.fixed_dispersion is not None:
-        return float(log_likelihood(np.array([likelihood.fixed_dispersion]))[0])
-    log_prior = likelihood.log_dispersion_prior if model.noise is None else model.noise.log_density
     centres = [0.0]
     if model.noise is not None:
-        sizes = np.abs(model.observed.y - eta[0])
-        centres = [2 * np.log(size) for size in (np.median(sizes), sizes.max(), model.noise.typical_sd) if size]
-    return float(
-        log_integral(
-            lambda logs: log_likelihood(np.exp(logs)) + log_prior(np.exp(logs)) + logs,
-            np.array(min(centres) - 60),
-            np.array(max(centres) + 80),
-            nodes=513,
-        )
-    )
+        sizes = np.abs(model.linear_response - eta[0])
+        centres = [np.log(size) for size in (np.median(sizes), sizes.max(), model.noise.typical) if size]
+    return log_integral(log_integrand, min(centres) - _REACH, max(centres) + _REACH, nodes=_FIRST_NODES).item()

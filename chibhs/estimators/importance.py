@@ -1,90 +1,127 @@
-"""Importance sampling from the bridge's proposal, adapted to its own weighted draws, with no long run of chains.
+"""Importance sampling from the bridge's proposal q, adapted to its own weighted draws, with no long run of chains.
 
-A search lists many small models, and for most of them the chains' warm-up would be nearly all of the work.
-Weights alone cannot show what a proposal misses, so the full bridge takes over wherever there is a doubt.
-This is the bridge's one-sided case, and a result gives it that name, so that its `method` can be asked for.
+    m(y) = E_q[f(y | theta) p(theta) / q(theta)]
+
+A search lists many small models, and for most of them the chains' warm-up would be nearly all of the work. Weights
+alone cannot show what a proposal misses, so the full bridge takes over wherever there is a doubt. This is the bridge's
+one-sided case, and a result is labelled "bridge", since that is a `method` that users can ask for.
 """
+
+import math
 
 import numpy as np
 
-from chibhs.arrays import Floats, Ints
-from chibhs.estimators import ratio
-from chibhs.estimators.budget import Budget
+from chibhs.arrays import Floats
+from chibhs.estimators.base import Attempt, Cost, Estimator
 from chibhs.estimators.options import RunOptions
-from chibhs.estimators.result import Diagnostics, Estimate
-from chibhs.sampling.cost import CALL_SECONDS, batch_size
+from chibhs.estimators.refine import ChainEstimator
+from chibhs.estimators.result import Estimate
+from chibhs.model.model import Model
+from chibhs.model.parameters import State, pool
+from chibhs.numerics.budget import CALL_SECONDS, Budget
+from chibhs.numerics.diagnostics import unseen_variance
+from chibhs.numerics.importance import ImportanceSampler, one_sided, resample
+from chibhs.sampling.cost import batch_size
 from chibhs.sampling.modes.notes import describe_modes
 from chibhs.sampling.modes.survey import survey_modes
-from chibhs.sampling.posterior.diagnostics import unseen_variance
-from chibhs.sampling.problem import Problem, State, pool
+from chibhs.sampling.problem import Problem
 from chibhs.sampling.proposal.mixture import Proposal
 from chibhs.sampling.start import start_apart
-from chibhs.sampling.sweep import Sweep
-from chibhs.sampling.tuning import Tuning
-from chibhs.variates.systematic import systematic_sample
+from chibhs.sampling.sweep import Sweep, Tuning
 
+# Importance weights grow more uneven with the dimension, so a wider model goes straight to the bridge.
 _MOST_COLUMNS = 24
-_STARTS, _SWEEPS, _MOST_FITS = 32, 6, 3
-_PILOT_DRAWS, _FITTING_DRAWS, _FEWEST_DRAWS = 192, 128, 768
+# The dispersed starts that the first proposal is fitted to. The search for modes gets as many draws.
+_STARTS = 32
+# The sweeps that bring those starts near the posterior, where the likelihood has parameters of its own.
+_SWEEPS = 6
+# A proposal that is still poor after this many rounds of adaptation is given up for the bridge.
+_MOST_FITS = 3
+# The draws that are weighed in each round, to judge the proposal.
+_PILOT_DRAWS = 192
+# The draws that are resampled from those, to fit the next proposal.
+_FITTING_DRAWS = 128
+# An estimate has at least this many fresh draws, so that the tail of its weights can be judged.
+_FEWEST_DRAWS = 768
+# Adaptation may use this share of the budget, which leaves most of it for the estimate or for the bridge.
 _PILOT_SHARE = 0.3
-# Effective draws, as a share of all: the least that an estimate may rest on, and enough to need no further fit.
-_LEAST_SHARE, _GOOD_SHARE = 0.25, 0.6
-_HEAVIEST_TAIL = 0.7
-_MARGIN = 0.9
+# With fewer effective draws than this share of all, the proposal is too far from the posterior to be trusted.
+_LEAST_SHARE = 0.25
+# With more than this share, a further fit would gain little.
+_GOOD_SHARE = 0.6
 
 
-def resample(rng: np.random.Generator, log_weights: Floats, count: int) -> Ints:
-    """Places drawn by weight, for fitting a proposal. The largest weights are levelled, so that no few decide it."""
-    level = np.sort(log_weights)[-int(np.sqrt(len(log_weights)))]
-    return systematic_sample(rng, np.exp(np.minimum(log_weights - level, 0.0)), count)
+class Importance(Estimator):
+    """Leaves the model to the next estimator if there may be another mode, or if the weights are uneven."""
 
+    @classmethod
+    def applies(cls, model: Model, options: RunOptions) -> bool:
+        design = model.design
+        return design.p <= _MOST_COLUMNS and not (design.groups or model.intercept.scales_with_noise or model.region)
 
-def importance(rng: np.random.Generator, problem: Problem, options: RunOptions, budget: Budget) -> Estimate | None:
-    """None where there is a doubt."""
-    if (
-        problem.p > _MOST_COLUMNS
-        or problem.groups
-        or problem.region
-        or (adapted := _adapt(rng, problem, budget)) is None
-    ):
-        return None
-    proposal, draws = adapted
-    survey = survey_modes(rng, problem, draws.select(slice(None, None, draws.chains // _STARTS)))
-    if survey.candidates or survey.loose or len(survey.rivals):
-        return None
-    batches, goal = list[Floats](), _FEWEST_DRAWS
-    like = problem.blank_state(batch_size(proposal.seconds(draws) / draws.chains))
-    while True:
-        budget.expect(proposal.seconds(like) * (goal / like.chains - len(batches)))
-        while len(batches) * like.chains < goal and not (batches and budget.is_used_up):
-            batches.append(proposal.draw(rng, like)[1])
-            budget.spend(CALL_SECONDS + proposal.seconds(like))
-        found = ratio.one_sided(np.concatenate(batches))
-        count = found.lower.size
-        se = float(np.sqrt(found.lower.var() / count + unseen_variance(found.lower[:, None])))
-        if found.support < _LEAST_SHARE * max(count, _FEWEST_DRAWS):
+    @classmethod
+    def cost(cls, model: Model, options: RunOptions, columns: int) -> Cost:
+        """Return the cost of the chains, since the model may be left to them."""
+        return ChainEstimator.cost(model, options, columns)
+
+    @classmethod
+    def run(cls, attempt: Attempt) -> Estimate | None:
+        rng, problem = attempt.stream("importance"), attempt.problem
+        budget, target = attempt.budget, attempt.options.target_se
+        if (adapted := _adapt(rng, problem, budget)) is None:
             return None
-        if se <= options.target_se or budget.is_used_up:
-            break
-        goal = int(count * (se / (_MARGIN * options.target_se)) ** 2)
-    if (tail := found.pareto_k) > _HEAVIEST_TAIL:
-        return None
-    return Estimate(
-        found.log_value,
-        se,
-        "bridge",
-        warnings=(budget.shortfall(se, options.target_se),) if se > options.target_se else (),
-        diagnostics=Diagnostics(count, 1.0, found.support, found.overlap, tail),
-        notes=describe_modes(problem, survey, draws),
-    )
+        proposal, draws = adapted
+        survey = survey_modes(rng, problem, draws.select(slice(None, None, draws.chains // _STARTS)))
+        if survey.candidates or survey.loose or len(survey.rivals):
+            return None
+        if (found := _ProposalSampler(rng, proposal, draws, budget).integrate(target)).doubt:
+            return None
+        warnings = (budget.shortfall(found.se, target),) if found.se > target else ()
+        notes = describe_modes(problem, survey, draws)
+        return Estimate(found.log_value, found.se, "bridge", True, warnings, diagnostics=found.diagnostics, notes=notes)
+
+
+class _ProposalSampler(ImportanceSampler):
+    """Independent draws from a proposal that was fitted to other `draws`."""
+
+    def __init__(self, rng: np.random.Generator, proposal: Proposal, draws: State, budget: Budget) -> None:
+        self._rng, self._proposal, self.log_weights = rng, proposal, np.zeros(0)
+        self._like = proposal.problem.blank_state(batch_size(proposal.seconds(draws) / draws.chains))
+        super().__init__((CALL_SECONDS + proposal.seconds(self._like)) / self._like.chains, budget)
+        self._draw(_FEWEST_DRAWS)
+
+    def _draw(self, count: float) -> None:
+        batches = [self.log_weights]
+        for _ in range(math.ceil(count / self._like.chains)):
+            batches.append(self._proposal.draw(self._rng, self._like)[1])
+            self.budget.spend(self.seconds * self._like.chains)
+            if self.budget.is_used_up:
+                break
+        self.log_weights = np.concatenate(batches)
+
+    def grow(self, factor: float) -> bool:
+        if self.budget.is_used_up:
+            return False
+        self._draw((factor - 1) * self.log_weights.size)
+        return True
+
+    def standard_error(self, deviations: Floats) -> float:
+        return float(np.sqrt(deviations.var() / deviations.size + unseen_variance(deviations[:, None])))
+
+    @property
+    def least_support(self) -> float:
+        return _LEAST_SHARE * max(self.log_weights.size, _FEWEST_DRAWS)
 
 
 def _adapt(rng: np.random.Generator, problem: Problem, budget: Budget) -> tuple[Proposal, State] | None:
-    """A proposal, and draws that are nearly the posterior's; or None if no proposal comes close to it."""
+    """Return a proposal and draws that are nearly the posterior's, or None if no proposal comes close to it.
+
+    Each round draws from the proposal, resamples those draws by their weights, and fits the next proposal to them.
+    """
     tuning = Tuning(problem)
     states = [start_apart(rng, problem, tuning, problem.blank_state(_STARTS).included)]
-    # Only the starts of a likelihood with no dispersion are already near the posterior.
-    if problem.has_dispersion:
+    # Only the starts of a likelihood with no parameters are already near the posterior.
+    if problem.likelihood_parameters:
         sweep = Sweep(problem, tuning)
         while len(states) <= _SWEEPS and budget.spend(sweep.seconds(states[-1])) < _PILOT_SHARE:
             states.append(sweep(rng, states[-1]).state)
@@ -97,7 +134,7 @@ def _adapt(rng: np.random.Generator, problem: Problem, budget: Budget) -> tuple[
         if budget.spend(3 * count * proposal.seconds(like)) > _PILOT_SHARE or not np.isfinite(log_weights).all():
             break
         draws = pool(drawn).select(resample(rng, log_weights, _FITTING_DRAWS))
-        share = ratio.one_sided(log_weights).support / len(log_weights)
+        share = one_sided(log_weights).support / len(log_weights)
         if share < _GOOD_SHARE:
             proposal = Proposal.fit(problem, draws)
         if share > _LEAST_SHARE:

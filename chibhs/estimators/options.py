@@ -9,11 +9,16 @@ from chibhs.errors import ModelError
 class RunOptions:
     """The run options of the public calls, and two for internal use.
 
-    `stream` names a further independent random stream for the same seed and model. `rough` stops after a short
-    pilot, for ranking many models: its estimate is never marked reliable.
+    A checkpoint's keys are made from these fields and leave out those at their defaults, so no name or default here may
+    change.
 
-    A checkpoint's keys are made from these fields and leave out those at their defaults, so no name or default here
-    may change.
+    Args:
+        target_se: the Monte Carlo standard error that is wanted of the log evidence.
+        verify: whether to check the estimate against a second method.
+        block_size: the number of blurred copies that each rung of Chib's ladder pins, or None to have it chosen.
+        stream: names a further independent random stream for the same seed and model.
+        rough: whether to stop after a short pilot, for ranking many models. The chains' estimate is then never marked
+            reliable.
     """
 
     seed: int

@@ -1,4 +1,9 @@
-"""The prior probability of a hypothesis's region, by which its evidence is divided."""
+"""The prior probability of a hypothesis's region R, by which its evidence is divided.
+
+The coefficients are Gaussian given the scales theta, so the probability is an integral over those:
+
+    P(R) = integral of P(R | theta) p(theta) d theta.
+"""
 
 import math
 
@@ -6,17 +11,23 @@ import numpy as np
 
 from chibhs.arrays import Floats
 from chibhs.errors import LimitError
-from chibhs.estimators.ascent import summits
-from chibhs.estimators.budget import Budget
-from chibhs.estimators.collapsed import integrate
-from chibhs.estimators.cubature import MOST_DIMENSIONS, Integral, Integrand
+from chibhs.model.parameters import Parameters, Scale
+from chibhs.numerics.ascent import find_modes
+from chibhs.numerics.budget import Budget
+from chibhs.numerics.cubature import MOST_DIMENSIONS, Integrand, integrate
+from chibhs.numerics.importance import Integral
 from chibhs.sampling.algebra.restricted import Contrasts
 from chibhs.sampling.problem import Problem
 
+# The nominal cost of one value of the integrand, for each contrast.
 _SECONDS = 2e-6
+# Modes are sought from the typical log scales plus each of these. A region far from the prior's bulk is reached by
+# large scales, and a narrow one by small scales.
+_START_SHIFTS = (0.0, 5.0, -5.0)
 
 
 def log_prior_probability(rng: np.random.Generator, problem: Problem, target_se: float) -> Integral:
+    """Return log P(R): by symmetry for one sign or one order, and otherwise by cubature to the error `target_se`."""
     assert problem.region is not None
     bounds = problem.region.bounds
     if len(bounds) == 1 and not bounds[0, :2].any():
@@ -25,39 +36,37 @@ def log_prior_probability(rng: np.random.Generator, problem: Problem, target_se:
     prior = _Prior(problem)
     if prior.is_order:
         return Integral(-math.lgamma(len(bounds) + 2))
-    # A region far from the prior's bulk is reached by large scales, and a narrow one by small scales.
-    starts = [prior.typical + shift for shift in (0.0, 5.0, -5.0)]
-    return integrate(rng, prior, summits(prior, starts) if prior.dimensions else [], target_se, np.inf)
+    starts = [prior.typical + shift for shift in _START_SHIFTS]
+    return integrate(rng, prior, find_modes(prior, starts) if prior.dimensions else [], target_se, np.inf)
 
 
 class _Prior(Integrand):
-    """Of the logs of the scales that the region's probability depends on, times that probability."""
+    """The integrand P(R | theta) p(theta), over the logs of those scales that the probability depends on."""
 
     def __init__(self, problem: Problem) -> None:
         region, noise = problem.region, problem.model.noise
         assert region is not None
         self._problem, self._region, self._columns = problem, region, np.abs(region.contrasts).sum(axis=0) > 0
-        involved = problem.sum_by_term(self._columns[None, :-1] * 1.0)[0] > 0
-        self._has_intercept = problem.groups.has_intercept and bool(self._columns[-1])
+        involved = problem.terms.by_term(self._columns[None, :-1] * 1.0)[0] > 0
         # Bounds through the prior's mean make a cone, whose probability is the same at any scale that all share.
         is_alike = involved.sum() == 1 or (
             involved.any()
-            and not (involved & ~problem.shares_global).any()
-            and not (involved & problem.local.exist).any()
+            and not (involved & ~problem.terms.shares_global).any()
+            and not (involved & problem.terms.local.exist).any()
         )
         self._is_scale_free = bool(is_alike and not self._columns[-1] and not region.bounds[:, :2].any())
         involved &= not self._is_scale_free
-        self._terms = np.flatnonzero(involved & problem.local.exist)
-        self._local = problem.local.of(self._terms)
-        self._has_global = problem.has_global and bool((involved & problem.shares_global).any())
-        self.has_funnel = self._has_global
+        self._terms = np.flatnonzero(involved & problem.terms.local.exist)
+        self._local = problem.terms.local.of(self._terms)
+        self.has_funnel = problem.has_global and bool((involved & problem.terms.shares_global).any())
         # Under an improper prior the region has been checked not to depend on sigma.
-        self._noise = noise if noise is not None and noise.proper and not self._is_scale_free else None
-        typical = [*self._local.typical, *problem.groups.typical[-1:][: self._has_intercept]]
-        if self._has_global and problem.global_scale is not None:
-            typical.append(problem.global_scale.scale)
-        if self._noise is not None:
-            typical.append(self._noise.typical_sd)
+        has_sigma = noise is not None and noise.proper and not self._is_scale_free
+        chosen = [
+            problem.intercept.scale if self._columns[-1] else None,
+            problem.terms.scale if self.has_funnel else None,
+        ]
+        scales = [each for each in (*chosen, *problem.likelihood_parameters[:has_sigma]) if isinstance(each, Scale)]
+        self._scales, typical = Parameters(scales), [*self._local.typical, *(scale.law.typical for scale in scales)]
         if len(typical) > MOST_DIMENSIONS:
             raise LimitError(
                 f"The condition involves {len(typical)} of the prior's scales, and the limit is {MOST_DIMENSIONS}. "
@@ -81,21 +90,12 @@ class _Prior(Integrand):
         return bool(np.allclose(rows @ rows.T, np.eye(len(rows)) - neighbours / 2, atol=1e-9))
 
     def _log_density(self, points: Floats, uniforms: Floats) -> Floats:
-        problem, state, count = self._problem, self._problem.blank_state(len(points)), len(self._terms)
-        state.local_variance[:, self._terms] = np.exp(2 * points[:, :count])
-        total, others = self._local.log_density(points[:, :count]).sum(axis=1), iter(points[:, count:].T)
-        if self._has_intercept:
-            state.group_variance[:, -1] = np.exp(2 * next(others))
-            total += problem.log_prior_of_log_group_scales(state)[:, -1]
-        if self._has_global:
-            state.global_variance[:] = np.exp(2 * next(others))
-            total += problem.log_prior_of_log_tau(state.global_variance)
-        if self._noise is not None:
-            state.dispersion[:] = np.exp(2 * (log_sd := next(others)))
-            total += self._noise.log_density_of_log_sd(log_sd)
-        directions = self._region.contrasts[:, self._columns] / np.sqrt(
-            problem.precision(state)[:, None, self._columns]
-        )
+        local, free = np.hsplit(points, [len(self._terms)])
+        state = self._scales.at(self._problem.blank_state(len(points)), free)
+        state.local_variance[:, self._terms] = np.exp(2 * local)
+        precision = self._problem.precision(state)[:, None, self._columns]
+        directions = self._region.contrasts[:, self._columns] / np.sqrt(precision)
         contrasts = Contrasts(self._region, np.zeros(directions.shape[:2]), directions)
-        density: Floats = total + contrasts.log_probability(uniforms, np.sqrt(problem.noise_variance(state)))
+        total = self._local.log_density(local).sum(axis=1) + self._scales.log_prior(free)
+        density: Floats = total + contrasts.log_probability(uniforms, state.noise_sd)
         return density

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from chibhs.numerics.importance import Diagnostics
+
 
 @dataclass(frozen=True)
 class Ordinate:
@@ -24,24 +26,11 @@ class Ordinate:
 
 
 @dataclass(frozen=True)
-class Diagnostics:
-    """The worst value of each check over all the runs behind an estimate.
-
-    `pareto_k` is the shape of the upper tail of the weights that are averaged, and None in older saved results.
-    """
-
-    draws: int
-    rhat: float
-    ess: float
-    overlap: float
-    pareto_k: float | None = None
-
-
-@dataclass(frozen=True)
 class Estimate:
-    """A log evidence with its Monte Carlo standard error. `verification` is a second method's estimate.
+    """A log evidence with its Monte Carlo standard error.
 
-    `notes` say what was found of the posterior's modes.
+    `reliable` is False if that error cannot be believed, and `warnings` then say why. `ordinates` are the terms of
+    Chib's identity, `verification` is a second method's estimate, and `notes` describe the posterior's modes.
     """
 
     log_evidence: float

@@ -8,12 +8,12 @@ from chibhs.data.conditions import NOT_ROWS
 from chibhs.data.design import Design, find_term
 from chibhs.errors import ModelError, nearest_hint
 from chibhs.model import catalogue
-from chibhs.model.catalogue import Intercept
+from chibhs.model.catalogue import InterceptPrior
 from chibhs.model.finiteness import require_finite_evidence
 from chibhs.model.likelihoods.base import Likelihood
 from chibhs.model.model import Model
 from chibhs.model.priors.base import Prior
-from chibhs.model.priors.noise import HalfCauchy, Jeffreys, Noise
+from chibhs.model.priors.laws import HalfCauchy, Jeffreys, VariancePrior
 from chibhs.model.priors.normal import Absent
 from chibhs.model.spelling import parse
 
@@ -25,9 +25,9 @@ def build_model(
     design: Design,
     prior: Prior | str = "horseshoe",
     likelihood: Likelihood | str = "gaussian",
-    intercept: Intercept | str | None = None,
-    noise: Noise | str | None = None,
-    groups: Noise | str | None = None,
+    intercept: InterceptPrior | str | None = None,
+    noise: VariancePrior | str | None = None,
+    groups: VariancePrior | str | None = None,
     term_priors: Mapping[str, Prior | str] | None = None,
     *,
     check: bool = True,
@@ -108,7 +108,7 @@ def _own_priors(design: Design, given: Mapping[str, Prior | str]) -> dict[str, P
     return own
 
 
-def _group_prior(given: Noise | str | None, prior: Prior) -> Noise:
+def _group_prior(given: VariancePrior | str | None, prior: Prior) -> VariancePrior:
     if given is None:
         return prior.group_prior
     # As a noise prior it has no default scale, since that would be in the response's units.
@@ -116,8 +116,8 @@ def _group_prior(given: Noise | str | None, prior: Prior) -> Noise:
     return HalfCauchy(1.0) if is_bare else parse(given, catalogue.GROUP_PRIORS, "prior for groups")
 
 
-def _noise_prior(noise: Noise | str | None, likelihood: Likelihood) -> Noise | None:
-    if likelihood.kind == "continuous":
+def _noise_prior(noise: VariancePrior | str | None, likelihood: Likelihood) -> VariancePrior | None:
+    if likelihood.has_sigma:
         return Jeffreys() if noise is None else parse(noise, catalogue.NOISES, "noise prior")
     if noise is not None:
         raise ModelError(f"The {likelihood.name} likelihood has no noise scale, so leave out the noise option.")
@@ -146,7 +146,7 @@ def _require_suitable_priors(model: Model) -> None:
 
 
 def _require_moderate_units(model: Model) -> None:
-    size = np.abs(model.observed.y - model.design.offset).max()
+    size = np.abs(model.linear_response - model.design.offset).max()
     if size and not 1 / _LARGEST_WITHOUT_INTERCEPT <= size <= _LARGEST_WITHOUT_INTERCEPT:
         raise ModelError(
             f"The values of {model.design.response.name!r}, at up to {size:.1g}, are too extreme for a model with "
@@ -184,7 +184,7 @@ def _require_defined_region(model: Model) -> None:
         )
 
 
-def _depends_on_sigma(model: Model, priors: Sequence[Prior | Intercept]) -> bool:
+def _depends_on_sigma(model: Model, priors: Sequence[Prior | InterceptPrior]) -> bool:
     """Whether the prior probability of the region does, given the prior of each coefficient."""
     rows, condition = model.design.inequalities, model.design.condition
     assert condition is not None

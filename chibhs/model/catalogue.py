@@ -17,17 +17,17 @@ from chibhs.model.priors.horseshoe import Horseshoe
 from chibhs.model.priors.horseshoe_plus import HorseshoePlus
 from chibhs.model.priors.jzs import JZS
 from chibhs.model.priors.lasso import Lasso
-from chibhs.model.priors.noise import HalfCauchy, InverseGamma, Jeffreys, Noise
+from chibhs.model.priors.laws import HalfCauchy, InverseGamma, Jeffreys, VariancePrior
 from chibhs.model.priors.normal import Flat, Normal
 from chibhs.model.priors.ridge import Ridge
 
-Intercept: TypeAlias = Flat | Normal | Cauchy
+InterceptPrior: TypeAlias = Flat | Normal | Cauchy
 
 PRIORS: tuple[type[Prior], ...] = (Horseshoe, HorseshoePlus, Lasso, Ridge, Normal, G, HyperG, ZellnerSiow, HyperGN, JZS)
-INTERCEPTS: tuple[type[Intercept], ...] = (Flat, Normal, Cauchy)
+INTERCEPTS: tuple[type[InterceptPrior], ...] = (Flat, Normal, Cauchy)
 TERM_PRIORS: tuple[type[Prior], ...] = (Flat, Normal, Cauchy)
-GROUP_PRIORS: tuple[type[Noise], ...] = (HalfCauchy, InverseGamma)
-NOISES: tuple[type[Noise], ...] = (Jeffreys, InverseGamma, HalfCauchy)
+GROUP_PRIORS: tuple[type[VariancePrior], ...] = (HalfCauchy, InverseGamma)
+NOISES: tuple[type[VariancePrior], ...] = (Jeffreys, InverseGamma, HalfCauchy)
 LIKELIHOODS: tuple[type[Likelihood], ...] = (
     Gaussian,
     StudentT,
@@ -37,3 +37,8 @@ LIKELIHOODS: tuple[type[Likelihood], ...] = (
     NegativeBinomial,
     Poisson,
 )
+
+
+def likelihood_class(spelling: str) -> type[Likelihood]:
+    """What a record's likelihood declares. A saved file may name one that is not listed, which declares nothing."""
+    return next((listed for listed in LIKELIHOODS if listed.name == spelling.partition("(")[0]), Likelihood)

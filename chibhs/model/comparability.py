@@ -1,4 +1,8 @@
-"""Which evidences may stand in one table."""
+"""The check that some models' evidences may be compared.
+
+A Bayes factor needs both evidences to be densities of the same data, on the same measure. An improper prior also has an
+arbitrary constant, which cancels only if every model has that same prior.
+"""
 
 from collections.abc import Sequence
 
@@ -7,12 +11,6 @@ import numpy as np
 from chibhs.data.design import written
 from chibhs.errors import ModelError
 from chibhs.model.model import Model
-
-_WHAT_IS_MEASURED = {
-    "continuous": "a density of continuous values",
-    "binomial": "a probability of successes out of trials",
-    "count": "a probability of unbounded counts",
-}
 
 
 def require_comparable(models: Sequence[Model]) -> None:
@@ -23,16 +21,18 @@ def require_comparable(models: Sequence[Model]) -> None:
 
 
 def _flat_terms(model: Model) -> set[str]:
+    """Return the terms that have a flat prior, spelt so that the order of their variables does not matter."""
     terms = [model.design.terms[index] for index in model.flat_terms]
     return {written([*sorted(term.variables - term.outer), *sorted(term.outer)], term.depth) for term in terms}
 
 
 def _obstacle(first: Model, second: Model) -> str | None:
+    """Return the reason why two models cannot be compared, with its remedy, or None if they can be."""
     one, two = first.likelihood, second.likelihood
-    if one.kind != two.kind:
+    if one.measure != two.measure:
         return (
-            f"{one.name} gives {_WHAT_IS_MEASURED[one.kind]}, and {two.name} gives "
-            f"{_WHAT_IS_MEASURED[two.kind]}. Put each kind of likelihood in a table of its own."
+            f"{one.name} gives {one.measure.description}, and {two.name} gives "
+            f"{two.measure.description}. Put each kind of likelihood in a table of its own."
         )
     if not np.array_equal(first.design.rows, second.design.rows):
         return "they use different rows. Give every model the same rows."
@@ -58,7 +58,7 @@ def _obstacle(first: Model, second: Model) -> str | None:
             "only some have the improper flat intercept prior, whose arbitrary constant would not cancel. "
             "Use it for all or for none."
         )
-    if (first.flat_terms or not first.intercept.proper) and one.kind == "binomial" and one.name != two.name:
+    if (first.flat_terms or not first.intercept.proper) and one.link_sd != two.link_sd:
         subject, example = ("term", "normal(sd=2)") if first.flat_terms else ("intercept", "the default")
         return (
             f"a flat {subject} prior has a different arbitrary constant under {one.name} and {two.name}, "

@@ -8,13 +8,14 @@ from chibhs.arrays import Bools, Floats, centred, upper_factor
 from chibhs.data.design import Design
 
 # A unit column that lies closer than this to the span of the others depends on them.
+# The square of that distance would be lost to rounding in the cross products.
 DEPENDENCE_TOLERANCE = 1e-8
 # A share of a unit vector that is more than rounding leaves.
 _INVOLVED = 1e-6
 
 
 def unit_columns(design: Design) -> tuple[Floats, Floats]:
-    """The centred and weighted columns at unit length, and the lengths that they had. A constant column stays 0."""
+    """Return the centred and weighted columns at unit length, and the lengths they had. A constant column stays 0."""
     return _at_unit_length(design.weighted(centred(design.matrix, design.weights)))
 
 
@@ -24,7 +25,7 @@ def _at_unit_length(columns: Floats) -> tuple[Floats, Floats]:
 
 
 def spanning(unit: Floats) -> Bools:
-    """In a matrix of unit columns, or a stack of them, the columns that those before them do not determine."""
+    """Mark the columns that those before them do not determine, in unit columns of shape (..., rows, columns)."""
     root = upper_factor(unit)
     rows, count = root.shape[-2:]
     kept = np.ones((*root.shape[:-2], count), dtype=bool)
@@ -42,9 +43,10 @@ def spanning(unit: Floats) -> Bools:
 
 
 class Dependence(NamedTuple):
-    """Of a design whose columns are dependent. `terms` take part in that, and `last` is one that could go.
+    """A linear dependence among a design's columns. `terms` take part in it, and `last` is one that could go.
 
-    `span` has orthonormal rows: the combinations of the unit columns' coefficients that the data identify.
+    `span` is (rank, columns), with orthonormal rows: the combinations of the unit columns' coefficients that the data
+    identify. `lengths` are those of the columns before they were scaled.
     """
 
     terms: list[str]
@@ -54,7 +56,10 @@ class Dependence(NamedTuple):
 
     @classmethod
     def of(cls, design: Design, few_rows: Floats | None = None) -> Self | None:
-        """`few_rows`, if given, have the cross products of the centred columns."""
+        """Find the dependence, or return None if the columns have full rank.
+
+        `few_rows`, if given, have the cross products of the centred columns, and save a pass over the data.
+        """
         unit, lengths = unit_columns(design) if few_rows is None else _at_unit_length(few_rows)
         kept = spanning(root := upper_factor(unit))
         if kept.all():
@@ -69,7 +74,7 @@ class Dependence(NamedTuple):
         return len(self.span)
 
     def identifies(self, contrasts: Floats) -> bool:
-        """Whether each row's sum of the slopes is the same in all the solutions that fit alike."""
+        """Say whether every row of `contrasts`, which is (count, columns), is an estimable function of the slopes."""
         rows = contrasts / self.lengths
         beside = rows - rows @ self.span.T @ self.span
         return bool((np.linalg.norm(beside, axis=1) <= _INVOLVED * np.linalg.norm(rows, axis=1)).all())

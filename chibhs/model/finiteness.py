@@ -1,7 +1,13 @@
-"""Refuse the models whose evidence is infinite. A sampler would return a finite number for them.
+"""The refusal of models whose evidence is infinite, for which a sampler would still return a finite number.
 
-Each case counts powers. A scale whose chance of exceeding s falls as s^-k costs k powers of s to make large. An exact
-fit gains one for each row beyond its rank, and a separation one for each flat coefficient that it leaves free.
+Improper priors allow two ways to diverge. The response may be fitted exactly, so that the likelihood grows without
+bound as sigma falls to 0. Or a discrete response may be separated, so that the likelihood stays level while a
+coefficient with a flat prior grows.
+
+Each case is decided by counting powers of the quantity s that grows, such as 1 / sigma. A scale whose chance of
+exceeding s falls as s^-k costs k powers to make that large. An exact fit gains one power for each row beyond its rank,
+and a separation gains one for each flat coefficient that it leaves free. The evidence is infinite if the gains reach
+the costs.
 """
 
 import math
@@ -19,19 +25,24 @@ from chibhs.model.dependence import DEPENDENCE_TOLERANCE, unit_columns
 from chibhs.model.levels import by_grouping, effects_matrix, largest_grouping, left_by, sparse
 from chibhs.model.model import Model
 from chibhs.model.priors.base import Prior
-from chibhs.model.priors.noise import Noise
+from chibhs.model.priors.laws import VariancePrior
 from chibhs.model.separation import can_escape, pinned_rows
 
 NOISE_REMEDY = "Use a noise prior that keeps sigma from 0, such as noise='inverse_gamma(shape=1, scale=1)'."
 _INTERCEPT_REMEDY = "Use the default intercept prior instead of 'flat'."
 _TERM_REMEDY = "Give the term a proper prior instead of 'flat', such as cauchy(scale=1)."
+# Among more columns than rows, an exact fit is sought with at most this many, since each step is a least-squares fit.
 _GREEDY_STEPS = 20
+# The matrices whose rank is taken have entries near 1, so a singular value below this is rounding error.
 _LEAST_SINGULAR_VALUE = 1e-7
-# Not a small number, from which the data themselves may have been simulated.
+# The most terms that a message names, so that it stays short enough to read.
+_MOST_NAMES = 8
+# The seed of the random matrices. It is not a small number, from which the data themselves may have been simulated.
 _GENERIC_SEED = 0x9E3779B97F4A7C15
 
 
 def require_finite_evidence(model: Model) -> None:
+    """Raise a ModelError, with the cause and a remedy, if the model's evidence is found to be infinite."""
     if model.flat_terms:
         _require_determined_flat_terms(model)
     if model.noise is None:
@@ -56,11 +67,16 @@ def _require_determined_flat_terms(model: Model) -> None:
         raise _infinite(cause, _TERM_REMEDY)
 
 
-def _require_residual_noise(model: Model, noise: Noise) -> None:
+def _require_residual_noise(model: Model, noise: VariancePrior) -> None:
+    """Refuse a response that can be fitted with sigma = 0, under a `noise` prior that lets sigma get there.
+
+    It may be constant, or fitted exactly by terms or group terms. Under a likelihood with polynomial tails it is enough
+    that many rows are tied, since each of the others costs only the tail index in powers of sigma.
+    """
     design = model.design
     name = repr(design.response.name) + (" less the offset" if design.offset.any() else "")
-    target = model.observed.y - design.offset
-    rounding = 4 * np.finfo(float).eps * (np.linalg.norm(model.observed.y) + np.linalg.norm(design.offset))
+    target = model.linear_response - design.offset
+    rounding = 4 * np.finfo(float).eps * (np.linalg.norm(model.linear_response) + np.linalg.norm(design.offset))
     deviations = centred(target) if design.has_intercept else target
     if np.linalg.norm(deviations) <= rounding:
         raise _infinite(f"{name} is constant, and {noise.name} noise lets sigma reach 0", NOISE_REMEDY)
@@ -69,7 +85,7 @@ def _require_residual_noise(model: Model, noise: Noise) -> None:
     free = _with_terms(model, lambda prior: prior.lets_sigma_reach_zero)
     terms = _terms_that_fit_exactly(free, noise, deviations, tolerance) if free.design.p else []
     if terms := terms or _groups_that_fit_exactly(free, noise, deviations, tolerance):
-        shown = ", ".join(terms[:8]) + (", ..." if len(terms) > 8 else "")
+        shown = ", ".join(terms[:_MOST_NAMES]) + (", ..." if len(terms) > _MOST_NAMES else "")
         cause = f"{name} is fitted exactly by {shown}, and {noise.name} noise lets sigma reach 0"
         raise _infinite(cause, f"Leave out any copy of the response. Otherwise: {NOISE_REMEDY}")
 
@@ -81,7 +97,10 @@ def _require_residual_noise(model: Model, noise: Noise) -> None:
 
 
 def _ties(model: Model, target: Floats) -> Iterator[tuple[int, float, str]]:
-    """The rows that an intercept, or one for each level, can fit exactly; the powers which that costs; and where."""
+    """Yield each way to fit tied rows exactly: by 0, by an intercept, or by one for each level of a factor.
+
+    Each is the number of rows that it fits, the powers of sigma that it costs, and words that say where the ties are.
+    """
 
     def most_alike(levels: Ints) -> int:
         cells, counts = np.unique(np.column_stack([levels, target]), axis=0, return_counts=True)
@@ -106,7 +125,7 @@ def _ties(model: Model, target: Floats) -> Iterator[tuple[int, float, str]]:
 
 
 def _levels_of(columns: Floats) -> Ints:
-    """A code for each distinct row, whatever its rounding."""
+    """Return an integer code for each row, which is the same for rows that are equal but for rounding."""
     mixed = columns @ np.sqrt(np.arange(2, 2 + columns.shape[1]) + np.pi)
     return np.unique(np.round(mixed / (np.abs(mixed).max() or 1.0), 10), return_inverse=True)[1]
 
@@ -116,8 +135,11 @@ def _with_terms(model: Model, is_kept: Callable[[Prior], bool]) -> Model:
     return model if len(kept) == len(model.term_priors) else model.subset(kept)
 
 
-def _groups_that_fit_exactly(model: Model, noise: Noise, target: Floats, tolerance: float) -> list[str]:
-    """Each grouping factor is tried with the fixed terms, and then all are together."""
+def _groups_that_fit_exactly(model: Model, noise: VariancePrior, target: Floats, tolerance: float) -> list[str]:
+    """Name group terms that fit the `target` exactly and leave enough rows spare to pay for their scales, if any do.
+
+    Each grouping factor is tried with the fixed terms, and then all are together.
+    """
     design, prior = model.design, model.group_prior
     if prior is None or not design.groups:
         return []
@@ -146,7 +168,7 @@ def _groups_that_fit_exactly(model: Model, noise: Noise, target: Floats, toleran
 
 
 def _generic(rows: int, columns: int) -> Floats:
-    """A matrix times this keeps its rank, as far as so many columns can show it."""
+    """Return a fixed random matrix. Any other times this keeps its rank, as far as so many columns can show it."""
     return np.random.default_rng(_GENERIC_SEED).standard_normal((rows, columns))
 
 
@@ -154,7 +176,12 @@ def _rank(matrix: Floats) -> int:
     return int(np.linalg.matrix_rank(matrix, tol=_LEAST_SINGULAR_VALUE)) if matrix.size else 0
 
 
-def _terms_that_fit_exactly(model: Model, noise: Noise, target: Floats, tolerance: float) -> list[str]:
+def _terms_that_fit_exactly(model: Model, noise: VariancePrior, target: Floats, tolerance: float) -> list[str]:
+    """Name terms that fit the `target` exactly with fewer than n - 1 independent columns, if any are found.
+
+    A fit by n - 1 columns diverges only if their priors do not scale with sigma and the noise prior is improper. That
+    case is refused here, with a message of its own.
+    """
     design = model.design
     columns, _ = unit_columns(replace(design, weights=None))
     term_of = np.repeat(np.arange(len(design.terms)), design.widths)
@@ -197,31 +224,33 @@ def _terms_that_fit_exactly(model: Model, noise: Noise, target: Floats, toleranc
 
 
 def _require_bounded_flat_coefficients(model: Model) -> None:
-    y, trials, name = model.observed.y, model.observed.trials, model.design.response.name
-    binomial = model.likelihood.kind == "binomial"
-    if not model.intercept.proper and not y.any():
-        raise _infinite(f"{name!r} is all {'failures' if binomial else '0'}, under a flat intercept", _INTERCEPT_REMEDY)
-    if not model.intercept.proper and binomial and np.array_equal(y, trials):
-        raise _infinite(f"{name!r} is all successes, under a flat intercept", _INTERCEPT_REMEDY)
-    # The way in which a row's linear predictor can go without bound, at no cost in likelihood.
-    tried, signs = trials > 0, np.where(y == 0, -1.0, 1.0 * (binomial & (y == trials)))
-    flat = model.design.subset(model.flat_terms)
+    """Refuse a discrete response that is separated in a direction along which the prior has infinite mass."""
+    name, measure = model.design.response.name, model.likelihood.measure
+    tried, signs = model.observed.trials > 0, model.likelihood.open_sides(model.observed)
+    for sign, extreme in zip((-1, 1), measure.extremes, strict=False):
+        if not model.intercept.proper and (signs[tried] == sign).all():
+            raise _infinite(f"{name!r} is all {extreme}, under a flat intercept", _INTERCEPT_REMEDY)
+    flat, outcomes = model.design.subset(model.flat_terms), measure.extremes[::-1]
     if flat.p and can_escape(_columns(flat, not model.intercept.proper)[tried], signs[tried]):
-        outcome = "only successes or only failures" if binomial else "only zeros"
-        cause = f"{name!r} has {outcome} on one side of {_names(flat)}, so a flat coefficient can grow without bound"
-        raise _infinite(cause, _TERM_REMEDY)
+        side = f"only {' or only '.join(outcomes)} on one side of {_names(flat)}"
+        raise _infinite(f"{name!r} has {side}, so a flat coefficient can grow without bound", _TERM_REMEDY)
     if (separating := _heavy_tails_that_separate(model, signs, np.flatnonzero(tried))) is not None:
-        outcomes = ("successes", "failures") if binomial else ("zeros", "other counts")
+        first, second, *_ = *outcomes, f"other {measure.name}s"
         cause = (
-            f"the {'terms and groups' if separating else 'predictors'} separate the {outcomes[0]} of {name!r} from "
-            f"its {outcomes[1]}, under a flat {'term' if flat.p else 'intercept'} and the heavy tails of "
+            f"the {'terms and groups' if separating else 'predictors'} separate the {first} of {name!r} from "
+            f"its {second}, under a flat {'term' if flat.p else 'intercept'} and the heavy tails of "
             f"{model.group_prior if separating else 'the other priors' if flat.p else model.prior}"
         )
         raise _infinite(cause, _TERM_REMEDY if flat.p else _INTERCEPT_REMEDY)
 
 
 def _heavy_tails_that_separate(model: Model, signs: Floats, rows: Ints) -> tuple[GroupTerm, ...] | None:
-    """The group terms, perhaps none, that do so with the other terms. The heavy-tailed terms cost 1 between them."""
+    """Find heavy-tailed priors that let the flat coefficients separate the response at a cost which they repay.
+
+    The terms with Cauchy tails cost one power between them, and each group term costs its prior's tail power. `signs`
+    has the direction in which each row's eta may run off, and `rows` are those that have trials. The result is the
+    group terms that take part, which may be none, or None if there is no such separation.
+    """
     design, intercept = model.design, model.intercept
     flat = _columns(design.subset(model.flat_terms), not intercept.proper)
     heavy = _with_terms(model, lambda prior: prior.has_cauchy_tails or not prior.proper).design
@@ -252,7 +281,7 @@ def _heavy_tails_that_separate(model: Model, signs: Floats, rows: Ints) -> tuple
 
 
 def _columns(design: Design, with_intercept: bool) -> Floats:
-    """In like units, for a linear programme."""
+    """Return the design's columns, each scaled to a largest size of 1, as a linear programme needs."""
     columns = np.column_stack([centred(design.matrix), np.ones(design.n)]) if with_intercept else design.matrix
     scaled: Floats = columns / np.maximum(np.abs(columns).max(axis=0, initial=0.0), np.finfo(float).tiny)
     return scaled

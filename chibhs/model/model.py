@@ -8,20 +8,20 @@ import numpy as np
 
 from chibhs.arrays import Floats, centred, upper_factor
 from chibhs.data.design import Design
-from chibhs.model.catalogue import Intercept
+from chibhs.model.catalogue import InterceptPrior
 from chibhs.model.dependence import Dependence
 from chibhs.model.levels import by_grouping
-from chibhs.model.likelihoods.base import Likelihood, Observed
-from chibhs.model.likelihoods.gaussian import Gaussian
+from chibhs.model.likelihoods.base import Likelihood, Observed, for_rows
+from chibhs.model.parameters import Parameters, Values
 from chibhs.model.priors.base import Prior, RSquaredForm
-from chibhs.model.priors.noise import Jeffreys, Noise
+from chibhs.model.priors.laws import Jeffreys, VariancePrior
 from chibhs.model.priors.normal import Absent, Flat
 from chibhs.model.region import Region
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """Everything that defines one evidence. `noise` is None unless the response is continuous.
+    """Everything that defines one evidence. `noise` is the prior of sigma, or None if there is none.
 
     `prior` is that of every term, but for those named in `own_priors`, which take no part in its global scale.
     `group_prior` is the law of each group term's s^2, if there are any.
@@ -32,11 +32,11 @@ class Model:
     observed: Observed
     prior: Prior
     likelihood: Likelihood
-    intercept: Intercept | Absent
-    noise: Noise | None
+    intercept: InterceptPrior | Absent
+    noise: VariancePrior | None
     products: Floats | None = field(default=None, repr=False)
     own_priors: Mapping[str, Prior] = field(default_factory=dict)
-    group_prior: Noise | None = None
+    group_prior: VariancePrior | None = None
 
     @cached_property
     def term_priors(self) -> list[Prior]:
@@ -58,7 +58,7 @@ class Model:
     @property
     def is_default_gaussian(self) -> bool:
         """Whether the likelihood is Gaussian, with the flat intercept and Jeffreys noise priors."""
-        return (self.likelihood, self.intercept, self.noise) == (Gaussian(), Flat(), Jeffreys())
+        return self.likelihood.is_gaussian and (self.intercept, self.noise) == (Flat(), Jeffreys())
 
     @cached_property
     def is_plain(self) -> bool:
@@ -107,7 +107,7 @@ class Model:
     def notes(self) -> tuple[str, ...]:
         """What the user should know of how the data were used."""
         response, notes = self.design.response, list(self.design.notes)
-        if self.likelihood.kind == "binomial" and response.is_text:
+        if response.is_text:
             failure, success = response.labels
             notes.append(f"In {response.name!r}, {success!r} is the success and {failure!r} the failure.")
         if self.prior.coding(None, asked := self.design.standardize) != asked:
@@ -133,20 +133,30 @@ class Model:
         """What turns the density of the rows times the roots of their weights into that of y."""
         return 0.0 if self.design.weights is None else 0.5 * float(np.log(self.design.weights).sum())
 
-    def log_densities(self, eta: Floats, dispersion: Floats) -> Floats:
-        """Of each row, for draws of `eta` and the dispersion."""
-        weights = 1.0 if self.design.weights is None else self.design.weights
-        return self.likelihood.log_density(self.observed, eta, dispersion[:, None] / weights)
+    @property
+    def linear_response(self) -> Floats:
+        """y on the scale of eta."""
+        return self.likelihood.linear_response(self.observed)
+
+    @property
+    def likelihood_parameters(self) -> Parameters:
+        """sigma^2, where there is one, and then the likelihood's own."""
+        return self.likelihood.with_sigma(self.noise)
+
+    def log_densities(self, eta: Floats, values: Values) -> Floats:
+        """Each row's log likelihood, as (draws, rows), for draws of `eta` and of the likelihood's parameters."""
+        given = for_rows(self.likelihood_parameters, values, self.design.weights)
+        return self.likelihood.log_density(self.observed, eta, given)
 
     def bordered_columns(self) -> Floats:
         """The design, a column of ones, and the centred response less its offset; all weighted."""
         design = self.design
-        response = centred(self.observed.y - design.offset, design.weights)
+        response = centred(self.linear_response - design.offset, design.weights)
         return design.weighted(np.column_stack([design.matrix, np.ones(design.n), response]))
 
     def sharing_products(self) -> "Model":
         """The same model, whose subsets need not form X'X again. Only a Gaussian likelihood can use that."""
-        if not isinstance(self.likelihood, Gaussian) or self.design.groups:
+        if not self.likelihood.is_gaussian or self.design.groups:
             return self
         order = [self.design.p, *range(self.design.p), self.design.p + 1]
         root = upper_factor(self.bordered_columns()[:, order])

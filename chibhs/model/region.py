@@ -10,17 +10,22 @@ from chibhs.arrays import Bools, Floats
 from chibhs.data.design import Design
 from chibhs.errors import LimitError, ModelError
 
-MOST_CONTRASTS, _MOST_BOUNDS = 20, 2000
+# Every draw takes the contrasts one at a time, and the weights of those draws vary more with each.
+MOST_CONTRASTS = 20
+# Eliminating one contrast can square the number of bounds, and every draw must check them all.
+_MOST_BOUNDS = 2000
+# A sum that cancels to this share of its terms is 0. Otherwise rounding would make a false bound or contrast.
 _ROUNDING = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """`contrasts` has a row for each, over the standardised slopes and the intercept.
+    """The coefficients b that satisfy `bounds` (1, sigma, `contrasts` b)' >= 0.
 
-    Each row of `bounds` gives a sum over (1, sigma, the contrasts) that must be positive. It has 1 or -1 for the last
-    contrast that it involves, whose number is in `last`. The bounds that the others imply are there too, so that
-    any values which keep the bounds of the first contrasts can be completed.
+    `contrasts` is (contrasts, width), over the standardised slopes and the intercept, and its rows are independent.
+    `bounds` is (bounds, 2 + contrasts). Each bound has 1 or -1 for the last contrast that it involves, whose number is
+    in `last`. The bounds that the others imply are there too, so that any values which keep the bounds of the first
+    contrasts can be completed.
     """
 
     contrasts: Floats
@@ -29,6 +34,10 @@ class Region:
 
     @classmethod
     def of(cls, design: Design) -> Self:
+        """Put the design's condition into this form, by Fourier-Motzkin elimination from the last contrast back.
+
+        A condition that is impossible, empty, too large or a restriction of sigma is refused.
+        """
         condition = design.condition
         assert condition is not None
         contrasts, multiples = _independent(design.inequalities)
@@ -57,25 +66,26 @@ class Region:
 
     @cached_property
     def sides(self) -> Bools:
-        """Which of the bounds are the lower ones of each contrast, and which the upper: (2, contrasts, bounds)."""
+        """This marks the lower bounds of each contrast, and then the upper ones, as (2, contrasts, bounds)."""
         is_own = self.last == np.arange(len(self.contrasts))[:, None]
         is_lower = self.bounds[np.arange(len(self.last)), self.last + 2] > 0
         return np.array([is_own & is_lower, is_own & ~is_lower])
 
     def limits(self, index: int, values: Floats, noise_sd: Floats) -> tuple[Floats, Floats]:
-        """Of one contrast, given the `values` of those before it."""
+        """Return each chain's lower and upper limit for contrast `index`, given the earlier columns of `values`."""
         bounds = self.bounds[self.last == index]
         rest = bounds[:, 0] + noise_sd[:, None] * bounds[:, 1] + values[:, :index] @ bounds[:, 2 : index + 2].T
         is_lower = bounds[:, index + 2] > 0
         return (-rest[:, is_lower]).max(axis=1, initial=-np.inf), rest[:, ~is_lower].min(axis=1, initial=np.inf)
 
     def holds(self, coefficients: Floats, noise_sd: Floats) -> Bools:
+        """Say which rows of `coefficients`, which is (chains, width), lie in the region at their own sigma."""
         sums = self._without_sigma(coefficients) + noise_sd[:, None] * self.bounds[:, 1]
         inside: Bools = sums.min(axis=1) >= 0
         return inside
 
     def sigma_limits(self, coefficients: Floats) -> tuple[Floats, Floats]:
-        """The sigmas at which these coefficients lie in the region."""
+        """Return the least and greatest sigma at which each chain's coefficients keep the bounds that involve sigma."""
         slopes = self.bounds[:, 1]
         edges = -self._without_sigma(coefficients) / np.where(slopes == 0, 1.0, slopes)
         return edges[:, slopes > 0].max(axis=1, initial=0.0), edges[:, slopes < 0].min(axis=1, initial=np.inf)
@@ -85,7 +95,7 @@ class Region:
         return sums
 
     def in_coordinates(self, origin: Floats, contrasts: Floats) -> "Region":
-        """For coefficients that are measured from `origin`, and of which the contrasts are now `contrasts`."""
+        """Return this region for coefficients measured from `origin`, whose contrasts are now `contrasts`."""
         bounds = self.bounds.copy()
         bounds[:, 0] += bounds[:, 2:] @ (contrasts @ origin)
         return Region(contrasts, bounds, self.last)
@@ -96,7 +106,7 @@ def _without_rounding(values: Floats, sizes: Floats) -> Floats:
 
 
 def _independent(rows: Floats) -> tuple[Floats, Floats]:
-    """The rows that those before them do not span, and every row as a combination of those."""
+    """Return the rows that those before them do not span, and every row as a combination of those."""
     # The columns may be in any units.
     unit = rows / np.maximum(np.abs(rows).max(axis=0), np.finfo(float).tiny)
     lengths, chosen, multiples = np.linalg.norm(unit, axis=1), list[int](), np.zeros((len(rows), len(rows)))
@@ -111,7 +121,7 @@ def _independent(rows: Floats) -> tuple[Floats, Floats]:
 
 
 def _require_always_true(left: Floats, text: str) -> None:
-    """`left` holds what the condition says once every coefficient is eliminated: sums over (1, sigma)."""
+    """Check what is `left` of the condition once every coefficient is eliminated: sums over (1, sigma)."""
     if (left.max(axis=1, initial=0.0) <= 0).any():
         raise ModelError(
             f"No coefficients satisfy {text!r} with room to spare, so it has no prior probability. Check the "

@@ -1,4 +1,8 @@
-"""Directions in which a discrete likelihood never falls. A row's sign is the way that it can go freely, or 0."""
+"""Separation (Albert and Anderson, 1984): directions of the coefficients in which a discrete likelihood never falls.
+
+A row's sign s_i is 1 if its linear predictor can rise for ever at no cost, -1 if it can so fall, and otherwise 0. A
+direction b separates if s_i x_i'b >= 0 in every row, x_i'b = 0 wherever s_i = 0, and some row moves.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -8,11 +12,15 @@ import numpy as np
 from chibhs.arrays import Bools, Floats, Ints
 from chibhs.model.levels import sparse
 
+# The first linear programme is small enough to be quick, and they grow so fast that the last costs more than the rest.
 _FIRST_ROWS, _GROWTH = 250, 4
 
 
 def can_escape(columns: Floats, signs: Floats) -> bool:
-    """Whether some direction moves a row in the way of its sign, and moves none in any other way."""
+    """Say whether some direction separates, for `columns` of shape (rows, width) and `signs` of shape (rows,).
+
+    A linear programme maximises sum_i s_i x_i'b with each term between 0 and 1. The maximum is either 0 or at least 1.
+    """
     from scipy.optimize import Bounds, LinearConstraint, milp
 
     rows = np.unique(np.column_stack([columns, signs]), axis=0)
@@ -22,9 +30,10 @@ def can_escape(columns: Floats, signs: Floats) -> bool:
 
 
 def pinned_rows(matrix: Any, signs: Floats, order: Ints) -> Iterator[Ints]:
-    """Ever more of the rows in `order` that no such direction moves, and at last all of them.
+    """Yield ever more of the rows in `order` that no separating direction moves, and at last all of them.
 
-    Overlap among a few rows usually settles the caller's question, and the linear programme is then small.
+    `matrix` is the sparse design. Overlap among a few rows usually settles the caller's question, and the linear
+    programme is then small.
     """
     yield order[signs[order] == 0]
     count = _FIRST_ROWS
@@ -35,7 +44,7 @@ def pinned_rows(matrix: Any, signs: Floats, order: Ints) -> Iterator[Ints]:
 
 
 def _are_pinned(matrix: Any, signs: Floats) -> Bools:
-    """By Farkas's lemma, those with a positive weight in some combination of the signed rows that gives 0."""
+    """By Farkas's lemma, a row is pinned if it has a positive weight in some sum of the signed rows that gives 0."""
     from scipy.optimize import linprog
 
     signed = (sparse().diags_array(np.where(signs < 0, -1.0, 1.0)) @ matrix).T

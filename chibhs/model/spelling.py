@@ -49,7 +49,10 @@ Option = TypeVar("Option", bound=Spelled)
 
 
 def parse(given: object, choices: Sequence[type[Option]], role: str) -> Option:
-    """The option that `given` is or spells. The text is parsed, never evaluated."""
+    """Return the option among `choices` that `given` is or spells. The text is parsed, never evaluated.
+
+    `role` names the option in an error, as in "model prior".
+    """
     for choice in choices:
         if isinstance(given, choice) and type(given) is choice:
             return given

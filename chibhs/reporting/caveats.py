@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 
+from chibhs.model.catalogue import likelihood_class
 from chibhs.reporting.labels import listed
 from chibhs.results.ranking import bayes_factor, direction, strength
 from chibhs.results.records import Inclusion, ModelSummary, Record, SearchRecord, SensitivityRecord, TableRecord
@@ -115,7 +116,8 @@ def _absence_in_search(record: SearchRecord) -> list[str]:
 
 
 def _absence(prior: str, model: ModelSummary, columns: int, terms: Sequence[str]) -> str:
-    takes_g_prior = (model.likelihood, model.intercept, model.noise) == ("gaussian", "flat", "jeffreys")
+    is_gaussian = likelihood_class(model.likelihood).is_gaussian
+    takes_g_prior = is_gaussian and (model.intercept, model.noise) == ("flat", "jeffreys")
     subject, remedy = f'With standardize="length", the {prior} prior', 'With standardize="sd" it can, given enough rows'
     if prior.partition("(")[0] == "hyper_g":
         subject, remedy = f"The {prior} prior", "The zellner_siow prior can"

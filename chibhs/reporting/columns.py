@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import Any
 
-from chibhs.estimators.result import Diagnostics, Estimate, Ordinate
+from chibhs.estimators.result import Estimate, Ordinate
+from chibhs.numerics.importance import Diagnostics
 from chibhs.reporting.numbers import (
     bayes_factor_text,
     bound_text,
@@ -20,7 +21,7 @@ from chibhs.reporting.numbers import (
 )
 from chibhs.results.records import Averaged, EffectSize, FamilyShare, Inclusion, ModelSummary, Row, Sample, ScalePoint
 from chibhs.sampling.posterior.check import Statistic
-from chibhs.sampling.posterior.summary import Parameter
+from chibhs.sampling.posterior.summary import ParameterSummary
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ def _bounded(columns: tuple[Column, ...]) -> tuple[Column, ...]:
     return *(replace(column, instead=instead(column)) if column.header else column for column in columns), Column(key)
 
 
-def _spread(item: Parameter | Averaged) -> float:
+def _spread(item: ParameterSummary | Averaged) -> float:
     """A heavy tail can make the sd far larger than the interval."""
     return min(item.sd, (item.upper - item.lower) / 2) or item.sd
 
@@ -153,7 +154,7 @@ COLUMNS: dict[type, tuple[Column, ...]] = {
     ),
     FamilyShare: (*_FAMILY, *_with_se("probability", "probability", probability_with_error, se="se")),
     Averaged: _COEFFICIENT,
-    Parameter: (*_COEFFICIENT, _ESS, _RHAT),
+    ParameterSummary: (*_COEFFICIENT, _ESS, _RHAT),
     Statistic: (
         Column("name", "statistic", words=True),
         Column("observed", "data", to_spread, _range),

@@ -19,7 +19,7 @@ from chibhs.results.records import (
     SensitivityRecord,
     TableRecord,
 )
-from chibhs.sampling.posterior.summary import Parameter
+from chibhs.sampling.posterior.summary import ParameterSummary
 
 # Released columns keep their places, whatever the order in which they are shown. Newer ones come after them.
 _PLACES = {
@@ -84,12 +84,12 @@ def verification_frame(estimate: Estimate, check: Estimate) -> pd.DataFrame:
     return frame_of(Estimate, (estimate, check)).drop(columns="warnings").set_index("method")
 
 
-def parameters_frame(coefficients: Sequence[Parameter], scalars: Sequence[Parameter]) -> pd.DataFrame:
+def parameters_frame(coefficients: Sequence[ParameterSummary], scalars: Sequence[ParameterSummary]) -> pd.DataFrame:
     """A scalar that has the name of a coefficient, such as `size`, is put in brackets."""
     names = [coefficient.name for coefficient in coefficients]
     taken = set(names)
     names += [f"({scalar.name})" if scalar.name in taken else scalar.name for scalar in scalars]
-    return frame_of(Parameter, [*coefficients, *scalars]).assign(name=names).set_index("name")
+    return frame_of(ParameterSummary, [*coefficients, *scalars]).assign(name=names).set_index("name")
 
 
 def as_csv(frame: pd.DataFrame) -> str:

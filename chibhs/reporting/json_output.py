@@ -24,7 +24,7 @@ from chibhs.results.records import (
 )
 from chibhs.results.verdict import verdict
 from chibhs.sampling.posterior.check import Statistic
-from chibhs.sampling.posterior.summary import Parameter
+from chibhs.sampling.posterior.summary import ParameterSummary
 
 Json = dict[str, Any]
 
@@ -101,7 +101,7 @@ def _attributes(record: object, *names: str) -> Json:
     return {name: getattr(record, name) for name in names}
 
 
-def _by_name(items: Iterable[Parameter | Averaged | Statistic]) -> Json:
+def _by_name(items: Iterable[ParameterSummary | Averaged | Statistic]) -> Json:
     return {found.pop("name"): found for found in map(_plain, items)}
 
 

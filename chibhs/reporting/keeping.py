@@ -8,7 +8,7 @@ import numpy as np
 from chibhs.arrays import Floats
 from chibhs.codec import encode
 from chibhs.data.vetting import obstacles_to_saving
-from chibhs.sampling.posterior.mixture import Mixture
+from chibhs.sampling.posterior.prediction import Mixture
 
 # For a fit's draws, and again for those that predict.
 MOST_SAVED_VALUES = 2_000_000

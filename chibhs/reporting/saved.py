@@ -8,7 +8,9 @@ tests/fixtures/saved holds a file of each kind and version.
 import hashlib
 import json
 import os
+from collections import Counter
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import astuple, dataclass
 from itertools import chain
 from pathlib import Path
@@ -19,7 +21,9 @@ import numpy as np
 from chibhs.arrays import Floats
 from chibhs.codec import decode, decode_array, encode
 from chibhs.data.vetting import faults_of_coding, forget_rows
-from chibhs.errors import DataError
+from chibhs.errors import DataError, ModelError
+from chibhs.model import catalogue
+from chibhs.model.spelling import parse
 from chibhs.reporting.check import READINGS
 from chibhs.reporting.json_output import strict_json
 from chibhs.reporting.ttest import RELATIONS
@@ -33,10 +37,10 @@ from chibhs.results.records import (
     TTestRecord,
 )
 from chibhs.sampling.posterior.check import PredictiveCheck
-from chibhs.sampling.posterior.mixture import Mixture
+from chibhs.sampling.posterior.prediction import Mixture
 
 FORMAT = "chibhs-result"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _KINDS: dict[str, type[Any]] = {
     "evidence": EvidenceRecord,
     "compare": TableRecord,
@@ -126,7 +130,7 @@ def _decoded(content: dict[str, Any]) -> Saved:
         raise DataError(fault)
     has_draws = isinstance(record, FitRecord) and parts.get("draws") is not None
     draws = _decoded_draws(parts["draws"], record) if has_draws else None
-    provenance, mixture = decode(Provenance, parts.get("provenance")), _decoded_mixture(parts.get("mixture"))
+    provenance, mixture = decode(Provenance, parts.get("provenance")), _decoded_mixture(parts.get("mixture"), version)
     has_checksum = version > 1 or "sha256" in content or "mixture" in parts
     if has_checksum and content.get("sha256") != checksum(parts):
         raise DataError("it has changed since it was saved, for its checksum does not match. Use the original file.")
@@ -135,9 +139,11 @@ def _decoded(content: dict[str, Any]) -> Saved:
     return Saved(record, provenance, study, draws, mixture)
 
 
-def _decoded_mixture(stored: object) -> Mixture | None:
+def _decoded_mixture(stored: Any, version: int) -> Mixture | None:
     if stored is None:
         return None
+    if version < 4 and isinstance(stored, dict) and isinstance(stored.get("predictors"), list):
+        stored = stored | {"predictors": [_with_parameters(predictor) for predictor in stored["predictors"]]}
     mixture = decode(Mixture, stored)
     for predictor in mixture.predictors:
         for fault in chain(faults_of_coding(predictor.coding), predictor.faults()):
@@ -145,6 +151,19 @@ def _decoded_mixture(stored: object) -> Mixture | None:
     if not mixture.obstacle and not 0 < sum(predictor.weight for predictor in mixture.predictors) < np.inf:
         raise DataError("its models have no weight to predict with.")
     return mixture
+
+
+def _with_parameters(predictor: Any) -> Any:
+    """Before version 4 every likelihood had one `dispersion`: sigma^2, a size that may have been fixed, or else 1."""
+    if not isinstance(predictor, dict) or "dispersion" not in predictor:
+        return predictor
+    column = decode_array(predictor["dispersion"], "each dispersion").reshape(-1, 1)
+    # A likelihood that cannot be read is reported with the predictor's other faults.
+    with suppress(ModelError):
+        column = column[
+            :, : parse(predictor.get("likelihood"), catalogue.LIKELIHOODS, "likelihood").with_sigma(None).size
+        ]
+    return {name: value for name, value in predictor.items() if name != "dispersion"} | {"parameters": encode(column)}
 
 
 def _faults(record: object) -> Iterator[str]:
@@ -210,6 +229,8 @@ def _decoded_draws(stored: object, record: FitRecord) -> dict[str, Floats]:
         raise DataError("its draws lack 'intercept' or 'beta'.")
     widths = {"beta": (len(record.coefficients) - 1,), "lambda": (len(record.model.terms),)}
     widths |= {"group_sd": (len(record.group_sds),), "effects": (len(record.effects),)}
+    vectors = Counter(scalar.name.partition("[")[0] for scalar in record.scalars if "[" in scalar.name)
+    widths |= {name: (size,) for name, size in vectors.items()}
     draws = {}
     for name, values in stored.items():
         shape = (record.draws, *widths.get(name, ()))

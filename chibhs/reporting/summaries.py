@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from chibhs.estimators.result import Diagnostics
+from chibhs.numerics.importance import Diagnostics
 from chibhs.reporting import check, tables, ttest
 from chibhs.reporting.blocks import UNRELIABLE, Summary, Table
 from chibhs.reporting.caveats import caveats

@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
-from chibhs.estimators.result import Diagnostics, Estimate, Ordinate
+from chibhs.estimators.result import Estimate, Ordinate
+from chibhs.numerics.importance import Diagnostics
 from chibhs.reporting.blocks import Cells, Flag, Table, trouble
 from chibhs.reporting.caveats import prior_only_terms
 from chibhs.reporting.columns import Column, shown
@@ -23,7 +24,7 @@ from chibhs.results.records import (
     SensitivityRecord,
     TableRecord,
 )
-from chibhs.sampling.posterior.summary import Parameter
+from chibhs.sampling.posterior.summary import ParameterSummary
 
 Item = TypeVar("Item")
 
@@ -229,20 +230,23 @@ def families(record: SearchRecord) -> Table:
     return Table(_cells(FamilyShare, shares), "Priors and likelihoods", "Each probability is a total over all subsets.")
 
 
-def clarity(item: Parameter | Averaged) -> float:
+def clarity(item: ParameterSummary | Averaged) -> float:
     """How many standard deviations a coefficient lies from zero."""
     return abs(item.mean) / item.sd if item.sd > 0 else 0.0
 
 
 def parameters(
-    coefficients: Sequence[Parameter | Averaged], scalars: Sequence[Parameter], most: int | None, title: str = ""
+    coefficients: Sequence[ParameterSummary | Averaged],
+    scalars: Sequence[ParameterSummary],
+    most: int | None,
+    title: str = "",
 ) -> Table:
     """The intercept, the clearest slopes, and the other parameters."""
     slopes = coefficients[1:]
     kept = _strongest(slopes, clarity, most)
     items = [*coefficients[:1], *kept, *scalars]
     caption = ""
-    if isinstance(items[0], Parameter):
+    if isinstance(items[0], ParameterSummary):
         caption = "ESS is the effective sample size, and R-hat is near 1 when the chains agree."
     hidden = left_out(len(kept), len(slopes), "{} that lie most SDs from 0,", "slopes")
     return Table(_cells(type(items[0]), items), title, caption, left_out=hidden, open_rows=31)
@@ -252,7 +256,7 @@ def group_effects(record: FitRecord, most: int | None) -> Table:
     kept = _strongest(record.effects, clarity, most)
     hidden = left_out(len(kept), len(record.effects), "{} that lie most SDs from 0,", "effects", "group_effects()")
     caption = "Each is what one level adds to the intercept (1) or to a slope."
-    return Table(_cells(Parameter, kept), "Group effects", caption, left_out=hidden, open_rows=10)
+    return Table(_cells(ParameterSummary, kept), "Group effects", caption, left_out=hidden, open_rows=10)
 
 
 def scales(record: SensitivityRecord, most: int | None) -> Table:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from chibhs.arrays import Floats
-from chibhs.quadrature import log_sum_exp
+from chibhs.numerics.quadrature import log_sum_exp
 from chibhs.results.ranking import direction, strength
 from chibhs.results.records import Inclusion, SearchRecord
 

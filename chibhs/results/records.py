@@ -8,7 +8,7 @@ from chibhs.estimators.result import Estimate
 from chibhs.model.model import Model
 from chibhs.model.priors.jzs import JZS
 from chibhs.sampling.posterior.check import PredictiveCheck
-from chibhs.sampling.posterior.summary import Parameter
+from chibhs.sampling.posterior.summary import ParameterSummary
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,6 @@ class ModelSummary:
     @classmethod
     def of(cls, model: Model) -> Self:
         design, response = model.design, model.design.response
-        has_labels = model.likelihood.kind == "binomial" and response.is_text
         return cls(
             formula=design.formula,
             prior=str(model.prior),
@@ -55,7 +54,7 @@ class ModelSummary:
             groups=None if model.group_prior is None else str(model.group_prior),
             term_priors=model.own_spellings,
             weights=design.weights_name,
-            success=response.labels[-1] if has_labels else None,
+            success=response.labels[-1] if response.is_text else None,
         )
 
 
@@ -232,8 +231,8 @@ class FitRecord:
     """`shrinkage` has one entry for each of the model's terms: 0 is left alone, and 1 is shrunk away."""
 
     model: ModelSummary
-    coefficients: tuple[Parameter, ...]
-    scalars: tuple[Parameter, ...]
+    coefficients: tuple[ParameterSummary, ...]
+    scalars: tuple[ParameterSummary, ...]
     shrinkage: tuple[float, ...]
     draws: int
     chains: int
@@ -244,8 +243,8 @@ class FitRecord:
     reliable: bool
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
-    group_sds: tuple[Parameter, ...] = ()
-    effects: tuple[Parameter, ...] = ()
+    group_sds: tuple[ParameterSummary, ...] = ()
+    effects: tuple[ParameterSummary, ...] = ()
     check: PredictiveCheck | None = None
 
 

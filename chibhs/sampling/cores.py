@@ -14,14 +14,15 @@ from functools import cache
 from chibhs.sampling.environment import one_blas_thread_here
 
 # A thread takes a few tenths of a millisecond to start and join, so it needs this many nominal seconds of work.
-_LEAST_SHARE_SECONDS = 3e-4
+least_share_seconds: ContextVar[float] = ContextVar("least_share_seconds", default=3e-4)
+# With several parts for each thread, one that starts late or runs slowly does not hold up the rest.
 _PARTS_A_THREAD = 4
 
 _free_cores: ContextVar[Callable[[], int]] = ContextVar("free_cores", default=lambda: 1)
 
 
 def allowed_cores(jobs: int | None) -> int:
-    """None or -1 is all of them, and -2 all but one."""
+    """Return the number of cores that `jobs` allows. None or -1 is all of them, and -2 all but one."""
     if jobs is not None and jobs > 0:
         return int(jobs)
     return max(_usable_cores() + 1 + int(jobs or -1), 1)
@@ -37,7 +38,7 @@ def _usable_cores() -> int:
 
 @contextmanager
 def using_cores(count: Callable[[], int]) -> Iterator[None]:
-    """Lets this thread's batches use more cores. `count` is asked at each one that is large enough to share."""
+    """Let this thread's batches use more cores. `count` is asked at each one that is large enough to share."""
     token = _free_cores.set(count)
     try:
         yield
@@ -46,8 +47,12 @@ def using_cores(count: Callable[[], int]) -> Iterator[None]:
 
 
 def share_out(count: int, seconds_each: float, work: Callable[[slice], object]) -> None:
-    """Call `work` on slices that cover a batch. It must treat each member alone, and draw no random numbers."""
-    threads = min(count, int(count * seconds_each / _LEAST_SHARE_SECONDS))
+    """Call `work` on slices that cover a batch of `count` members, on as many free cores as the work repays.
+
+    `seconds_each` is the nominal cost of one member. `work` must treat each member alone, and draw no random numbers.
+    An error in another thread is raised in the caller's.
+    """
+    threads = min(count, int(count * seconds_each / least_share_seconds.get()))
     if threads < 2 or (threads := min(threads, _free_cores.get()())) < 2:
         work(slice(0, count))
         return

@@ -16,14 +16,14 @@ from chibhs.errors import require_whole
 
 
 def resolve_seed(seed: int | None) -> int:
-    """The seed given, or a fresh one that the result can report."""
+    """Return the seed given, or a fresh one that the result can report."""
     if seed is None:
         return secrets.randbelow(2**31)
     return require_whole("seed", seed, 0)
 
 
 def random_stream(seed: int, *labels: str) -> np.random.Generator:
-    """A stream that depends on the seed and on what it is for, and on nothing else."""
+    """Return a stream that depends on the seed and on the `labels` that say what it is for, and on nothing else."""
     digest = hashlib.sha256(repr(labels).encode("utf-8", "backslashreplace")).digest()
     return np.random.Generator(np.random.PCG64([int.from_bytes(digest[:16], "little"), seed]))
 
@@ -34,7 +34,7 @@ def _libraries() -> Any:
 
 
 def one_blas_thread_here() -> Any:
-    """A context manager. It is enough for a thread that works within another's `one_blas_thread`."""
+    """Limit BLAS to one thread, as a context manager. This is enough within another thread's `one_blas_thread`."""
     return _libraries().limit(limits=1, user_api="blas")
 
 
@@ -50,7 +50,7 @@ class _BlasLimit:
 
     @contextmanager
     def held(self) -> Iterator[None]:
-        """Threads slow small factorisations down, and change their rounding with the number of cores."""
+        """Limit BLAS to one thread. More would slow small factorisations, and make rounding vary with the cores."""
         # A lone thread overlaps with nothing, and starting two more would slow an exact evidence by a quarter.
         with self._process_limit() if threading.active_count() > 1 else nullcontext(), one_blas_thread_here():
             yield

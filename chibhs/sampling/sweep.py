@@ -1,14 +1,23 @@
-"""One sweep of every chain: a list of moves, and then the coefficients. This is the only sampler.
+"""One sweep of the sampler over all the chains, and the `Tuning` from which it is built.
 
-A reduced run is the same sweep with some blocks pinned, and a search is the same with further moves of the
-indicators.
+At its core is the Gibbs sampler of Makalic and Schmidt (2016), which draws the scales given x, and then x given the
+scales. The further moves leave the same posterior invariant, and are chosen to suit the model and its modes.
+
+This is the only sampler. A reduced run of Chib's (1995) method is the same sweep with some parameters pinned, and a
+search over subsets is the same with further moves of the inclusion indicators.
 """
 
 import copy
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from chibhs.sampling.moves.base import CollapsedMove, Move
+from chibhs.model.parameters import GLOBAL, NO_PINS, NOISE, Parameter, Pins, State
+from chibhs.sampling.algebra.quadratic import Quadratic
+from chibhs.sampling.modes.survey import Survey
+from chibhs.sampling.moves.base import CollapsedMove, Move, RandomWalk, Step
 from chibhs.sampling.moves.coefficients import (
     CoefficientUpdate,
     ExactUpdate,
@@ -16,34 +25,126 @@ from chibhs.sampling.moves.coefficients import (
     RestrictedUpdate,
     RSquaredUpdate,
 )
-from chibhs.sampling.moves.dispersion import SizeStep
-from chibhs.sampling.moves.focus import Focus
 from chibhs.sampling.moves.leaps import LargeRivalSwap, ModeJump, RivalSwap, SignalLeap
-from chibhs.sampling.moves.scales import GlobalStep, GroupStep, GroupSwap, LocalStep, NullsFollow, ScaleUpdate, Trade
+from chibhs.sampling.moves.refresh import Refresh
+from chibhs.sampling.moves.scales import (
+    CentredGlobalStep,
+    GlobalStep,
+    GroupSwap,
+    LocalStep,
+    NullsFollow,
+    ParameterWalk,
+    ScaleStep,
+    ScaleUpdate,
+)
 from chibhs.sampling.moves.stretch import LevelStretch, Stretch
-from chibhs.sampling.problem import Pins, Problem, State
-from chibhs.sampling.step import Step
-from chibhs.sampling.tuning import Tuning
+from chibhs.sampling.moves.switches import Shortlist, Switch
+from chibhs.sampling.problem import Problem
+from chibhs.sampling.proposal.mixture import Proposal
+from chibhs.variates.inverse_gamma import BoundedInverseGamma, InverseGammaLaw
 
+# With fewer rows for each column, a binary response may be separable, and its posterior then has heavy tails.
+_ROWS_A_COLUMN = 10
+
+# Gives a search's moves of the indicators, for an update that is exact (True) or that corrects their ratios (False).
+IndicatorMoves = Callable[["Tuning", bool], Sequence[CollapsedMove]]
+
+# Slopes that only a few extreme rows constrain have long tails, so they are stretched more than once a sweep.
 _LOOSE_STRETCHES = 2
-# With this many terms, one step that the null terms follow moves tau further than a plain step and a trade.
+# From this many terms, one `NullsFollow` moves tau further than a `GlobalStep` and a `CentredGlobalStep` together.
 _MANY_TERMS = 20
-_TURNS, _GLOBAL_STEPS_A_TURN, _MANY_PAIRS = 4, 2, 32
-_MOST_GLOBAL_STEPS, _MOST_LEAPS, _CHOICES_A_LEAP = 4, 4, 4
+# The local scales and tau hold each other back, so a `Refresh` alternates with steps in tau this many times a sweep.
+_TURNS = 4
+# More steps in tau would gain little until the local scales have moved again.
+_GLOBAL_STEPS_A_TURN = 2
+# Among more pairs of rivals, a uniform choice would mostly exchange two small scales.
+_MANY_PAIRS = 32
+# With far more columns than rows, tau's posterior is long and a step in it is cheap. It gains one per this much p / n.
+_ASPECT_A_GLOBAL_STEP = 4
+# Each of those steps still takes an n x n factorisation.
+_MOST_GLOBAL_STEPS = 4
+# A move that picks one of many choices is repeated once for this many, so that each is tried often enough.
+_CHOICES_A_REPEAT = 4
+# Each repeat takes a factorisation.
+_MOST_REPEATS = 4
+
+
+class Tuning:
+    """What decides the moves of a sweep and their step sizes. Warm-up fills it in, and then freezes it.
+
+    Args:
+        problem: the model.
+        extra_moves: whether to add any moves to Makalic and Schmidt's sweep.
+        indicator_moves: a search's moves of the indicators.
+        refresh: the move for nearly collinear columns, if it is wanted.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        extra_moves: bool = True,
+        indicator_moves: IndicatorMoves | None = None,
+        refresh: Refresh | None = None,
+    ) -> None:
+        self._problem, self.extra_moves, self.indicator_moves = problem, extra_moves, indicator_moves
+        self.refresh = refresh
+        # The coefficients are drawn exactly given latent variables, proposed from an approximation, or both.
+        self.augments = True
+        self.approximation: Quadratic | None = None
+        self.may_separate = problem.likelihood.link_sd is not None and problem.n < _ROWS_A_COLUMN * problem.p
+        # Whether tau takes the `NullsFollow` step, and up to how many pairs of rivals are chosen uniformly.
+        has_many_terms = problem.terms.local.cauchy_tailed.sum() >= _MANY_TERMS
+        self.nulls_follow = has_many_terms and problem.p < problem.n and not problem.has_indicators
+        self.most_even_pairs = _MANY_PAIRS
+        self._walks, self._is_frozen = dict[tuple[str, int], RandomWalk](), False
+        law = problem.model.prior.local_scale if problem.terms.shares_global.any() and problem.is_dense else None
+        self.shortlist = Shortlist(problem, law) if extra_moves and law is not None and law.cauchy_tailed else None
+        self.survey = Survey()
+        # One chain near the posterior's centre, whose curvature directs the general move.
+        self.centre: State | None = None
+        # Where several modes matter, this has a component for each.
+        self.proposal: Proposal | None = None
+        # A lower bound on the log evidence, from the importance weights of the modes.
+        self.lower_bound = -math.inf
+
+    def anew(self) -> "Tuning":
+        """Return a tuning with the same arguments, and with nothing learnt."""
+        return Tuning(self._problem, self.extra_moves, self.indicator_moves, self.refresh)
+
+    def for_gaussian(self) -> "Tuning":
+        """Return a copy for the same priors under a Gaussian likelihood, without what was learnt of the true one."""
+        tuning = copy.copy(self)
+        tuning.augments, tuning.approximation, tuning.may_separate = True, None, False
+        tuning.survey, tuning.proposal = replace(self.survey, loose=None), None
+        return tuning
+
+    def freeze(self) -> None:
+        """End all adaptation, so that every later sweep is the same Markov kernel."""
+        if self.shortlist is not None:
+            self.shortlist.frozen = True
+        self._is_frozen = True
+        for walk in self._walks.values():
+            walk.frozen = True
+
+    def walk(self, name: str, first_size: float, entry: int = 0) -> RandomWalk:
+        """Return the random walk for this `entry` of a named parameter, which all the sweeps of this tuning share.
+
+        Its step starts at `first_size`. That is only a guess at the posterior's width, which warm-up corrects.
+        """
+        return self._walks.setdefault((name, entry), RandomWalk(first_size, self._is_frozen))
 
 
 class Sweep:
-    """State in, `Step` out. It leaves the posterior given the pinned blocks unchanged."""
+    """One transition of every chain, which leaves the posterior given the parameters in `pins` invariant.
 
-    def __init__(self, problem: Problem, tuning: Tuning, pins: Pins | None = None) -> None:
-        self.problem, self.tuning, self.pins = problem, tuning, pins or Pins()
-        self._moves_global = problem.has_global and not self.pins.global_scale
-        self._nulls_follow = (
-            problem.local.cauchy_tailed.sum() >= _MANY_TERMS
-            and problem.p < problem.n
-            and not problem.has_indicators
-            and tuning.refresh is None
-        )
+    It runs its `moves`, which are given x or move it too, and then its `updates`, each of which runs the collapsed
+    moves and draws x. Those are `exact`, `metropolis` or both; or, under a g-prior, one that moves only the indicators.
+    """
+
+    def __init__(self, problem: Problem, tuning: Tuning, pins: Pins = NO_PINS) -> None:
+        self.problem, self.tuning, self.pins = problem, tuning, pins
+        self._moves_global = problem.has_global and GLOBAL not in pins
+        self._nulls_follow = tuning.nulls_follow and tuning.refresh is None
         self.exact: ExactUpdate | None = None
         self.metropolis: MetropolisUpdate | None = None
         if problem.r_squared_form is not None:
@@ -60,6 +161,7 @@ class Sweep:
         self.updates = [update for update in (self.exact, self.metropolis) if update is not None]
 
     def __call__(self, rng: np.random.Generator, state: State) -> Step:
+        """Return the next state, beside the Gaussian conditional of its last update."""
         for move in self.moves:
             state = move(rng, state)
         for update in self.updates:
@@ -68,28 +170,38 @@ class Sweep:
         return step
 
     def seconds(self, state: State) -> float:
-        """The nominal cost of one call."""
+        """Return the nominal cost of one call."""
         return sum(move.seconds(state) for move in self.moves) + sum(update.seconds(state) for update in self.updates)
 
+    def conditional(
+        self, rng: np.random.Generator, parameter: Parameter, step: Step
+    ) -> InverseGammaLaw | BoundedInverseGamma | None:
+        """Return a parameter's law given the rest of a `step` from this sweep, or None if it has no closed form."""
+        if parameter.name == NOISE and self.exact is not None and self.metropolis is None:
+            return self.exact.noise_conditional(step, self.exact.noise_prior(rng, step.state))
+        return parameter.conditional(rng, step.state)
+
     def without_jumps(self) -> "Sweep":
-        """For a caller that makes the jumps between modes itself."""
+        """Return the sweep without its `ModeJump`, for a caller that makes those jumps itself."""
         sweep = copy.copy(self)
         sweep.moves = [move for move in self.moves if not isinstance(move, ModeJump)]
         return sweep
 
     def _moves(self) -> list[Move]:
-        """Those that are given the coefficients, or that move them too."""
+        """List the moves that are given the coefficients, or that move them too."""
         problem, tuning, pins = self.problem, self.tuning, self.pins
         moves: list[Move] = []
         if tuning.proposal is not None and tuning.extra_moves:
             moves.append(ModeJump(tuning.proposal.given(pins)))
-        if problem.has_dispersion and problem.model.noise is None and not pins.dispersion:
-            moves.append(SizeStep(problem, tuning.size_walk))
+        # An exact update draws sigma^2 itself.
+        if own := problem.likelihood_parameters.without(pins | {NOISE} if self.exact else pins):
+            walks = [tuning.walk(each.name, 2 / problem.n**0.5, entry) for each in own for entry in range(each.size)]
+            moves.append(ParameterWalk(problem, own, walks, tuning.centre))
         moves.append(ScaleUpdate(problem, pins))
         if not tuning.extra_moves:
             return moves
         if self._moves_global and problem.model.prior.local_scale is not None and not self._nulls_follow:
-            moves.append(Trade(problem, tuning.trade_walk))
+            moves.append(CentredGlobalStep(problem, tuning.walk("centred tau", 2 / len(problem.widths) ** 0.5)))
         if LevelStretch.is_needed(problem):
             moves.append(LevelStretch(problem, pins))
         if (loose := tuning.survey.loose) is not None:
@@ -99,63 +211,71 @@ class Sweep:
         return moves
 
     def _collapsed_moves(self, is_exact: bool) -> list[CollapsedMove]:
-        """Those with the coefficients integrated out."""
+        """List the moves with x integrated out, for an update whose conditional `is_exact` or only proposes."""
         problem, tuning = self.problem, self.tuning
         moves: list[CollapsedMove] = []
         if not tuning.extra_moves:
             return moves
-        can_leap = problem.local.cauchy_tailed | problem.has_indicators
+        can_leap = problem.terms.local.cauchy_tailed | problem.has_indicators
         if tuning.indicator_moves is not None:
             moves += tuning.indicator_moves(tuning, is_exact)
         else:
             if tuning.shortlist is not None and (tuning.shortlist.is_needed or not tuning.shortlist.frozen):
-                moves.append(Focus(tuning.shortlist))
+                moves.append(Switch(tuning.shortlist))
             if len(pairs := tuning.survey.rivals[can_leap[tuning.survey.rivals].all(axis=1)]):
-                swap = LargeRivalSwap if len(pairs) > _MANY_PAIRS else RivalSwap
+                swap = LargeRivalSwap if len(pairs) > tuning.most_even_pairs else RivalSwap
                 moves += _repeated(swap(problem, pairs), len(pairs))
         if len(needs := np.array([row for row in tuning.survey.hidden if can_leap[row > 0].all()])):
             moves += _repeated(SignalLeap(problem, needs), len(needs))
         if tuning.refresh is not None and is_exact:
             return self._in_turns(moves, tuning.refresh)
-        return moves + self._local_steps() + self._global_steps(is_exact) + self._group_steps()
+        return moves + self._local_steps() + self._global_steps(is_exact) + self._block_steps()
 
     def _local_steps(self) -> list[CollapsedMove]:
+        """List the steps in single local scales that a region needs, for the terms that it bounds and for the rest."""
         problem = self.problem
         if problem.region is None:
             return []
-        is_bounded = problem.sum_by_term(np.abs(problem.region.contrasts[:, :-1])).any(axis=0)
-        choices = (np.flatnonzero(problem.local.exist & side) for side in (is_bounded, ~is_bounded))
+        is_bounded = problem.terms.by_term(np.abs(problem.region.contrasts[:, :-1])).any(axis=0)
+        choices = (np.flatnonzero(problem.terms.local.exist & side) for side in (is_bounded, ~is_bounded))
         return [
             move for terms in choices if len(terms) for move in _repeated(LocalStep(problem, terms), 2 * len(terms))
         ]
 
-    def _group_steps(self) -> list[CollapsedMove]:
-        """They come last, so that the other moves share one elimination of the effects."""
-        problem, walks = self.problem, self.tuning.group_walks
-        free = [index for index in range(len(walks)) if index not in self.pins.group_scales]
-        steps: list[CollapsedMove] = [GroupStep(problem, index, walks[index]) for index in free]
-        pairs = np.array([pair for pair in problem.groups.rivals if set(pair) <= set(free)])
+    def _block_steps(self) -> list[CollapsedMove]:
+        """List the moves of the group scales and of any scale of the intercept.
+
+        They come last, so that the other moves share one elimination of the effects.
+        """
+        problem = self.problem
+        steps: list[CollapsedMove] = [
+            ScaleStep(problem, block.scale, self.tuning.walk(block.scale.name, 3 / block.width**0.4))
+            for block in problem.blocks
+            if block.scale and block.scale.name not in self.pins
+        ]
+        is_free = np.array([group.scale.name not in self.pins for group in problem.groups], dtype=bool)
+        pairs = problem.rival_groups[is_free[problem.rival_groups].all(axis=1)]
         return steps + _repeated(GroupSwap(problem, pairs), len(pairs)) if len(pairs) else steps
 
     def _in_turns(self, moves: list[CollapsedMove], refresh: CollapsedMove) -> list[CollapsedMove]:
-        """The local scales and tau hold each other back, so short turns take both further than one long turn."""
+        """Put `moves` first, and then several turns of any cheap swaps among them, the `refresh` and steps in tau."""
         one = self.problem.blank_state(1)
         swaps = [move for move in moves if isinstance(move, RivalSwap) and move.seconds(one) < refresh.seconds(one)]
         turn = [*swaps, refresh, *self._global_steps(True)[:_GLOBAL_STEPS_A_TURN]]
         return [move for move in moves if move not in swaps] + turn * _TURNS
 
     def _global_steps(self, is_exact: bool) -> list[CollapsedMove]:
-        problem, walk = self.problem, self.tuning.global_walk
-        if not self._moves_global:
+        problem, tau = self.problem, self.problem.terms.scale
+        if tau is None or not self._moves_global:
             return []
+        walk = self.tuning.walk(tau.name, 2 / len(problem.widths) ** 0.4)
         if self._nulls_follow:
-            return [NullsFollow(problem, walk)]
-        # With far more columns than rows, tau's posterior is long and a further step in it costs little.
+            return [NullsFollow(problem, tau, walk)]
         is_cheap = is_exact and not problem.has_indicators
-        steps = min(1 + problem.p // (4 * problem.n), _MOST_GLOBAL_STEPS) if is_cheap else 1
-        return [GlobalStep(problem, walk)] * steps
+        steps = min(1 + problem.p // (_ASPECT_A_GLOBAL_STEP * problem.n), _MOST_GLOBAL_STEPS) if is_cheap else 1
+        return [GlobalStep(problem, tau, walk)] * steps
 
 
 def _repeated(move: CollapsedMove, choices: int) -> list[CollapsedMove]:
-    """A move that picks one of many choices at random is tried more often."""
-    return [move] * min(1 + choices // _CHOICES_A_LEAP, _MOST_LEAPS)
+    """Repeat a move that picks at random among this many `choices`."""
+    return [move] * min(1 + choices // _CHOICES_A_REPEAT, _MOST_REPEATS)

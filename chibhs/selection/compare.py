@@ -5,13 +5,18 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from chibhs.errors import ModelError, as_numbers
-from chibhs.estimators.budget import Cancellation
 from chibhs.estimators.options import RunOptions
 from chibhs.model.comparability import require_comparable
 from chibhs.model.model import Model
+from chibhs.numerics.budget import Cancellation
 from chibhs.results.records import ModelSummary, TableRecord
 from chibhs.selection.running.runner import Execution, Outcome, Runner, Task
 from chibhs.selection.table import build_table
+
+# Prior probabilities that sum this nearly to 1 were meant to, and are scaled with no note.
+_SUM_TOLERANCE = 1e-6
+# Models tend to fail for the same few reasons, and a longer list would bury the headline.
+_MOST_REASONS = 3
 
 
 def compare_models(
@@ -20,7 +25,10 @@ def compare_models(
     execution: Execution,
     prior_probabilities: Sequence[float] | None = None,
 ) -> TableRecord:
-    """A model that fails, or that Ctrl-C leaves unfinished, is a marked row, unless all of them are."""
+    """Estimate each model's evidence, and rank the models by posterior probability.
+
+    A model that fails, or that Ctrl-C leaves unfinished, is a marked row. If all of them are, there is no table.
+    """
     priors, notes = prepare_comparison(models, prior_probabilities)
     with Runner(models, execution) as runner:
         outcomes = runner.run([Task(index, options) for index in range(len(models))])
@@ -48,15 +56,16 @@ def prepare_comparison(
         return [1 / len(models)] * len(models), notes
     weights = _checked_weights(prior_probabilities, len(models))
     total = sum(weights)
-    if abs(total - 1) > 1e-6:
+    if abs(total - 1) > _SUM_TOLERANCE:
         notes.append(f"The prior probabilities summed to {total:g}, and were scaled to sum to 1.")
     return [weight / total for weight in weights], notes
 
 
 def raise_nothing_to_show(outcomes: Sequence[Outcome], cancellation: Cancellation, headline: str) -> NoReturn:
+    """End a job that has no table: with KeyboardInterrupt after Ctrl-C, and otherwise with the first few failures."""
     cancellation.raise_if_requested()
     reasons = list(dict.fromkeys(outcome.failure for outcome in outcomes if outcome.failure))
-    raise ModelError(" ".join([headline, *reasons[:3]]))
+    raise ModelError(" ".join([headline, *reasons[:_MOST_REASONS]]))
 
 
 def _checked_weights(given: object, count: int) -> list[float]:

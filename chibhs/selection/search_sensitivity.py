@@ -5,9 +5,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from chibhs.errors import ChibhsError, listed
-from chibhs.estimators.budget import Cancellation
 from chibhs.estimators.options import RunOptions
 from chibhs.model.model import Model
+from chibhs.numerics.budget import Cancellation
 from chibhs.results.records import Inclusion, Row, SearchRecord, SensitivityRecord
 from chibhs.selection.running.planning import search_seconds
 from chibhs.selection.running.runner import UNFINISHED, Execution, Outcome
@@ -15,7 +15,7 @@ from chibhs.selection.search.options import SearchOptions
 from chibhs.selection.search.run import run_search
 from chibhs.selection.sensitivity import CHANGE_IN_SE, MULTIPLIERS, has_scale, rescaled, run_sensitivity
 
-# The study follows this many of the best models at the scale given.
+# The study follows this many of the best models at the scale given. Each needs an evidence at every scale.
 _BEST_AS_GIVEN = 5
 # From each other scale it follows the winner, and the rival that says by how much it wins.
 _BEST_ELSEWHERE = 2
@@ -24,7 +24,7 @@ _SEARCHES_SHARE = 0.85
 
 
 class _Subset(NamedTuple):
-    """A model, whatever its scale: the place of its family's full model, and the places of its terms in that."""
+    """Identifies a model at any scale, by the index of its family's full model and the indices of its terms in that."""
 
     family: int
     terms: tuple[int, ...]
@@ -33,7 +33,10 @@ class _Subset(NamedTuple):
 def run_search_sensitivity(
     given: SearchRecord, full_models: Sequence[Model], search: SearchOptions, options: RunOptions, execution: Execution
 ) -> SensitivityRecord:
-    """`given` is the search at the scale given. Every table holds the same models, among them each scale's winner."""
+    """Repeat a search at each multiplier of the prior scales, and compare its leading models at all of them.
+
+    `given` is the search at the scale given. Every table holds the same models, among them each scale's winner.
+    """
     cancellation = Cancellation()
     searches, failures = _searches(given, full_models, search, options, execution, cancellation)
     rows = {step: _listed_rows(found, [rescaled(m, step) for m in full_models]) for step, found in searches.items()}
@@ -67,7 +70,7 @@ def _searches(
     execution: Execution,
     cancellation: Cancellation,
 ) -> tuple[dict[float, SearchRecord], list[str]]:
-    """The search at each multiplier where it was finished, and a warning for each other."""
+    """Return the search at each multiplier where it was finished, and warnings for the others."""
     search, varies = replace(search, top=_BEST_AS_GIVEN), any(map(has_scale, full_models))
     if not varies:
         return dict.fromkeys(MULTIPLIERS, given), []
@@ -96,7 +99,7 @@ def _searches(
 
 
 def _listed_rows(found: SearchRecord, full_models: Sequence[Model]) -> dict[_Subset, Row]:
-    """Those that have an evidence, best first."""
+    """Return the search's rows that have an evidence, best first."""
     families = [(str(model.prior), str(model.likelihood)) for model in full_models]
     places = {term.name: place for place, term in enumerate(full_models[0].design.terms)}
     return {
@@ -111,7 +114,7 @@ def _listed_rows(found: SearchRecord, full_models: Sequence[Model]) -> dict[_Sub
 def _with_searches(
     study: SensitivityRecord, searches: Mapping[float, SearchRecord], failures: Sequence[str], varies: bool
 ) -> SensitivityRecord:
-    """A table's verdict is of a few models' evidences, and a search's is also of its inclusion probabilities."""
+    """Add the searches' inclusion probabilities and verdicts to a study, whose own verdict covers only a few models."""
     kept = {step: searches[step] for step in study.multipliers}
     inclusion = tuple(found.inclusion for found in kept.values())
     warnings, notes = [*study.warnings, *failures], dict[str, list[str]]()
@@ -139,6 +142,7 @@ def _with_searches(
 
 
 def _crossings(inclusion: Sequence[Sequence[Inclusion]]) -> str:
+    """Name in a clause the terms whose inclusion probability is clearly above 1/2 at one scale and below at another."""
     names = [
         items[0].term
         for items in zip(*inclusion, strict=True)

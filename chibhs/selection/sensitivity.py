@@ -15,6 +15,7 @@ from chibhs.selection.compare import prepare_comparison, raise_nothing_to_show
 from chibhs.selection.running.runner import Execution, Outcome, Runner, Task
 from chibhs.selection.table import build_table
 
+# Evidence changes with the log of the scale, so these are about half a decade apart, for two decades each way.
 MULTIPLIERS = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0)
 # Stricter than a tie in one table, since chance has a try at every multiplier.
 CHANGE_IN_SE = 3.0
@@ -30,10 +31,10 @@ def run_sensitivity(
     prior_probabilities: Sequence[float] | None = None,
     settled: Mapping[tuple[float, int], Outcome] | None = None,
 ) -> SensitivityRecord:
-    """One table for each multiplier of the prior scales. A single model is set against the intercept.
+    """Make one table for each multiplier of the prior scales, and say whether the winner changes.
 
-    That rival keeps the group terms and the flat terms. `settled` has the outcomes that need no work, by multiplier
-    and by the model's position.
+    A single model is set against the intercept, and that rival keeps the group terms and the flat terms. `settled` has
+    the outcomes that need no work, by multiplier and by the model's position.
     """
     steps = _checked_multipliers(multipliers)
     if len(models) == 1:
@@ -83,7 +84,7 @@ def run_sensitivity(
 
 
 def rescaled(model: Model, multiplier: float) -> Model:
-    """With each slope's prior this many times as wide, and a Cauchy intercept's. The group terms' stays as it is."""
+    """Widen each slope's prior, and a Cauchy intercept's, this many times. The group terms' prior stays as it is."""
     if multiplier == 1:
         return model
     n, intercept = model.design.n, model.intercept
@@ -97,11 +98,12 @@ def rescaled(model: Model, multiplier: float) -> Model:
 
 
 def has_scale(model: Model) -> bool:
+    """Say whether a multiplier changes the model at all."""
     return rescaled(model, 2.0).identity != model.identity
 
 
 def winner_changes(tables: Sequence[TableRecord]) -> bool:
-    """Whether every model that wins somewhere, or might, is clearly beaten somewhere else."""
+    """Say whether every model that wins somewhere, or might, is clearly beaten somewhere else."""
     beaten, contenders = set(), set()
     for table in tables:
         rows = [row for row in table.rows if row.estimate is not None]

@@ -69,10 +69,10 @@ def _rank(rows: list[Row]) -> list[Row]:
 
 
 def _probabilities(rows: Sequence[Row]) -> tuple[Floats, Floats]:
-    """Each probability p_i and its error by the delta method, for rows that are ranked.
+    """Return each probability p_i and its error by the delta method, for rows that are ranked.
 
-    With P_k the total probability of the rows that share estimate k, and s_k its error,
-    var(p_i) = p_i^2 sum_k (1[i shares k] - P_k)^2 s_k^2.
+    With P_k the total probability of the rows that share estimate k, and s_k its error, var(p_i) = p_i^2 sum_k (1[i
+    shares k] - P_k)^2 s_k^2.
     """
     log_weights = np.array([log_weight(row) for row in rows])
     if log_weights[0] == -math.inf:
@@ -88,7 +88,7 @@ def _probabilities(rows: Sequence[Row]) -> tuple[Floats, Floats]:
 
 
 def _sum_of_others(values: Floats) -> Floats:
-    """Without subtraction, which would lose the error of a probability near 1."""
+    """Sum all the values but each one. Subtracting it from the total would lose the error of a probability near 1."""
     before, after = (np.concatenate([[0.0], np.cumsum(side)[:-1]]) for side in (values, values[::-1]))
     total: Floats = before + after[::-1]
     return total

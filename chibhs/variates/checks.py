@@ -11,7 +11,7 @@ MAX_ROUNDS = 200
 
 
 def finite(values: ArrayLike, name: str) -> Floats:
-    """`values` as floats, or a NumericalError if any is NaN or infinite."""
+    """Return `values` as floats, or raise a NumericalError if any is NaN or infinite."""
     array = np.asarray(values, dtype=np.float64)
     if not np.isfinite(array).all():
         raise NumericalError(f"The {name} is not finite.")
@@ -19,7 +19,7 @@ def finite(values: ArrayLike, name: str) -> Floats:
 
 
 def positive(values: ArrayLike, name: str) -> Floats:
-    """`values` as floats, or a NumericalError unless all are finite and above zero."""
+    """Return `values` as floats, or raise a NumericalError unless all are finite and above zero."""
     array = finite(values, name)
     if not (array > 0).all():
         raise NumericalError(f"The {name} is not positive.")

@@ -1,4 +1,4 @@
-"""The inverse-gamma distribution."""
+"""The inverse-gamma distribution, whole or truncated to an interval."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from chibhs.arrays import Bools, Floats
 
 
 class InverseGammaLaw(NamedTuple):
-    """Density proportional to z^(-shape - 1) exp(-scale / z); `scale` has the shape of a draw."""
+    """The law with density proportional to z^(-shape - 1) exp(-scale / z). `scale` is an array like a draw."""
 
     shape: Floats | float
     scale: Floats
@@ -27,14 +27,20 @@ class InverseGammaLaw(NamedTuple):
 
 
 class BoundedInverseGamma(NamedTuple):
-    """The `whole` law confined between two bounds, within which a chain already lies, so that they hold some mass."""
+    """The `whole` law truncated to [`low`, `high`], and drawn by inverting its distribution function.
+
+    A chain already lies within the bounds, so they are taken to hold some mass.
+    """
 
     whole: InverseGammaLaw
     low: Floats
     high: Floats
 
     def _tails(self) -> tuple[Floats, Floats, Bools]:
-        """The probabilities beyond the two bounds, on the side that keeps their digits; and whether that is above."""
+        """Return the tail probabilities at the two bounds, and whether they are those of the upper tail.
+
+        The tail is chosen so that their difference keeps its digits.
+        """
         shape, scale = self.whole
         with np.errstate(divide="ignore"):
             gammas = np.array([scale / self.high, scale / self.low])

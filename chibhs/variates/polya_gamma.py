@@ -1,7 +1,7 @@
-"""Polya-gamma variates, at a cost that does not grow with the shape.
+"""Polya-gamma variates (Polson, Scott and Windle, 2013), at a cost that does not grow with the shape.
 
-PG(b, z) is the sum over k >= 1 of Gamma(b, 1) / d_k, with d_k = 2 pi^2 (k - 1/2)^2 + z^2 / 2. Its Laplace
-transform is E exp(-t w) = (cosh(z / 2) / cosh(sqrt(z^2 / 4 + t / 2)))^b.
+PG(b, z), with shape b and tilt z, is the sum over k >= 1 of Gamma(b, 1) / d_k, with d_k = 2 pi^2 (k - 1/2)^2 + z^2 / 2.
+Its Laplace transform is E exp(-t w) = (cosh(z / 2) / cosh(sqrt(z^2 / 4 + t / 2)))^b.
 """
 
 from collections.abc import Callable
@@ -22,30 +22,37 @@ except ImportError:  # It is installed only where it has a wheel, and only makes
 
 _Sampler = Callable[[np.random.Generator, Floats, Floats], Floats]
 
+# The truncated series is less accurate at smaller shapes, where the exact sampler is also cheap.
 _SERIES_MIN_SHAPE = 1.0
+# Up to this tilt the weights 1 / d_k fall quickly,
 _SHORT_SERIES_MAX_TILT = 5.0
+# so this many terms give the accuracy that `polya_gamma` states.
 _SHORT_SERIES_TERMS = 2
+# A larger tilt levels the first weights, and needs more terms.
 _LONG_SERIES_TERMS = 8
+# Past this tilt exp(-tilt) is about 2e-9 or less, and the law is all but inverse Gaussian.
 _SERIES_MAX_TILT = 20.0
 # The variance's closed form cancels below this, where the moments are within 1e-8 of those at zero.
 _SERIES_MIN_TILT = 1e-4
-# The package is right up to a tilt of 170.
+# The `polyagamma` package is right up to a tilt of 170, so this leaves a margin.
 _DEVROYE_MAX_TILT = 100.0
 # An upper bound on `_jump_weight`, whose maximum is 6.32.
 _JUMP_BOUND = 6.4
-# A lower bound on it for short jumps, which accepts three in four without computing it.
-_SQUEEZE, _SQUEEZE_MAX_JUMP = 4.9, 0.5
+# A lower bound on it, which accepts three in four without computing it,
+_SQUEEZE = 4.9
+# and which holds for jumps up to this length.
+_SQUEEZE_MAX_JUMP = 0.5
 
 
 def polya_gamma_mean(shape: ArrayLike, tilt: ArrayLike) -> Floats:
-    """E PG(b, z) = b tanh(z / 2) / (2 z), which is b / 4 at z = 0."""
+    """Return E PG(b, z) = b tanh(z / 2) / (2 z), which is b / 4 at z = 0."""
     shape, tilt = _checked(shape, tilt)
     tilt = np.maximum(tilt, 1e-8)
     return shape * (0.5 * np.tanh(tilt / 2) / tilt)
 
 
 def polya_gamma(rng: np.random.Generator, shape: ArrayLike, tilt: ArrayLike) -> Floats:
-    """Draws of PG(shape, tilt), for shape >= 0 (shape 0 gives 0) and any finite tilt.
+    """Draw PG(shape, tilt), for shape >= 0 (shape 0 gives 0) and any finite tilt. The arguments broadcast.
 
     Draws are exact for shapes below 1, and when every shape is 1. Otherwise they are the first terms of
     the gamma series plus an inverse Gaussian for the rest. That keeps the mean and variance (to a relative
@@ -91,7 +98,7 @@ def _checked(shape: ArrayLike, tilt: ArrayLike) -> tuple[Floats, Floats]:
 def _by_route(
     rng: np.random.Generator, shape: Floats, tilt: Floats, route: ArrayLike, samplers: tuple[_Sampler, ...]
 ) -> Floats:
-    """Draws each element with the sampler whose position `route` gives."""
+    """Draw each element with the sampler whose position `route` gives."""
     draws = np.empty(shape.size)
     for position, sampler in enumerate(samplers):
         chosen = np.flatnonzero(np.equal(route, position))
@@ -107,6 +114,7 @@ def _by_devroye(rng: np.random.Generator, shape: Floats, tilt: Floats) -> Floats
 
 
 def _by_series(rng: np.random.Generator, shape: Floats, tilt: Floats, terms: int) -> Floats:
+    """Draw the first `terms` of the series, and an inverse Gaussian with the mean and variance of the rest."""
     weights, rest_mean, rest_variance = _split_series(tilt, terms)
     head: Floats = (rng.standard_gamma(shape, weights.shape) * weights).sum(axis=0)
     rest_mean *= shape
@@ -114,7 +122,7 @@ def _by_series(rng: np.random.Generator, shape: Floats, tilt: Floats, terms: int
 
 
 def _split_series(tilt: Floats, terms: int) -> tuple[Floats, Floats, Floats]:
-    """The first weights 1 / d_k, and the mean and variance of the remaining terms at shape 1."""
+    """Return the first weights 1 / d_k, and the mean and variance of the remaining terms at shape 1."""
     tilt = np.maximum(tilt, _SERIES_MIN_TILT)
     square = tilt * tilt
     weights = 2 / ((np.pi * np.arange(1, 2 * terms, 2)[:, None]) ** 2 + square)
@@ -125,12 +133,12 @@ def _split_series(tilt: Floats, terms: int) -> tuple[Floats, Floats, Floats]:
 
 
 def _by_inverse_gaussian(rng: np.random.Generator, shape: Floats, tilt: Floats) -> Floats:
-    """The limit as exp(-tilt) vanishes, in which cosh is an exponential."""
+    """Draw from the limit as exp(-tilt) vanishes, in which cosh is an exponential and the law inverse Gaussian."""
     return shape * (0.5 * np.tanh(tilt / 2) / tilt) * unit_inverse_gaussian(rng, 2 / tilt / shape)
 
 
 def _by_jumps(rng: np.random.Generator, shape: Floats, tilt: Floats) -> Floats:
-    """Exact draws, at a cost that grows with the shape.
+    """Draw exactly, at a cost that grows with the shape.
 
     With r^2 = z^2 + pi^2, the Levy density of PG(b, z) is b (8 pi x^3)^(-1/2) exp(-r^2 x / 2) (1 + x w(x)),
     where w is `_jump_weight`. The 1 gives an inverse Gaussian. The rest has finite mass, so it gives a
@@ -148,7 +156,7 @@ def _by_jumps(rng: np.random.Generator, shape: Floats, tilt: Floats) -> Floats:
 
 
 def _jump_weight(x: Floats) -> Floats:
-    """(exp(pi^2 x / 2) theta(x) - 1) / x, with theta(x) the sum over all integers of (-1)^n exp(-n^2 / 2x).
+    """Return (exp(pi^2 x / 2) theta(x) - 1) / x, with theta(x) the sum over all integers n of (-1)^n exp(-n^2 / 2x).
 
     Theta's own series serves for small x and its Jacobi transform for large; both are good to 1e-14.
     """

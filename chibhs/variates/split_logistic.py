@@ -6,11 +6,17 @@ import numpy as np
 
 from chibhs.arrays import Floats
 
+# Each side is fitted to the quantile that leaves this much beyond it, which a short run still estimates well.
 _TAIL = 0.1
+# A few sticky draws can make one side look far too short, so each spans at least this share of both together.
+_SHORTEST_SIDE = 0.25
 
 
 class SplitLogistic(NamedTuple):
-    """Two halves of logistic distributions, with their own scales, joined at the median."""
+    """Two halves of logistic distributions, with their own scales, joined at the median.
+
+    The density is exp(-d) / (s (1 + exp(-d))^2), where d = |x - median| / s and s is the scale on the side of x.
+    """
 
     median: float
     left_scale: float
@@ -18,9 +24,9 @@ class SplitLogistic(NamedTuple):
 
     @classmethod
     def fit(cls, draws: Floats) -> Self:
+        """Match the median of the `draws`, and one quantile on each side."""
         low, median, high = np.quantile(draws, [_TAIL, 0.5, 1 - _TAIL])
-        # A few sticky draws can make one side look far too short.
-        floor = max(0.25 * (high - low), 1e-6)
+        floor = max(_SHORTEST_SIDE * (high - low), 1e-6)
         logit = np.log((1 - _TAIL) / _TAIL)
         return cls(median, max(median - low, floor) / logit, max(high - median, floor) / logit)
 

@@ -1,4 +1,4 @@
-"""Sampling from a list of weights with as little noise as can be."""
+"""Systematic resampling, which draws from a list of weights with far less noise than independent draws have."""
 
 import numpy as np
 
@@ -6,7 +6,10 @@ from chibhs.arrays import Floats, Ints
 
 
 def systematic_sample(rng: np.random.Generator, weights: Floats, count: int) -> Ints:
-    """Sorted indices, each about `count` times its share of the weight."""
+    """Return `count` sorted indices, in which each appears `count` times its share of the weight, to within one.
+
+    They are the quantiles of the weights at (u + k) / count, for k = 0, ..., count - 1 and a single uniform u.
+    """
     cumulative = np.cumsum(weights)
     points = (rng.random() + np.arange(count)) / max(count, 1) * cumulative[-1]
     chosen: Ints = np.searchsorted(cumulative, points, side="right").clip(max=len(weights) - 1)

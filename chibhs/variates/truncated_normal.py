@@ -10,12 +10,17 @@ from chibhs.variates.checks import MAX_ROUNDS, finite
 
 # Below this mean, inverting the distribution function starts to lose digits.
 _FAR_TAIL = -8.0
-_FURTHEST, _NARROWEST, _LEAST_VARIANCE = 300.0, 1e-4, 1e-6
+# The variance is a difference of terms as large as the bound's square, so moments are taken no further out than this.
+_FURTHEST = 300.0
+# For their moments, narrower intervals are widened to this, since the densities at the two bounds would cancel.
+_NARROWEST = 1e-4
+# Rounding can leave a variance of 0 or less, and callers divide by it.
+_LEAST_VARIANCE = 1e-6
 _TINY = np.finfo(np.float64).tiny
 
 
 def positive_normal(rng: np.random.Generator, mean: ArrayLike) -> Floats:
-    """Exact draws of x ~ N(mean, 1) given x > 0, for any finite mean."""
+    """Draw x ~ N(mean, 1) given x > 0, exactly and for any finite mean."""
     mean = finite(mean, "mean of a truncated normal")
     flat = mean.ravel()
     # A plain normal is several times cheaper than inversion, and most are positive already.
@@ -27,6 +32,7 @@ def positive_normal(rng: np.random.Generator, mean: ArrayLike) -> Floats:
 
 
 def _redraw(rng: np.random.Generator, mean: Floats) -> Floats:
+    """Draw by inverting the distribution function, or by rejection far in the tail."""
     draws: Floats = mean - ndtri((1 - rng.random(mean.size)) * ndtr(mean))
     far = mean < _FAR_TAIL
     if far.any():
@@ -35,7 +41,7 @@ def _redraw(rng: np.random.Generator, mean: Floats) -> Floats:
 
 
 def _excess_over(rng: np.random.Generator, bound: Floats) -> Floats:
-    """z - bound for a standard normal z > bound, by Robert's (1995) exponential rejection."""
+    """Draw z - bound for a standard normal z > bound, by Robert's (1995) exponential rejection."""
     scale = 1 / (bound / 2 + np.hypot(bound / 2, 1))
     excess = np.empty(bound.size)
     pending = np.arange(bound.size)
@@ -49,7 +55,7 @@ def _excess_over(rng: np.random.Generator, bound: Floats) -> Floats:
 
 
 def log_normal_mass(low: Floats, high: Floats) -> Floats:
-    """The log probability that a standard normal lies between the bounds, with its digits in either tail."""
+    """Return log(Phi(high) - Phi(low)) for the standard normal, with its digits in either tail."""
     low, high, _ = _leftwards(low, high)
     below, up_to = log_ndtr(low), log_ndtr(high)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -60,7 +66,7 @@ def log_normal_mass(low: Floats, high: Floats) -> Floats:
 
 
 def normal_quantile_between(probability: Floats, low: Floats, high: Floats) -> Floats:
-    """Of a standard normal that is confined between the bounds. `probability` lies in (0, 1]."""
+    """Return a quantile of the standard normal truncated to the bounds. `probability` lies in (0, 1]."""
     left, right, is_mirrored = _leftwards(low, high)
     share = np.clip(np.where(is_mirrored, 1 - probability, probability), 1e-17, 1 - 1e-16)
     value = np.clip(ndtri_exp(np.logaddexp(log_ndtr(left), np.log(share) + log_normal_mass(left, right))), left, right)
@@ -69,9 +75,9 @@ def normal_quantile_between(probability: Floats, low: Floats, high: Floats) -> F
 
 
 def normal_moments_between(low: Floats, high: Floats) -> tuple[Floats, Floats, Floats]:
-    """The mean and variance of such a normal, and the lower bound's share of the density at the two bounds.
+    """Return the mean and variance of a truncated standard normal, and phi(low) / (phi(low) + phi(high)).
 
-    Far out they lose their digits, and the limits for an exponential tail take their place.
+    Far out they would lose their digits, so a distant interval is moved nearer and its mean is moved back.
     """
     left, right, is_mirrored = _leftwards(low, np.maximum(high, low + _NARROWEST))
     near = np.clip(right, -_FURTHEST, _FURTHEST)
@@ -85,6 +91,6 @@ def normal_moments_between(low: Floats, high: Floats) -> tuple[Floats, Floats, F
 
 
 def _leftwards(low: Floats, high: Floats) -> tuple[Floats, Floats, Bools]:
-    """Each interval, or its mirror image if that lies further to the left, where the distribution keeps its digits."""
+    """Mirror each interval whose middle is above 0, since Phi keeps its digits on the left, and say which were."""
     is_mirrored = low > -high
     return np.where(is_mirrored, -high, low), np.where(is_mirrored, -low, high), is_mirrored

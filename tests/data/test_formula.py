@@ -201,6 +201,7 @@ def test_designs_too_large_are_refused_with_their_size():
         design("y ~ C(a):C(b)", {"y": rows, "a": rows % 300, "b": rows // 3 % 300})
 
 
+@pytest.mark.slow
 def test_imports_wait_until_they_are_needed():
     script = (
         "import sys, chibhs.data.build as b; "

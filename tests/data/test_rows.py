@@ -151,6 +151,7 @@ def test_a_label_that_no_row_has_is_noted():
     assert "keeps 24 of 24 rows. No row has 'A' in 'f'." in design("y ~ 1", DATA, subset="f != 'A'").notes[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("subset", "message"),
     [

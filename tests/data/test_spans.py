@@ -71,6 +71,7 @@ def test_those_rules_are_the_ones_that_r_follows(tmp_path):
         assert span_alike(np.fromfile(tmp_path / str(k)).reshape(-1, len(data)).T, columns_in_r(terms, data)), text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("empty_cells", [False, True])
 @pytest.mark.parametrize("method", ["length", "none"])
 def test_a_design_spans_what_r_gives_or_a_note_says_why_not(method, empty_cells):

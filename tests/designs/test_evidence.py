@@ -2,9 +2,12 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from tests.designs.study import STUDY, cases, check
 from tests.oracles import hermite
+
+pytestmark = pytest.mark.slow
 
 PROPER = {"intercept": "normal(mean=3, sd=2)", "noise": "inverse_gamma(shape=2, scale=6)"}
 INVERSE_GAMMA = "inverse_gamma(shape=2, scale=0.7)"

@@ -1,13 +1,16 @@
 """`FORMULA where CONDITION`, against the oracle's own ratio of posterior to prior probability."""
 
 import numpy as np
+import pytest
 
 import chibhs
-from chibhs.sampling.problem import Pins, Problem
-from chibhs.sampling.sweep import Sweep
-from chibhs.sampling.tuning import Tuning
+from chibhs.estimators.region_prior import log_prior_probability
+from chibhs.sampling.problem import Problem
+from chibhs.sampling.sweep import Sweep, Tuning
 from tests.designs.study import STUDY, cases, check, oracle
-from tests.support import model_of
+from tests.support import model_of, simulate
+
+pytestmark = pytest.mark.slow
 
 INF = np.inf
 NOISE = "inverse_gamma(shape=2, scale=6)"
@@ -95,6 +98,21 @@ def test_sigma_mixes_where_a_bound_ties_it_to_a_slope(formula, options):
 
 def test_one_sweep_brings_the_chains_inside_the_bounds_of_a_pinned_sigma():
     problem = Problem(model_of("y ~ x + age where 0.05 * sigma < x < age < 0.07 * sigma", STUDY, "ridge"))
-    outside = problem.blank_state(200)._replace(dispersion=np.full(200, 9.0))
-    state = Sweep(problem, Tuning(problem), Pins(dispersion=True))(np.random.default_rng(1), outside).state
-    assert problem.region.holds(state.coefficients, np.sqrt(state.dispersion)).all()
+    outside = problem.blank_state(200).replace(noise_variance=np.full(200, 9.0))
+    state = Sweep(problem, Tuning(problem), problem.likelihood_parameters.names)(
+        np.random.default_rng(1), outside
+    ).state
+    assert problem.region.holds(state.coefficients, state.noise_sd).all()
+
+
+@pytest.mark.parametrize("prior", ["horseshoe", "horseshoe+", "lasso"])
+@pytest.mark.parametrize(
+    ("condition", "probability"),
+    [("x0 < x1 < x2 < 0", 1 / 48), ("x0 + x1 < 0 and x0 < x1", 1 / 4), ("x0 < x1 and x0 < x2 and x0 < 0", 7 / 24)],
+)
+def test_a_regions_prior_probability_where_the_local_scales_are_far_apart(prior, condition, probability):
+    """The slopes are exchangeable and symmetric about 0, which gives the answers."""
+    model = model_of(f"y ~ . where {condition}", simulate(30, [0, 0, 0]), prior, standardize="none")
+    found = log_prior_probability(np.random.default_rng(1), Problem(model), 0.005)
+    assert not found.doubt
+    assert abs(found.log_value - np.log(probability)) < 4 * found.se

@@ -37,6 +37,7 @@ def renamed(column, labels):
     return column.map(dict(zip(sorted(column.unique()), labels, strict=False)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 @settings(max_examples=4)
 @given(LABELS, LABELS, st.permutations(range(len(STUDY))), st.floats(-25, 25), st.booleans())

@@ -18,6 +18,7 @@ def test_the_ways_of_writing_it(right):
     assert found.subset([]).formula.startswith("y ~ 0 + (1 | f)")
 
 
+@pytest.mark.slow
 @cases(
     ("y ~ 0 + (1 | site)", {"weights": "w", "methods": ("exact", "qmc", "chib", "bridge")}),
     ("far ~ 0 + (1 | site)", {"data": STUDY.assign(far=STUDY.y + 1000)}),
@@ -28,6 +29,7 @@ def test_the_evidence(formula, options):
     check(formula, **options)
 
 
+@pytest.mark.slow
 def test_its_rivals_need_a_proper_intercept():
     formulas, proper = ["y ~ 0 + (1 | site)", "y ~ (1 | site)", "y ~ 0"], {"intercept": "cauchy(scale=0.707)"}
     with pytest.raises(chibhs.ModelError, match="a model with no intercept lacks"):
@@ -39,6 +41,7 @@ def test_its_rivals_need_a_proper_intercept():
     assert np.isfinite(table.predict(STUDY)).all(axis=None)
 
 
+@pytest.mark.slow
 @cases(("y", {}), ("won", {"likelihood": "logistic"}), ("visits", {"likelihood": "poisson"}))
 def test_the_fit_and_its_predictions(formula, options, tmp_path):
     null = f"{formula} ~ 0 + (1 | site)"

@@ -11,6 +11,8 @@ from scipy.special import expit, logsumexp, softmax
 import chibhs
 from tests.designs.study import STUDY, cases, oracle
 
+pytestmark = pytest.mark.slow
+
 DRAWS, LEVEL = 8000, 0.8
 SITES = ("10", "2", "7")
 INTERCEPTS = {f"1 | site[{site}]": f"(1 | site)[{site}]" for site in SITES}

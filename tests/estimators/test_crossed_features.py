@@ -9,13 +9,16 @@ import pytest
 
 import chibhs
 from chibhs.estimators import collapsed
+from chibhs.numerics.importance import lower_bound
 from chibhs.sampling.modes import survey
-from chibhs.sampling.modes.bound import lower_bound, surveyed_bound
+from chibhs.sampling.modes.bound import surveyed_bound
 from chibhs.sampling.problem import Problem
 from tests.oracles.adaptive import averaged, solve
 from tests.oracles.crossed import crossed
 from tests.oracles.latent import Latent
 from tests.support import assert_within_error, model_of
+
+pytestmark = pytest.mark.slow
 
 METHODS = ["chib", "bridge"]
 DATES = "y ~ start + stop + (1 | g)"
@@ -32,7 +35,7 @@ def dates(likelihood):
 
 
 def outlying_level():
-    """Student-t either disowns the two rows of level 0, or follows them with a large group scale."""
+    """Student-t either ignores the two rows of level 0, or follows them with a large group scale."""
     rng, level = np.random.default_rng(0), np.append([0, 0], 1 + np.arange(48) % 12)
     x = rng.normal(size=50)
     data = pd.DataFrame({"y": x + rng.standard_t(5, 50) + 60 * (level == 0), "x": x, "g": level})
@@ -40,7 +43,7 @@ def outlying_level():
 
 
 def missing_code(code, heaviest=1.0):
-    """Level 0 has one row, which holds a code. With so few levels, following it is cheaper than disowning it."""
+    """Level 0 has one row, which holds a code. With so few levels, following it is cheaper than ignoring it."""
     rng, level = np.random.default_rng(0), np.append(0, 1 + np.arange(47) % 3)
     x, w = rng.normal(size=48), np.where(np.arange(48) < 45, 1.0, heaviest)
     y = np.where(level == 0, code, x + rng.standard_t(5, 48) / np.sqrt(w))

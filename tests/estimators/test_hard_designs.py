@@ -7,6 +7,7 @@ from tests.oracles.hard import design, designs
 from tests.support import assert_within_error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "index"), designs(indices=[0]))
 def test_a_mode_that_is_easy_to_miss_is_given_its_mass(kind, index):
     case = design(kind, index)

@@ -4,11 +4,12 @@ from functools import cache
 from unittest.mock import patch
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import chibhs
-from chibhs.estimators.pinned import ScaleGrid
+from chibhs.estimators.blurring import ScaleGrid
 from tests.support import assert_within_error, simulate
 
 DATA = simulate(40, [0.8, 0.0]).assign(f=list("abcb") * 10)
@@ -23,6 +24,7 @@ def reference():
     return found.log_evidence, found.se
 
 
+@pytest.mark.slow
 @few
 @given(st.lists(st.floats(-0.8, 0.8), min_size=5, max_size=5), st.integers(1, 8))
 def test_the_anchor_and_the_block_size(shifts, block_size):

@@ -27,6 +27,7 @@ DATA = simulate(25, [0.7, 0.0])
 X, Y = unit(DATA[["x0", "x1"]]), DATA["y"].to_numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "definition"),
     [
@@ -85,6 +86,7 @@ def test_paired_designs(n, p, correlation):
     check(columns, y, paired_log_evidence(columns, y), target_se=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "p", "correlation"), [(60, 12, 0.8), (12, 14, 1)])
 def test_borderline_signals_under_a_tiny_tau(n, p, correlation):
     """Each is about as likely on as off, and the two states are far apart."""
@@ -92,12 +94,14 @@ def test_borderline_signals_under_a_tiny_tau(n, p, correlation):
     check(columns, y, paired_log_evidence(columns, y, tau=1e-6), target_se=0.1, prior="horseshoe(tau=1e-6)")
 
 
+@pytest.mark.slow
 def test_borderline_signals_among_hundreds_of_columns():
     columns, y = paired_design(202, 400, 1, 1, signals=[12, 5, 4.5, 4])
     found = chibhs.evidence(columns, y, prior="horseshoe(tau=1e-4)", target_se=0.1, seed=1)
     assert_within_error(found, paired_log_evidence(columns, y, tau=1e-4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("likelihood", "kind"), [("logistic", "binary"), ("poisson", "count")])
 def test_a_tiny_tau_with_other_likelihoods(likelihood, kind):
     data = simulate(80, [2.0 if kind == "binary" else 0.45], kind)
@@ -105,6 +109,7 @@ def test_a_tiny_tau_with_other_likelihoods(likelihood, kind):
     check("y ~ x0", data, expected, target_se=0.1, likelihood=likelihood, prior="horseshoe(tau=1e-5)")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("likelihood", "kind", "prior", "definition"),
     [
@@ -144,6 +149,7 @@ def hard_case(name):
     }[name]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "likelihood"),
     [

@@ -6,6 +6,7 @@ import pytest
 import chibhs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("formula", "prior"), [("y ~ s1 + s2", "horseshoe"), ("y ~ age + s1 + s2", "lasso")])
 def test_many_seeds_agree_with_the_bridge_and_with_their_errors(formula, prior):
     data, seeds = chibhs.example("diabetes").assign(g=np.arange(442) % 9), 60

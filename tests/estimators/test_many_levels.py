@@ -10,6 +10,8 @@ import chibhs
 from chibhs.sampling.proposal import mixture
 from tests.support import assert_within_error
 
+pytestmark = pytest.mark.slow
+
 LEVELS, ROWS = 300, 2
 
 

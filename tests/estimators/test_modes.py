@@ -9,10 +9,10 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import chibhs
-from chibhs.estimators import pilot
+from chibhs.estimators import runs
+from chibhs.numerics.diagnostics import effective_sample_size, pareto_k
 from chibhs.sampling import warm_up
 from chibhs.sampling.moves import leaps
-from chibhs.sampling.posterior.diagnostics import effective_sample_size, pareto_k
 from chibhs.sampling.sweep import Sweep
 from tests.oracles.gaussian import conjugate_log_evidence
 from tests.oracles.hard import GAUSSIAN, Design, Spec, design, unit
@@ -61,7 +61,8 @@ def test_a_fit_gives_a_collinear_mode_its_mass_and_names_its_columns():
     assert "'x0' and 'x1' are nearly collinear, and their difference matters" in found.notes[0]
 
 
-def test_a_fit_gives_the_mode_that_disowns_a_row_its_mass_and_names_the_row():
+@pytest.mark.slow
+def test_a_fit_gives_the_mode_that_ignores_an_outlier_its_mass_and_names_the_row():
     case = leverage(Spec("normal", {"sd": SLOPE_SD}), 1.0)
     case = Design(case.X[:, :1], case.y, case.prior, case.likelihood)
     x, length = case.X[:, 0], np.linalg.norm(case.X - case.X.mean())
@@ -74,7 +75,7 @@ def test_a_fit_gives_the_mode_that_disowns_a_row_its_mass_and_names_the_row():
     found = chibhs.fit(case.formula, case.data, seed=1, **case.options)
     assert found.reliable
     assert_share(found.draws["beta"][:, 0] > 0.25, posterior[slopes > 0.25].sum(), found.chains)
-    assert "disowns row 1 in a mode that holds about" in found.notes[0]
+    assert "treats row 1 as an outlier in a mode that holds about" in found.notes[0]
 
 
 @cache
@@ -87,6 +88,7 @@ def known_inclusion(make):
     return softmax([null, *(answer.log_evidence for answer in answers)]) @ subsets
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["enumeration", "chain"])
 @pytest.mark.parametrize("make", [collinear, leverage])
 def test_a_search_weighs_both_modes(make, strategy):
@@ -98,6 +100,7 @@ def test_a_search_weighs_both_modes(make, strategy):
     assert (np.abs(found.inclusion - known_inclusion(make)) < 4 * found.inclusion_se + 0.002).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["chib", "bridge"])
 @pytest.mark.parametrize("make", [collinear, leverage])
 def test_both_estimators_weigh_both_modes(make, method):
@@ -107,6 +110,7 @@ def test_both_estimators_weigh_both_modes(make, method):
     assert len(found.notes) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "index"), [*(("glm_leverage", index) for index in (2, 6, 17, 21)), ("dependent", 18), ("bad_rows", 13)]
 )
@@ -138,13 +142,14 @@ def test_chains_that_lose_a_mode_fall_below_the_bound(method, monkeypatch):
         assert not chibhs.evidence(case.formula, case.data, method=method, seed=1, **case.options).reliable
 
 
+@pytest.mark.slow
 def test_stuck_chains_are_given_up_long_before_the_cap(monkeypatch):
     moving, spent = Sweep.__call__, []
-    monkeypatch.setattr(pilot.Budget, "expect", lambda self, work: spent.append(self.fraction_used))
+    monkeypatch.setattr(runs.Budget, "expect", lambda self, work: spent.append(self.fraction_used))
 
     def stuck(self, rng, state):
         step = moving(self, rng, state)
-        return step.with_state(step.state._replace(global_variance=state.global_variance))
+        return step.with_state(step.state.replace(global_variance=state.global_variance))
 
     monkeypatch.setattr(Sweep, "__call__", stuck)
     monkeypatch.setattr(leaps, "accept", lambda rng, log_ratio: np.zeros(len(log_ratio), dtype=bool))

@@ -9,6 +9,8 @@ from scipy.special import gammaln, logsumexp
 import chibhs
 from tests.support import assert_within_error
 
+pytestmark = pytest.mark.slow
+
 LEVELS, ROWS, STEP = 12, 6, 0.2
 
 

@@ -1,6 +1,7 @@
 """The error, the verdict and the choice of method."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,11 +9,13 @@ import pytest
 from scipy import stats
 
 import chibhs
-from chibhs.estimators import blocks, budget, ladder, ratio
-from chibhs.estimators.estimate import reconcile
+from chibhs.estimators import blocks
+from chibhs.estimators.estimate import Plan, reconcile
+from chibhs.estimators.options import RunOptions
 from chibhs.estimators.result import Estimate
 from chibhs.estimators.runs import Run
 from chibhs.model import catalogue
+from chibhs.numerics import budget, importance
 from chibhs.sampling import cost
 from chibhs.sampling.moves import leaps
 from chibhs.sampling.sweep import Sweep
@@ -23,6 +26,7 @@ from tests.support import model_of, simulate
 DATA = simulate(30, [0.8, 0.0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["chib", "bridge"])
 def test_the_error_is_honest_over_many_seeds(method):
     model, seeds = model_of("y ~ .", DATA), 40
@@ -62,7 +66,7 @@ def test_a_ratio_of_two_normal_constants():
     def log_weight(x):
         return 3.0 + stats.norm.logpdf(x, 1, 0.7) - stats.norm.logpdf(x)
 
-    link = ratio.two_sided(log_weight(rng.normal(size=count)), log_weight(rng.normal(1, 0.7, count)), 1.0)
+    link = importance.two_sided(log_weight(rng.normal(size=count)), log_weight(rng.normal(1, 0.7, count)), 1.0)
     assert abs(link.log_value - 3) < 4 * np.sqrt((link.lower.var() + link.upper.var()) / count)
 
 
@@ -95,20 +99,20 @@ def test_chains_that_do_not_move_are_unreliable(monkeypatch):
 
     def stuck(self, rng, state):
         step = moving(self, rng, state)
-        return step.with_state(step.state._replace(global_variance=state.global_variance))
+        return step.with_state(step.state.replace(global_variance=state.global_variance))
 
     monkeypatch.setattr(Sweep, "__call__", stuck)
     monkeypatch.setattr(leaps, "accept", lambda rng, log_ratio: np.zeros(len(log_ratio), dtype=bool))
     monkeypatch.setattr(budget, "WORK_CAP", 0.3)
     found = chibhs.evidence("y ~ .", DATA, seed=1)
     assert not found.reliable
-    assert "disagree about the global scale" in found.warnings[0]
+    assert "disagree about tau" in found.warnings[0]
 
 
 def test_verification_catches_a_wrong_constant(monkeypatch):
     assert chibhs.evidence("y ~ .", DATA, verify=True, seed=1).reliable
-    prior = blocks.DispersionBlock.log_prior
-    monkeypatch.setattr(blocks.DispersionBlock, "log_prior", lambda *arguments: prior(*arguments) + 0.3)
+    prior = blocks.Block.log_prior.fget
+    monkeypatch.setattr(blocks.Block, "log_prior", property(lambda block: prior(block) + 0.3))
     found = chibhs.evidence("y ~ .", DATA, verify=True, seed=1)
     assert not found.reliable
     assert "chib and bridge disagree" in found.warnings[0]
@@ -119,6 +123,7 @@ def test_an_unreliable_check_verifies_nothing():
     assert "verifies nothing" in found.warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "correlation", "options", "method"),
     [
@@ -148,20 +153,19 @@ def test_a_job_too_large_for_memory_is_refused(monkeypatch):
         chibhs.evidence("y ~ .", DATA)
 
 
-def test_the_orchestrator_names_no_prior_or_likelihood():
+@pytest.mark.parametrize("layer", ["sampling", "estimators"])
+def test_the_engine_names_no_prior_or_likelihood(layer):
     names = {word for kind in (*catalogue.PRIORS, *catalogue.LIKELIHOODS) for word in (kind.__name__, f'"{kind.name}"')}
-    for module in (
-        "ladder",
-        "blocks",
-        "anchors",
-        "blurring",
-        "copies",
-        "rungs",
-        "pinned",
-        "textbook",
-        "refine",
-        "runs",
-        "pilot",
-    ):
-        source = re.sub(r'(?s)""".*?"""', "", Path(ladder.__file__).with_name(f"{module}.py").read_text())
-        assert not names & set(re.findall(r'"[\w+]+"|\w+', source))
+    paths = list((Path(chibhs.__file__).parent / layer).rglob("*.py"))
+    sources = [re.sub(r'(?s)""".*?"""|#[^\n]*', "", path.read_text("utf-8")) for path in paths]
+    assert paths
+    # "g" is also the name of a g-prior's parameter.
+    assert not (names - {'"g"'}) & set(re.findall(r'"[\w+]+"|\w+', " ".join(sources)))
+
+
+def test_the_plan_and_the_run_agree_when_a_block_size_is_given():
+    model, options = model_of("y ~ x0 + (1 | g)", DATA.assign(g=np.arange(len(DATA)) % 5)), RunOptions(1)
+    assert Plan(model, options).run().method == "qmc"
+    plan = Plan(model, replace(options, block_size=1))
+    assert plan.run().method == "chib"
+    assert plan.cost() == Plan(model, RunOptions(1, method="chib")).cost() != Plan(model, RunOptions(1)).cost()

@@ -167,6 +167,7 @@ def test_version(run):
     assert run("--version") == (0, f"chibhs {chibhs.__version__}\n", "")
 
 
+@pytest.mark.slow
 def test_start_up_imports_only_what_is_used():
     script = f"""
 import sys
@@ -182,6 +183,7 @@ assert not sys.modules.keys() & {{"rich", "matplotlib", "jinja2", "joblib", "sci
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_gives_no_traceback_and_loses_no_file(tmp_path):
     reader, writer = os.pipe()
     os.close(reader)

@@ -43,6 +43,7 @@ def command(words, **streams):
     return subprocess.run([sys.executable, "-m", "chibhs", *words], text=True, **streams)
 
 
+@pytest.mark.slow
 @needs_full_device
 @pytest.mark.parametrize("words", [QUICK, PREDICT, ["--help"]])
 def test_a_full_standard_output_gets_a_message(words, tmp_path):
@@ -54,6 +55,7 @@ def test_a_full_standard_output_gets_a_message(words, tmp_path):
     assert not out or chibhs.load(out[1]).method == "exact"
 
 
+@pytest.mark.slow
 @needs_full_device
 def test_files_are_written_though_both_streams_are_full(tmp_path):
     with open("/dev/full", "w") as full:

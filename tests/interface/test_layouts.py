@@ -33,12 +33,14 @@ def assert_same_effects(found, expected):
     assert ((found.terms[factors] - expected.terms[factors]).abs() < allowed).all()
 
 
+@pytest.mark.slow
 def test_one_within_factor_is_crossed_with_the_terms():
     found = chibhs.anova("cbind(a2b1, a1b1, a1b2) ~ arm", WIDE, within="time", **RUN)
     assert_same_effects(found, chibhs.anova("value ~ arm * time + (1 | row)", in_long_form(WIDE, CELLS[:3]), **RUN))
     assert len(found.notes) == 1
 
 
+@pytest.mark.slow
 def test_the_last_factor_changes_fastest_and_all_but_the_highest_have_slopes(tmp_path):
     found = chibhs.anova(f"cbind({', '.join(CELLS)}) ~ 1", WIDE, within=A_BY_B, **RUN)
     assert_same_effects(found, chibhs.anova("value ~ a * b + (a + b || row)", in_long_form(WIDE, CELLS), **RUN))
@@ -48,6 +50,7 @@ def test_the_last_factor_changes_fastest_and_all_but_the_highest_have_slopes(tmp
     assert means[1] > means[0] + 1
 
 
+@pytest.mark.slow
 def test_within_with_a_subset_frequencies_weights_and_a_missing_cell():
     wide = WIDE.assign(a1b2=WIDE.a1b2.where(WIDE.id != "s4"))
     options = {"subset": "id != 's0'", "frequencies": "n", "weights": wide.n.to_numpy() + 0.5}
@@ -57,6 +60,7 @@ def test_within_with_a_subset_frequencies_weights_and_a_missing_cell():
     assert (found._provenance.rows_given, found._provenance.rows_dropped) == (12, (5,))
 
 
+@pytest.mark.slow
 def test_the_formula_may_have_calculations_groups_and_the_within_factor():
     wide = WIDE.assign(value=np.arange(12.0) ** 2, row=list("pqr") * 4)
     formula = "cbind(abs(a1b1), abs(a2b2)) ~ value + `the time` + (1 | row) + offset(n)"
@@ -161,6 +165,7 @@ def test_the_remedy_for_two_independent_columns_works(formula):
     assert found.to_dict()["t"] == pytest.approx(stats.ttest_ind(WIDE.a2b1[:9], WIDE.a1b1).statistic)
 
 
+@pytest.mark.slow
 def test_the_flags(tmp_path, capsys):
     def printed(command, data, *arguments):
         data.to_csv(tmp_path / "data.csv", index=False)
@@ -200,6 +205,7 @@ def test_anova_says_where_an_option_that_it_lacks_is_to_be_had():
         chibhs.anova("y ~ time", PAIRS.assign(y=1.0))
 
 
+@pytest.mark.slow
 def test_the_remedy_for_six_factors_is_a_formula():
     data = pd.DataFrame(product("pq", repeat=7), columns=list("abcdefr")).assign(y=np.sin(np.arange(128)))
     with pytest.raises(chibhs.LimitError, match=r"as in \(a \+ b \+ c \+ d \+ e \+ f\)\^2\.$"):

@@ -40,6 +40,7 @@ def test_a_huge_factor_is_refused_by_name(call, no_building):
         getattr(chibhs, call)("y ~ x0 + site", many_levels(), max_seconds=5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", CALLS)
 def test_very_many_interactions_are_refused(call, no_building):
     with pytest.raises(chibhs.LimitError, match=r"in 20,875 terms.*fewer terms or interactions"):
@@ -89,6 +90,7 @@ def test_a_table_of_many_short_estimates_says_so_before_the_first(caplog):
     assert len(caplog.records) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::chibhs.UnreliableWarning")
 def test_short_and_limited_jobs_say_nothing(caplog):
     data = numbers(50, 3)

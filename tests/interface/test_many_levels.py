@@ -11,7 +11,7 @@ from chibhs.sampling.options import FitOptions
 from chibhs.sampling.posterior import summary
 from chibhs.selection.running import planning
 
-pytestmark = pytest.mark.filterwarnings("ignore::chibhs.UnreliableWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::chibhs.UnreliableWarning")]
 LEVELS, DRAWS = 1500, 2000
 
 

@@ -143,6 +143,7 @@ def test_a_name_that_clashes_or_is_misspelt_is_refused(data, call, given, messag
         invoke(call, data, **given)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", CALLS)
 def test_a_value_of_the_wrong_type_is_refused_by_every_option(data, call):
     for option in options_of(call):

@@ -147,6 +147,7 @@ def test_an_unreliable_search_is_flagged_in_each_part(results):
         assert "unreliable" not in repr(getattr(results["search"], name))
 
 
+@pytest.mark.slow
 def test_every_figure_is_a_method_that_draws_on_the_given_axes(results, data, monkeypatch):
     grouped = chibhs.fit("y ~ bmi + (1 | age)", data, prior="jzs", draws=1000, seed=1)
     study = chibhs.search("y ~ bmi + s4", data, prior="g", sensitivity=True).sensitivity

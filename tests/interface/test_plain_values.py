@@ -63,6 +63,7 @@ def test_the_check_finds_numpys_numbers_at_any_depth():
     assert foreign_values(record((1.0, None), (record("a", np.float64(1)),)), "r") == {f"r.bad[].bad: {np.float64}"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("call", "formula", "options"), CASES)
 def test_a_result_holds_plain_values_and_equals_its_saved_self(data, tmp_path, call, formula, options):
     data = data.head(80).assign(

@@ -46,6 +46,7 @@ def test_the_population_under_a_link_with_trials_and_an_offset():
         assert_allclose(found["mean"], NEW.m * expit(eta).mean(axis=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

@@ -52,6 +52,7 @@ def test_the_command_quotes_cells_only_on_standard_error(case, run):
         assert "\x02" not in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "call",
     [

@@ -21,6 +21,7 @@ MIXED = {"weights": "1 / w^2", "groups": chibhs.HalfCauchy(0.5), "term_priors": 
 FLAGS = ["--weights", "1 / w^2", "--groups", "half_cauchy(scale=0.5)", "--term-prior", "z=cauchy(scale=0.3)"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "formula", "options"),
     [
@@ -38,6 +39,7 @@ def test_the_recorded_call_gives_the_result_again(call, formula, options):
     assert again.to_dict() == first.to_dict()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "words",
     [

@@ -80,6 +80,7 @@ def keys_in(value):
         yield from keys_in(item)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "version"),
     [*product(KINDS, range(1, saved.FORMAT_VERSION + 1)), *product(PRESETS, range(2, saved.FORMAT_VERSION + 1))],
@@ -93,10 +94,19 @@ def test_files_of_every_release_open_whole_and_report(kind, version, tmp_path):
     old.pop("sha256", None)
     for name, values in (old["saved"].pop("draws") or {}).items():
         assert np.array_equal(decode_array(new["saved"]["draws"][name], name), decode_array(values, name))
+    if version < 4 and old["saved"].get("mixture"):
+        assert_dispersions_became_parameters(new["saved"]["mixture"], old["saved"]["mixture"])
     assert holds(new, old)
     page = loaded.report(tmp_path / "page.html").read_text("utf-8")
     assert "<svg" in page
     assert str(loaded.seed) in page
+
+
+def assert_dispersions_became_parameters(new, old):
+    """A likelihood with no parameter had a dispersion of 1."""
+    for now, then in zip(new["predictors"], old["predictors"], strict=True):
+        found, dispersion = decode_array(now["parameters"], ""), decode_array(then.pop("dispersion"), "")
+        assert np.array_equal(found[:, 0] if found.size else np.ones(len(found)), dispersion)
 
 
 def edited(kind, change):

@@ -78,11 +78,13 @@ def assert_predicts_alike(result, folder):
     return loaded
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("formula", "options"), FITS)
 def test_a_loaded_fit_predicts_as_it_did(formula, options, tmp_path):
     assert_predicts_alike(chibhs.fit(formula, DATA, **QUICK, **options), tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MANY)
 def test_a_loaded_average_predicts_as_it_did(name, tmp_path):
     assert_predicts_alike(MANY[name](), tmp_path)
@@ -225,7 +227,7 @@ def test_knots_are_never_learnt_again_from_the_new_rows(content, tmp_path):
 def test_an_edit_is_noticed_and_a_new_layout_is_not(version, content, tmp_path):
     assert len(chibhs.load(written(content, tmp_path, sign=False)).predict(NEW)) == len(NEW)
     edited = copy.deepcopy(content) | {"format_version": version}
-    edited["saved"]["mixture"]["predictors"][0]["dispersion"][0] *= 2
+    edited["saved"]["mixture"]["predictors"][0]["weight"] *= 2
     with pytest.raises(chibhs.DataError, match="changed since it was saved"):
         chibhs.load(written(edited, tmp_path, sign=False))
 
@@ -237,6 +239,7 @@ def places(value):
             yield from places(item)
 
 
+@pytest.mark.slow
 def test_no_damage_to_the_predictors_gives_a_traceback(content, tmp_path):
     rng, edited, refused = np.random.default_rng(1), copy.deepcopy(content), 0
     spots = list(places(edited["saved"]["mixture"]))

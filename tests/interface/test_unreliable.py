@@ -87,6 +87,7 @@ def test_filters_apply_by_category_and_by_the_callers_module(data, heard):
         chibhs.fit(FORMULA, data, **TOO_SHORT)
 
 
+@pytest.mark.slow
 def test_a_script_sees_each_warning_with_no_filter_set():
     script = f"""import chibhs
 for _ in range(2):

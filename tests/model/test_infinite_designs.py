@@ -124,6 +124,7 @@ def test_the_finite_neighbours_are_not_refused(formula, y, options):
     assert model_of(formula, TABLE.assign(y=y), **options).design.n == len(TABLE)
 
 
+@pytest.mark.slow
 @cases(("y ~ (1 | id)", NOISE, {"prior": "jzs"}), ("y ~ (1 | nearly_id)", NOISE[TABLE["nearly_id"]], shape(2)))
 def test_a_finite_exact_fit_has_the_right_evidence(formula, y, options):
     check(formula, TABLE.assign(y=y), **options)

@@ -9,7 +9,7 @@ from chibhs.model.likelihoods.base import Observed
 from tests.support import model_of
 
 ETA, Y, TRIALS = np.array([[-6.0, -0.3, 0.8, 5.0]]), np.array([0.0, 2.0, 1.0, 7.0]), np.array([3.0, 2.0, 1.0, 9.0])
-MEAN = np.exp(ETA)
+MEAN, VALUES = np.exp(ETA), dict.fromkeys(["noise_variance", "size"], np.array([[2.25]]))
 EXPECTED = {
     chibhs.Gaussian(): stats.norm.logpdf(Y, ETA, 1.5),
     chibhs.StudentT(df=3): stats.t.logpdf(Y, 3, ETA, 1.5),
@@ -24,10 +24,10 @@ EXPECTED = {
 @pytest.mark.parametrize("likelihood", EXPECTED, ids=str)
 def test_the_density_has_every_constant_and_the_score_is_its_slope(likelihood):
     def density(shift):
-        return likelihood.log_density(Observed(Y, TRIALS), ETA + shift, np.array([[2.25]]))
+        return likelihood.log_density(Observed(Y, TRIALS), ETA + shift, VALUES)
 
     np.testing.assert_allclose(density(0), EXPECTED[likelihood], rtol=1e-8, atol=1e-12)
-    score = likelihood.score(Observed(Y, TRIALS), ETA, np.array([[2.25]]))
+    score = likelihood.score(Observed(Y, TRIALS), ETA, VALUES)
     np.testing.assert_allclose(score, (density(1e-5) - density(-1e-5)) / 2e-5, rtol=1e-6, atol=1e-9)
 
 

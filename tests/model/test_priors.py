@@ -4,8 +4,8 @@ from scipy import integrate, special, stats
 
 import chibhs
 from chibhs.model import catalogue
+from chibhs.model.components import LocalScales
 from chibhs.model.spelling import parse
-from chibhs.sampling.local_scales import LocalScales
 
 GRID = np.linspace(-60, 60, 24_001)
 
@@ -51,9 +51,10 @@ def test_the_slopes_density_has_its_closed_forms():
 
 def test_the_other_priors_match_scipy():
     x = np.array([1e-3, 0.4, 9.0])
-    assert chibhs.InverseGamma(3, 2).log_density(x) == pytest.approx(stats.invgamma.logpdf(x, 3, scale=2))
-    assert chibhs.HalfCauchy(2).log_density(x**2) == pytest.approx(stats.halfcauchy.logpdf(x, scale=2) - np.log(2 * x))
-    size = chibhs.NegativeBinomial().log_dispersion_prior(x**-2)
+    inverse_gamma = stats.invgamma.logpdf(x**2, 3, scale=2) + np.log(2 * x**2)
+    assert chibhs.InverseGamma(3, 2).log_density(np.log(x)) == pytest.approx(inverse_gamma)
+    assert chibhs.HalfCauchy(2).log_density(np.log(x)) == pytest.approx(stats.halfcauchy.logpdf(x, scale=2) + np.log(x))
+    size = chibhs.NegativeBinomial().parameters[0].log_prior(x**-2)
     assert size == pytest.approx(stats.expon.logpdf(x) + np.log(x**3 / 2))
     assert chibhs.ZellnerSiow().log_density(np.log(x), 8) == pytest.approx(
         stats.invgamma.logpdf(x, 0.5, scale=4) + np.log(x)

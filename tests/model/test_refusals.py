@@ -52,7 +52,7 @@ def test_the_finite_neighbours_are_not_refused(data, options):
 @pytest.mark.parametrize(
     ("data", "likelihood", "cause"),
     [
-        (DATA.assign(y=0), "poisson", "all 0"),
+        (DATA.assign(y=0), "poisson", "all zeros"),
         (DATA.assign(y=0), "logistic", "all failures"),
         (DATA.assign(y=1), "probit", "all successes"),
         (SEPARATED, "logistic", "separate"),

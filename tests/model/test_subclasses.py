@@ -6,7 +6,7 @@ import pytest
 import chibhs
 from chibhs.model import catalogue
 from chibhs.model.spelling import parse
-from chibhs.selection.search.model_priors import MODEL_PRIORS
+from chibhs.selection.search.options import MODEL_PRIORS
 
 DATA = {"x": np.arange(12.0), "y": [0, 1, 0, 0, 1, 0, 1, 1, 0, 1, 1, 1], "g": list("abc") * 4}
 FORMULA = "y ~ x + (1 | g)"

@@ -9,7 +9,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import signal, stats
 from scipy.special import gammaln, logsumexp, softmax
 
 from tests.oracles.latent import WIDTHS
@@ -144,6 +144,21 @@ def _best_tau(model, theta):
     return tried[-1, 0][model.log_prior(tried.reshape(len(theta), -1)).reshape(-1, 60).argmax(axis=1)]
 
 
+def _peaks_along_axes(model, theta, eta):
+    """The points, and the other peaks on each line from them along one scale. Such a peak may lie between corners."""
+    scales, sizes = np.append(model.group_scales, model.term_scales), np.arange(-2.0, 21.0)
+    thetas, etas = [theta], [eta]
+    for scale, (point, start) in product(scales, zip(theta.T[:_MOST_MODES], eta.T, strict=False)):
+        line = np.repeat(point[:, None], sizes.size, axis=1)
+        line[scale] = model.log_sigma(line) + sizes
+        found = model.approximate(line, start, 3)
+        peaks = signal.find_peaks(model.laplace(line, found))[0]
+        peaks = peaks[np.abs(line[scale, peaks] - point[scale]) > 1]
+        thetas.append(line[:, peaks])
+        etas.append(found.eta[:, peaks])
+    return np.hstack(thetas), np.hstack(etas)
+
+
 def _outliers_differ(model, theta, eta):
     """For each two fits, whether one has an outlier that the other follows."""
     if model.rows.name != "student_t":
@@ -162,7 +177,7 @@ def _distinct(are_apart, heights):
 
 
 def find_modes(model, rng, hints=(), effort=1):
-    """Climbs from every corner by Newton's steps in each log scale, from finite differences."""
+    """Climbs by Newton's steps in each log scale, from every corner and then from the peaks along the axes."""
     (theta, eta), d = _corners(model, rng, hints, effort), model.dimension
     if model.has_tau:
         theta[-1] = _best_tau(model, theta)
@@ -170,6 +185,8 @@ def find_modes(model, rng, hints=(), effort=1):
     steps[0] = 0.1 if model.rows.is_continuous else 0.3
     offsets, rounds = np.hstack([np.zeros((d, 1)), np.diag(steps), -np.diag(steps)]), 22
     for done in range(rounds):
+        if done == rounds // 2:
+            theta, eta = _peaks_along_axes(model, theta, eta)
         eta = model.approximate(theta, eta).eta
         tried = model.bounded((theta[:, None] + offsets[:, :, None]).reshape(d, -1))
         values = model.laplace(tried, model.approximate(tried, np.tile(eta, 2 * d + 1), 1)).reshape(2 * d + 1, -1)
@@ -178,7 +195,10 @@ def find_modes(model, rng, hints=(), effort=1):
         if done < rounds - 1:
             theta = model.bounded(theta + (0.8 * (up - down) / (2 * steps[:, None]) / curvature).clip(-1, 1))
         distances = np.abs(theta[:, :, None] - theta[:, None]) / (steps[:, None, None] / 0.3)
-        are_apart = (distances.max(axis=0) > (1.0 if done < rounds - 1 else 1.8)) | _outliers_differ(model, theta, eta)
+        # At the end, points on one flat tail are merged. A narrow mode's proposal reaches less far.
+        narrower = np.maximum(curvature[:, :, None], curvature[:, None]) ** -0.5 / (steps[:, None, None] / 0.3)
+        reach = 1.0 if done < rounds - 1 else (4 * narrower).clip(1.0, 1.8)
+        are_apart = (distances > reach).any(axis=0) | _outliers_differ(model, theta, eta)
         kept = _distinct(are_apart, heights)
         theta, eta, heights, curvature = theta[:, kept], eta[:, kept], heights[kept], curvature[:, kept]
 
@@ -187,7 +207,17 @@ def find_modes(model, rng, hints=(), effort=1):
     kept = np.argsort(-heights)[: min(_MOST_MODES, np.sum(heights > heights.max() - _DEEPEST_MODE))]
     theta, eta, heights = theta[:, kept], eta[:, kept], heights[kept]
     starts = eta.T[_distinct(_outliers_differ(model, theta, eta), heights)[: _MOST_STARTS + effort - 1]]
-    return Modes(theta, spreads[:, kept], heights, list(starts))
+    modes = Modes(theta, spreads[:, kept], heights, list(starts))
+    return _with_poisson_limit(model, modes) if model.rows.name == "negbin" and model.group_scales.size else modes
+
+
+def _with_poisson_limit(model, modes):
+    """Group effects can take over the variance 1 / h. The posterior then has a long arm to large h, with no mode."""
+    theta, spreads, scale = modes.theta[:, :1].copy(), modes.spreads[:, :1].copy(), model.group_scales[0]
+    theta[scale], spreads[scale] = np.logaddexp(2 * theta[scale], -theta[0]) / 2, 0.2
+    theta[0], spreads[0] = max(theta[0, 0], 0) + 3.5, 2.0
+    heights = np.append(modes.heights, modes.heights[0] - 1)
+    return Modes(np.hstack([modes.theta, theta]), np.hstack([modes.spreads, spreads]), heights, modes.starts)
 
 
 class _Mixture(NamedTuple):

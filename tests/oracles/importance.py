@@ -135,7 +135,7 @@ class _Posterior:
         return [null, *centres[kept[: 4 if self.likelihood == "student_t" else 1]]]
 
     def largest_signal(self, starts):
-        """The greatest length of X beta over sigma among the unshrunk fits. A disowned row can make it huge."""
+        """The greatest length of X beta over sigma among the unshrunk fits. An outlier can make it huge."""
         theta = self.climb(np.array(starts), np.full((len(starts), self.k - 1), _UNSHRUNK))[0]
         lengths = np.linalg.norm(theta[:, 1 : self.k] @ self.design[:, 1:].T, axis=1)
         return (lengths * np.exp(-theta[:, -1]) if self.continuous else lengths).max()

@@ -183,6 +183,12 @@ class Latent:
         root = factor(normal, floor)
         root[:, :k] = self.triangle.T @ root[:, :k]
         root = stacked(root, self.orthant.to_coefficients[:, :, None] / self._prior_sd(theta)[:, None])
+        if q:
+            # Rounding overstates the intercept's precision beside a huge group scale. It is at most that of the levels'
+            # mean effect and of its own prior. It is the last of the free coordinates.
+            last = k - self.orthant.size - 1
+            most = np.sqrt(self.levels * group_precisions[0] + self.intercept_sd**-2)
+            root[last] *= np.minimum(most / root[last, last], 1)
         if r := self.orthant.size:
             root[-r:, -r - 1 :], sites = sites_of(root[-r:, -r - 1 :], sites)
 

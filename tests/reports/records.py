@@ -4,7 +4,8 @@ import math
 from dataclasses import replace
 from itertools import combinations, islice
 
-from chibhs.estimators.result import Diagnostics, Estimate, Ordinate
+from chibhs.estimators.result import Estimate, Ordinate
+from chibhs.numerics.importance import Diagnostics
 from chibhs.results.records import (
     Averaged,
     EvidenceRecord,
@@ -18,7 +19,7 @@ from chibhs.results.records import (
     SensitivityRecord,
     TableRecord,
 )
-from chibhs.sampling.posterior.summary import Parameter
+from chibhs.sampling.posterior.summary import ParameterSummary
 
 AWKWARD = ("$a_1$", "<b>x</b>", "$\\bad{$", "_x", "</svg><script>", "url(#x)", "{{ 7 * 7 }}", "年齢")
 PROVENANCE = Provenance("chibhs compare 'a <b>.csv' --seed 7", (("numpy", "2.1"),), 104, 100, (3, 7, 8, 9))
@@ -87,10 +88,10 @@ def evidence(names=("a", "b")):
 def fit(names=("a", "b"), means=None, sds=None, reliable=True):
     means, sds = means or [3.0 / (1 + k) ** 2 for k in range(len(names))], sds or [1.0] * len(names)
     coefficients = [
-        Parameter(name, mean, sd, mean - 2 * sd, mean + 2 * sd, 900.0, 1.004)
+        ParameterSummary(name, mean, sd, mean - 2 * sd, mean + 2 * sd, 900.0, 1.004)
         for name, mean, sd in zip(("Intercept", *names), (50.0, *means), (1.0, *sds), strict=True)
     ]
-    sigma = Parameter("sigma", 2.0, 0.1, 1.8, 2.2, 700.0, 1.001)
+    sigma = ParameterSummary("sigma", 2.0, 0.1, 1.8, 2.2, 700.0, 1.001)
     shrinkage = tuple(1 - 0.9 / (1 + k) for k in range(len(names)))
     return FitRecord(model(*names), tuple(coefficients), (sigma,), shrinkage, 1000, 4, 200, 1, "auto", 7, reliable)
 

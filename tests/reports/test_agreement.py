@@ -57,6 +57,7 @@ def test_released_columns_keep_their_places():
     )
 
 
+@pytest.mark.slow
 def test_the_sensitivity_page_and_its_conclusion_name_the_same_winners(diabetes):
     found = chibhs.search("y ~ bmi + s5 + bp + sex + s3 + age", diabetes, prior="g", sensitivity=True, seed=1, jobs=1)
     study = found.sensitivity
@@ -120,10 +121,10 @@ def noted(log_evidence, *notes):
 
 
 def test_the_notes_of_an_estimate_follow_those_of_its_evidence():
-    record = replace(records.evidence(), estimate=noted(-1.0, "Row 1 is disowned."), notes=("A row was dropped.",))
-    assert chibhs.Evidence(record, records.PROVENANCE).notes == ["A row was dropped.", "Row 1 is disowned."]
-    assert as_json(record)["notes"] == ["A row was dropped.", "Row 1 is disowned."]
-    assert "Row 1 is disowned." in page(record)
+    record = replace(records.evidence(), estimate=noted(-1.0, "Row 1 is an outlier."), notes=("A row was dropped.",))
+    assert chibhs.Evidence(record, records.PROVENANCE).notes == ["A row was dropped.", "Row 1 is an outlier."]
+    assert as_json(record)["notes"] == ["A row was dropped.", "Row 1 is an outlier."]
+    assert "Row 1 is an outlier." in page(record)
 
 
 def test_a_table_gives_each_note_once_with_its_models():

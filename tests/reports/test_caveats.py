@@ -11,7 +11,7 @@ import chibhs
 from chibhs.model.catalogue import PRIORS
 from chibhs.reporting.caveats import cannot_show_absence, prior_only_terms
 from chibhs.reporting.conclusion import conclusion
-from chibhs.reporting.figures import draw_matched
+from chibhs.reporting.figures.subsets import draw_matched
 from tests.reports import records
 from tests.reports.records import estimate, matched_search, model, table
 from tests.reports.views import page, page_rows, printed
@@ -34,6 +34,7 @@ def says(phrase, record, study=None):
     return in_text
 
 
+@pytest.mark.slow
 def test_the_matched_factor_leads_the_conclusion_the_tables_and_the_figures():
     first, second, third, *_ = conclusion(MIXED)
     assert first == "By their matched Bayes factors, the data support strong (400)."
@@ -56,6 +57,7 @@ def test_the_finding_names_a_term_that_is_too_strong_for_the_chain_to_resolve():
     assert first.endswith("the data also support strong (400).")
 
 
+@pytest.mark.slow
 def test_only_a_factor_below_1_by_more_than_its_error_is_put_down_to_the_model_prior():
     assert says(f"carried is in the median model {PRIOR_ONLY}", MIXED)
     assert says("whether the data or only the model prior put in close.", MIXED)
@@ -88,6 +90,7 @@ def orthogonal(n, columns, seed=1):
     return np.linalg.qr(values)[0].T[1:] * np.sqrt(n)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", ["ridge", "hyper_g"])
 def test_noise_that_the_model_prior_carries_in_is_named(prior):
     *columns, error = orthogonal(100, 14)
@@ -136,6 +139,7 @@ def nested(log_factor, **settings):
     return table([estimate(-100.0), estimate(-100 + log_factor)], models)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("record", "expected"),
     [

@@ -11,6 +11,8 @@ from chibhs.reporting.page import render_report
 from tests.reports import records
 from tests.reports.records import AWKWARD, PROVENANCE
 
+pytestmark = pytest.mark.slow
+
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--no-first-run"]
 CHANCES, FACTORS = (1.0, 1.0, 0.9, 0.7, 0.6, 0.6, 0.2, 0.0), (None, 4000.0, 2.0, 0.02, -0.8, -1.2, -3.0, -30.0)
 PAGES = {

@@ -79,6 +79,7 @@ def test_the_true_model_passes(make, likelihood, options):
     assert "finds no misfit" in printed(post._record)
 
 
+@pytest.mark.slow
 def test_true_models_are_seldom_flagged():
     runs, rate = 100, 4 * 2 * check.TAIL
     frames = (simulated(lambda r, x: x + r.normal(size=len(x)), seed, 50) for seed in range(runs))
@@ -175,6 +176,7 @@ def wave(rng, d):
     return 9 * d.z0 + np.sin(3 * d.x) + rng.normal(size=len(d))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "x", "likelihood", "feature", "term"),
     [
@@ -196,6 +198,7 @@ def test_a_fault_along_one_term_is_found_and_the_term_is_named(make, x, likeliho
     assert loaded.to_dict()["predictive_check"][f"{feature} along a term"]["term"] == term
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms", [2, 40])
 def test_more_terms_bring_no_more_false_alarms(terms):
     """Each term has about the chance `rate` of so small a p-value, so 40 tests of their own would give many."""

@@ -8,6 +8,7 @@ from tests.reports.views import page, printed
 FORMULA = "y ~ bmi + s5"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", [chibhs.evidence, chibhs.compare, chibhs.search, chibhs.fit])
 def test_standardize_is_not_shown_under_jzs(call):
     data = chibhs.example("diabetes")

@@ -6,14 +6,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
+from chibhs.model.parameters import NO_PINS
 from chibhs.model.priors import half_cauchy
 from chibhs.sampling.algebra.gaussian import CholeskyConditional, WideConditional, condition
 from chibhs.sampling.algebra.isolation import isolate, unexplained_rows
 from chibhs.sampling.algebra.quadratic import Columns, Quadratic
-from chibhs.sampling.moves import dispersion, scales
+from chibhs.sampling.moves.base import Step, Target
+from chibhs.sampling.moves.coefficients import ExactUpdate
 from chibhs.sampling.moves.refresh import _exchange
-from chibhs.sampling.problem import Problem, State
-from chibhs.sampling.step import Step, Target
+from chibhs.sampling.problem import Problem
 from chibhs.variates.inverse_gamma import InverseGammaLaw
 from tests.support import model_of, simulate
 
@@ -24,13 +25,15 @@ PROBLEM = Problem(model_of("y ~ .", simulate(12, [1, 0, -1]), "horseshoe(scale=0
 
 def random_state(seed):
     rng = np.random.default_rng(seed)
-    coefficients, scales = rng.normal(size=(1, 4)), [rng.lognormal(size=shape) for shape in (1, (1, 3), 1)]
-    return State(coefficients, *scales, np.ones((1, 3), bool), *np.zeros((2, 1, 0)))
+    shapes = {"global_variance": 1, "local_variance": (1, 3), "noise_variance": 1}
+    scales = {name: rng.lognormal(size=shape) for name, shape in shapes.items()}
+    return PROBLEM.blank_state(1).replace(coefficients=rng.normal(size=(1, 4)), **scales)
 
 
 def log_joint(state, xi=1.0, nu=1.0):
     """The paper's hierarchy, with its auxiliary variables xi and nu."""
-    (coefficients,), (tau2,), (lambda2,), (sigma2,), *_ = state
+    (coefficients,), (sigma2,) = state.coefficients, state.noise_variance
+    (tau2,), (lambda2,) = state.global_variance, state.local_variance
     beta, alpha = coefficients[:-1], coefficients[-1] + PROBLEM.origin[-1]
     total = stats.norm.logpdf(PROBLEM.observed.y, PROBLEM.model.design.matrix @ beta + alpha, np.sqrt(sigma2)).sum()
     total += stats.norm.logpdf(beta, 0, np.sqrt(lambda2 * tau2 * sigma2)).sum() - np.log(sigma2)
@@ -43,12 +46,17 @@ def step_at(state):
     return Step(Target(PROBLEM, PROBLEM.unweighted_squares, None), state)
 
 
+def noise_law(step, extra_moves):
+    """Given the coefficients, or with the extra moves free of them."""
+    return ExactUpdate(PROBLEM, NO_PINS, [], extra_moves).noise_conditional(step, (0.0, 0.0))
+
+
 @given(seeds, positive)
 def test_the_global_scale(seed, other):
     state = random_state(seed)
     xi = 1 / half_cauchy.draw_inverse_auxiliary(np.random.default_rng(seed), state.global_variance, 0.49)[0]
-    law = scales.global_conditional(np.random.default_rng(seed), PROBLEM, state)
-    change = log_joint(state._replace(global_variance=np.array([other])), xi) - log_joint(state, xi)
+    law = PROBLEM.terms.scale.conditional(np.random.default_rng(seed), state)
+    change = log_joint(state.replace(global_variance=np.array([other])), xi) - log_joint(state, xi)
     assert law.log_density(other) - law.log_density(state.global_variance) == pytest.approx(change, abs=1e-8)
 
 
@@ -57,18 +65,18 @@ def test_the_local_scales(seed, factor):
     state = random_state(seed)
     before, after = state.local_variance, factor * state.local_variance
     nu = 1 / half_cauchy.draw_inverse_auxiliary(np.random.default_rng(seed), before, 1.0)[0]
-    energy = PROBLEM.energy(state) / state.global_variance
+    energy = PROBLEM.terms.energy(state) / state.global_variance
     law = half_cauchy.conditional(np.random.default_rng(seed), before, 1.0, PROBLEM.widths, energy)
-    change = log_joint(state._replace(local_variance=after), nu=nu) - log_joint(state, nu=nu)
+    change = log_joint(state.replace(local_variance=after), nu=nu) - log_joint(state, nu=nu)
     assert np.sum(law.log_density(after) - law.log_density(before)) == pytest.approx(change, abs=1e-8)
 
 
 @given(seeds, positive)
 def test_the_noise(seed, other):
     state = random_state(seed)
-    law = dispersion.noise_given_coefficients(PROBLEM, step_at(state), (0.0, 0.0))
-    change = log_joint(state._replace(dispersion=np.array([other]))) - log_joint(state)
-    assert law.log_density(other) - law.log_density(state.dispersion) == pytest.approx(change, abs=1e-8)
+    law = noise_law(step_at(state), extra_moves=False)
+    change = log_joint(state.replace(noise_variance=np.array([other]))) - log_joint(state)
+    assert law.log_density(other) - law.log_density(state.noise_variance) == pytest.approx(change, abs=1e-8)
 
 
 def log_density(marginal, values, sd):
@@ -80,11 +88,11 @@ def log_density(marginal, values, sd):
 def test_the_noise_and_the_coefficients_together(seed, other):
     """p(sigma^2 | scales) p(coefficients | sigma^2, scales) is the joint, up to a constant."""
     first = random_state(seed)
-    second = first._replace(coefficients=random_state(seed + 1).coefficients, dispersion=np.array([other]))
+    second = first.replace(coefficients=random_state(seed + 1).coefficients, noise_variance=np.array([other]))
     step = step_at(first)
-    noise, coefficients = dispersion.noise_without_slopes(PROBLEM, step, (0.0, 0.0)), step.conditional.marginal(4)
+    noise, coefficients = noise_law(step, extra_moves=True), step.conditional.marginal(4)
     before, after = (
-        noise.log_density(s.dispersion) + log_density(coefficients, s.coefficients, np.sqrt(s.dispersion))
+        noise.log_density(s.noise_variance) + log_density(coefficients, s.coefficients, s.noise_sd)
         for s in (first, second)
     )
     assert after - before == pytest.approx(log_joint(second) - log_joint(first), abs=1e-7)

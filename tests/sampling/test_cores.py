@@ -20,9 +20,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::chibhs.UnreliableWarning")
 def helpers(monkeypatch):
     """Makes even small batches worth sharing, and lists the threads that helped."""
     seen, limit = [], cores.one_blas_thread_here
-    monkeypatch.setattr(cores, "_LEAST_SHARE_SECONDS", 1e-5)
     monkeypatch.setattr(cores, "one_blas_thread_here", lambda: seen.append(1) or limit())
-    return seen
+    token = cores.least_share_seconds.set(1e-5)
+    yield seen
+    cores.least_share_seconds.reset(token)
 
 
 def problem(n, p, binary=False):
@@ -32,6 +33,7 @@ def problem(n, p, binary=False):
     return X, (y > 0).astype(int) if binary else y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "p", "likelihood"), [(80, 40, "gaussian"), (30, 90, "gaussian"), (80, 30, "logistic")])
 def test_a_fit_has_the_same_digits_on_any_number_of_cores(n, p, likelihood, helpers):
     def draws(jobs):
@@ -45,6 +47,7 @@ def test_a_fit_has_the_same_digits_on_any_number_of_cores(n, p, likelihood, help
     assert np.array_equal(alone, draws(3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "p", "method"), [(60, 24, "bridge"), (14, 20, "bridge"), (60, 24, "chib")])
 def test_an_evidence_has_the_same_digits_on_any_number_of_cores(n, p, method, helpers):
     one, three = (chibhs.evidence(*problem(n, p), method=method, target_se=0.2, seed=1, jobs=jobs) for jobs in (1, 3))
@@ -83,19 +86,21 @@ def test_an_error_in_another_thread_reaches_the_caller():
 
 @pytest.mark.parametrize(("jobs", "tasks", "each"), [(8, 1, 4), (8, 3, 2), (8, 20, 1), (2, 5, 1)])
 def test_workers_and_the_caller_divide_the_cores(jobs, tasks, each, monkeypatch):
-    class Worker(local._Process):
+    workers = []
+
+    class Worker(local.WorkerProcess):
         def __init__(self, packed):
             self.cores, self.latest = 1, Future()
             self.latest.set_result([])
+            workers.append(self)
 
-    monkeypatch.setattr(local, "_Process", Worker)
     monkeypatch.setattr(local, "in_background", lambda function: Future())
-    executor = local.LocalExecutor([], jobs)
+    executor = local.LocalExecutor([], jobs, start_worker=Worker)
     assert executor.free_cores() == jobs
     busy = executor.room(1e6, tasks)
     for _ in range(busy):
         executor.submit([])
-    assert [process.cores for process in executor._processes] == [each] * min(tasks, jobs - 1)
+    assert [worker.cores for worker in workers] == [each] * min(tasks, jobs - 1)
     assert executor.free_cores() == jobs - busy * each
 
 

@@ -4,8 +4,7 @@ from scipy.signal import lfilter
 from scipy.stats import norm, rankdata
 
 from chibhs.errors import NumericalError
-from chibhs.sampling.posterior import diagnostics
-from chibhs.sampling.posterior.diagnostics import effective_sample_size, rank_normalize, split_rhat
+from chibhs.numerics.diagnostics import effective_sample_size, rank_normalize, split_rhat
 
 ALL = [effective_sample_size, split_rhat, rank_normalize]
 
@@ -65,12 +64,12 @@ def test_rank_normalize_matches_scipy_with_ties():
 
 
 @pytest.mark.parametrize("function", ALL)
-def test_trailing_axes_are_treated_alone_and_in_blocks(function, monkeypatch):
-    monkeypatch.setattr(diagnostics, "_BLOCK_VALUES", 900)
-    x = autoregression(0.5, (101, 2, 3, 5))
+def test_trailing_axes_are_treated_alone_and_in_blocks(function):
+    # A block holds about half a million values, so these series make three whole blocks and part of a fourth.
+    x = autoregression(0.5, (60_001, 2, 3, 5))
     together = function(x)
     for row, column in np.ndindex(3, 5):
-        assert together[..., row, column] == pytest.approx(function(x[:, :, row, column]))
+        np.testing.assert_allclose(together[..., row, column], function(x[:, :, row, column]))
     assert function(x[..., :0]).shape[-2:] == (3, 0)
 
 

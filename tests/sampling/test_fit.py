@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import chibhs
+from chibhs.numerics.diagnostics import effective_sample_size
 from chibhs.sampling.moves.refresh import refresh_if_crowded
-from chibhs.sampling.posterior.diagnostics import effective_sample_size
 from chibhs.sampling.problem import Problem
 from tests.support import model_of, simulate
 
@@ -30,6 +30,7 @@ def test_a_fixed_ridge_has_its_closed_form_in_the_units_of_the_data(shape, sampl
     assert abs(below - 0.5) < 4 * 0.5 / np.sqrt(post.summary().loc["sigma", "ess"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("likelihood", "kind"),
     [
@@ -71,6 +72,7 @@ def test_chains_that_disagree_are_reported():
     assert "disagree" in post.warnings[0]
 
 
+@pytest.mark.slow
 def test_signals_are_found_among_thousands_of_columns_and_shared_with_a_twin():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(60, 4000))
@@ -113,6 +115,7 @@ def wide_rows(noise_sd, signals):
     return X, X[:, :signals] @ rng.choice([-2.0, 2.0], signals) + noise_sd * rng.normal(size=30)
 
 
+@pytest.mark.slow
 def test_a_fit_that_interpolates_says_so_and_its_remedy_works():
     X, y = wide_rows(1.0, 4)
     (note,) = collapse_notes(chibhs.fit(X, y, draws=1000, seed=1))
@@ -122,6 +125,7 @@ def test_a_fit_that_interpolates_says_so_and_its_remedy_works():
     assert collapse_notes(chibhs.evidence(X, y, target_se=0.5, seed=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("noise_sd", "signals"), [(1e-3, 2), (1.0, 0)])
 def test_noise_that_is_truly_small_or_large_is_no_collapse(noise_sd, signals):
     post = chibhs.fit(*wide_rows(noise_sd, signals), prior="horseshoe(scale=0.01)", draws=400, seed=1)
@@ -133,6 +137,7 @@ def test_two_rows_can_be_fitted():
     assert np.isfinite(post.draws["beta"]).all()
 
 
+@pytest.mark.slow
 def test_a_wide_fit_forms_no_square_matrix():
     rng, p = np.random.default_rng(0), 3000
     X = rng.normal(size=(10, p))

@@ -11,24 +11,26 @@ from scipy import stats
 from scipy.special import expit
 
 import chibhs
+from chibhs.model.components import Group
 from chibhs.model.likelihoods.base import Observed, Working
 from chibhs.model.likelihoods.logistic import Logistic
+from chibhs.model.parameters import State, pool
 from chibhs.model.priors import half_cauchy
 from chibhs.sampling import approximation
-from chibhs.sampling.group_scales import GroupScales
 from chibhs.sampling.modes.survey import Loose, Survey
-from chibhs.sampling.moves import coefficients, focus, leaps, levels, refresh, scales, stretch
-from chibhs.sampling.problem import Problem, State, pool
-from chibhs.sampling.proposal.mixture import Component, Proposal
-from chibhs.sampling.step import Step
-from chibhs.sampling.sweep import Sweep
-from chibhs.sampling.tuning import Tuning
+from chibhs.sampling.moves import coefficients, leaps, levels, refresh, scales, stretch, switches
+from chibhs.sampling.problem import Problem
+from chibhs.sampling.proposal.mixture import ModeProposal, Proposal
+from chibhs.sampling.sweep import Sweep, Tuning
 from chibhs.selection.search.chain import jumps, scan
 from chibhs.selection.search.chain.chains import IndicatorMoves
 from chibhs.selection.search.chain.problem import SearchProblem
 from chibhs.selection.search.options import SearchOptions
 from chibhs.selection.search.space import Space
+from tests.extensions import extended_catalogue
 from tests.support import model_of
+
+pytestmark = pytest.mark.slow
 
 ROWS, CHAINS, SWEEPS, REPLICATES = 6, 8, 3, 300
 LIMIT_IN_SE = 4.0
@@ -38,6 +40,11 @@ RIVALS = {"a": NARROW["a"], "b": [-1.2, 0.9, 1.1, -0.2, -0.1, 1.0], "f": NARROW[
 NUMBERS = RIVALS | {"f": WIDE["f"]}
 GROUPED = RIVALS | {"g": [1, 1, 1, 2, 2, 3], "h": list("pqpqqp"), "twin": [5, 5, 4, 4, 4, 6]}
 WEIGHTS = np.array([0.2, 1.0, 6.0, 0.5, 3.0, 0.1])
+OWN_PRIORS = {
+    "size": lambda rng: rng.exponential() ** -2,
+    "zero_share": lambda rng: rng.beta(2, 2),
+    "stretch": lambda rng: rng.lognormal(0, 0.5, 2),
+}
 
 
 def draw_prior(rng, model, space=None):
@@ -52,6 +59,8 @@ def draw_prior(rng, model, space=None):
 
     def local_scale(prior):
         scales = {"horseshoe": half(), "horseshoe+": half() * half(), "lasso": np.sqrt(rng.exponential())}
+        if prior.name == "log_normal":
+            return rng.lognormal()
         return cauchy_scale(prior.scale) if prior.name == "cauchy" else scales.get(prior.name, 1.0)
 
     def group_scale(law):
@@ -59,11 +68,10 @@ def draw_prior(rng, model, space=None):
             return law.scale * half()
         return np.sqrt(stats.invgamma.rvs(law.shape, scale=law.scale, random_state=rng))
 
-    dispersion, sigma = model.likelihood.fixed_dispersion or rng.exponential() ** -2, 1.0
+    own, sigma = {each.name: OWN_PRIORS[each.name](rng) for each in model.likelihood.parameters}, 1.0
     if model.noise is not None:
         is_cauchy = model.noise.name == "half_cauchy"
-        dispersion = half() ** 2 if is_cauchy else stats.invgamma.rvs(3, scale=2, random_state=rng)
-        sigma = np.sqrt(dispersion)
+        sigma = half() if is_cauchy else np.sqrt(stats.invgamma.rvs(3, scale=2, random_state=rng))
     if model.prior.name == "jzs":
         tau = cauchy_scale(model.prior.continuous) if model.shared_terms else 1.0
     else:
@@ -81,8 +89,11 @@ def draw_prior(rng, model, space=None):
     if model.intercept.name == "cauchy":
         groups.append(cauchy_scale(model.intercept.scale))
     intercept = rng.normal(0, sigma * groups[-1] if model.intercept.name == "cauchy" else model.intercept.sd)
-    fields = (np.append(slopes, intercept), tau**2, local**2, dispersion, included, effects, np.square(groups))
-    return State._make(np.array([field]) for field in fields)
+    names = [*(f"s^2 ({term.name})" for term in model.design.groups), "intercept"]
+    fields = {"coefficients": np.append(slopes, intercept), "effects": effects, "included": included}
+    fields |= {"global_variance": tau**2, "local_variance": local**2, "noise_variance": sigma**2}
+    fields |= own | dict(zip(names, np.square(groups), strict=False))
+    return State({name: np.array([field]) for name, field in fields.items()})
 
 
 def prior_means(model):
@@ -103,12 +114,12 @@ def in_design(model, state, space):
     return values + np.append(means, getattr(model.intercept, "mean", 0.0))
 
 
-def prior_draws(rng, model, space):
+def prior_draws(rng, model, space, wanted):
     """Those that lie in the region, if there is one."""
-    for _ in range(30 * REPLICATES):
+    for _ in range(30 * wanted):
         state = draw_prior(rng, model, space)
         values = in_design(model, state, space)
-        if model.region is None or model.region.holds(values[None], np.sqrt(state.dispersion)):
+        if model.region is None or model.region.holds(values[None], state.noise_sd):
             yield state, values
     pytest.fail("The region is too small for this test.")
 
@@ -121,56 +132,67 @@ def draw_response(rng, model, state, values):
     eta = model.design.matrix @ values[:-1] + values[-1]
     for term, effects in model.design.by_group(state.effects):
         eta += np.vecdot(effects.reshape(term.grouping.size, -1)[term.grouping.codes], term.columns)
-    other, trials = state.dispersion[0] / row_weights(model), model.observed.trials.astype(int)
-    rate = np.exp(np.minimum(eta, 20))
+    sd, trials = state.noise_sd[0] / np.sqrt(row_weights(model)), model.observed.trials.astype(int)
+    rate, size = np.exp(np.minimum(eta, 20)), state.get("size", getattr(model.likelihood, "size", None))
+
+    def two_piece():
+        below, above = state["stretch"][0]
+        return np.where(rng.random(ROWS) < below / (below + above), -below, above) * np.abs(rng.normal(size=ROWS))
+
     return {
-        "gaussian": lambda: rng.normal(eta, np.sqrt(other)),
-        "student_t": lambda: eta + np.sqrt(other) * rng.standard_t(5, ROWS),
-        "laplace": lambda: rng.laplace(eta, np.sqrt(other)),
+        "gaussian": lambda: rng.normal(eta, sd),
+        "student_t": lambda: eta + sd * rng.standard_t(5, ROWS),
+        "laplace": lambda: rng.laplace(eta, sd),
         "logistic": lambda: rng.binomial(trials, expit(eta)),
         "probit": lambda: rng.binomial(trials, stats.norm.cdf(eta)),
         "poisson": lambda: rng.poisson(rate),
-        "negbin": lambda: rng.poisson(rate * rng.gamma(other, 1 / other, ROWS)),
+        "negbin": lambda: rng.poisson(rate * rng.gamma(size, 1 / size, ROWS)),
+        "zero_heavy": lambda: rng.poisson(rate) * (rng.random(ROWS) > state["zero_share"]),
+        "two_piece": lambda: eta + sd * two_piece(),
     }[model.likelihood.name]().astype(float)
 
 
 def features(problem, state):
     """Bounded functions, since the priors have no moments."""
-    log_scales = np.log([state.global_variance, state.dispersion, *state.local_variance.T[:2]]).T
-    energy = np.log((problem.precision(state) * state.coefficients**2).sum(axis=1) / problem.noise_variance(state))
+    own = 2 * problem.likelihood_parameters.free(state)
+    log_scales = np.column_stack([np.log([state.global_variance, *state.local_variance.T[:2]]).T, own])
+    energy = np.log((problem.precision(state) * state.coefficients**2).sum(axis=1) / state.noise_variance)
     values = np.column_stack([log_scales / 3, state.coefficients[:, [0, -1]], energy - 1.3])
     fit = (problem.log_likelihood(state) + 1.5 * ROWS) / ROWS
     subset = np.column_stack([state.included[:, :3], state.included.mean(axis=1), state.included[:, 0] * values[:, 0]])
-    log_groups = np.log(state.group_variance)
-    spread = np.log(problem.group_energy(state) / problem.groups.widths) - log_groups if problem.groups else log_groups
-    groups = np.column_stack([log_groups / 3, spread, state.effects[:, :1], state.effects[:, -1:]])
+    log_groups = 2 * problem.block_scales.free(state)
+    spread = [np.log(block.statistics(state)[1] / block.width / state[block.scale.name]) for block in problem.blocks]
+    groups = np.column_stack([log_groups / 3, *spread, state.effects[:, :1], state.effects[:, -1:]])
     return np.tanh(np.column_stack([values, values**2, fit, subset, groups, groups**2])).mean(axis=0)
 
 
-def make_sweep(rng, problem, moves, switches, modes, visits):
+def expanded_at_the_data(problem):
+    return approximation.expand_once(problem, problem.response[None], problem.blank_state(1))
+
+
+def make_sweep(rng, problem, moves, switches, modes, visits, choices):
     """With the moves that warm-up would add where it found a need. They depend on y, and never on theta."""
     model = problem.model
     tuning = Tuning(problem, moves != "paper", IndicatorMoves(problem) if problem.has_indicators else None)
     tuning.freeze()
+    vars(tuning).update(choices, centre=problem.blank_state(1))
     if switches:
         tuning.shortlist.is_needed = True
     if visits:
-        terms = np.flatnonzero(problem.local.cauchy_tailed & (problem.widths == 1))
+        terms = np.flatnonzero(problem.terms.local.cauchy_tailed & (problem.widths == 1))
         tuning.refresh = refresh.Refresh(problem, terms, visits)
     if moves == "approximation":
-        eta = model.likelihood.initial_eta(problem.observed)
-        tuning.augments, tuning.approximation = False, approximation.expand_at(problem, eta, 1.0)
+        tuning.augments, tuning.approximation = False, expanded_at_the_data(problem)
     if modes == "leaps":
         hidden = np.zeros((2, len(problem.widths)))
         hidden[0, :2], hidden[1, 1:3] = (1.0, 2.0), (0.5, 0.5)
         tuning.survey = Survey(hidden=hidden, rivals=np.array([[0, 1], [1, 2]]))
     if modes == "stretches":
-        eta = model.likelihood.initial_eta(problem.observed)
-        tuning.survey = Survey(loose=Loose(approximation.expand_at(problem, eta, 1.0), np.array([0, 2])))
+        tuning.survey = Survey(loose=Loose(expanded_at_the_data(problem), np.array([0, 2])))
     if modes == "jumps":
         draws = pool([draw_prior(rng, model, getattr(problem, "space", None)) for _ in range(24)])
         halves = np.array_split(np.argsort(draws.global_variance), 2)
-        tuning.proposal = Proposal(problem, [Component(problem, draws.select(half)) for half in halves], np.ones(2))
+        tuning.proposal = Proposal(problem, [ModeProposal(problem, draws.select(half)) for half in halves], np.ones(2))
     return Sweep(problem, tuning)
 
 
@@ -180,9 +202,9 @@ def move_alone(rng, sweep, kind, state):
         return sweep.moves[0](rng, state)
     if kind is stretch.LevelStretch:
         return kind(sweep.problem, sweep.pins)(rng, state)
-    if kind is levels.Tries:
-        law = Step(sweep.metropolis.target, state).conditional
-        return levels.Tries.of(rng, sweep.problem, law, state, 4).chosen(rng)
+    if kind is levels.MultipleTries:
+        law = sweep.metropolis.step(sweep.metropolis.approximation, state).conditional
+        return levels.MultipleTries.of(rng, sweep.problem, law, state, 4).chosen(rng)
     if kind is coefficients.CoefficientUpdate:
         return sweep.updates[0](rng, state).state
     sweep.exact.moves = [move for move in sweep.exact.moves if isinstance(move, kind)]
@@ -205,23 +227,25 @@ def largest_z(
     own_priors=None,
     visits=0,
     only=None,
+    choices=None,
+    replicates=REPLICATES,
     **options,
 ):
     rng, frame = np.random.default_rng(1), pd.DataFrame(columns).assign(y=[0, 1, 0, 1, 1, 0])
-    if likelihood in ("gaussian", "student_t", "laplace"):
+    if likelihood in ("gaussian", "student_t", "laplace", "two_piece"):
         noise = noise or "inverse_gamma(3, 2)"
     options = {"intercept": "normal(mean=0.5, sd=0.8)", "noise": noise, "trials": trials, "standardize": "sd"} | options
     model, changes = model_of(formula, frame, prior, likelihood, **options), []
     model = replace(model, own_priors=own_priors or model.own_priors)
     space = None if search is None else Space(model.design.terms, SearchOptions(**search))
-    for state, values in islice(prior_draws(rng, model, space), REPLICATES):
+    for state, values in islice(prior_draws(rng, model, space, replicates), replicates):
         y = draw_response(rng, model, state, values)
-        if model.likelihood.kind == "count" and y.max() > 1e4:  # Choosing by y alone changes no posterior.
+        if model.likelihood.measure.name == "count" and y.max() > 1e4:  # Choosing by y alone changes no posterior.
             continue
         drawn = replace(model, observed=Observed(y, model.observed.trials))
         problem = Problem(drawn) if space is None else SearchProblem(drawn, space)
         sweep, after = (
-            make_sweep(rng, problem, moves, switches, modes, visits),
+            make_sweep(rng, problem, moves, switches, modes, visits, choices or {}),
             state.select(np.zeros(CHAINS, dtype=int)),
         )
         for _ in range(SWEEPS):
@@ -345,9 +369,8 @@ def test_a_term_with_a_prior_of_its_own(options):
     ],
     ids=describe,
 )
-def test_a_step_in_tau_that_the_null_terms_follow(options, monkeypatch):
-    monkeypatch.setattr("chibhs.sampling.sweep._MANY_TERMS", 1)
-    assert largest_z(**options, columns=RIVALS) < LIMIT_IN_SE
+def test_a_step_in_tau_that_the_null_terms_follow(options):
+    assert largest_z(**options, columns=RIVALS, choices={"nulls_follow": True}) < LIMIT_IN_SE
 
 
 @pytest.mark.parametrize(
@@ -383,10 +406,11 @@ def test_a_refresh_that_ignores_the_fit_is_caught(monkeypatch):
 
 @pytest.mark.parametrize("is_corrected", [True, False])
 def test_swapping_the_rivals_with_large_scales_needs_its_correction(is_corrected, monkeypatch):
-    monkeypatch.setattr("chibhs.sampling.sweep._MANY_PAIRS", 0)
     if not is_corrected:
         monkeypatch.setattr(leaps.LargeRivalSwap, "_log_ratio", leaps.RivalSwap._log_ratio)
-    z = largest_z("horseshoe(scale=0.1)", columns=RIVALS, modes="leaps", only=leaps.LargeRivalSwap)
+    # The correction is small: the usual replicates put its absence at only two or three standard errors.
+    given = {"only": leaps.LargeRivalSwap, "choices": {"most_even_pairs": 0}, "replicates": 10 * REPLICATES}
+    z = largest_z("horseshoe(scale=0.1)", columns=RIVALS, modes="leaps", **given)
     assert (z < LIMIT_IN_SE) == is_corrected
 
 
@@ -424,7 +448,7 @@ def test_a_jump_that_ignores_its_weights_is_caught(monkeypatch):
 
 
 def test_switching_without_its_correction_is_caught(monkeypatch):
-    monkeypatch.setattr(focus.OnOrOff, "log_ratio_to_prior", lambda self, variance, place: 0 * variance)
+    monkeypatch.setattr(switches.OnOrOff, "log_ratio_to_prior", lambda self, variance, place: 0 * variance)
     assert largest_z("horseshoe(scale=0.1)", columns=RIVALS, switches=True) > LIMIT_IN_SE
 
 
@@ -451,7 +475,7 @@ CAUCHY, LIGHT = "cauchy(scale=0.5)", "inverse_gamma(shape=3, scale=2)"
 ONE_GROUP = {"formula": "y ~ a + (1 | g)"}
 POISSON = {"prior": "horseshoe(scale=0.3)", "likelihood": "poisson", "moves": "approximation", "groups": LIGHT}
 LOGISTIC = {"likelihood": "logistic", "trials": np.array([1, 4, 6, 9, 2, 3])}
-TRIES = POISSON | {"formula": "y ~ a + (a || g) + (1 | h)", "only": levels.Tries}
+TRIES = POISSON | {"formula": "y ~ a + (a || g) + (1 | h)", "only": levels.MultipleTries}
 SWAP = {"formula": "y ~ a + (1 | g) + (1 | twin)", "only": scales.GroupSwap}
 BY_ROW = {"formula": "y ~ a + (1 | row)", "columns": GROUPED | {"row": range(ROWS)}, "only": stretch.LevelStretch}
 # The other moves of the scales would mend what a wrong step did.
@@ -467,7 +491,7 @@ def largest_z_of_design(options):
     [
         ONE_GROUP | {"moves": "paper"},
         {"formula": "y ~ a + (a || g) + (1 | h)", "weights": WEIGHTS},
-        {"formula": "y ~ a + (0 + f | h) + (1 | g)", "groups": LIGHT, "only": scales.GroupStep},
+        {"formula": "y ~ a + (0 + f | h) + (1 | g)", "groups": LIGHT, "only": scales.ScaleStep},
         {"formula": "y ~ a + (1 | g)", "prior": "ridge", "intercept": CAUCHY},
         SWAP,
         {"formula": "y ~ a + (1 | g) + (1 | h)", "likelihood": "student_t", "weights": WEIGHTS},
@@ -519,9 +543,31 @@ def test_restricted_regions(options):
     assert largest_z_of_design(options) < LIMIT_IN_SE
 
 
+ZERO_HEAVY, TWO_PIECE = POISSON | {"likelihood": "zero_heavy"}, {"likelihood": "two_piece", "moves": "approximation"}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        ZERO_HEAVY | ONE_GROUP,
+        ZERO_HEAVY | {"formula": "y ~ a + b", "search": {}},
+        TWO_PIECE | {"formula": "y ~ a + f"},
+        TWO_PIECE | {"formula": "y ~ a + (1 | g) + (1 | h)", "weights": WEIGHTS, "intercept": CAUCHY},
+        TWO_PIECE | {"formula": "y ~ a + b where a > 0.2 * sigma", "prior": "normal(sd=0.7)"},
+        TWO_PIECE | {"formula": "y ~ a + b", "search": {}},
+        {"formula": "y ~ a + f", "prior": "log_normal", "moves": "paper"},
+        {"formula": "y ~ a + f", "prior": "log_normal", "search": {}},
+    ],
+    ids=describe,
+)
+def test_declarations_with_no_conjugate_step(options):
+    with extended_catalogue():
+        assert largest_z_of_design(options) < LIMIT_IN_SE
+
+
 def test_a_wrong_conditional_of_the_group_scales_is_caught(monkeypatch):
-    right = GroupScales.conditional
-    monkeypatch.setattr(GroupScales, "conditional", lambda self, rng, x, energy: right(self, rng, x, 1.5 * energy))
+    right = Group.statistics
+    monkeypatch.setattr(Group, "statistics", lambda self, state: (self.width, 1.5 * right(self, state)[1]))
     assert largest_z_of_design(ONE_GROUP | {"moves": "paper"}) > LIMIT_IN_SE
 
 
@@ -532,9 +578,9 @@ def test_a_swap_that_ignores_the_fit_is_caught(monkeypatch):
 
 
 def test_tries_that_ignore_their_weights_are_caught(monkeypatch):
-    right = levels.Tries.chosen
+    right = levels.MultipleTries.chosen
     monkeypatch.setattr(
-        levels.Tries, "chosen", lambda self, rng: right(self._replace(log_weights=0 * self.log_weights), rng)
+        levels.MultipleTries, "chosen", lambda self, rng: right(self._replace(log_weights=0 * self.log_weights), rng)
     )
     assert largest_z_of_design(TRIES) > LIMIT_IN_SE
 

@@ -43,9 +43,9 @@ class Both:
             response, weights = response[[0] * CHAINS], np.ones(weights.shape)
         self.quadratic = problem.fixed_quadratic(response[0]) if is_shared else problem.quadratic(response, weights)
         variance = rng.lognormal(2 * log_sd, 1.5, (CHAINS, len(design.groups)))
-        self.state = problem.blank_state(CHAINS)._replace(group_variance=variance)
+        self.state = problem.blank_state(CHAINS).replace(**problem.group_scales.unpacked(variance))
         self.own = np.column_stack([rng.lognormal(size=(CHAINS, design.p)), np.zeros(CHAINS)])
-        self.law = problem.condition(self.quadratic, self.own, self.state)
+        self.law = problem.condition(self.quadratic, self.state, self.own)
 
         columns = design.weighted(np.column_stack([dense_effects(design.groups), design.matrix, np.ones(design.n)]))
         of_effects = np.repeat(1 / variance, [term.width for term in design.groups], axis=1)
@@ -79,7 +79,7 @@ def test_the_conditional_is_the_dense_one(name, is_shared):
     root = np.stack([both.draw(np.tile(unit, (CHAINS, 1)), sd=2.0) - both.mean for unit in np.eye(size)], axis=2)
     assert_allclose(root @ root.mT, 4 * np.linalg.inv(both.precision), atol=1e-8)
     noise = RNG.normal(size=(CHAINS, size))
-    assert_allclose(both.law.noise_of(RNG, linear := both.draw(noise)), noise, atol=1e-8)
+    assert_allclose(both.law.noise_of(RNG, linear := both.draw(noise, sd=2.0), np.full(CHAINS, 2.0)), noise, atol=1e-8)
 
     means, inverses = both.law.of_levels(linear)
     places = both.problem.group_columns.order[: means[0].size].reshape(means.shape[1:])
@@ -107,7 +107,7 @@ def test_extreme_scales_keep_the_digits_of_a_log_evidence(name, log_sd):
 def test_each_chain_keeps_its_own_law_after_a_metropolis_decision():
     first, second = (Both("crossed slopes", log_sd=log_sd) for log_sd in (0.0, 1.0))
     taken = np.array([True, False, True])
-    first.law = first.law.adopt(first.problem.condition(first.quadratic, second.own, second.state), taken)
+    first.law = first.law.adopt(first.problem.condition(first.quadratic, second.state, second.own), taken)
     assert_allclose(first.law.squares, np.where(taken, second.squares, first.squares), rtol=1e-10)
     assert_allclose(first.draw(None), np.where(taken[:, None], second.mean, first.mean), atol=1e-9)
 

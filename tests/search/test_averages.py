@@ -93,6 +93,7 @@ def assert_predicts(prior, found):
     assert_summarises(prior, 5, found["mean"], found["predictive_lower"], found["predictive_upper"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["enumeration", "chain"])
 @pytest.mark.parametrize("prior", ["horseshoe", "horseshoe+", "lasso", "ridge"])
 def test_a_search_averages_to_the_quadrature(prior, strategy):
@@ -104,6 +105,7 @@ def test_a_search_averages_to_the_quadrature(prior, strategy):
     assert_predicts(prior, found.predict(NEW))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", ["horseshoe", "lasso"])
 def test_a_comparison_predicts_as_the_quadrature_does(prior):
     table = chibhs.compare(
@@ -146,7 +148,10 @@ def autoregressive(chains, length, correlation, apart=0.0):
     for index in range(1, length):
         values[:, index, 0] = correlation * values[:, index - 1, 0] + np.sqrt(1 - correlation**2) * values[:, index, 0]
     values[::2, :, 0] += apart
-    return Draws(model_of("y ~ .", DATA), chains, 0, values.reshape(-1, 3), np.ones(chains * length))
+    count = chains * length
+    return Draws(
+        model_of("y ~ .", DATA), chains, values.reshape(-1, 3), np.empty((count, 0)), {"noise_variance": np.ones(count)}
+    )
 
 
 @pytest.mark.parametrize(

@@ -5,10 +5,12 @@ import pandas as pd
 import pytest
 
 import chibhs
-from chibhs.estimators import budget
-from chibhs.selection.search.chain import active, chains, jumps, run
+from chibhs.numerics import budget
+from chibhs.selection.search.chain import jumps
 from tests.oracles.paired import paired_design
 from tests.support import simulate
+
+pytestmark = pytest.mark.slow
 
 CONTINUOUS = simulate(40, [0.5, 0.0, 0.3], correlation=0.7).assign(f=list("abcb") * 10)
 BINARY, COUNTS = simulate(50, [1.0, 0.0, 0.5], "binary"), simulate(30, [0.4, 0.0, 0.2], "count")
@@ -68,10 +70,12 @@ def test_a_wrong_move_would_be_seen(monkeypatch):
     assert largest_z(*both("y ~ .", CONTINUOUS, prior="ridge")) > 4
 
 
-def test_several_scans_and_groups_of_chains(monkeypatch):
-    monkeypatch.setattr(chains, "_COLUMNS_IN_A_SCAN", 3)
-    monkeypatch.setattr(active, "_SMALL", 2)
-    assert largest_z(*both("y ~ x0 * f + x1 + x2", CONTINUOUS, prior="ridge")) < 4
+def test_several_scans_and_groups_of_chains():
+    """There are more columns than one scan takes, and the chains' models differ greatly in size."""
+    rng = np.random.default_rng(0)
+    factors = {name: rng.permutation(200) % levels for name, levels in {"f": 50, "g": 45, "h": 40}.items()}
+    data = simulate(200, [0.2, 0.0]).assign(**{name: codes.astype(str) for name, codes in factors.items()})
+    assert largest_z(*both("y ~ .", data, prior="ridge(tau=0.5)", target_inclusion_se=0.02)) < 4
 
 
 def test_near_copies_trade_places():
@@ -80,9 +84,8 @@ def test_near_copies_trade_places():
     assert largest_z(*both("y ~ x0 + x1 + x2", data, prior="g(g=1e8)")) < 4
 
 
-def test_a_model_too_rare_to_count_gets_its_probability_from_pulled_runs(monkeypatch):
-    monkeypatch.setattr(run, "_LEAST_COUNTED_VISITS", np.inf)
-    exact, chain = both("y ~ .", simulate(40, np.full(12, 0.1)), prior="g(g=2)", model_prior="uniform")
+def test_a_model_too_rare_to_count_gets_its_probability_from_pulled_runs():
+    exact, chain = both("y ~ .", simulate(40, np.full(18, 0.1)), prior="g(g=2)", model_prior="uniform")
     known, found = (result.to_frame().iloc[0] for result in (exact, chain))
     expected = known["probability"] * np.exp(found["log_evidence"] - known["log_evidence"])
     assert abs(found["probability"] - expected) < 4 * found["probability_se"] < expected

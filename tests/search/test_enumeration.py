@@ -1,3 +1,4 @@
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -5,10 +6,10 @@ import pytest
 from scipy.special import comb, softmax
 
 import chibhs
-from chibhs.selection.running import tasks
-from chibhs.selection.search import g_chunks
+from chibhs.selection.running import runner, tasks
 from tests.oracles import gaussian as oracle
 from tests.oracles.glm import glm_log_evidence
+from tests.selection.support import limit_chunks
 from tests.support import simulate
 
 DATA = simulate(30, [0.6, 0.0, 0.4, 0.0])
@@ -31,8 +32,7 @@ def g_evidence(model, function=oracle.g_log_evidence):
     ("prior", "function"), [("g", oracle.g_log_evidence), ("hyper_g", oracle.hyper_g_log_evidence)]
 )
 def test_g_priors_match_brute_force(prior, function, path, monkeypatch):
-    monkeypatch.setattr(g_chunks, "_MOST_BITS", 15 if path == "one chunk" else 1)
-    monkeypatch.setattr(g_chunks, "_DOUBLING_GAIN", 0 if path == "listing" else 30)
+    limit_chunks(monkeypatch, most_bits=15 if path == "one chunk" else 1, doubling_gain=0 if path == "listing" else 30)
     models, log_weights = posterior(lambda model: g_evidence(model, function), 4)
     weights, found = softmax(log_weights), chibhs.search("y ~ .", DATA, prior=prior, top=5, seed=1)
     inclusion = weights @ models
@@ -46,9 +46,9 @@ def test_g_priors_match_brute_force(prior, function, path, monkeypatch):
 
 def test_factors_heredity_and_limits_agree_between_doubling_and_listing(monkeypatch):
     data, options = DATA.assign(f=list("abc") * 10), {"prior": "g", "always": "x3", "max_terms": 5, "seed": 1}
-    monkeypatch.setattr(g_chunks, "_MOST_BITS", 3)
+    limit_chunks(monkeypatch, most_bits=3)
     doubled = chibhs.search("y ~ f * x0 * x2 + x3", data, **options)
-    monkeypatch.setattr(g_chunks, "_DOUBLING_GAIN", 0)
+    limit_chunks(monkeypatch, doubling_gain=0)
     listed = chibhs.search("y ~ f * x0 * x2 + x3", data, **options)
     np.testing.assert_allclose(doubled.inclusion, listed.inclusion, atol=1e-9)
     for row in doubled.to_frame().head(4).itertuples():
@@ -89,6 +89,7 @@ def assert_agrees(found, expected):
     assert (np.abs(found.inclusion - expected) <= 4 * found.inclusion_se + 1e-4).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["enumeration", "chain"])
 def test_a_joint_search_matches_quadrature(strategy):
     priors = ("horseshoe", "ridge")
@@ -142,6 +143,7 @@ def test_a_failed_subset_is_a_marked_row(monkeypatch):
     assert "1 of all 4 subsets failed, and the probabilities leave" in found.warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "fraction"),
     [
@@ -158,8 +160,8 @@ def test_ctrl_c_shows_what_is_finished(options, fraction, monkeypatch, tmp_path)
         if fraction < done < 1:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(g_chunks, "_MOST_BITS", 2)
-    monkeypatch.setattr("chibhs.selection.running.dispatch._REPORT_SECONDS", 0)
+    limit_chunks(monkeypatch, most_bits=2)
+    monkeypatch.setattr(runner, "Dispatch", partial(runner.Dispatch, report_seconds=0))
     found = chibhs.search("y ~ .", DATA, jobs=1, seed=1, progress=interrupt, **options)
     assert found.interrupted
     assert found.warnings

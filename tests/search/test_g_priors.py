@@ -6,7 +6,7 @@ from scipy.special import betainc, betaln
 from chibhs.errors import ModelError
 from chibhs.estimators.exact import exact
 from chibhs.model.priors.g_priors import G, HyperG, ZellnerSiow
-from chibhs.quadrature import log_sum_exp
+from chibhs.numerics.quadrature import log_sum_exp
 from chibhs.sampling.options import FitOptions
 from chibhs.sampling.posterior.draws import sample_posterior
 from tests.oracles import gaussian as oracle
@@ -89,7 +89,7 @@ def test_draws_have_the_posterior_moments(prior):
     mean = weights @ share * slopes
 
     draws = sample_posterior(model, FitOptions(seed=1, draws=20_000))
-    found = np.column_stack([draws.coefficients, draws.coefficients[:, :-1] ** 2, draws.dispersion])
+    found = np.column_stack([draws.coefficients, draws.coefficients[:, :-1] ** 2, draws.values["noise_variance"]])
     expected = [*mean, y.mean() - mean @ X.mean(axis=0), *second, weights @ variance]
     assert np.all(np.abs(found.mean(axis=0) - expected) < 4 * found.std(axis=0) / np.sqrt(len(found)))
 

@@ -1,9 +1,9 @@
 """The estimator of a search's listed models."""
 
-import numpy as np
 import pytest
 
 from chibhs.estimators import importance
+from chibhs.estimators.base import Attempt
 from chibhs.estimators.estimate import estimate
 from chibhs.estimators.options import RunOptions
 from tests.estimators.test_modes import collinear, leverage
@@ -16,7 +16,7 @@ OPTIONS = RunOptions(1, target_se=0.01, method="importance")
 
 
 def one_sided(model):
-    return importance.importance(np.random.default_rng(1), importance.Problem(model), OPTIONS, importance.Budget())
+    return importance.Importance.run(Attempt(model, OPTIONS, None))
 
 
 @pytest.mark.parametrize(
@@ -30,7 +30,7 @@ def one_sided(model):
     ],
 )
 def test_it_matches_quadrature(kind, prior, likelihood, monkeypatch):
-    monkeypatch.delattr("chibhs.estimators.estimate.explore")
+    monkeypatch.delattr("chibhs.estimators.base.explore")
     data = simulate(80, [0.6, 0.0] if likelihood == "gaussian" else [0.5], kind)
     X, y = unit(data.drop(columns="y").to_numpy()), data["y"].to_numpy()
     known = (

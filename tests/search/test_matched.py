@@ -8,10 +8,12 @@ from scipy.special import betaln, logsumexp
 
 import chibhs
 from chibhs.selection.running import tasks
-from chibhs.selection.search import g_chunks
 from tests.oracles import gaussian as oracle
 from tests.oracles.glm import glm_log_evidence
+from tests.selection.support import limit_chunks
 from tests.support import simulate
+
+pytestmark = pytest.mark.slow
 
 DATA = simulate(40, [0.9, 0.0, 0.4, 0.0])
 MAIN = ("x0", "x1", "x2", "x3")
@@ -76,8 +78,8 @@ def assert_agrees(found, expected, largest_se=0.25):
 
 @pytest.fixture(params=["one chunk", "many chunks", "listing"])
 def path(request, monkeypatch):
-    monkeypatch.setattr(g_chunks, "_MOST_BITS", 15 if request.param == "one chunk" else 3)
-    monkeypatch.setattr(g_chunks, "_DOUBLING_GAIN", 0 if request.param == "listing" else 1000)
+    most_bits = 15 if request.param == "one chunk" else 3
+    limit_chunks(monkeypatch, most_bits=most_bits, doubling_gain=0 if request.param == "listing" else 1000)
 
 
 SPACES = [
@@ -170,5 +172,5 @@ def test_an_unfinished_enumeration_gives_no_factors(monkeypatch):
         if 0.4 < done < 1:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(g_chunks, "_MOST_BITS", 2)
+    limit_chunks(monkeypatch, most_bits=2)
     assert np.isnan(searched(MAIN, DATA, prior="g", progress=interrupt)[0]).all()

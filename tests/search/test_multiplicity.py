@@ -29,6 +29,7 @@ def searches():
         return [chibhs.search("y ~ .", data, prior="g", strategy=way, seed=1) for way in ("chain", "enumeration")]
 
 
+@pytest.mark.slow
 def test_a_factor_too_large_to_estimate_has_a_bound_that_holds(searches, tmp_path):
     chain, exact = searches
     terms = chibhs.load(chain.save(tmp_path / "search.json")).terms

@@ -43,6 +43,7 @@ def by_brute_force(data, g):
     return f"y ~ {' + '.join(subsets[np.argmax(logs)]) or 1}", inclusion
 
 
+@pytest.mark.slow
 def test_each_scale_has_the_winner_and_the_inclusion_of_the_whole_space(data, found):
     study = found.sensitivity
     best = study.to_frame().query("rank == 0").set_index("multiplier").formula
@@ -57,6 +58,7 @@ def test_each_scale_has_the_winner_and_the_inclusion_of_the_whole_space(data, fo
     pd.testing.assert_frame_equal(study.terms.loc[1.0], found.terms)
 
 
+@pytest.mark.slow
 def test_the_inclusion_reaches_every_output(found, tmp_path):
     loaded = chibhs.load(found.save(tmp_path / "search.json"))
     chances = found.sensitivity.inclusion
@@ -69,6 +71,7 @@ def test_the_inclusion_reaches_every_output(found, tmp_path):
     assert " ".join(row) in printed(loaded._record, loaded._sensitivity)
 
 
+@pytest.mark.slow
 def test_an_anova_shows_its_matched_factors_at_each_scale(data):
     frame = data.assign(f=np.where(data.a > 0, "u", "v"), h=np.where(data.b > 0, "u", "v"))
     found, narrow = chibhs.anova("y ~ f * h", frame, **RUN), chibhs.anova("y ~ f * h", frame, prior="jzs(0.05)", seed=2)

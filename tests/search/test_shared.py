@@ -7,15 +7,16 @@ import pandas as pd
 import pytest
 
 import chibhs
-from chibhs.estimators.budget import Budget
+from chibhs.estimators.estimate import Plan
 from chibhs.estimators.options import RunOptions
+from chibhs.numerics.budget import Budget
+from chibhs.numerics.importance import WeightSums
 from chibhs.selection.running import tasks
-from chibhs.selection.running.planning import LONG_JOB_SECONDS, estimate_seconds
+from chibhs.selection.running.planning import LONG_JOB_SECONDS
 from chibhs.selection.search import enumeration
 from chibhs.selection.search.options import SearchOptions
-from chibhs.selection.search.shared import modes, recursion, sampler
-from chibhs.selection.search.shared.mixture import Grid, ScaleDraws
-from chibhs.selection.search.shared.tally import WeightSums
+from chibhs.selection.search.shared import proposal, recursion, sampler
+from chibhs.selection.search.shared.proposal import Grid, ScaleDraws
 from chibhs.selection.search.space import Space
 from tests.estimators.test_modes import collinear, leverage
 from tests.oracles import gaussian, hard
@@ -45,6 +46,7 @@ def assert_every_subset(shared, log_evidence_of, draws=8192):
     assert (np.abs(shared.sums.log_means - known) < 4 * se + 1e-3).all(), (shared.sums.log_means - known, se)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("prior", "options", "name", "settings"),
     [
@@ -64,6 +66,7 @@ def test_gaussian_subsets_match_quadrature(prior, options, name, settings):
     assert_every_subset(shared, lambda held: gaussian.gaussian_log_evidence(X[:, held], y, name, **settings))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("likelihood", "kind"),
     [
@@ -82,6 +85,17 @@ def test_subsets_under_other_likelihoods_match_quadrature(likelihood, kind):
     assert_every_subset(shared, lambda held: glm_log_evidence(X[:, held], y, likelihood, "ridge"))
 
 
+@pytest.mark.slow
+def test_the_errors_are_honest_where_the_counts_leave_the_size_unbounded():
+    data, errors = simulate(60, [0.5], "count"), []
+    known = glm_log_evidence(unit(data[["x0"]].to_numpy())[:, :0], data["y"].to_numpy(), "negbin", "ridge")
+    for seed in range(16):
+        shared = adapted("y ~ .", data, "ridge", "negbin", seed=seed)
+        shared.extend(np.arange(2), 4096, Budget(), lambda done: None)
+        errors.append((shared.sums.log_means[0] - known) / np.linalg.norm(shared.sums.deviations[0]))
+    assert abs(np.mean(errors)) < 4 / np.sqrt(len(errors))
+
+
 def test_a_factor_shares_one_scale():
     shared = adapted("y ~ f + x0", UNTIDY)
     design, y = shared.problem.model.design, DATA["y"].to_numpy()
@@ -93,15 +107,15 @@ def test_a_factor_shares_one_scale():
     assert_every_subset(shared, known)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bits", [0, 2, 9])
 @pytest.mark.parametrize(
     "search", [{}, {"always": ["x2"], "max_terms": 4}, {"heredity": False, "max_terms": 2}], ids=str
 )
 @pytest.mark.parametrize("standardize", ["length", "none"])
-def test_the_recursion_agrees_with_a_factorisation_of_each_subset(standardize, search, bits, monkeypatch):
-    monkeypatch.setattr(recursion, "_MOST_BITS", bits or 1)
-    monkeypatch.setattr(recursion, "_MOST_VALUES", 32_768 if bits else 1)
+def test_the_recursion_agrees_with_a_factorisation_of_each_subset(standardize, search, bits):
     shared = adapted("y ~ f * x0 + x1 + x2 + copy", UNTIDY, search=search, standardize=standardize)
+    shared.given = recursion.Recursion(shared.problem, shared.models, shared.problem.model.noise, bits)
     rng, seen = shared.rng, []
     scales = ScaleDraws(rng, shared.problem, shared._parts, 16)
     for rows, log_evidence in shared.given.pieces(rng, np.arange(len(shared.models))):
@@ -167,6 +181,7 @@ def searched(case, **options):
     return chibhs.search("y ~ .", case.data, **{"top": 1, "jobs": 1, "seed": 1} | case.options | options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", ["horseshoe", "lasso"])
 def test_shared_draws_weigh_a_collinear_mode(prior, rough_runs):
     case = collinear(z=8.2 if prior == "horseshoe" else 7.0)
@@ -181,12 +196,13 @@ def test_a_mode_that_matters_only_without_a_strong_term_is_in_its_bayes_factor()
 
 
 def test_without_the_survey_that_mode_would_be_missed(monkeypatch):
-    monkeypatch.setattr(sampler, "far_modes", lambda *_: modes.FarModes([], True))
+    monkeypatch.setattr(sampler, "far_modes", lambda *_: proposal.FarModes([], True))
     case, known = behind_a_proxy()
     assert largest_z(searched(case), known) > 4
 
 
-def test_subsets_that_may_disown_a_row_are_estimated_alone(rough_runs):
+@pytest.mark.slow
+def test_subsets_that_may_ignore_an_outlier_are_estimated_alone(rough_runs):
     case = leverage()
     assert largest_z(searched(case), known_posterior(case)) < 4
     assert len(rough_runs) == 4
@@ -213,6 +229,7 @@ def test_a_small_target_is_reached():
     assert largest_z(found, known) < 4
 
 
+@pytest.mark.slow
 def test_a_nearly_exact_fit_is_left_to_runs_that_keep_its_digits(rough_runs):
     data = DATA.assign(y=DATA["x0"] + 1e-7 * DATA["y"])
     case = hard.Design(data[["x0", "x1"]].to_numpy(), data["y"].to_numpy(), hard.Spec("horseshoe", {}))
@@ -223,6 +240,7 @@ def test_a_nearly_exact_fit_is_left_to_runs_that_keep_its_digits(rough_runs):
         assert abs(row.log_evidence - alone.log_evidence) <= 4 * np.hypot(row.se, alone.se) + 1e-9
 
 
+@pytest.mark.slow
 def test_more_columns_than_rows_with_max_terms():
     data = simulate(12, np.append(3.0, np.zeros(19)))
     exact, chain = (
@@ -287,4 +305,4 @@ def test_auto_takes_the_strategy_that_plans_less_work(terms, options, strategy, 
 def test_a_further_estimate_with_a_small_target_is_not_planned_as_a_long_job():
     model = model_of("y ~ .", DATA)
     further, asked = (RunOptions(1, target_se=5e-4, stream=stream) for stream in ("round 1", ""))
-    assert estimate_seconds(model, further) < LONG_JOB_SECONDS < estimate_seconds(model, asked)
+    assert Plan(model, further).cost().usual < LONG_JOB_SECONDS < Plan(model, asked).cost().usual

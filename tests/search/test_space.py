@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 from scipy.special import betaln, comb
 
 import chibhs
-from chibhs.selection.search import counting
 from chibhs.selection.search.options import SearchOptions
 from chibhs.selection.search.space import Space
 from tests.support import model_of, simulate
@@ -62,10 +61,10 @@ def test_all_pairs_of_many_variables_are_counted():
     assert space.count == pytest.approx(sum(comb(25, k) * 2.0 ** comb(k, 2) for k in range(26)), rel=1e-9)
 
 
-def test_interactions_too_tangled_to_count_are_refused(monkeypatch):
-    monkeypatch.setattr(counting, "_MOST_CASES", 20)
+@pytest.mark.slow
+def test_interactions_too_tangled_to_count_are_refused():
     with pytest.raises(chibhs.LimitError, match="those of low order"):
-        space_of("y ~ (x0 + x1 + x2 + x3 + x4)**3")
+        space_of("y ~ (x0 + x1 + x2 + x3 + x4 + x5 + x6)**3")
 
 
 def test_an_interaction_is_found_in_either_order_and_brings_its_main_effects():

@@ -3,6 +3,7 @@
 import os
 import time
 from dataclasses import dataclass, fields
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from chibhs.data.build import build_designs
 from chibhs.estimators.options import RunOptions
 from chibhs.model.build import build_model
 from chibhs.model.model import Model
+from chibhs.selection.search import g_chunks, g_enumeration
 
 QUICK = RunOptions(seed=1, target_se=0.2)
 
@@ -25,6 +27,11 @@ def data(slope=0.5):
 def models(formulas, prior="horseshoe", frame=None, **options):
     designs = build_designs(formulas, data() if frame is None else frame)
     return [build_model(design, prior, **options) for design in designs]
+
+
+def limit_chunks(monkeypatch, **limits):
+    """Makes every enumeration under a g-prior pass these keywords to `chunks`."""
+    monkeypatch.setattr(g_enumeration, "chunks", partial(g_chunks.chunks, **limits))
 
 
 def entries(folder):

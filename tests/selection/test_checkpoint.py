@@ -202,13 +202,13 @@ def test_a_rerun_without_a_seed_gets_the_first_seed(tmp_path):
 
 
 def test_two_runs_that_start_together_on_a_new_folder_take_one_seed(tmp_path, monkeypatch):
-    both_have_looked, write = threading.Barrier(2, timeout=60), checkpoint._write
+    both_have_looked, write = threading.Barrier(2, timeout=60), checkpoint.write_atomically
 
     def write_together(*arguments, **options):
         both_have_looked.wait()
         write(*arguments, **options)
 
-    monkeypatch.setattr(checkpoint, "_write", write_together)
+    monkeypatch.setattr(checkpoint, "write_atomically", write_together)
     with ThreadPoolExecutor(2) as threads:
         seeds = set(threads.map(checkpoint_seed, [tmp_path] * 2, [None] * 2))
     assert seeds == {checkpoint_seed(tmp_path, None)}

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from chibhs.atomic import write_atomically
 from chibhs.codec import decode, encode
 from chibhs.errors import DataError
-from chibhs.estimators.result import Diagnostics, Estimate, Ordinate
+from chibhs.estimators.result import Estimate, Ordinate
+from chibhs.numerics.importance import Diagnostics
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ def through_json(record):
     return decode(type(record), json.loads(json.dumps(encode(record), allow_nan=False)))
 
 
+@pytest.mark.slow
 @given(st.integers(), st.floats(allow_nan=False), st.lists(st.tuples(st.text(), st.text())), st.booleans())
 def test_a_record_survives_strict_json(count, value, pairs, flag):
     record = Sample(count, value, tuple(pairs), flag, Sample(0, -value))

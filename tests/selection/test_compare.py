@@ -6,8 +6,7 @@ import pytest
 
 from chibhs.errors import ModelError
 from chibhs.estimators.estimate import estimate
-from chibhs.sampling.posterior.mixture import Mixture
-from chibhs.sampling.posterior.prediction import predict
+from chibhs.sampling.posterior.prediction import Mixture, predict
 from chibhs.selection.averaging import draw_mixture, thin_weights
 from chibhs.selection.compare import compare_models
 from chibhs.selection.running.runner import Execution
@@ -75,7 +74,7 @@ def test_the_mixture_mean_is_the_weighted_mean_of_closed_forms():
     frame, g, weights = data(), 4, {"a": 0.7, "b": 0.3}
     one, two = models(["y ~ a", "y ~ b"], f"g(g={g})")
     parts = draw_mixture([(two, 3), (one, 3.5), (one, 3.5)], seed=1)
-    assert [(len(draws.dispersion), weight) for draws, weight in parts] == [(2800, 0.7), (1200, 0.3)]
+    assert [(draws.count, weight) for draws, weight in parts] == [(2800, 0.7), (1200, 0.3)]
     centred = frame - frame.mean()
     expected = frame["y"].mean() + sum(
         weight * g / (1 + g) * centred[x] * (centred[x] @ centred["y"]) / (centred[x] @ centred[x])

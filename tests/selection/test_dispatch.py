@@ -3,7 +3,7 @@
 from concurrent.futures import Future
 
 from chibhs.errors import ModelError
-from chibhs.estimators.budget import Cancellation
+from chibhs.numerics.budget import Cancellation
 from chibhs.selection.running.dispatch import WORKERS_LOST, Dispatch
 from chibhs.selection.running.tasks import Task, perform
 from tests.selection.support import QUICK, models

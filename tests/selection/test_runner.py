@@ -8,6 +8,7 @@ import sys
 import time
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -31,10 +32,11 @@ def undisturbed():
 
 
 def test_a_small_job_starts_no_workers(monkeypatch):
-    monkeypatch.setattr(local, "_Process", lambda packed: pytest.fail("A worker was started."))
+    monkeypatch.setattr(subprocess, "Popen", lambda *arguments, **options: pytest.fail("A worker was started."))
     assert len(compare_models(models(["y ~ a", "y ~ b", "y ~ ."], "ridge"), QUICK, Execution(jobs=2)).rows) == 3
 
 
+@pytest.mark.slow
 def test_a_local_worker_that_dies_is_replaced_and_the_table_is_the_same(tmp_path, undisturbed, monkeypatch):
     packs, pack = [], worker.pack
     monkeypatch.setattr(worker, "pack", lambda listed: packs.append(listed) or pack(listed))
@@ -66,16 +68,19 @@ def run():
 """
 
 
+@pytest.mark.slow
 def test_workers_stop_where_there_is_neither_psutil_nor_pgrep(tmp_path):
     script = WITH_A_WORKER + "sys.modules['psutil'] = None\nfrom tests.selection import job\nrun()"
     assert printed_by(script, tmp_path, PATH="") == ["1"]
 
 
+@pytest.mark.slow
 def test_a_thread_that_outlives_the_main_one_can_run_a_job(tmp_path):
     start = "threading.Thread(target=lambda: (threading.main_thread().join(), run())).start()"
     assert printed_by(f"{WITH_A_WORKER}from tests.selection import job\n{start}", tmp_path) == ["1"]
 
 
+@pytest.mark.slow
 def test_calls_that_overlap_in_threads_keep_one_blas_thread_and_then_give_back_the_rest():
     script = """
 from concurrent.futures import ThreadPoolExecutor
@@ -114,11 +119,11 @@ with ThreadPoolExecutor(2) as threads:
 
 
 def test_workers_that_cannot_start_cost_only_time(monkeypatch):
-    def refuse(packed):
+    def refuse(*arguments, **options):
         raise OSError("too many processes")
 
-    monkeypatch.setattr(local, "_Process", refuse)
-    monkeypatch.setattr(dispatch, "_TRIAL_SECONDS", 0)
+    monkeypatch.setattr(subprocess, "Popen", refuse)
+    monkeypatch.setattr("chibhs.selection.running.runner.Dispatch", partial(dispatch.Dispatch, trial_seconds=0))
     monkeypatch.setattr(local, "SECONDS_PER_WORKER", 1e-9)
     table = compare_models(models(["y ~ a", "y ~ b", "y ~ ."], "ridge"), QUICK, Execution(jobs=2))
     assert all(row.estimate for row in table.rows)
@@ -184,6 +189,7 @@ def hanging_job(folder):
             process.kill()
 
 
+@pytest.mark.slow
 @posix_only
 def test_a_killed_run_leaves_no_worker_and_resumes_to_the_same_table(tmp_path, undisturbed):
     with hanging_job(tmp_path) as process:
@@ -197,6 +203,7 @@ def test_a_killed_run_leaves_no_worker_and_resumes_to_the_same_table(tmp_path, u
     assert found == undisturbed
 
 
+@pytest.mark.slow
 @posix_only
 def test_ctrl_c_at_a_terminal_shows_what_is_finished(tmp_path, undisturbed):
     with hanging_job(tmp_path) as process:
@@ -218,6 +225,7 @@ def loopback_cluster(**options):
         yield running
 
 
+@pytest.mark.slow
 def test_a_dask_worker_killed_half_way_changes_nothing(tmp_path, undisturbed):
     witness, killed = Witness(tmp_path, os.getpid()), []
 
@@ -244,6 +252,7 @@ def test_a_client_with_threads_gives_the_same_table_and_stays_open():
     assert found == compare_models(listed, QUICK, Execution())
 
 
+@pytest.mark.slow
 def test_every_dask_worker_must_have_this_release():
     module = worker.__name__
     damages = {
@@ -280,8 +289,10 @@ def within_a_minute(action=lambda: None):
     return progress
 
 
+@pytest.mark.slow
 def test_a_cluster_with_no_workers_says_so_once_and_waits_for_one(monkeypatch, caplog):
-    monkeypatch.setattr(cluster, "_QUIET_SECONDS", 0.1)
+    impatient = partial(cluster.ClusterExecutor, quiet_seconds=0.1)
+    monkeypatch.setattr("chibhs.selection.running.runner.ClusterExecutor", impatient)
     listed = models(["y ~ a", "y ~ b"], "g")
     with loopback_cluster(n_workers=0, processes=False, protocol="tcp://") as running:
         progress = within_a_minute(lambda: "has no workers" in caplog.text and running.scale(1))
@@ -290,6 +301,7 @@ def test_a_cluster_with_no_workers_says_so_once_and_waits_for_one(monkeypatch, c
     assert found == compare_models(listed, QUICK, Execution())
 
 
+@pytest.mark.slow
 def test_an_adaptive_cluster_grows_from_no_workers():
     listed = models(["y ~ a", "y ~ b"], "g")
     with loopback_cluster(n_workers=0, processes=False, protocol="tcp://") as running:
@@ -298,6 +310,7 @@ def test_an_adaptive_cluster_grows_from_no_workers():
     assert found == compare_models(listed, QUICK, Execution())
 
 
+@pytest.mark.slow
 def test_a_first_worker_that_comes_without_chibhs_is_named():
     preload = "import sys\nsys.modules.update({name: None for name in ('chibhs', 'chibhs.selection.running.worker')})"
     with loopback_cluster(n_workers=0, threads_per_worker=1, preload=[preload]) as running:

@@ -66,6 +66,7 @@ def test_moments_and_laplace_transform(shape, tilt):
     assert polya_gamma_mean(shape, tilt) == pytest.approx(cumulant(1, shape, tilt), rel=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tilt", [0, 0.7, -2.5, 8, 40, 99, 400])
 @pytest.mark.parametrize("package", [True, False], ids=["polyagamma", "alone"])
 def test_shape_one_is_exact_with_and_without_the_package(package, tilt, monkeypatch):
@@ -79,6 +80,7 @@ def test_shape_one_is_exact_with_and_without_the_package(package, tilt, monkeypa
     assert_uniform(distribution_at_shape_one(draws, tilt))
 
 
+@pytest.mark.slow
 def test_a_logistic_evidence_is_right_where_the_package_cannot_be_imported():
     script = """
 import sys

@@ -15,7 +15,7 @@ from chibhs.reporting.frames import table_frame
 from chibhs.reporting.numbers import bayes_factor_text, with_error
 from chibhs.results.ranking import EvidenceRatio, bayes_factor
 from chibhs.results.records import SearchRecord, TableRecord
-from chibhs.sampling.posterior.mixture import Mixture
+from chibhs.sampling.posterior.prediction import Mixture
 from chibhs.sampling.posterior.summary import interval_probabilities
 from chibhs.selection.averaging import draw_mixture, mixture_doubts
 

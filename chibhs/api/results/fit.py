@@ -16,8 +16,8 @@ from chibhs.reporting.saved import Saved
 from chibhs.results.records import FitRecord
 from chibhs.sampling.posterior.check import PredictiveCheck, Statistic
 from chibhs.sampling.posterior.draws import Draws
-from chibhs.sampling.posterior.mixture import Mixture
-from chibhs.sampling.posterior.summary import Parameter, interval_probabilities, summarise_fit, summarise_groups
+from chibhs.sampling.posterior.prediction import Mixture
+from chibhs.sampling.posterior.summary import ParameterSummary, interval_probabilities, summarise_fit, summarise_groups
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -112,7 +112,9 @@ class Fit(OneModel[FitRecord], Predicting[FitRecord]):
         interval_probabilities(level)
         return self._flagged(parameters_frame(self._at_level("effects", self._record.effects, level), ()))
 
-    def _at_level(self, name: str, recorded: tuple[Parameter, ...], level: float) -> tuple[Parameter, ...]:
+    def _at_level(
+        self, name: str, recorded: tuple[ParameterSummary, ...], level: float
+    ) -> tuple[ParameterSummary, ...]:
         if level == _RECORDED_LEVEL or not recorded:
             return recorded
         return summarise_groups(self._all_draws(name), name, [each.name for each in recorded], self.chains, level)

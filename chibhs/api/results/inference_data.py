@@ -9,6 +9,7 @@ from chibhs.arrays import Floats
 from chibhs.errors import LimitError, MissingExtraError
 from chibhs.results.records import FitRecord
 from chibhs.sampling.posterior.draws import Draws
+from chibhs.sampling.posterior.summary import SUMMARISED_APART
 
 MOST_LOG_LIKELIHOOD_VALUES = 500_000_000
 _CHUNK_VALUES = 1_000_000
@@ -27,7 +28,7 @@ def to_arviz(record: FitRecord, named: Mapping[str, Floats], live: Draws | None,
         return values.reshape(record.chains, len(values) // record.chains, *values.shape[1:])
 
     # A constant, such as a fixed tau, has no R-hat or effective sample size.
-    varying = {"intercept", "beta", "lambda", "group_sd", "effects", *(scalar.name for scalar in record.scalars)}
+    varying = {*SUMMARISED_APART, *(scalar.name.partition("[")[0] for scalar in record.scalars)}
     groups = {"posterior": {name: by_chain(v) for name, v in named.items() if name in varying and v.size}}
     coords = {
         "coefficient": [coefficient.name for coefficient in record.coefficients[1:]],
@@ -52,7 +53,7 @@ def to_arviz(record: FitRecord, named: Mapping[str, Floats], live: Draws | None,
 
 def pointwise_log_likelihood(draws: Draws) -> Floats:
     """log f(y_i | draw), with one row a draw."""
-    model, count = draws.model, len(draws.dispersion)
+    model, count = draws.model, draws.count
     design = model.design
     if count * design.n > MOST_LOG_LIKELIHOOD_VALUES:
         raise LimitError(
@@ -62,5 +63,5 @@ def pointwise_log_likelihood(draws: Draws) -> Floats:
         )
     values, step = np.empty((count, design.n)), max(1, _CHUNK_VALUES // design.n)
     for chunk in (slice(start, start + step) for start in range(0, count, step)):
-        values[chunk] = model.log_densities(draws.linear_predictor(chunk), draws.dispersion[chunk])
+        values[chunk] = model.log_densities(draws.linear_predictor(chunk), draws.of_likelihood(chunk))
     return values

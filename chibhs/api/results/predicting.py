@@ -15,8 +15,7 @@ from chibhs.errors import ChibhsError, ModelError, require_whole
 from chibhs.reporting.keeping import THINNED, kept_mixture, without_predictions
 from chibhs.reporting.saved import Saved
 from chibhs.results.records import FitRecord, SearchRecord, TableRecord, with_note
-from chibhs.sampling.posterior.mixture import Mixture
-from chibhs.sampling.posterior.prediction import predict
+from chibhs.sampling.posterior.prediction import Mixture, predict
 
 PredictingT = TypeVar("PredictingT", bound=FitRecord | TableRecord | SearchRecord)
 

@@ -10,7 +10,7 @@ from chibhs.api.results.comparison import Ranking
 from chibhs.reporting.blocks import UNRELIABLE
 from chibhs.reporting.frames import frame_of
 from chibhs.results.records import Averaged, FamilyShare, Inclusion, SearchRecord
-from chibhs.sampling.posterior.mixture import Mixture
+from chibhs.sampling.posterior.prediction import Mixture
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

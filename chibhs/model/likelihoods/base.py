@@ -1,22 +1,27 @@
-"""What every likelihood provides.
+"""What every likelihood declares. No code outside a likelihood asks which one it has.
 
-Arrays have a leading chain axis: `eta` is (chains, n), and `dispersion` is (chains, 1). The dispersion is
-sigma^2 for a continuous response, the size h for the negative binomial, and 1 otherwise.
+`eta` is (chains, rows), and so is every result. `values` holds the likelihood's parameters by name, each as
+(chains, size), so that a scalar broadcasts against eta. Where there is a sigma, `values[NOISE]` is each row's
+sigma^2 / weight.
 """
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 from scipy.special import gammaln
 
-from chibhs.arrays import Bools, Floats, Ints
+from chibhs.arrays import Floats, Ints
 from chibhs.data.design import Design
-from chibhs.errors import DataError, ModelError
+from chibhs.model.parameters import NOISE, Parameter, Parameters, Scale, Values
+from chibhs.model.priors.laws import Jeffreys, ScaleLaw
 from chibhs.model.priors.normal import Flat, Normal
 from chibhs.model.spelling import Spelled
+
+# In sigmas. A central difference of this width keeps about eight digits of a smooth score.
+_DIFFERENCE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,103 +56,99 @@ class Working(NamedTuple):
     weights: Floats | None
 
 
+class Measure(NamedTuple):
+    """What a likelihood is a density with respect to. Evidences are comparable only under one measure.
+
+    `extremes` names the lowest responses, and any highest, which a row can approach but never pass.
+    """
+
+    name: Literal["continuous", "count", "binomial"]
+    description: str
+    extremes: tuple[str, ...] = ()
+
+
 @dataclass(frozen=True)
 class Likelihood(Spelled, ABC):
-    """The law of y given the linear predictor eta."""
+    """The law of y given the linear predictor eta.
 
-    # Evidences are comparable only within one kind: "continuous", "binomial" or "count".
-    kind: ClassVar[str]
+    A new one derives from a class of `supports.py`, which gives its support and measure, and defines `log_density`,
+    `draw` and any `parameters`. The score and the augmentation are optional, and only make it quicker.
+    """
+
+    measure: ClassVar[Measure]
     default_intercept: ClassVar[Flat | Normal] = Normal(sd=10)
+    # Whether it has a sigma, which has the noise prior and scales the priors of the slopes and group effects.
+    has_sigma: ClassVar[bool] = False
+    # Whether y is eta plus a normal error of random precision; and whether that precision is always 1.
+    is_scale_mixture: ClassVar[bool] = False
+    is_gaussian: ClassVar[bool] = False
+    # The likelihood to suggest where the data are more dispersed than this one allows.
+    more_dispersed: ClassVar[str | None] = None
     # Rough time to draw one row's latent variable. Work is counted with it, never timed.
     seconds_per_row: ClassVar[float] = 1e-7
 
     @property
-    def fixed_dispersion(self) -> float | None:
-        """The dispersion, or None where it is a parameter."""
-        return 1.0
-
-    @property
-    def tail_index(self) -> float:
-        """A row's density falls like |y - eta|^(-1 - tail_index). If that is finite, a fit can disown the row."""
-        return np.inf
-
-    def log_dispersion_prior(self, dispersion: Floats) -> Floats:
-        """Log prior density of an unknown dispersion that is not a noise variance."""
-        raise NotImplementedError
+    def parameters(self) -> tuple[Parameter, ...]:
+        """Its own unknowns, apart from sigma."""
+        return ()
 
     @abstractmethod
     def observe(self, design: Design) -> Observed:
-        """The design's response, or an error that names the first value which this likelihood excludes."""
+        """The design's response, or an error that names the first value outside the support."""
 
     @abstractmethod
-    def log_density(self, data: Observed, eta: Floats, dispersion: Floats) -> Floats:
-        """Log density or mass of each row, with every constant."""
+    def log_density(self, data: Observed, eta: Floats, values: Values) -> Floats:
+        """log f(y_i | eta_i, values) for each row, with every constant."""
 
     @abstractmethod
-    def score(self, data: Observed, eta: Floats, dispersion: Floats) -> Floats:
-        """Derivative of `log_density` in eta."""
+    def draw(self, rng: np.random.Generator, eta: Floats, values: Values, trials: Floats) -> Floats:
+        """New responses from that law."""
 
     @abstractmethod
-    def initial_eta(self, data: Observed) -> Floats:
-        """A finite eta that nearly reproduces each row."""
+    def mean(self, eta: Floats, values: Values, trials: Floats) -> Floats:
+        """The mean of y, or its centre where the tails are too heavy for a mean."""
 
     @abstractmethod
-    def mean(self, eta: Floats, trials: Floats) -> Floats:
-        """The mean of y (its centre, where the tails are too heavy for a mean)."""
+    def linear_response(self, data: Observed) -> Floats:
+        """y on the scale of eta: a finite value for each row that nearly reproduces it."""
 
-    @abstractmethod
-    def draw(self, rng: np.random.Generator, eta: Floats, dispersion: Floats, trials: Floats) -> Floats:
-        """New responses."""
+    def score(self, data: Observed, eta: Floats, values: Values) -> Floats:
+        """The derivative of `log_density` in eta. It only shapes proposals, so a finite difference will do."""
+        step = _DIFFERENCE * (np.sqrt(values[NOISE]) if self.has_sigma else 1.0)
+        return (self.log_density(data, eta + step, values) - self.log_density(data, eta - step, values)) / (2 * step)
 
-    def augment(self, rng: np.random.Generator, data: Observed, eta: Floats, dispersion: Floats) -> Working:
-        """Draw the latent variables given which the likelihood is Gaussian in eta."""
+    def augment(self, rng: np.random.Generator, data: Observed, eta: Floats, values: Values) -> Working:
+        """Draw the latent variables given which the likelihood is Gaussian in eta (Tanner and Wong, 1987)."""
         raise NotImplementedError
 
-    def latent_information(self, data: Observed, eta: Floats, dispersion: Floats) -> Floats:
+    def mean_weights(self, data: Observed, eta: Floats, values: Values) -> Floats:
         """The mean weight that `augment` gives each row; infinite where there is no augmentation.
 
         A Gibbs chain slows down by about the ratio of this to the Fisher information.
         """
         return np.full(eta.shape, np.inf)
 
-    def _refuse_trials(self, design: Design) -> None:
-        if design.trials is not None:
-            raise ModelError(
-                f"trials needs the logistic or probit likelihood, not {self.name}, and so does "
-                "cbind(successes, failures). Use the likelihood 'logistic'. For repeated measures in columns, use "
-                "anova with within='time'."
-            )
+    def open_sides(self, data: Observed) -> Floats:
+        """For each row, -1 or 1 if eta can go that way without bound at no cost in likelihood, and otherwise 0."""
+        return np.zeros(len(data.y))
 
-    def _refuse_text(self, design: Design) -> None:
-        response = design.response
-        if response.success is not None:
-            raise ModelError(
-                "success is for a response of two labels, with the logistic or probit likelihood and no trials. "
-                "Leave it out, or use the likelihood 'logistic' on such a response."
-            )
-        if response.is_text:
-            shown = ", ".join(map(repr, response.labels[:4])) + (", ..." if len(response.labels) > 4 else "")
-            raise DataError(
-                f"The response {response.name!r} is text ({shown}), but the {self.name} likelihood needs "
-                "numbers. For a response with two labels, use the likelihood 'logistic'."
-            )
+    @property
+    def tail_index(self) -> float:
+        """A row's density falls like |y - eta|^(-1 - tail_index). If that is finite, a fit can ignore an outlier."""
+        return np.inf
+
+    @property
+    def link_sd(self) -> float | None:
+        """If a success is eta plus an error above 0, about that error's sd. The classes can then be separated."""
+        return None
+
+    def with_sigma(self, noise: ScaleLaw | None) -> Parameters:
+        """All its parameters: sigma^2 under the prior `noise`, if it has one, and then its own."""
+        sigma = [Scale(NOISE, noise or Jeffreys(), "sigma^2", "sigma")] if self.has_sigma else []
+        return Parameters([*sigma, *self.parameters])
 
 
-def refuse_rows(design: Design, column: str, values: Floats, bad: Bools, requirement: str) -> None:
-    """Raise an error that names the column and the first bad row, if there is one."""
-    if bad.any():
-        row = int(bad.argmax())
-        raise DataError(f"{column!r} is {values[row]:.10g} in {design.row_name(row)}, but {requirement}.")
-
-
-def require_counts(design: Design, column: str, values: Floats, noun: str) -> None:
-    bad = (values < 0) | (values != np.round(values))
-    refuse_rows(design, column, values, bad, f"{noun} must be whole numbers, 0 or more")
-    # Beyond this, the rounding error of log(y!) would reach the evidence's printed digits.
-    refuse_rows(design, column, values, values > 1e10, f"{noun} above 1e10 are past the limit")
-
-
-def softplus(value: Floats) -> Floats:
-    """log(1 + exp(value)), faster than `numpy.logaddexp`."""
-    result: Floats = np.maximum(value, 0) + np.log1p(np.exp(-np.abs(value)))
-    return result
+def for_rows(parameters: Parameters, values: Values, weights: Floats | None) -> Values:
+    """A likelihood's `parameters`, from their `values` for each chain to the form that its methods take."""
+    shaped = {each.name: values[each.name].reshape(-1, each.size) for each in parameters}
+    return shaped if weights is None else shaped | {NOISE: shaped[NOISE] / weights}

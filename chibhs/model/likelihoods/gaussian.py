@@ -5,14 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from chibhs.arrays import Floats
-from chibhs.model.likelihoods.continuous import Continuous
+from chibhs.model.likelihoods.supports import ScaleMixture
 
 
 @dataclass(frozen=True)
-class Gaussian(Continuous):
+class Gaussian(ScaleMixture):
     """y ~ N(eta, sigma^2)."""
 
     name = "gaussian"
+    is_gaussian = True
 
     def error_log_density(self, error: Floats) -> Floats:
         density: Floats = -0.5 * (np.log(2 * np.pi) + error**2)

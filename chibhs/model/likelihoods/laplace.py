@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from chibhs.arrays import Floats
-from chibhs.model.likelihoods.continuous import Continuous
+from chibhs.model.likelihoods.supports import ScaleMixture
 from chibhs.variates.inverse_gaussian import inverse_gaussian
 
 
 @dataclass(frozen=True)
-class Laplace(Continuous):
+class Laplace(ScaleMixture):
     """y has the density exp(-abs(y - eta) / sigma) / (2 sigma)."""
 
     name = "laplace"

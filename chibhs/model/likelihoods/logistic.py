@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logit
 
-from chibhs.arrays import Floats
-from chibhs.model.likelihoods.base import Observed, Working, softplus
-from chibhs.model.likelihoods.binomial import Binomial
+from chibhs.arrays import Floats, softplus
+from chibhs.model.likelihoods.base import Observed, Working
+from chibhs.model.likelihoods.supports import Binomial
+from chibhs.model.parameters import Values
 from chibhs.variates.polya_gamma import polya_gamma, polya_gamma_mean
 
 
@@ -24,16 +25,16 @@ class Logistic(Binomial):
     def link(self, probability: Floats) -> Floats:
         return logit(probability)
 
-    def log_density(self, data: Observed, eta: Floats, dispersion: Floats) -> Floats:
+    def log_density(self, data: Observed, eta: Floats, values: Values) -> Floats:
         return data.log_choose + data.y * eta - data.trials * softplus(eta)
 
-    def score(self, data: Observed, eta: Floats, dispersion: Floats) -> Floats:
-        return data.y - self.mean(eta, data.trials)
+    def score(self, data: Observed, eta: Floats, values: Values) -> Floats:
+        return data.y - self.mean(eta, values, data.trials)
 
-    def augment(self, rng: np.random.Generator, data: Observed, eta: Floats, dispersion: Floats) -> Working:
+    def augment(self, rng: np.random.Generator, data: Observed, eta: Floats, values: Values) -> Working:
         # A row with no trials has weight 0, whatever is drawn for it.
         omega = polya_gamma(rng, 1.0 if data.is_binary else np.maximum(data.trials, 1), eta)
         return Working((data.y - data.trials / 2) / omega, omega * (data.trials > 0))
 
-    def latent_information(self, data: Observed, eta: Floats, dispersion: Floats) -> Floats:
+    def mean_weights(self, data: Observed, eta: Floats, values: Values) -> Floats:
         return data.trials * polya_gamma_mean(1.0, eta)

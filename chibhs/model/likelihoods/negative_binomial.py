@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import betaln, expit
 
-from chibhs.arrays import Floats
-from chibhs.model.likelihoods.base import Observed, Working, softplus
-from chibhs.model.likelihoods.counts import Counts, draw_poisson
+from chibhs.arrays import Floats, softplus
+from chibhs.model.likelihoods.base import Observed, Working
+from chibhs.model.likelihoods.supports import Counts, draw_poisson
+from chibhs.model.parameters import POSITIVE, Parameter, Values
 from chibhs.variates.polya_gamma import polya_gamma, polya_gamma_mean
 
 
@@ -21,31 +22,38 @@ class NegativeBinomial(Counts):
     size: float | None = None
 
     @property
-    def fixed_dispersion(self) -> float | None:
-        return self.size
+    def parameters(self) -> tuple[Parameter, ...]:
+        return () if self.size else (Parameter("size", _log_prior_of_size, POSITIVE),)
 
-    def log_dispersion_prior(self, dispersion: Floats) -> Floats:
-        density: Floats = -1 / np.sqrt(dispersion) - 1.5 * np.log(dispersion) - np.log(2)
-        return density
+    def _size(self, values: Values) -> Floats:
+        return np.array([[self.size]]) if self.size else values["size"]
 
-    def log_density(self, data: Observed, eta: Floats, dispersion: Floats) -> Floats:
+    def log_density(self, data: Observed, eta: Floats, values: Values) -> Floats:
         # Gamma(y + h) / (Gamma(h) y!) through the beta function, which keeps its digits at large h.
-        counts, places = data.distinct
-        log_choose = -betaln(dispersion, counts + 1) - np.log(counts + dispersion)
-        log_odds = eta - np.log(dispersion)
-        density: Floats = log_choose[:, places] + data.y * log_odds - (data.y + dispersion) * softplus(log_odds)
+        (counts, places), size = data.distinct, self._size(values)
+        log_choose = -betaln(size, counts + 1) - np.log(counts + size)
+        log_odds = eta - np.log(size)
+        density: Floats = log_choose[:, places] + data.y * log_odds - (data.y + size) * softplus(log_odds)
         return density
 
-    def score(self, data: Observed, eta: Floats, dispersion: Floats) -> Floats:
-        return data.y - (data.y + dispersion) * expit(eta - np.log(dispersion))
+    def score(self, data: Observed, eta: Floats, values: Values) -> Floats:
+        size = self._size(values)
+        return data.y - (data.y + size) * expit(eta - np.log(size))
 
-    def augment(self, rng: np.random.Generator, data: Observed, eta: Floats, dispersion: Floats) -> Working:
-        log_size = np.log(dispersion)
-        omega = polya_gamma(rng, data.y + dispersion, eta - log_size)
-        return Working((data.y - dispersion) / (2 * omega) + log_size, omega)
+    def augment(self, rng: np.random.Generator, data: Observed, eta: Floats, values: Values) -> Working:
+        log_size = np.log(size := self._size(values))
+        omega = polya_gamma(rng, data.y + size, eta - log_size)
+        return Working((data.y - size) / (2 * omega) + log_size, omega)
 
-    def latent_information(self, data: Observed, eta: Floats, dispersion: Floats) -> Floats:
-        return polya_gamma_mean(data.y + dispersion, eta - np.log(dispersion))
+    def mean_weights(self, data: Observed, eta: Floats, values: Values) -> Floats:
+        size = self._size(values)
+        return polya_gamma_mean(data.y + size, eta - np.log(size))
 
-    def draw(self, rng: np.random.Generator, eta: Floats, dispersion: Floats, trials: Floats) -> Floats:
-        return draw_poisson(rng, self.mean(eta, trials) * rng.gamma(dispersion, 1 / dispersion, eta.shape))
+    def draw(self, rng: np.random.Generator, eta: Floats, values: Values, trials: Floats) -> Floats:
+        size = self._size(values)
+        return draw_poisson(rng, self.mean(eta, values, trials) * rng.gamma(size, 1 / size, eta.shape))
+
+
+def _log_prior_of_size(size: Floats) -> Floats:
+    density: Floats = -1 / np.sqrt(size) - 1.5 * np.log(size) - np.log(2)
+    return density

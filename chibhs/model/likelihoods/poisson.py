@@ -6,7 +6,8 @@ import numpy as np
 
 from chibhs.arrays import Floats
 from chibhs.model.likelihoods.base import Observed
-from chibhs.model.likelihoods.counts import Counts, draw_poisson
+from chibhs.model.likelihoods.supports import Counts, draw_poisson
+from chibhs.model.parameters import Values
 
 
 @dataclass(frozen=True)
@@ -14,12 +15,13 @@ class Poisson(Counts):
     """y ~ Poisson(exp(eta))."""
 
     name = "poisson"
+    more_dispersed = "negbin"
 
-    def log_density(self, data: Observed, eta: Floats, dispersion: Floats) -> Floats:
-        return data.y * eta - self.mean(eta, data.trials) - data.log_factorial
+    def log_density(self, data: Observed, eta: Floats, values: Values) -> Floats:
+        return data.y * eta - self.mean(eta, values, data.trials) - data.log_factorial
 
-    def score(self, data: Observed, eta: Floats, dispersion: Floats) -> Floats:
-        return data.y - self.mean(eta, data.trials)
+    def score(self, data: Observed, eta: Floats, values: Values) -> Floats:
+        return data.y - self.mean(eta, values, data.trials)
 
-    def draw(self, rng: np.random.Generator, eta: Floats, dispersion: Floats, trials: Floats) -> Floats:
-        return draw_poisson(rng, self.mean(eta, trials))
+    def draw(self, rng: np.random.Generator, eta: Floats, values: Values, trials: Floats) -> Floats:
+        return draw_poisson(rng, self.mean(eta, values, trials))

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.special import betaln
 
 from chibhs.arrays import Floats
-from chibhs.model.likelihoods.continuous import Continuous
+from chibhs.model.likelihoods.supports import ScaleMixture
 
 
 @dataclass(frozen=True)
-class StudentT(Continuous):
+class StudentT(ScaleMixture):
     """y = eta + sigma t, where t has `df` degrees of freedom."""
 
     name = "student_t"

@@ -13,58 +13,42 @@ import numpy as np
 
 from chibhs.arrays import Floats, Ints
 from chibhs.data.design import Term
-from chibhs.model.priors.noise import HalfCauchy, Noise
+from chibhs.model.priors.laws import HalfCauchy, ScaleLaw, VariancePrior
 from chibhs.model.spelling import Spelled
-from chibhs.quadrature import log_integral
+from chibhs.numerics.quadrature import log_integral
 
 
 class GlobalScale(NamedTuple):
-    """tau^2 has the `law`, unless tau is `fixed`. All the terms under one prior share it."""
+    """tau has the `law`, unless it is `fixed`. All the terms under one prior share it."""
 
-    law: Noise
+    law: ScaleLaw
     fixed: float | None = None
 
-    @property
-    def scale(self) -> float:
-        return self.law.typical_sd
 
-    def log_density(self, log_tau: Floats) -> Floats:
-        return self.law.log_density_of_log_sd(log_tau)
-
-
-class LocalScale(ABC):
-    """The law of a scale lambda_j that one term has to itself."""
+class LocalScale(ScaleLaw):
+    """The law of a scale lambda_j that one term has to itself. It needs `log_density` and `draw`."""
 
     # Whether beta_j has tails as heavy as the Cauchy's even when tau is fixed.
     cauchy_tailed: ClassVar[bool]
 
-    @property
-    def typical(self) -> float:
-        """About the mode of the prior on log(lambda)."""
-        return 1.0
-
-    @abstractmethod
-    def log_density(self, log_scale: Floats) -> Floats:
-        """Log prior density of log(lambda)."""
-
     @abstractmethod
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Floats:
-        """Prior draws of lambda^2."""
-
-    @abstractmethod
-    def update(self, rng: np.random.Generator, variance: Floats, energy: Floats, widths: Ints) -> Floats:
-        """A Gibbs step from lambda^2 = `variance`, given energy = |beta_j|^2 / (tau^2 sigma^2)."""
+        """Prior draws of lambda^2, in an array of this shape."""
 
     def log_marginal(self, energy: Floats, widths: Ints) -> Floats:
-        """Log density of each term's coefficients over tau sigma, given their squared length `energy`."""
+        """log of the integral of N(b; 0, lambda^2 I) p(lambda), for each term's b = beta_j / (tau sigma).
 
-        def log_integrand(log_scale: Floats) -> Floats:
-            normal = widths[:, None] * (log_scale + 0.5 * np.log(2 * np.pi))
-            density: Floats = self.log_density(log_scale) - normal - 0.5 * energy[:, None] * np.exp(-2 * log_scale)
-            return density
+        `energy` is |b|^2 and `widths` counts its entries. Both are (terms,).
+        """
 
-        typical = 0.5 * np.log(energy / widths)
-        return log_integral(log_integrand, np.minimum(typical, 0) - 6, np.maximum(typical, 0) + 25)
+        def log_integrand(log_scale: Floats, terms: Ints) -> Floats:
+            normal = widths[terms, None] * (log_scale + 0.5 * np.log(2 * np.pi))
+            logs: Floats = self.log_density(log_scale) - normal - 0.5 * energy[terms, None] * np.exp(-2 * log_scale)
+            return logs
+
+        # The normal density vanishes at once below the size of b, and falls only as a power above it.
+        size, typical = 0.5 * np.log(energy / widths), np.log(self.typical)
+        return log_integral(log_integrand, np.minimum(size, typical) - 6, np.maximum(size, typical) + 25)
 
 
 class RSquaredForm(ABC):
@@ -114,7 +98,7 @@ class Prior(Spelled):
         return None
 
     @property
-    def group_prior(self) -> Noise:
+    def group_prior(self) -> VariancePrior:
         """The default law of a group term's s^2."""
         return HalfCauchy(1.0)
 

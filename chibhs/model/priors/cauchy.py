@@ -7,13 +7,16 @@ import numpy as np
 
 from chibhs.arrays import Floats, Ints
 from chibhs.model.priors.base import LocalScale, Prior, times
-from chibhs.model.priors.noise import InverseGamma, cauchy_mixing
 from chibhs.variates.inverse_gamma import InverseGammaLaw
 
 
 @dataclass(frozen=True)
 class Cauchy(Prior, LocalScale):
-    """N(0, g sigma^2 I) with g ~ IG(1/2, `scale`^2 / 2), so that a coefficient over sigma is Cauchy(0, `scale`)."""
+    """beta ~ N(0, g sigma^2 I) with g ~ IG(1/2, `scale`^2 / 2), so that each beta / sigma is Cauchy(0, `scale`).
+
+    The columns of a term share one g, which is that term's lambda_j^2. Given its k coefficients, g is
+    IG((1 + k) / 2, (scale^2 + beta'beta / sigma^2) / 2).
+    """
 
     name = "cauchy"
     cauchy_tailed = True
@@ -28,10 +31,6 @@ class Cauchy(Prior, LocalScale):
     def typical(self) -> float:
         return self.scale
 
-    @property
-    def mixing(self) -> InverseGamma:
-        return cauchy_mixing(self.scale)
-
     def log_density(self, log_scale: Floats) -> Floats:
         distance = log_scale - np.log(self.scale)
         density: Floats = 0.5 * np.log(2 / np.pi) - distance - 0.5 * np.exp(np.minimum(-2 * distance, 600))
@@ -40,8 +39,10 @@ class Cauchy(Prior, LocalScale):
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Floats:
         return self.scale**2 / rng.chisquare(1, shape)
 
-    def update(self, rng: np.random.Generator, variance: Floats, energy: Floats, widths: Ints) -> Floats:
-        return InverseGammaLaw((1 + widths) / 2, (self.scale**2 + energy) / 2).draw(rng)
+    def conditional(
+        self, rng: np.random.Generator, variance: Floats, count: Ints | int, energy: Floats
+    ) -> InverseGammaLaw:
+        return InverseGammaLaw((1 + count) / 2, (self.scale**2 + energy) / 2)
 
     def rescaled(self, multiplier: float, n: int) -> Self:
         return replace(self, scale=times(self.scale, multiplier))

@@ -1,6 +1,7 @@
-"""Zellner's g-prior and its mixtures: beta ~ N(0, g sigma^2 (X'X)^-1), with X centred.
+"""Zellner's (1986) g-prior and its mixtures: beta ~ N(0, g sigma^2 (X'X)^-1), with X centred.
 
-Throughout, `unexplained` is 1 - R^2 and `rank` is that of the columns.
+The Bayes factors are those of Liang, Paulo, Molina, Clyde and Berger (2008). Throughout, `unexplained` is 1 - R^2 and
+`rank` is that of the columns, each with an entry for every model, and `n` is the number of rows.
 """
 
 from abc import abstractmethod
@@ -14,10 +15,10 @@ import numpy as np
 from chibhs.arrays import Floats, Ints
 from chibhs.errors import ModelError
 from chibhs.model.priors.base import GlobalScale, Prior, RSquaredForm, Spectrum, times
-from chibhs.model.priors.g_posterior import LogGPosterior, given_log_g
-from chibhs.model.priors.g_table import BayesFactorTable
-from chibhs.model.priors.noise import HalfCauchy, Lomax, Noise, cauchy_mixing
+from chibhs.model.priors.g_integral import BayesFactorTable, LogGPosterior, given_log_g
+from chibhs.model.priors.laws import HalfCauchy, Lomax, VariancePrior, cauchy_mixing
 
+# A table costs many quadratures to build, so fewer models than this are integrated one by one.
 _FEWEST_WORTH_A_TABLE = 2000
 
 
@@ -38,7 +39,10 @@ class GPrior(Prior, RSquaredForm):
 
     @abstractmethod
     def log_bayes_factor(self, unexplained: Floats, rank: Ints, n: int) -> Floats:
-        """Against the intercept alone: the prior mean of (1 + g)^((n-1-rank)/2) (1 + g unexplained)^(-(n-1)/2)."""
+        """Return each model's log Bayes factor against the intercept alone.
+
+        The factor is the prior mean of (1 + g)^((n - 1 - rank) / 2) (1 + g unexplained)^(-(n - 1) / 2).
+        """
 
     def exact_log_bayes_factor(self, spectrum: Spectrum) -> float:
         rank = np.array(len(spectrum.singular))
@@ -50,7 +54,7 @@ class GPrior(Prior, RSquaredForm):
 
 @dataclass(frozen=True)
 class G(GPrior):
-    """A fixed `g`, which is the number of rows unless given."""
+    """The g-prior with a fixed `g`. By default that is n, the unit information prior of Kass and Wasserman (1995)."""
 
     name = "g"
     default_word = "n"
@@ -76,14 +80,15 @@ class G(GPrior):
 
 @dataclass(frozen=True)
 class GMixture(GPrior):
-    """A prior on g, which is integrated out by quadrature."""
+    """A g-prior whose g has a prior of its own, and is integrated out by quadrature over log g."""
 
     # Whether `mixing` is the law of g / n, and not of g.
     is_per_row: ClassVar[bool] = False
 
     @property
     @abstractmethod
-    def mixing(self) -> Noise: ...
+    def mixing(self) -> VariancePrior:
+        """This is the prior of g, or of g / n if `is_per_row`."""
 
     @property
     def global_scale(self) -> GlobalScale:
@@ -93,8 +98,8 @@ class GMixture(GPrior):
         return float(np.sqrt(n)) if self.is_per_row else 1.0
 
     def log_density(self, log_g: Floats, n: int) -> Floats:
-        """Log prior density of log g."""
-        density: Floats = self.mixing.log_density_of_log_sd(log_g / 2 - np.log(self.whitened_length(n))) - np.log(2)
+        """Return the log prior density of log g."""
+        density: Floats = self.mixing.log_density(log_g / 2 - np.log(self.whitened_length(n))) - np.log(2)
         return density
 
     def _posterior(self, unexplained: Floats, rank: Ints, n: int) -> LogGPosterior:
@@ -120,7 +125,7 @@ class GMixture(GPrior):
 
 @dataclass(frozen=True)
 class HyperG(GMixture):
-    """p(g) = (a - 2) / 2 (1 + g)^(-a/2)."""
+    """The hyper-g prior of Liang and others (2008) has p(g) = (a - 2) / 2 (1 + g)^(-a/2)."""
 
     name = "hyper_g"
 
@@ -132,13 +137,13 @@ class HyperG(GMixture):
             raise ModelError(f"a in {self.name} must be above 2, or the prior on g is improper; it is {self.a:g}.")
 
     @property
-    def mixing(self) -> Noise:
+    def mixing(self) -> VariancePrior:
         return Lomax(self.a / 2 - 1)
 
 
 @dataclass(frozen=True)
 class HyperGN(HyperG):
-    """p(g) = (a - 2) / (2 n) (1 + g / n)^(-a/2)."""
+    """The hyper-g/n prior of Liang and others (2008) has p(g) = (a - 2) / (2 n) (1 + g / n)^(-a/2)."""
 
     name = "hyper_g_n"
     is_per_row = True
@@ -146,11 +151,11 @@ class HyperGN(HyperG):
 
 @dataclass(frozen=True)
 class ZellnerSiow(GMixture):
-    """g ~ IG(1/2, n/2)."""
+    """Zellner and Siow's (1980) multivariate Cauchy prior on the slopes is the mixture with g ~ IG(1/2, n/2)."""
 
     name = "zellner_siow"
     is_per_row = True
 
     @property
-    def mixing(self) -> Noise:
+    def mixing(self) -> VariancePrior:
         return cauchy_mixing(1.0)

@@ -7,6 +7,7 @@ import numpy as np
 from chibhs.arrays import Floats, Ints
 from chibhs.model.priors import half_cauchy
 from chibhs.model.priors.shrinkage import LocalShrinkage
+from chibhs.variates.inverse_gamma import InverseGammaLaw
 
 
 @dataclass(frozen=True)
@@ -22,5 +23,7 @@ class Horseshoe(LocalShrinkage):
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Floats:
         return rng.standard_cauchy(shape) ** 2
 
-    def update(self, rng: np.random.Generator, variance: Floats, energy: Floats, widths: Ints) -> Floats:
-        return half_cauchy.conditional(rng, variance, 1.0, widths, energy).draw(rng)
+    def conditional(
+        self, rng: np.random.Generator, variance: Floats, count: Ints | int, energy: Floats
+    ) -> InverseGammaLaw:
+        return half_cauchy.conditional(rng, variance, 1.0, count, energy)

@@ -8,12 +8,12 @@ from chibhs.data.design import Term
 from chibhs.model.priors.base import Prior, times
 from chibhs.model.priors.cauchy import Cauchy
 from chibhs.model.priors.g_priors import GMixture
-from chibhs.model.priors.noise import Noise, cauchy_mixing
+from chibhs.model.priors.laws import VariancePrior, cauchy_mixing
 
 
 @dataclass(frozen=True)
 class JZS(GMixture):
-    """Cauchy priors on effect sizes, with the three scales of the BayesFactor package.
+    """The Jeffreys-Zellner-Siow priors: Cauchy laws on effect sizes, with the three scales of the BayesFactor package.
 
     A factor, or an interaction of factors, has N(0, g sigma^2 I) on orthonormal contrasts, with its own
     g ~ IG(1/2, fixed^2 / 2). The terms that hold a number share N(0, g sigma^2 (X'X / n)^-1), with
@@ -29,11 +29,11 @@ class JZS(GMixture):
     continuous: float = math.sqrt(2) / 4
 
     @property
-    def mixing(self) -> Noise:
+    def mixing(self) -> VariancePrior:
         return cauchy_mixing(self.continuous)
 
     @property
-    def group_prior(self) -> Noise:
+    def group_prior(self) -> VariancePrior:
         return cauchy_mixing(self.random)
 
     def for_term(self, term: Term) -> Prior:

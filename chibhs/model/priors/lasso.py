@@ -1,4 +1,4 @@
-"""The Bayesian lasso."""
+"""The Bayesian lasso of Park and Casella (2008)."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,11 @@ from chibhs.variates.inverse_gaussian import generalized_inverse_gaussian
 
 @dataclass(frozen=True)
 class Lasso(LocalShrinkage):
-    """lambda_j^2 ~ Exponential(1); tau ~ C+(`scale`), or is fixed at `tau` = sqrt(2) / rate."""
+    """beta_j ~ N(0, lambda_j^2 tau^2 sigma^2) with lambda_j^2 ~ Exponential(1).
+
+    A single slope over sigma then has the Laplace law of rate sqrt(2) / tau. tau is half-Cauchy with this `scale`, or
+    is fixed at `tau`.
+    """
 
     name = "lasso"
     cauchy_tailed = False
@@ -24,5 +28,6 @@ class Lasso(LocalShrinkage):
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Floats:
         return rng.standard_exponential(shape)
 
-    def update(self, rng: np.random.Generator, variance: Floats, energy: Floats, widths: Ints) -> Floats:
-        return generalized_inverse_gaussian(rng, 1 - widths / 2, 2.0, energy)
+    def update(self, rng: np.random.Generator, variance: Floats, count: Ints | int, energy: Floats) -> Floats:
+        """Draw v = lambda^2 from its conditional, proportional to v^(-count / 2) exp(-v - energy / (2 v))."""
+        return generalized_inverse_gaussian(rng, np.asarray(1 - count / 2), 2.0, energy)

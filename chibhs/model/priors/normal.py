@@ -47,4 +47,5 @@ class Absent(Prior):
 
     @property
     def fixed_precision(self) -> float:
+        # So large that the coefficient is 0 to every digit, while the square of this is still a finite number.
         return 1e150

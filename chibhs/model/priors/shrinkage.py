@@ -5,7 +5,7 @@ from typing import Self
 
 from chibhs.errors import ModelError
 from chibhs.model.priors.base import GlobalScale, LocalScale, Prior, times
-from chibhs.model.priors.noise import HalfCauchy
+from chibhs.model.priors.laws import HalfCauchy
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Shrinkage(Prior):
 
 @dataclass(frozen=True)
 class LocalShrinkage(Shrinkage, LocalScale):
-    """A prior with one local scale lambda_j for each term. A new one defines the three methods of `LocalScale`."""
+    """A prior with one local scale lambda_j for each term. A new one defines `log_density` and `draw`."""
 
     @property
     def local_scale(self) -> LocalScale:

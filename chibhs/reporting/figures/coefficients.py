@@ -9,7 +9,7 @@ from chibhs.reporting.numbers import signed, to_spread
 from chibhs.reporting.tables import clarity
 from chibhs.results.records import Averaged, FitRecord, SearchRecord
 from chibhs.results.verdict import verdict
-from chibhs.sampling.posterior.summary import Parameter
+from chibhs.sampling.posterior.summary import ParameterSummary
 
 # Past this ratio of the widest reach from zero to the narrowest, one axis in the data's units hides some.
 _LARGEST_RATIO = 25.0
@@ -17,7 +17,7 @@ _LARGEST_RATIO = 25.0
 
 def draw_coefficients(record: FitRecord | SearchRecord, ax: Axes | None = None) -> Axes:
     """Means and 95% intervals of the 30 clearest slopes. Where their units differ widely, each is over its sd."""
-    coefficients: Sequence[Parameter | Averaged] = record.coefficients
+    coefficients: Sequence[ParameterSummary | Averaged] = record.coefficients
     slopes = coefficients[1:] or coefficients
     shown = slopes if len(slopes) <= canvas.MOST_ROWS else sorted(slopes, key=clarity, reverse=True)[: canvas.MOST_ROWS]
     ax = canvas.prepare_rows(ax, [canvas.wrapped(item.name, 24) for item in shown])
@@ -45,7 +45,7 @@ def draw_coefficients(record: FitRecord | SearchRecord, ax: Axes | None = None) 
     return ax
 
 
-def _figures(item: Parameter | Averaged) -> str:
+def _figures(item: ParameterSummary | Averaged) -> str:
     mean, lower, upper = (to_spread(value, 10 * item.sd) for value in (item.mean, item.lower, item.upper))
     text = f"{mean} ({lower}, {upper})"
     return signed(text if len(text) <= 32 else f"{item.mean:.3g}")

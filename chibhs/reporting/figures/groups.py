@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from chibhs.reporting.figures import canvas
 from chibhs.results.records import FitRecord
-from chibhs.sampling.posterior.summary import Parameter
+from chibhs.sampling.posterior.summary import ParameterSummary
 
 _MOST_NAMED, _MOST_LEVELS = 15, 150
 
@@ -16,13 +16,13 @@ class LevelEffects(NamedTuple):
     """One column of a group term, such as `1 | subject`, and its effect at each level."""
 
     name: str
-    levels: dict[str, Parameter]
+    levels: dict[str, ParameterSummary]
     reliable: bool
 
 
 def effects_by_column(record: FitRecord) -> list[LevelEffects]:
     """From names such as `delay[day] | subject[s01]`."""
-    columns: dict[str, dict[str, Parameter]] = {}
+    columns: dict[str, dict[str, ParameterSummary]] = {}
     for effect in record.effects:
         column, _, rest = effect.name.partition(" | ")
         grouping, _, level = rest.partition("[")

@@ -21,7 +21,7 @@ from chibhs.results.records import (
     TTestRecord,
 )
 from chibhs.results.verdict import verdict
-from chibhs.sampling.posterior.summary import Parameter
+from chibhs.sampling.posterior.summary import ParameterSummary
 
 # A table shows its first rows, folds the next ones away, and counts those past this many.
 MOST_ROWS = 2000
@@ -128,7 +128,7 @@ def _check_blocks(record: FitRecord) -> list[Block]:
 
 
 def _coefficient_blocks(record: FitRecord | SearchRecord, title: str) -> list[Block]:
-    coefficients: list[Parameter | Averaged] = list(record.coefficients)
+    coefficients: list[ParameterSummary | Averaged] = list(record.coefficients)
     if not coefficients:
         return []
     if len(coefficients) - 1 > canvas.MOST_ROWS:

@@ -1,7 +1,10 @@
 """The coefficients' Gaussian conditional, N(A^-1 X'Wy, sigma^2 A^-1) with A = X'WX + diag(precision).
 
-One object draws from it, gives the law of its last few coordinates with the others integrated out, and
-gives the determinant and sum of squares that remain when all are integrated out.
+One object draws from it, gives the law of its last few coordinates with the others integrated out, and gives the
+determinant and sum of squares that remain when all are integrated out.
+
+Every array has the chains along its first axis. X has `width` columns, of which the intercept's is the last.
+`precision` is (chains, width), in units of 1 / sigma^2, and `noise_sd` is each chain's sigma.
 """
 
 from abc import ABC, abstractmethod
@@ -22,7 +25,10 @@ from chibhs.sampling.algebra.triangular import (
 from chibhs.sampling.cores import share_out
 from chibhs.sampling.cost import arithmetic_seconds
 
-_CACHE_VALUES, _LARGE_MATRIX = 50_000, 2000
+# Chains are scaled in batches of about this many values, so that a batch stays in the processor's cache.
+_CACHE_VALUES = 50_000
+# From this many entries a matrix, a loop that copies only the chosen chains repays its overhead.
+_LARGE_MATRIX = 2000
 # A smaller share of its prior variance leaves a posterior variance too few digits, where it is found by subtraction.
 _LEAST_SHARE = 1e-10
 
@@ -31,82 +37,117 @@ Noise = np.random.Generator | Floats | None
 
 
 class Marginal(NamedTuple):
-    """The law of the last few coefficients: L'b ~ N(`centre`, sigma^2 I), with L = `lower`."""
+    """The last `size` coefficients b have the law L'b ~ N(`centre`, sigma^2 I), with L = `lower`.
+
+    `lower` is (chains, size, size) and `centre` is (chains, size).
+    """
 
     lower: Floats
     centre: Floats
 
     def residuals(self, values: Floats) -> Floats:
+        """Return L'b - `centre` for `values` b of shape (..., chains, size). Under this law it is N(0, sigma^2 I)."""
         product: Floats = (values[..., None, :] @ self.lower)[..., 0, :]
         return product - self.centre
 
 
 class Conditional(ABC):
-    """The conditional of every chain."""
+    """The Gaussian conditional of every chain, in whichever form is cheapest to factorise.
+
+    Integrating out the coefficients b leaves the two quantities by which a move of the scales is judged:
+
+        int exp(-[(y - Xb)'W(y - Xb) + b' diag(precision) b] / (2 sigma^2)) db
+            = (2 pi sigma^2)^(width / 2) exp(-half_log_determinant - squares / (2 sigma^2)).
+    """
 
     @property
     @abstractmethod
     def half_log_determinant(self) -> Floats:
-        """log |A| / 2."""
+        """This is log |A| / 2, of shape (chains,)."""
 
     @property
     @abstractmethod
     def squares(self) -> Floats:
-        """The least value of the sum of squares plus b' diag(precision) b."""
+        """This is the least value of (y - Xb)'W(y - Xb) + b' diag(precision) b, of shape (chains,)."""
 
     @abstractmethod
     def marginal(self, size: int) -> Marginal:
-        """The law of the last `size` coefficients."""
+        """Return the law of the last `size` coefficients, with the others integrated out."""
 
     @abstractmethod
     def draw(self, noise: Noise, noise_sd: Floats, last: Floats) -> Floats:
-        """All coefficients, given that the last ones equal `last`. Without `noise`, their mean."""
+        """Draw the coefficients, as (chains, width), given that the last ones equal `last`.
+
+        `last` is (chains, size), or empty if none is given. `noise` is a generator, or standard normal values from
+        `noise_of`. If it is None, the result is the conditional mean.
+        """
 
     def centre(self, noise_sd: Floats) -> Floats:
-        """The mean; or, where draws are confined to a region, a typical point of that."""
+        """Return the mean, as (chains, width); or, where draws are confined to a region, a typical point of that."""
         return self.draw(None, noise_sd, np.zeros(0))
 
     def variances(self) -> Floats:
-        """The diagonal of A^-1."""
+        """Return the diagonal of A^-1, as (chains, width). Only the Cholesky and wide forms have it."""
         raise NotImplementedError
 
     @property
     def of_coefficients(self) -> "Conditional":
-        """With any group effects integrated out."""
+        """This is the law of the coefficients alone, with any group effects integrated out."""
         return self
 
     @property
     def unrestricted(self) -> "Conditional":
+        """This is the same Gaussian, with its draws confined to no region."""
         return self
 
     def log_inside(self, coefficients: Floats, noise_sd: Floats) -> Floats | float:
-        """The log of the Gaussian density over that of `draw`, which differ where draws are confined to a region."""
+        """Return the log of the Gaussian density over that of `draw`, at `coefficients` of shape (chains, width).
+
+        It is 0 unless the draws are confined to a region. There it is each chain's log importance weight.
+        """
         return 0.0
 
-    def noise_of(self, rng: np.random.Generator, linear: Floats) -> np.random.Generator | Floats:
-        """The noise with which `draw` gives these values; or `rng`, in a form that always draws afresh."""
+    def noise_of(self, rng: np.random.Generator, linear: Floats, noise_sd: Floats) -> np.random.Generator | Floats:
+        """Return the noise from which `draw` gives `linear`: the group effects and the coefficients.
+
+        A move that keeps this noise carries those values along with the scales. A form that always draws afresh returns
+        `rng`.
+        """
         return rng
 
     def renewed(self, rng: np.random.Generator, noise: np.random.Generator | Floats) -> np.random.Generator | Floats:
-        """The noise for a new draw of the coefficients, from what `noise_of` gave."""
+        """Return the noise for a new draw of the coefficients, which may keep part of what `noise_of` gave."""
         return rng
 
     def rescaled(self, gain: Floats) -> Self | None:
-        """With every slope's prior variance `gain` times as large; None if that is no cheaper than a new one."""
+        """Return the conditional with every slope's prior variance times `gain`, which is (chains,).
+
+        A form in which that is no cheaper than a new factorisation returns None.
+        """
         return None
 
     def changed_in(self, columns: Ints, precision: Floats) -> Self | None:
-        """For a `precision` that differs only in each chain's own slopes `columns`; or None, as for `rescaled`."""
+        """Return the conditional for a `precision` that differs only in the slopes `columns`, which is (chains, count).
+
+        A form in which that is no cheaper than a new factorisation returns None.
+        """
         return None
 
     def adopt(self, other: Self, chains: Bools) -> Self | None:
-        """This one, overwritten by `other` in these chains; None in a form that must be made anew."""
+        """Return the conditional that is `other` where the mask `chains` is true, and this one elsewhere.
+
+        This one may be overwritten. A form that must be made anew returns None.
+        """
         return None
 
 
 @dataclass(eq=False)
 class CholeskyConditional(Conditional):
-    """Rue's (2001) form. Bordering A with X'Wy and y'Wy makes the factorisation do the forward solve too."""
+    """Rue's (2001) form: with A = LL' and standard normal z, a draw is L^-T (L^-1 X'Wy + sigma z).
+
+    Bordering A with X'Wy and y'Wy makes the factorisation do the forward solve too. `factor` is (chains, width + 1,
+    width + 1), and only its lower triangles have meaning. Its last row is L^-1 X'Wy, and then the root of `squares`.
+    """
 
     factor: Floats
 
@@ -126,7 +167,7 @@ class CholeskyConditional(Conditional):
 
     @classmethod
     def of_rows(cls, rows: Floats, gram: Floats, precision: Floats) -> Self:
-        """From each chain's own [X y]', and its `gram`, which is overwritten."""
+        """Factorise from each chain's own `rows` [X y]' and their cross products `gram`, which is overwritten."""
         diagonals(gram)[:, :-1] += precision
         return cls(cholesky_in_place(gram, lambda some: _with_prior_rows(rows[some].mT, precision[some])))
 
@@ -159,7 +200,7 @@ class CholeskyConditional(Conditional):
         return coefficients
 
     def _colour(self, noise: Floats) -> Floats:
-        """The mean plus L^-T `noise`."""
+        """Return the mean plus L^-T `noise`."""
         # Solving with the whole bordered factor needs no copy of it: its last unknown is -1, whose column
         # supplies the mean. An exact fit has a last pivot of 0, which must not be divided by.
         vectors, pivot = np.full(self.factor.shape[:2], -1.0), self.factor[:, -1, -1].copy()
@@ -180,8 +221,12 @@ class CholeskyConditional(Conditional):
 class WideConditional(Conditional):
     """Bhattacharya, Chakraborty and Mallick's (2016) form, whose cost is linear in the number of columns.
 
-    The slopes, with columns Z and prior variances D, are integrated out through the factor of I + Z D Z'.
-    That whitens the columns `in_tail`, the intercept's and those with a flat prior, which take the Cholesky form.
+    The slopes, with weighted columns Z and prior variances sigma^2 D, are integrated out through the `factor` of I + Z
+    D Z', which is (chains, rows, rows). That whitens the columns `in_tail`, the intercept's and those with a flat
+    prior, which take the Cholesky form. Given what those leave of the weighted response, r, a draw of the slopes is
+
+        u + D Z' (I + Z D Z')^-1 (r - Z u - e),  where u ~ N(0, sigma^2 D) and e ~ N(0, sigma^2 I).
+
     Z D Z' is `gain` times `outer`. Forming it is nearly all of the work, and a change of tau alone reuses it.
     """
 
@@ -297,6 +342,7 @@ class WideConditional(Conditional):
         return joined
 
     def variances(self) -> Floats:
+        """Use Woodbury's identity, and move to the tail any slope whose variance its subtraction would lose."""
         head = np.empty_like(self.prior_sd)
 
         def whiten(chains: slice) -> None:
@@ -329,7 +375,7 @@ class WideConditional(Conditional):
 
 
 def _head_sd(precision: Floats) -> Floats:
-    """A flat slope has no part in Z D Z'."""
+    """Return the root of D, with 0 for a flat slope, which has no part in Z D Z'."""
     return 1 / np.sqrt(np.where(precision[:, :-1] == 0, np.inf, precision[:, :-1]))
 
 
@@ -343,11 +389,15 @@ def _copy_chains(source: Floats, target: Floats, chains: Bools) -> None:
 
 
 def _with_prior_rows(roots: Floats, precision: Floats) -> Floats:
+    """Append the rows [diag(sqrt(precision)) 0], whose squares are the prior's penalty."""
     width = precision.shape[1]
     return np.concatenate([roots, np.eye(width, width + 1) * np.sqrt(precision)[..., None]], axis=1)
 
 
 def condition(quadratic: Quadratic, precision: Floats) -> CholeskyConditional | WideConditional:
-    """The cheaper form. Only the last coefficient may be given, or asked for its law."""
+    """Return the wide form if the slopes outnumber the rows, and otherwise the Cholesky form.
+
+    Since it may be either, only the last coefficient may be given, or asked for its law.
+    """
     is_wide = precision.shape[1] - 1 > len(quadratic.columns.matrix)
     return (WideConditional if is_wide else CholeskyConditional).build(quadratic, precision)

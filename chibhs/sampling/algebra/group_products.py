@@ -17,18 +17,22 @@ from chibhs.model.levels import effects_matrix, largest_grouping, level_matrix, 
 from chibhs.sampling.algebra.quadratic import Quadratic
 from chibhs.sampling.cost import elimination_seconds, is_worth_filling
 
-_FEWEST_ALIKE, _MOST_MERGING_FLOPS = 8, 1e9
+# Merging costs one SVD for each pattern, which a handful of levels would not repay.
+_FEWEST_ALIKE = 8
+# Nor is a pattern merged if its SVD would noticeably delay the start of a run.
+_MOST_MERGING_FLOPS = 1e9
+# Blocks and singular values that differ by a few hundred rounding errors are equal. More would change the model.
 _ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
 class GroupProducts:
-    """Every array has a leading axis of weightings, which is 1 if the chains share theirs.
+    """The parts of [Z X y]'W[Z X y]. Their leading axis is of weightings, and is 1 if the chains share theirs.
 
-    `blocks` is (weightings, patterns, width, width). `patterns` says which one each level has, and `counts` how
-    many levels have each. `cross` holds the products of the levels' columns with the rest: as one array, or as a
-    sparse matrix for each weighting. `merged` can stand for `cross` in any sum of squares over the levels, with
-    `merged_patterns` for `patterns`.
+    `blocks` is (weightings, patterns, width, width). `patterns` says which one each level has, and `counts` how many
+    levels have each. `cross` is (weightings, levels * width, rest), and holds the products of the levels' columns with
+    the rest: as one array, or as a sparse matrix for each weighting. `merged` can stand for `cross` in any sum of
+    squares over the levels, with `merged_patterns` for `patterns`. `rest` is (weightings, rest, rest).
     """
 
     blocks: Floats
@@ -41,12 +45,15 @@ class GroupProducts:
 
     @property
     def seconds(self) -> float:
-        """The nominal cost of one chain's elimination."""
+        """This is the nominal cost of one chain's elimination."""
         first, width = self.merged[0], self.blocks.shape[-1]
         return elimination_seconds(first.shape[0] // width, width, self.rest.shape[1], first.size)
 
     def with_alike_levels_merged(self) -> "GroupProducts":
-        """In a balanced design the levels share one block, and a few combinations of them carry all their squares."""
+        """Replace the levels that share a block, as in a balanced design, by a few combinations of them.
+
+        If their rows of `cross` are U S V', then the nonzero rows of S V' have the same sums of squares and products.
+        """
         if len(self.blocks) > 1 or not isinstance(self.cross, np.ndarray):
             return self
         blocks, (levels, width, _) = self.blocks[0], self.blocks[0].shape
@@ -75,12 +82,13 @@ class GroupProducts:
 
 
 class GroupColumns:
-    """Z, whose rows are weighted as the design's are.
+    """The sparse design Z of the group effects, whose rows are weighted as the design's are.
 
-    `order` lists the effects as they are eliminated: the largest factor's level by level, and then the others.
-    `block_terms` and `rest_terms` give the group term of each column of a block, and of each of those others.
-    `in_blocks` is the largest factor's part of Z in that order, and `membership` sums the rows of each of its levels.
-    A term `is_scalar` if it has one effect for each level.
+    `matrix` is (rows, effects), and `terms` gives each effect's group term. `order` lists the effects as they are
+    eliminated: the largest factor's `block_effects` level by level, and then the others. `block_terms` and `rest_terms`
+    give the group term of each column of a block, and of each of those others. `in_blocks` is the largest factor's part
+    of Z in that order, and `membership` sums the rows of each of its levels. A term `is_scalar` if it has one effect
+    for each level.
     """
 
     def __init__(self, design: Design) -> None:
@@ -91,7 +99,7 @@ class GroupColumns:
         inside = [index for index, term in enumerate(terms) if term.grouping is grouping]
         by_level = np.hstack([np.flatnonzero(self.terms == index).reshape(grouping.size, -1) for index in inside])
         others = np.flatnonzero(~np.isin(self.terms, inside))
-        self.order = np.append(by_level, others)
+        self.order, self.block_effects = np.append(by_level, others), by_level.size
         self.block_terms, self.rest_terms = self.terms[by_level[0]], self.terms[others]
         self._block_columns = np.hstack([terms[index].columns for index in inside])
         self.in_blocks = level_matrix(grouping, self._block_columns)
@@ -101,14 +109,17 @@ class GroupColumns:
 
     @cached_property
     def squared_lengths(self) -> Floats:
-        """Of each term's longest column."""
+        """For each group term, this is the squared length of its longest column."""
         lengths = self.matrix.power(2).sum(axis=0)
         return np.maximum.reduceat(lengths, np.flatnonzero(np.diff(self.terms, prepend=-1)))
 
     @cached_property
     def _pairs(self) -> tuple[Ints, Ints, Any]:
-        """The places of the nonzero products of any effect with one of the rest, and their values from the weights."""
-        rows, start = self._ordered.shape[0], len(self.order) - len(self.rest_terms)
+        """These are the rows and columns of the nonzero entries of Z'WZ that involve the smaller factors' effects.
+
+        With them comes the sparse matrix that turns the rows' weights into those entries.
+        """
+        rows, start = self._ordered.shape[0], self.block_effects
         self._ordered.sort_indices()
         places, values = (array.reshape(rows, -1) for array in (self._ordered.indices, self._ordered.data))
         later = slice(len(self.block_terms), None)
@@ -119,8 +130,9 @@ class GroupColumns:
         return *np.divmod(distinct, len(self.rest_terms)), by_row.T.tocsr()
 
     def products(self, dense: Quadratic) -> GroupProducts:
+        """Form [Z X y]'W[Z X y], with the columns X, the response y and the weights W of `dense`."""
         (rows, width), count, others = self._block_columns.shape, len(dense.bordered_gram), len(self.rest_terms)
-        start, size = len(self.order) - others, others + dense.bordered_gram.shape[1]
+        start, size = self.block_effects, others + dense.bordered_gram.shape[1]
         weights = np.ones((rows, 1)) if dense.weights is None else dense.weights.T
         sides = np.empty((rows, count, width + size - others))
         sides[..., :width], sides[..., width:-1] = self._block_columns[:, None], dense.columns.matrix[:, None]

@@ -25,11 +25,15 @@ _LOST_DIGITS = "The group effects' conditional law has lost its digits. Check fo
 
 
 class Elimination(NamedTuple):
-    """Every array has a leading chain axis, and `precision` is each group term's 1 / s^2.
+    """The block Cholesky factorisation of the effects' posterior precision, M = Z'WZ + P.
 
-    `lower` holds the blocks' Cholesky factors, and `factor` that of the other effects, which turns their products
-    with [X y] into `whitened`. `gram` is what is left of [X y]'W[X y]. The determinant is that of the effects'
-    posterior precision over their prior's.
+    P is their prior precision, and `precision` gives it as each group term's 1 / s^2. With C = Z'W[X y],
+
+        gram = [X y]'W[X y] - C' M^-1 C,  and  half_log_determinant = (log |M| - log |P|) / 2.
+
+    Every array has a leading chain axis. `lower` holds the blocks' Cholesky factors and `inverse` their inverses, each
+    as (chains, patterns, width, width). `factor` is that of the other effects once the blocks are eliminated, and turns
+    their products with [X y] into `whitened`, which is (chains, columns of [X y], other effects).
     """
 
     precision: Floats
@@ -42,6 +46,7 @@ class Elimination(NamedTuple):
 
     @classmethod
     def of(cls, columns: GroupColumns, products: GroupProducts, precision: Floats) -> Self:
+        """Eliminate the effects at each chain's own `precision`, which is (chains, group terms)."""
         width, others = len(columns.block_terms), len(columns.rest_terms)
         blocks = products.blocks + np.eye(width) * precision[:, None, None, columns.block_terms]
         try:
@@ -65,7 +70,7 @@ class Elimination(NamedTuple):
 
 
 def _explained(inverse: Floats, cross: Floats | Any) -> Floats:
-    """C' A^-1 C for each chain, from the inverse factors of the blocks of A."""
+    """Return C' A^-1 C for each chain, where C is `cross` and `inverse` has the inverse factors of the blocks of A."""
     chains, levels, width, _ = inverse.shape
     if isinstance(cross, np.ndarray):
         by_level = cross.reshape(len(cross), levels, width, -1)
@@ -81,7 +86,10 @@ def _explained(inverse: Floats, cross: Floats | Any) -> Floats:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GroupedQuadratic(Quadratic):
-    """sum_i weights_i (response_i - z_i'u - x_i'b)^2. One that `is_reused` repays the search for alike levels."""
+    """The sum of squares sum_i weights_i (response_i - z_i'u - x_i'b)^2, in the group effects u and the coefficients b.
+
+    One that `is_reused` from sweep to sweep repays the search for alike levels.
+    """
 
     groups: GroupColumns
     is_reused: bool = False
@@ -97,7 +105,10 @@ class GroupedQuadratic(Quadratic):
         return residuals
 
     def given(self, precision: Floats) -> "Reduced":
-        """Most moves leave the group scales alone, so the last elimination is kept."""
+        """Integrate out the effects at this `precision`, which is (chains, group terms).
+
+        Most moves leave the group scales alone, so the last elimination is kept.
+        """
         if not (self._latest and np.array_equal(self._latest[0].precision, precision)):
             self._latest[:] = [Elimination.of(self.groups, self.products, precision)]
         return Reduced(self.columns, self.response, self.weights, whole=self, elimination=self._latest[0])
@@ -105,13 +116,17 @@ class GroupedQuadratic(Quadratic):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Reduced(Quadratic):
-    """The least value over the effects of the sum of squares and their penalty. Only its products are meaningful."""
+    """The least value over the effects u of the sum of squares plus u'Pu, as a function of the coefficients.
+
+    Only its cross products and roots are meaningful: its own columns and residuals take no account of the effects.
+    """
 
     whole: GroupedQuadratic
     elimination: Elimination
 
     @cached_property
     def bordered_gram(self) -> Floats:
+        """This is the elimination's `gram`, formed again from residuals in any chain where it has lost its digits."""
         gram = self.elimination.gram.copy()
         spoilt = (diagonals(gram) < _LEAST_LEFT * diagonals(self.whole.bordered_gram)).any(axis=1)
         for chain in np.flatnonzero(spoilt):
@@ -120,7 +135,11 @@ class Reduced(Quadratic):
         return gram
 
     def roots(self, chains: Ints) -> Floats:
-        """From the residuals of each dense column on the effects, in which the effects' own error hardly counts."""
+        """Return a triangular root of `bordered_gram` for each of these chains.
+
+        It comes from the residuals of each dense column's ridge regression on Z. Those are at a minimum, so an error in
+        the effects counts only to second order.
+        """
         groups, size, found = self.whole.groups, self.elimination.gram.shape[1], []
         for chain in chains[:, None]:
             effects = self.effects(np.eye(size)[None], chains=chain)[0].T
@@ -132,13 +151,18 @@ class Reduced(Quadratic):
         return np.array(found)
 
     def effects(self, sides: Floats, noise: Floats | None = None, chains: Ints | slice = slice(None)) -> Floats:
-        """Their mean for the response [X y] v, for each row v of each chain's `sides`; plus coloured `noise`."""
+        """Return the effects' conditional mean M^-1 Z'W[X y] v, for each row v of each chain's `sides`.
+
+        `sides` is (chains, count, columns of [X y]), and the result is (chains, count, effects). For a draw, give one
+        side a chain and `noise` of shape (chains, effects). Then L^-T `noise` is added, where LL' = M in the order of
+        elimination.
+        """
         found, groups = Elimination._make(array[chains] for array in self.elimination), self.whole.groups
-        inverse, start = found.inverse[:, self.whole.products.patterns], len(groups.order) - len(groups.rest_terms)
+        inverse, start = found.inverse[:, self.whole.products.patterns], groups.block_effects
         others = sides @ found.whitened
         if others.size:
             others = solve_rows(found.factor, others if noise is None else others + noise[:, None, start:], True)
-        white = inverse @ self._pulls(others, sides, chains)
+        white = inverse @ self._level_products(others, sides, chains)
         if noise is not None:
             white += noise[:, :start].reshape(white.shape)
         effects = np.empty((*sides.shape[:2], len(groups.order)))
@@ -146,35 +170,45 @@ class Reduced(Quadratic):
         return effects
 
     def noise_of(self, effects: Floats, sides: Floats) -> Floats:
-        """The inverse of `effects`, for one side a chain."""
+        """Return the noise that gives these `effects`. Both are (chains, effects), and each chain has one side."""
         found, groups, patterns = self.elimination, self.whole.groups, self.whole.products.patterns
-        first, others = np.split(effects[:, None, groups.order], [len(groups.order) - len(groups.rest_terms)], axis=2)
-        pulls = self._pulls(others, sides, slice(None))
-        white = found.lower[:, patterns].mT @ first.reshape(pulls.shape) - found.inverse[:, patterns] @ pulls
+        first, others = np.split(effects[:, None, groups.order], [groups.block_effects], axis=2)
+        products = self._level_products(others, sides, slice(None))
+        white = found.lower[:, patterns].mT @ first.reshape(products.shape) - found.inverse[:, patterns] @ products
         later = others @ np.tril(found.factor) - sides @ found.whitened
         return np.hstack([white.reshape(len(effects), -1), later[:, 0]])
 
     def of_levels(self, effects: Floats, sides: Floats) -> tuple[Floats, Floats]:
-        """The largest factor's effects given the others: each level's mean, and the inverse factor of its precision."""
-        groups, inverse = self.whole.groups, self.elimination.inverse[:, self.whole.products.patterns]
-        others = effects[:, None, groups.order[len(groups.order) - len(groups.rest_terms) :]]
-        return (inverse.mT @ (inverse @ self._pulls(others, sides, slice(None))))[..., 0], inverse
+        """Return the law of the largest factor's effects given all else, under which its levels are independent.
 
-    def _pulls(self, others: Floats, sides: Floats, chains: Ints | slice) -> Floats:
-        """As (chain, level, column, side): the levels' products with what the other effects leave of each response."""
+        That is each level's mean, as (chains, levels, width), and the inverse Cholesky factor of its block of M, as
+        (chains, levels, width, width).
+        """
+        groups, inverse = self.whole.groups, self.elimination.inverse[:, self.whole.products.patterns]
+        others = effects[:, None, groups.order[groups.block_effects :]]
+        return (inverse.mT @ (inverse @ self._level_products(others, sides, slice(None))))[..., 0], inverse
+
+    def _level_products(self, others: Floats, sides: Floats, chains: Ints | slice) -> Floats:
+        """Return the products of the levels' columns with what the other effects leave of each response.
+
+        The result is (chains, levels, width, sides).
+        """
         cross, vectors = self.whole.products.cross, np.concatenate([-others, sides], axis=2).mT
         if isinstance(cross, np.ndarray):
-            pulls = (cross if len(cross) == 1 else cross[chains]) @ vectors
+            products = (cross if len(cross) == 1 else cross[chains]) @ vectors
         else:
             sources = np.arange(len(self.elimination.gram))[chains] % len(cross)
-            pulls = np.array([cross[source] @ own for source, own in zip(sources, vectors, strict=True)])
-        by_level: Floats = pulls.reshape(len(sides), -1, len(self.whole.groups.block_terms), sides.shape[1])
+            products = np.array([cross[source] @ own for source, own in zip(sources, vectors, strict=True)])
+        by_level: Floats = products.reshape(len(sides), -1, len(self.whole.groups.block_terms), sides.shape[1])
         return by_level
 
 
 @dataclass(eq=False)
 class GroupedConditional(Conditional):
-    """The law of the coefficients with the effects integrated out, and then that of the effects given them."""
+    """The law of the coefficients with the effects integrated out, and then that of the effects given them.
+
+    Its draws and its centre are (chains, effects + width), with the effects first.
+    """
 
     reduced: Reduced
     coefficients: Conditional
@@ -215,18 +249,18 @@ class GroupedConditional(Conditional):
         coefficients = self.coefficients.centre(noise_sd)
         return np.hstack([self.reduced.effects(_sides(coefficients))[:, 0], coefficients])
 
-    def noise_of(self, rng: np.random.Generator, linear: Floats) -> np.random.Generator | Floats:
-        """So many effects would seldom be accepted if they were drawn afresh."""
+    def noise_of(self, rng: np.random.Generator, linear: Floats, noise_sd: Floats) -> np.random.Generator | Floats:
+        """Recover the noise wherever the coefficients' form can, since so many fresh effects are seldom accepted."""
         law, (effects, coefficients) = self.coefficients, np.hsplit(linear, [len(self.reduced.whole.groups.terms)])
-        own = law.noise_of(rng, coefficients)
+        own = law.noise_of(rng, coefficients, noise_sd)
         if isinstance(law, CholeskyConditional):
-            own = law.marginal(coefficients.shape[1]).residuals(coefficients)
+            own = law.marginal(coefficients.shape[1]).residuals(coefficients) / noise_sd[:, None]
         if isinstance(own, np.random.Generator):
             return rng
-        return np.hstack([self.reduced.noise_of(effects, _sides(coefficients)), own])
+        return np.hstack([self.reduced.noise_of(effects, _sides(coefficients)) / noise_sd[:, None], own])
 
     def renewed(self, rng: np.random.Generator, noise: np.random.Generator | Floats) -> np.random.Generator | Floats:
-        """The largest factor keeps its noise, and in half of the chains so do the others."""
+        """Draw new noise for the coefficients, and in a random half of the chains for the smaller factors too."""
         if isinstance(noise, np.random.Generator):
             return rng
         groups = self.reduced.whole.groups
@@ -234,6 +268,7 @@ class GroupedConditional(Conditional):
         return np.where(np.arange(noise.shape[1]) < kept, noise, rng.standard_normal(noise.shape))
 
     def of_levels(self, linear: Floats) -> tuple[Floats, Floats]:
+        """Return the means and inverse factors of `Reduced.of_levels`, given the other values in `linear`."""
         effects, coefficients = np.hsplit(linear, [len(self.reduced.whole.groups.terms)])
         return self.reduced.of_levels(effects, _sides(coefficients))
 
@@ -251,5 +286,5 @@ class GroupedConditional(Conditional):
 
 
 def _sides(coefficients: Floats) -> Floats:
-    """The combination of [X y] that is each chain's residual."""
+    """Return v = (-b, 1) for each chain, as (chains, 1, width + 1), so that [X y] v is its residual."""
     return np.column_stack([-coefficients, np.ones(len(coefficients))])[:, None]

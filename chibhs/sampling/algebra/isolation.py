@@ -10,12 +10,12 @@ from chibhs.sampling.algebra.gaussian import CholeskyConditional, Conditional, W
 from chibhs.sampling.algebra.quadratic import Quadratic
 from chibhs.sampling.algebra.triangular import solve_rows
 
-# A prior precision that holds a coefficient at zero.
+# A prior precision that holds a coefficient at zero, and is still far from overflow.
 _LEFT_OUT = 1e200
 
 
 class Isolated(NamedTuple):
-    """`rows` is each chain's [X y]' of that regression.
+    """A regression on a few columns, whose [X y]' is `rows`, of shape (chains, columns + 1, observations).
 
     `rejoin` gives the whole conditional, for a precision that has changed in the isolated columns alone.
     """
@@ -25,6 +25,7 @@ class Isolated(NamedTuple):
 
 
 def isolate(quadratic: Quadratic, precision: Floats, columns: Ints) -> Isolated:
+    """Integrate out all but the slopes `columns`, under a prior `precision` of shape (chains, width)."""
     without = precision.copy()
     without[:, columns] = _LEFT_OUT
     others, each = condition(quadratic, without), np.broadcast_to(columns, (len(precision), len(columns)))
@@ -33,9 +34,11 @@ def isolate(quadratic: Quadratic, precision: Floats, columns: Ints) -> Isolated:
 
 
 def unexplained_rows(quadratic: Quadratic, conditional: Conditional, precision: Floats, columns: Ints) -> Floats:
-    """[X y]' in each chain's own `columns`, whitened by the covariance that `precision` gives y.
+    """Return [X y]' in each chain's own `columns`, whitened by the covariance that `precision` gives y.
 
-    The rows are residuals, not differences of cross products, so they keep their digits in a close fit.
+    `columns` is (chains, count), and `conditional` must be that of this `precision`, P. The cross products of the rows
+    are [X y]' (W^-1 + F P^-1 F')^-1 [X y], where F has all the columns. The rows are residuals, not differences of
+    cross products, so they keep their digits in a close fit.
     """
     transposed = quadratic.columns.transposed
     row_scale = 1.0 if quadratic.weights is None else np.sqrt(quadratic.weights)[:, None]
@@ -52,7 +55,7 @@ def unexplained_rows(quadratic: Quadratic, conditional: Conditional, precision: 
 def _residuals(
     rows: Floats, basis: Floats, row_scale: Floats | float, law: CholeskyConditional, precision: Floats
 ) -> Floats:
-    """What a ridge regression on `basis` leaves of each row, followed by the roots of its penalties."""
+    """Return what a ridge regression on `basis` leaves of each row, followed by the roots of its penalties."""
     factors = np.ascontiguousarray(law.factor[:, :-1, :-1])
     slopes = solve_rows(factors, solve_rows(factors, (rows * row_scale) @ basis.mT), transposed=True)
     return np.concatenate([rows - slopes @ basis * row_scale, slopes * np.sqrt(precision)[:, None]], axis=2)

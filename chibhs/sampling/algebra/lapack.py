@@ -38,15 +38,16 @@ def _integer(value: int) -> object:
 
 
 def _addresses(array: Floats, *shape: int) -> tuple[ctypes.c_void_p, ...]:
-    """Of each chain's part. The routines check nothing, so the layout is checked here."""
+    """Return the address of each chain's part. The routines check nothing, so the layout is checked here."""
     if array.shape != shape or array.dtype != np.float64 or not array.flags.c_contiguous:
         raise ValueError(f"LAPACK needs contiguous doubles of shape {shape}, not {array.dtype} of {array.shape}.")
     return _pointers(array.ctypes.data, array.nbytes, shape[0])
 
 
+# A sweep uses only a few blocks of memory, and the bound keeps the addresses of freed ones from piling up.
 @lru_cache(maxsize=64)
 def _pointers(first: int, length: int, count: int) -> tuple[ctypes.c_void_p, ...]:
-    """Sweep after sweep gets the same few blocks of memory, and making a pointer costs as much as a small solve."""
+    """These are cached, since sweeps reuse their memory, and making a pointer costs as much as a small solve."""
     return tuple(map(ctypes.c_void_p, range(first, first + length, length // count if length else 1)))
 
 
@@ -62,6 +63,7 @@ def factorise(matrices: Floats) -> None:
 
 
 def invert_factors(factors: Floats) -> None:
+    """Overwrite each lower triangle L of `factors`, which is (chains, size, size), with L^-1."""
     chains, size, _ = factors.shape
     order, outcome = _integer(size), ctypes.byref(_Integer())
     for factor in _addresses(factors, chains, size, size):
@@ -69,7 +71,7 @@ def invert_factors(factors: Floats) -> None:
 
 
 def solve_transposed(factors: Floats, vectors: Floats) -> None:
-    """Overwrite each vector b with L^-T b."""
+    """Overwrite each row b of `vectors`, which is (chains, size), with L^-T b."""
     chains, size = vectors.shape
     order, stride = _integer(size), _integer(1)
     for factor, vector in zip(_addresses(factors, chains, size, size), _addresses(vectors, chains, size), strict=True):
@@ -77,7 +79,7 @@ def solve_transposed(factors: Floats, vectors: Floats) -> None:
 
 
 def solve_blocks(factors: Floats, blocks: Floats, transposed: bool) -> None:
-    """Overwrite each row b of each block with L^-1 b, or L^-T b."""
+    """Overwrite each row b of `blocks`, which is (chains, count, size), with L^-1 b, or if `transposed` L^-T b."""
     chains, count, size = blocks.shape
     order, width, form = _integer(size), _integer(count), b"N" if transposed else b"T"
     pairs = zip(_addresses(factors, chains, size, size), _addresses(blocks, chains, count, size), strict=True)

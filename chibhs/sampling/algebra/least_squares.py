@@ -1,4 +1,9 @@
-"""Least-squares fits of many subsets of one design, none of whose work depends on the number of rows."""
+"""Least-squares fits of many subsets of one design, none of whose work depends on the number of rows.
+
+If [X y] = QR, then any subset of the columns of R has the same cross products as that subset of [X y]. A subset's 1 -
+R^2 is the square of the last diagonal entry of its own triangular factor. That is taken from the Cholesky factor of the
+normal equations, which is quick, or from a QR decomposition where they would lose too many digits.
+"""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -9,19 +14,25 @@ from chibhs.arrays import Bools, Floats, Ints, centred, mean_of, upper_factor
 from chibhs.model.dependence import DEPENDENCE_TOLERANCE, spanning, unit_columns
 from chibhs.model.model import Model
 
+# Subsets are factorised in batches of about this many values, to bound the memory.
 _CHUNK_VALUES = 2_000_000
-# The normal equations are trusted while a bound on the rounding error of a log Bayes factor is below these.
+# One subset's normal equations are trusted while a bound on the rounding error of its log Bayes factor is below this.
+_LARGEST_ERROR_OF_ONE = 1e-7
 # The bound for all subsets at once is the more pessimistic, so it may be larger.
-_LARGEST_ERROR_OF_ONE, _LARGEST_ERROR_OF_ALL = 1e-7, 1e-6
+_LARGEST_ERROR_OF_ALL = 1e-6
 
 
 class LeastSquares:
-    """`root` is the triangular factor of the centred columns and then the response, each of unit length."""
+    """A model's design and response, reduced to one triangular factor.
+
+    `root` is the factor of the centred columns and then the response less its offset, each weighted and scaled to
+    length 1. `lengths` has the columns' lengths before that scaling, and `spread` has the response's.
+    """
 
     def __init__(self, model: Model) -> None:
         design, weights = model.design, model.design.weights
         self.n, self.p = design.n, design.p
-        response = model.observed.y - design.offset
+        response = model.linear_response - design.offset
         self.response_mean, self.column_means = float(mean_of(response, weights)), mean_of(design.matrix, weights)
         columns, self.lengths = unit_columns(design)
         response = design.weighted(centred(response, weights))
@@ -38,13 +49,20 @@ class LeastSquares:
 
     @cached_property
     def _padded_gram(self) -> Floats:
-        """The cross products, followed by those of unit columns that are orthogonal to everything."""
+        """The cross products, followed by those of p unit columns that are orthogonal to everything.
+
+        Those pad subsets of different sizes to one size, without changing their fits.
+        """
         gram = np.eye(2 * self.p + 1)
         gram[: self.p + 1, : self.p + 1] = self.root.T @ self.root
         return gram
 
     def factors(self, columns: Bools) -> Iterator[tuple[Ints, Ints, Floats]]:
-        """Batches of the rows of `columns`: their places, their columns, and R of those and the response."""
+        """Yield the factors of the subsets that `columns` marks, as (subsets, p), in batches of one width.
+
+        A batch has its subsets' places in `columns`, their column indices as (batch, width), and the triangular factor
+        of each one's columns and the response. Empty subsets are skipped.
+        """
         widths = columns.sum(axis=1)
         for width in np.unique(widths[widths > 0]):
             alike = np.flatnonzero(widths == width)
@@ -55,7 +73,7 @@ class LeastSquares:
                 yield places, chosen, upper_factor(self.root.T[bordered].mT)
 
     def fits(self, columns: Bools) -> tuple[Floats, Ints]:
-        """1 - R^2 and the rank, for each row of `columns`."""
+        """Return 1 - R^2 and the rank of each subset that `columns` marks, as (subsets, p)."""
         unexplained, ranks = self._if_independent(columns), columns.sum(axis=1)
         if len(dependent := np.flatnonzero(np.isnan(unexplained))):
             kept = np.zeros((len(dependent), self.p), dtype=bool)
@@ -65,7 +83,7 @@ class LeastSquares:
         return unexplained, ranks
 
     def _if_independent(self, columns: Bools) -> Floats:
-        """1 - R^2, or NaN where the columns are dependent."""
+        """Return each subset's 1 - R^2, or NaN where its columns are dependent."""
         step = max(1, _CHUNK_VALUES // (int(columns.sum(axis=1).max(initial=0)) + 1) ** 2)
         parts = [self._by_cholesky(columns[start : start + step]) for start in range(0, len(columns), step)]
         unexplained = np.concatenate(parts)
@@ -78,7 +96,7 @@ class LeastSquares:
         return unexplained
 
     def _by_cholesky(self, columns: Bools) -> Floats:
-        """NaN wherever the normal equations lose too many digits."""
+        """Return each subset's 1 - R^2 from the normal equations, or NaN where they may lose too many digits."""
         ranks = columns.sum(axis=1)
         width = int(ranks.max())
         chosen = np.tile(np.append(np.arange(width) + self.p + 1, self.p), (len(columns), 1))

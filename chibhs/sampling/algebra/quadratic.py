@@ -10,11 +10,13 @@ from chibhs.arrays import Floats, Ints, upper_factor
 from chibhs.sampling.cores import share_out
 from chibhs.sampling.cost import arithmetic_seconds
 
-_LARGEST_PAIR_TABLE = 2_000_000
+# A table of the products of all pairs of columns gives every chain's X'WX in one matrix product. It grows as the square
+# of the width and ignores the symmetry, so it is kept for narrow designs, and to 16 MB.
+_WIDEST_PAIR_TABLE, _LARGEST_PAIR_TABLE = 16, 2_000_000
 
 
 class UnitColumns(NamedTuple):
-    """Columns of these `lengths`, scaled to 1, and the eigenvalues and vectors of their rows' cross products."""
+    """`matrix` is U, the columns divided by their `lengths`. `eigenvalues`, ascending, and `vectors` are of UU'."""
 
     lengths: Floats
     matrix: Floats
@@ -30,7 +32,7 @@ class Columns:
 
     @cached_property
     def unit_slopes(self) -> UnitColumns:
-        """All but the last column, which is the intercept's."""
+        """These are all the columns but the last, which is the intercept's, at unit length."""
         lengths = np.linalg.norm(self.matrix[:, :-1], axis=0)
         unit = self.matrix[:, :-1] / lengths
         return UnitColumns(lengths, unit, *np.linalg.eigh(unit @ unit.T))
@@ -48,9 +50,9 @@ class Columns:
         return (self.matrix[:, :, None] * self.matrix[:, None, :]).reshape(len(self.matrix), -1)
 
     def weighted_gram(self, weights: Floats) -> Floats:
-        """X' W X for each chain's weights."""
+        """Return X'WX, as (chains, width, width), for `weights` of shape (chains, rows)."""
         rows, width = self.matrix.shape
-        if width <= 16 and rows * width**2 <= _LARGEST_PAIR_TABLE:
+        if width <= _WIDEST_PAIR_TABLE and rows * width**2 <= _LARGEST_PAIR_TABLE:
             return (weights @ self._pairs).reshape(len(weights), width, width)
         gram, transposed = np.empty((len(weights), width, width)), self.transposed
 
@@ -64,7 +66,7 @@ class Columns:
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """sum_i weights_i (response_i - x_i'b)^2 as a function of b.
+    """The sum of squares sum_i weights_i (response_i - x_i'b)^2, as a function of b.
 
     `response` is (chains, rows), or (1, rows) if the chains share it. `weights` is (chains, rows) or None.
     """
@@ -75,22 +77,22 @@ class Quadratic:
 
     @classmethod
     def compressed(cls, matrix: Floats, response: Floats) -> "Quadratic":
-        """The same sum of squares in at most width + 1 rows, so that no later work depends on n.
+        """Return |response - matrix b|^2 in at most width + 1 rows, by QR, so that no later work depends on n.
 
-        The last column (the intercept) is rotated onto the first row alone. Centred columns are then null in
-        that row, rather than along a diagonal direction that a Cholesky factor would lose to rounding.
+        The last column (the intercept) is rotated onto the first row alone. Centred columns are then null in that row,
+        rather than along a diagonal direction that a Cholesky factor would lose to rounding.
         """
         root = upper_factor(np.column_stack([matrix[:, -1], matrix[:, :-1], response]))
         return cls(Columns(np.roll(root[:, :-1], -1, axis=1)), root[None, :, -1].copy())
 
     @property
     def centred(self) -> tuple[Floats, Floats]:
-        """Of a compressed sum of squares: the slopes' columns and the response, with the intercept taken out."""
+        """These are the slopes' columns and the response with the intercept taken out, if the sum is `compressed`."""
         return self.columns.matrix[1:, :-1], self.response[0, 1:]
 
     @cached_property
     def bordered_gram(self) -> Floats:
-        """[X y]' W [X y], with a leading axis as long as the weights' or the response's."""
+        """This is [X y]'W[X y], as (chains, width + 1, width + 1). The first axis is 1 if the chains share W and y."""
         weighted = self.response if self.weights is None else self.weights * self.response
         width = self.columns.matrix.shape[1]
         gram = np.empty((len(weighted), width + 1, width + 1))
@@ -100,7 +102,7 @@ class Quadratic:
         return gram
 
     def roots(self, chains: Ints) -> Floats:
-        """W^(1/2) [X y] for each of these chains."""
+        """Return W^(1/2) [X y] for the chains with these indices, as (chains, rows, width + 1)."""
         rows, width = self.columns.matrix.shape
         roots = np.empty((len(chains), rows, width + 1))
         roots[..., :-1], roots[..., -1] = self.columns.matrix, self.response[chains % len(self.response)]
@@ -109,7 +111,7 @@ class Quadratic:
         return roots
 
     def residuals(self, linear: Floats) -> Floats:
-        """The coefficients are the last of the linear parameters."""
+        """Return y - Xb, as (chains, rows), where b is the last `width` columns of `linear`."""
         residuals: Floats = self.response - linear[:, -self.columns.matrix.shape[1] :] @ self.columns.matrix.T
         return residuals
 

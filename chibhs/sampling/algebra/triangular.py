@@ -18,11 +18,12 @@ from chibhs.sampling.cost import arithmetic_seconds
 _SMALLEST_PIVOT = 1e-8
 # With this many chains for each row, a loop over the rows is the shorter one.
 _CHAINS_A_ROW = 6
+# The QR fallback takes chains in batches of about 8 MB, since each chain's root may be as large as the data.
 _BATCH_VALUES = 1_000_000
 
 
 def diagonals(matrices: Floats) -> Floats:
-    """A writable view of each matrix's diagonal."""
+    """Return a view of each matrix's diagonal, as (chains, size), which is writable if the matrices are."""
     view = matrices.diagonal(0, 1, 2)
     view.setflags(write=matrices.flags.writeable)
     return view
@@ -31,11 +32,11 @@ def diagonals(matrices: Floats) -> Floats:
 def cholesky_in_place(
     matrices: Floats, roots: Callable[[Ints], Floats], fill: Callable[[slice], object] | None = None
 ) -> Floats:
-    """Overwrite each lower triangle with its Cholesky factor. The upper triangles are left meaningless.
+    """Overwrite each lower triangle of `matrices`, which is (chains, size, size), with its Cholesky factor.
 
-    `roots(chains)` gives each R with R'R equal to a chain's matrix. Where rounding spoils the factorisation, the
-    same factor comes from the QR decomposition of R, which has twice the digits. No jitter is ever added.
-    `fill(chains)` first writes those chains' matrices, on the core that is to factorise them.
+    The upper triangles are left meaningless. `roots(chains)` gives each R with R'R equal to a chain's matrix. Where
+    rounding spoils the factorisation, the same factor comes from the QR decomposition of R, which has twice the digits.
+    No jitter is ever added. `fill(chains)` first writes those chains' matrices, on the core that is to factorise them.
     """
     chains, size, _ = matrices.shape
     pivots, original = diagonals(matrices), np.empty((chains, size))
@@ -73,7 +74,7 @@ def _factors_by_qr(roots: Floats) -> Floats:
 
 
 def solve_transposed_in_place(factors: Floats, vectors: Floats) -> Floats:
-    """Overwrite each contiguous vector b with the x that solves L'x = b."""
+    """Overwrite each row b of `vectors`, which is contiguous and (chains, size), with the x that solves L'x = b."""
     chains, size = vectors.shape
     if chains >= _CHAINS_A_ROW * size:
         for row in range(size - 1, -1, -1):
@@ -88,7 +89,7 @@ def solve_transposed_in_place(factors: Floats, vectors: Floats) -> Floats:
 
 
 def inverse_diagonals(factors: Floats) -> Floats:
-    """The diagonal of (L L')^-1 for each factor L."""
+    """Return the diagonal of (LL')^-1, as (chains, size), for each factor L."""
     chains, size, _ = factors.shape
     found = np.empty((chains, size))
 
@@ -102,7 +103,7 @@ def inverse_diagonals(factors: Floats) -> Floats:
 
 
 def solve_rows(factors: Floats, rows: Floats, transposed: bool = False) -> Floats:
-    """L^-1 b, or L^-T b, for each row b of `rows`, which is (chains, count, size)."""
+    """Return L^-1 b, or if `transposed` L^-T b, for each row b of `rows`, which is (chains, count, size)."""
     factors, solved = np.ascontiguousarray(factors), np.array(rows, order="C")
     chains, count, size = solved.shape
     seconds = arithmetic_seconds(count * size**2, size**2 / 2)

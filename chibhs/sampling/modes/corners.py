@@ -1,7 +1,8 @@
-"""Where the search for modes begins: at the corners of the model's scales, which no chain has any part in.
+"""The starts of the search for modes, which lie at the corners of the model's scales and take nothing from a chain.
 
 Every scale has two ends. At one its part of the model is switched off, and at the other it is left free to fit the
-data. A row's weight under a likelihood that is not Gaussian is a scale too, and switched off it leaves the row out.
+data. A corner is a choice of one end for each scale. A row's weight under a likelihood that is not Gaussian is a scale
+too, and switched off it leaves the row out.
 """
 
 from typing import NamedTuple
@@ -9,50 +10,76 @@ from typing import NamedTuple
 import numpy as np
 
 from chibhs.arrays import Bools, Floats
-from chibhs.sampling.modes.climb import Climber, Fits, best_size
-from chibhs.sampling.problem import Problem, State, pool
+from chibhs.model.parameters import Parameters, State, pool
+from chibhs.sampling.algebra.quadratic import Quadratic
+from chibhs.sampling.approximation import expand, next_eta, step_in_parameters, step_in_x
+from chibhs.sampling.modes.climb import LEAST_NOISE, Fits, ModeFinder
+from chibhs.sampling.problem import Problem
 
-# A scale at each end, in standard errors. A term is far the freer, so that it has first claim on what a group shares.
-_OFF, _FREE_TERM, _FREE_GROUP = 0.1, 1e7, 100.0
+# A scale that is switched off, in standard errors of what it governs. The prior then outweighs the data 100 times.
+_OFF = 0.1
+# The scale of a free group term, in the same units. The data then outweigh the prior 10,000 times.
+_FREE_GROUP = 100.0
+# A term is far the freer, so that it has first claim on any signal that a group term could also fit.
+_FREE_TERM = 1e7
 # With as many columns as rows there is no unshrunk fit, and this is near enough to passing through every row.
 _FREE_IF_WIDE = 30.0
-# Newton's method needs a few steps from each row's own eta, which may change by this much in one.
-_NEWTON_STEPS, _LONGEST_RISE = 4, 3.0
+# Newton's method needs a few steps from each row's own eta.
+_NEWTON_STEPS = 4
 # A row is extreme if it lies this many times as far from the median as three rows in four do.
 _EXTREME = 6.0
-_TRIMMED_SHARES, _MOST_SINGLE_ROWS, _MOST_GAPS = (0.1, 0.25, 0.45), 4, 3
-# Random sets of barely enough rows (Rousseeuw and Leroy, 1987), as many as this many rows in all will pay for.
-_ELEMENTAL_ROWS, _FEWEST_ELEMENTAL, _MOST_ELEMENTAL = 6_000, 4, 24
+# The shares of the furthest rows that trimmed fits leave out. The last is near a half, the most that can be outliers.
+_TRIMMED_SHARES = (0.1, 0.25, 0.45)
+# This many of the rows with the most extreme predictors are also left out singly, as one wrong cell would need.
+_MOST_SINGLE_ROWS = 4
+# The responses are cut at no more than this many gaps, since each cut is one more start.
+_MOST_GAPS = 3
+# Elemental sets are random sets of barely enough rows (Rousseeuw and Leroy, 1987). Each costs passes over all n rows,
+# so their number is about this over n.
+_ELEMENTAL_ROWS = 6_000
+# The limits on that number, so that large data still get some and small data do not get hundreds.
+_FEWEST_ELEMENTAL, _MOST_ELEMENTAL = 4, 24
+# Flipping terms singly costs two starts for each term and mode, so it is done only up to this many terms.
 _MOST_TERMS_FLIPPED = 12
+# The weight of a row that is left out: too small for even a huge value to count, but not 0.
 LEFT_OUT = 1e-30
 
 
 class Corners(NamedTuple):
-    """Whether each term, each group scale and the intercept `is_free`; and the `rows` that are kept, if not all."""
+    """Some corners, with a row of each array for each.
+
+    Attributes:
+        is_free: (corners, terms + blocks + 1). Whether each scale is free or off. The last is the intercept's prior.
+        rows: (corners, n). The rows of the data that are kept, or None for all.
+    """
 
     is_free: Bools
     rows: Bools | None = None
 
 
 def _blocks(problem: Problem) -> Bools:
-    """The parts of the model that are switched as one: all the terms, each group scale, and an intercept's prior."""
-    terms, count = len(problem.widths), len(problem.widths) + len(problem.groups) + 1
+    """Return a mask for each set of scales that switch as one: all the terms, each block, and a normal intercept."""
+    terms, count = len(problem.widths), len(problem.widths) + len(problem.blocks) + 1
     blocks = np.vstack([np.arange(count) < terms, np.eye(count - terms, count, terms, dtype=bool)])
-    return blocks[[terms > 0, *[True] * len(problem.groups), problem.has_normal_intercept]]
+    return blocks[[terms > 0, *[True] * len(problem.blocks), problem.has_normal_intercept]]
 
 
-def first_corners(rng: np.random.Generator, climber: Climber) -> list[Corners]:
-    """All off and all free, each with one block flipped; then the terms free without some rows."""
-    problem, blocks = climber.problem, _blocks(climber.problem)
+def first_corners(rng: np.random.Generator, finder: ModeFinder) -> list[Corners]:
+    """Return the corners from which every search begins.
+
+    They are all off and all free, and each of those with one set of scales flipped. Unless the likelihood is Gaussian
+    or the rows are few, further corners have the terms free and some rows left out.
+    """
+    problem, blocks = finder.problem, _blocks(finder.problem)
     flips = np.vstack([np.zeros(blocks.shape[1], dtype=bool), blocks])
     flips = np.vstack([flips, ~flips])
-    flips[:, -1] |= not problem.has_normal_intercept or problem.model.noise is None
+    flips[:, -1] |= not problem.has_normal_intercept or not problem.has_sigma
     corners = [Corners(np.unique(flips, axis=0))]
-    if problem.is_gaussian or not climber.has_rows_to_spare:
+    if problem.is_gaussian or not finder.has_rows_to_spare:
         return corners
     trimmed, elemental = _kept_rows(rng, problem)
     free, alone = np.ones(blocks.shape[1], dtype=bool), _without_groups(problem)
-    for is_free, rows in [(alone, [*trimmed, *elemental]), (free, trimmed if problem.groups.terms else [])]:
+    for is_free, rows in [(alone, [*trimmed, *elemental]), (free, trimmed if problem.groups else [])]:
         if rows:
             corners.append(Corners(np.tile(is_free, (len(rows), 1)), np.array(rows)))
     return corners
@@ -60,118 +87,137 @@ def first_corners(rng: np.random.Generator, climber: Climber) -> list[Corners]:
 
 def _without_groups(problem: Problem) -> Bools:
     """The corner at which the coefficients have all the data to themselves."""
-    is_free = np.ones(len(problem.widths) + len(problem.groups) + 1, dtype=bool)
-    is_free[len(problem.widths) :][: problem.groups.terms] = False
+    is_free = np.ones(len(problem.widths) + len(problem.blocks) + 1, dtype=bool)
+    is_free[len(problem.widths) :][: len(problem.groups)] = False
     return is_free
 
 
-def neighbours(climber: Climber, modes: Fits) -> State:
-    """Starts that differ from a mode in one part alone, and keep its view of the rows."""
-    problem, terms = climber.problem, len(climber.problem.widths)
+def neighbours(finder: ModeFinder, modes: Fits) -> State:
+    """Return the `modes` as starts, followed by starts that differ from one of them in one set of scales.
+
+    For each set, one start has it off and all the rest free, and another has it free and the rest as in the mode. Each
+    is refitted from the mode's own x, so it begins with the same rows as outliers.
+    """
+    problem, terms = finder.problem, len(finder.problem.widths)
     blocks = _blocks(problem)[:, :-1]
-    if climber.moves_terms and 1 < terms <= _MOST_TERMS_FLIPPED:
+    if finder.moves_terms and 1 < terms <= _MOST_TERMS_FLIPPED:
         blocks = np.vstack([blocks, np.eye(terms, blocks.shape[1], dtype=bool)])
     blocks, parts = blocks[blocks.any(axis=1)], [modes.state]
     for index in range(modes.state.chains if len(blocks) else 0):
         mode = modes.state.select(np.full(2 * len(blocks), index))
-        off, free = ends(climber, modes.errors[index][None])
-        logs = climber.log_scales(mode)[:, :-2]
+        off, free = ends(finder, modes.errors[index][None])
+        logs = finder.coordinates.of(mode)[:, : finder.coordinates.parts]
         logs = np.vstack([np.where(blocks, off, free), np.where(blocks, free, logs[: len(blocks)])])
-        parts.append(refitted(climber, mode, logs))
+        parts.append(refitted(finder, mode, logs))
     return pool(parts)
 
 
-def starts_at(climber: Climber, corners: Corners) -> State:
-    """The fit at each corner, with each scale then set to the size of what it governs."""
-    problem, parts = climber.problem, []
-    eta = None if problem.is_gaussian else problem.likelihood.initial_eta(problem.observed)[None]
-    dispersion = problem.likelihood.fixed_dispersion or 1.0
-    off, free = ends(climber, climber.standard_errors(climber.quadratic(eta, np.array([dispersion])), 1)[0])
-    if problem.model.noise is not None:
-        dispersion = float(np.mean((problem.observed.y - problem.eta_at_origin) ** 2)) or 1.0
-    for start in range(0, len(corners.is_free), climber.batch_size):
-        is_free = corners.is_free[some := slice(start, start + climber.batch_size)]
-        state = problem.blank_state(len(is_free))._replace(dispersion=np.full(len(is_free), dispersion))
+def starts_at(finder: ModeFinder, corners: Corners) -> State:
+    """Return a start for each corner: the fit there, with each scale then set to the size of what it governs."""
+    problem, parts, blank = finder.problem, [], finder.problem.blank_state(1)
+    if problem.has_sigma:
+        blank = blank.replace(noise_variance=np.array([np.mean(problem.residuals**2) or 1.0]))
+    eta = problem.response[None]
+    off, free = ends(finder, finder.standard_errors(expand(problem, eta, blank), 1)[0])
+    for start in range(0, len(corners.is_free), finder.batch_size):
+        is_free = corners.is_free[some := slice(start, start + finder.batch_size)]
+        logs, state = np.where(is_free[:, :-1], free, off), blank.repeated(len(is_free))
         shares = 1.0 if corners.rows is None else np.where(corners.rows[some], 1.0, LEFT_OUT)
-        parts.append(refitted(climber, state, np.where(is_free[:, :-1], free, off), shares, is_free[:, -1], eta))
+        parts.append(refitted(finder, state, logs, shares, is_free[:, -1], eta.repeat(state.chains, axis=0)))
     return pool(parts)
 
 
-def ends(climber: Climber, errors: Floats) -> tuple[Floats, Floats]:
-    """The log of each term's scale and each group scale, when off and when free."""
-    problem, scale = climber.problem, climber.problem.global_scale
-    tau = 1.0 if scale is None else scale.fixed or scale.scale
-    typical = np.append(problem.local.typical * np.where(problem.shares_global, tau, 1.0), problem.groups.typical)
-    free = np.full(len(typical), _FREE_TERM if climber.has_rows_to_spare else _FREE_IF_WIDE)
-    free[len(problem.widths) :] = [_FREE_GROUP] * problem.groups.terms + [_FREE_TERM] * problem.groups.has_intercept
-    if (weights := problem.model.design.weights) is not None and climber.has_rows_to_spare:
+def typical_scales(problem: Problem) -> Floats:
+    """About where the prior of each term's tau lambda_j, and of each block's scale, has its mode."""
+    terms, blocks = problem.terms, [scale.law.typical for scale in problem.scales[len(problem.tau) :]]
+    return np.append(terms.local.typical * np.where(terms.shares_global, terms.tau, 1.0), blocks)
+
+
+def ends(finder: ModeFinder, errors: Floats, is_unshrunk: bool = False) -> tuple[Floats, Floats]:
+    """Return the log scale of each term and block when it is off, and when it is free.
+
+    Both have the shape of the standard `errors`, which is (starts, parts). With few rows a free term is still shrunk a
+    little, unless `is_unshrunk`.
+    """
+    problem, is_unshrunk = finder.problem, is_unshrunk or finder.has_rows_to_spare
+    free = np.full(errors.shape[1], _FREE_TERM)
+    free[: len(problem.widths)] = _FREE_TERM if is_unshrunk else _FREE_IF_WIDE
+    free[len(problem.widths) :][: len(problem.groups)] = _FREE_GROUP
+    if (weights := problem.model.design.weights) is not None and is_unshrunk:
         # The errors are those of the heavy rows, and a free scale must follow the lightest too.
         free /= np.sqrt(weights.min())
-    return np.log(np.minimum(typical, _OFF * errors)), np.log(free * errors)
+    return np.log(np.minimum(typical_scales(problem), _OFF * errors)), np.log(free * errors)
 
 
 def refitted(
-    climber: Climber,
+    finder: ModeFinder,
     state: State,
     logs: Floats,
     shares: Floats | float = 1.0,
     frees_intercept: Bools | slice = slice(None),
     eta: Floats | None = None,
 ) -> State:
-    """Fit x under the log scales `logs`, whatever the priors say, from `eta` or else from the state's own."""
-    problem, terms, count = climber.problem, len(climber.problem.widths), state.chains
-    state = state._replace(group_variance=np.exp(2 * logs[:, terms:]))
+    """Fit x under the log scales `logs`, whatever the priors say, and then set theta to suit it.
+
+    Args:
+        state: gives the likelihood's parameters to begin from, and x too unless there is an `eta`.
+        logs: as (chains, terms + blocks).
+        shares: how many times each row counts.
+        frees_intercept: the chains in which a normal intercept's prior is set aside as well.
+    """
+    problem, terms, is_mixture = finder.problem, len(finder.problem.widths), finder.problem.likelihood.is_scale_mixture
+    state = problem.block_scales.at(state, logs[:, terms:])
     precision = problem.precision(state)
-    precision[:, :-1] = problem.spread_to_columns(np.exp(-2 * logs[:, :terms]))
+    precision[:, :-1] = problem.terms.by_column(np.exp(-2 * logs[:, :terms]))
     if problem.has_normal_intercept:
         precision[frees_intercept, -1] = np.minimum(precision[frees_intercept, -1], problem.n / _FREE_TERM**2)
-    if not problem.is_gaussian:
-        eta = problem.eta(state.linear) if eta is None else np.tile(eta, (count, 1))
-    for _ in range(_NEWTON_STEPS if problem.model.noise is None else 1):
-        quadratic = climber.quadratic(eta, state.dispersion, shares)
-        law = problem.condition(quadratic, precision, state)
-        state = state.with_linear(law.centre(np.sqrt(problem.noise_variance(state))))
-        climber.count(state, 1)
-        if eta is not None and problem.model.noise is None:
-            eta = eta + np.clip(problem.eta(state.linear) - eta, -_LONGEST_RISE, _LONGEST_RISE)
-    if problem.has_dispersion:
-        state = state._replace(dispersion=_first_dispersion(problem, state, quadratic(state.linear)))
-    energies = problem.energy(state) / problem.widths
-    if problem.groups:
-        energies = np.hstack([energies, problem.group_energy(state) / problem.groups.widths])
-    floor = np.minimum(climber.standard_errors(quadratic, count)[0] ** 2 / 4, np.exp(2 * logs))
-    sizes = 0.5 * np.log(energies + floor)
-    return at_sizes(climber, sizes, state.dispersion).with_linear(state.linear)
+    for _ in range(1 if is_mixture else _NEWTON_STEPS):
+        eta = problem.eta(state.linear) if eta is None and not is_mixture else eta
+        state = step_in_x(problem, quadratic := expand(problem, eta, state, shares), state, precision)[0]
+        finder.count(state, 1)
+        eta = None if eta is None or is_mixture else next_eta(problem, eta, state)
+    if problem.has_sigma:
+        state = state.replace(noise_variance=_first_noise_variance(problem, state, quadratic))
+    state = step_in_parameters(problem, Parameters(problem.likelihood.parameters), state)
+    squares = finder.by_part(state.effects**2, state.coefficients**2) / state.noise_variance[:, None]
+    floor = np.minimum(finder.standard_errors(quadratic, state.chains)[0] ** 2 / 4, np.exp(2 * logs))
+    return at_sizes(finder, 0.5 * np.log(squares / np.append(problem.widths, problem.block_widths) + floor), state)
 
 
-def at_sizes(climber: Climber, log_sizes: Floats, dispersion: Floats) -> State:
-    """The scales that suit coefficients and effects of these sizes over sigma."""
-    problem = climber.problem
-    shared = log_sizes[:, : len(problem.widths)][:, problem.shares_global]
-    log_tau = np.zeros(len(log_sizes))
+def at_sizes(finder: ModeFinder, log_sizes: Floats, state: State) -> State:
+    """Return the state with scales that suit parts of these sizes, and its own x and likelihood parameters.
+
+    `log_sizes` is (chains, terms + blocks), in units of sigma. If the local scales have Cauchy tails, tau is the median
+    size of its terms and they make up the rest. Otherwise tau is the root mean square, and they are 1.
+    """
+    problem, columns = finder.problem, [log_sizes]
     if problem.has_global:
+        shared = log_sizes[:, : len(problem.widths)][:, problem.terms.shares_global]
         is_sparse = problem.model.prior.has_cauchy_local_scale
-        log_tau = np.median(shared, axis=1) if is_sparse else 0.5 * np.log(np.exp(2 * shared).mean(axis=1))
-    state = climber.at_log_scales(np.column_stack([log_sizes, log_tau, 0.5 * np.log(dispersion)]))
-    return state._replace(local_variance=np.where(problem.local.cauchy_tailed, state.local_variance, 1.0))
+        columns.append(np.median(shared, axis=1) if is_sparse else 0.5 * np.log(np.exp(2 * shared).mean(axis=1)))
+    sized = finder.coordinates.state(np.column_stack([*columns, problem.likelihood_parameters.free(state)]))
+    local = np.where(problem.terms.local.cauchy_tailed, sized.local_variance, 1.0)
+    return sized.replace(local_variance=local).with_linear(state.linear)
 
 
-def _first_dispersion(problem: Problem, state: State, misfit: Floats) -> Floats:
-    if problem.model.noise is None:
-        return best_size(problem, state)
+def _first_noise_variance(problem: Problem, state: State, quadratic: Quadratic) -> Floats:
+    """Estimate sigma^2 by the residuals' mean square, or by their median square unless they are Gaussian."""
     if problem.is_gaussian:
-        variance = misfit / max(problem.n - problem.p - 1, problem.n / 4)
+        variance = quadratic(state.linear) / max(problem.n - problem.p - 1, problem.n / 4)
     else:
-        variance = np.median((problem.observed.y - problem.eta(state.linear)) ** 2, axis=1)
-    return np.maximum(variance, 1e-20 * (problem.response_variance or 1.0))
+        variance = np.median((problem.response - problem.eta(state.linear)) ** 2, axis=1)
+    return np.maximum(variance, LEAST_NOISE * (problem.response_variance or 1.0))
 
 
 def _kept_rows(rng: np.random.Generator, problem: Problem) -> tuple[list[Bools], list[Bools]]:
-    """Sets of rows that lack the furthest; and small random ones, if the likelihood can make outliers of the rest."""
+    """Return two lists of masks of the rows to keep: trimmed sets, which lack the furthest, and elemental sets.
+
+    Only a likelihood with polynomial tails can treat any row as an outlier. Any other gets one trimmed set at most.
+    """
     n, far = problem.n, outlyingness(problem)
     if not np.isfinite(problem.likelihood.tail_index):
         return [] if (usual := usual_rows(far)) is None else [usual], []
-    distances = np.abs(problem.model.observed.y - np.median(problem.model.observed.y))
+    distances = np.abs(problem.model.linear_response - np.median(problem.model.linear_response))
     by_predictors, by_response = (np.argsort(np.argsort(-each)) for each in (far, distances))
     trimmed = [by_predictors != rank for rank in range(_MOST_SINGLE_ROWS)]
     trimmed += [ranks >= share * n for share in _TRIMMED_SHARES for ranks in (by_predictors, by_response)]
@@ -184,13 +230,17 @@ def _kept_rows(rng: np.random.Generator, problem: Problem) -> tuple[list[Bools],
 
 
 def usual_rows(outlying: Floats) -> Bools | None:
-    """Those that are not extreme, or None if that is all of them or not most."""
+    """Mark the rows that are not extreme by their `outlyingness`; or give None if that is all, or at most half."""
     is_usual = outlying <= _EXTREME
     return is_usual if 0.5 < is_usual.mean() < 1 else None
 
 
 def outlyingness(problem: Problem) -> Floats:
-    """How far out each row lies: in any one column, or in a direction that few other rows span."""
+    """Return how far out each row's predictors lie, as (n,), in units of the upper quartile over the rows.
+
+    It is the larger of two measures: the distance from the median in any one column, and sqrt(h / (1 - h)) for the
+    row's leverage h. The second shows a direction that few other rows span, and is used only with ample rows.
+    """
     matrix = problem.model.design.matrix
     distances = np.abs(matrix - np.median(matrix, axis=0))
     usual = np.quantile(distances, 0.75, axis=0)

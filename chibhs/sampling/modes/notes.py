@@ -1,48 +1,60 @@
-"""What to tell the user of the modes that hold some of the posterior."""
+"""The notes that tell the user of a posterior's modes, and name the rows, columns or scales behind them."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from chibhs.arrays import Bools, Floats, Ints
+from chibhs.model.parameters import Parameters, Scale, State
 from chibhs.sampling.modes.signals import Signal
 from chibhs.sampling.modes.survey import Survey
-from chibhs.sampling.problem import Problem, State
+from chibhs.sampling.problem import Problem
 
+# A mode with a smaller share of the posterior hardly changes the results, and gets no note.
 _LEAST_SHARE = 0.02
+# The most notes on rows and columns, and the most names in one, so that the output stays short enough to read.
 _MOST_NOTES, _MOST_NAMES = 3, 6
 # A slope counts as having reached a signal at this share of the size that fits it.
 _REACHED = 0.25
-# Residuals, over sigma, of a row that a fit treats as an outlier and of one that it follows.
-_OUTLYING, _FOLLOWED = 5.0, 3.0
+# A fit treats a row as an outlier if its residual is above this many sigma.
+_OUTLYING = 5.0
+# It follows the row if the residual is below this. The gap between the two keeps borderline rows out of the notes.
+_FOLLOWED = 3.0
 # Two modes that are nearer than this in the log of a scale differ in something else.
 _APART = 0.5
 # A fit interpolates if it leaves the noise under this share of the rows' degrees of freedom.
 _LEAST_FREEDOM = 0.1
 # Sigma has collapsed if its square is under this share of the response's variance.
 _COLLAPSED = 0.05
-# Each draw that is tested costs a factorisation.
-_TESTED_DRAWS, _DRAWS_A_BATCH, _OFTEN = 32, 4, 0.25
+# Few draws are tested for that, since each costs a factorisation.
+_TESTED_DRAWS = 32
+# They are factorised this many at a time, to bound the memory.
+_DRAWS_A_BATCH = 4
+# The collapse gets a note if it is found in at least this share of them.
+_LEAST_COLLAPSED_SHARE = 0.25
 
 
 def describe_modes(problem: Problem, survey: Survey, draws: State) -> tuple[str, ...]:
-    """`draws` are from the whole posterior."""
+    """Return the notes for a fit. The share of each mode is counted in `draws` from the whole posterior."""
     return (*_of_interpolation(problem, draws), *_of_survey(problem, survey, draws))
 
 
 def _of_interpolation(problem: Problem, draws: State) -> list[str]:
-    """Given the scales, the squared residuals of the mean fit over sigma^2 estimate the noise's degrees of freedom."""
+    """Warn if there are more columns than rows, and sigma collapses because the fit passes through the rows.
+
+    Given the scales, the squared residuals of the mean fit over sigma^2 estimate the noise's degrees of freedom.
+    """
     noise = problem.model.noise
     if noise is None or problem.p <= problem.n or problem.r_squared_form is not None:
         return []
     quadratic, variance, collapsed = problem.unweighted_squares, problem.response_variance, list[float]()
     for batch in np.linspace(0, draws.chains - 1, _TESTED_DRAWS).astype(np.intp).reshape(-1, _DRAWS_A_BATCH):
         state = draws.select(batch)
-        conditional = problem.condition(quadratic, problem.precision(state), state)
-        freedom = quadratic(conditional.draw(None, np.sqrt(state.dispersion), np.zeros(0))) / state.dispersion
+        conditional = problem.condition(quadratic, state)
+        freedom = quadratic(conditional.draw(None, state.noise_sd, np.zeros(0))) / state.noise_variance
         interpolates = freedom < _LEAST_FREEDOM * (problem.n - 1)
-        collapsed.extend(state.dispersion[interpolates & (state.dispersion < _COLLAPSED * variance)])
-    if (share := len(collapsed) / _TESTED_DRAWS) < _OFTEN:
+        collapsed.extend(state.noise_variance[interpolates & (state.noise_variance < _COLLAPSED * variance)])
+    if (share := len(collapsed) / _TESTED_DRAWS) < _LEAST_COLLAPSED_SHARE:
         return []
     return [
         f"With more columns than rows, the fit passes through nearly every row in {'most' if share > 0.5 else 'part'} "
@@ -54,6 +66,7 @@ def _of_interpolation(problem: Problem, draws: State) -> list[str]:
 
 
 def _of_survey(problem: Problem, survey: Survey, draws: State) -> tuple[str, ...]:
+    """Describe the outliers and the collinear columns behind the modes, or failing those the scale that differs."""
     has_several = survey.modes is not None and len(survey.modes.heights) > 1
     of_rows = _of_rows(problem, survey, draws) if has_several else []
     signals = [signal for signal in survey.signals if len(signal.columns) > 1 or not of_rows]
@@ -74,21 +87,21 @@ def _listed(names: Sequence[str]) -> str:
 
 
 def _errors(problem: Problem, rows: Ints | slice, draws: State) -> Floats:
-    """The size of these rows' residuals over sigma."""
+    """Return the absolute residuals over sigma, as (draws, rows)."""
     eta = problem.eta_at_origin[rows] + draws.coefficients @ problem.columns.matrix[rows].T
     if problem.group_columns is not None:
         eta += draws.effects @ problem.group_columns.matrix[rows].T
-    errors: Floats = np.abs(problem.observed.y[rows] - eta) / np.sqrt(draws.dispersion)[:, None]
+    errors: Floats = np.abs(problem.response[rows] - eta) / draws.noise_sd[:, None]
     return errors
 
 
 def _of_rows(problem: Problem, survey: Survey, draws: State) -> list[str]:
-    """For each mode, the rows that it treats as outliers and that another follows."""
-    assert survey.climber is not None
+    """Name, for each mode, the rows that it treats as outliers and that another mode follows."""
+    assert survey.finder is not None
     assert survey.modes is not None
     if not np.isfinite(problem.likelihood.tail_index):
         return []
-    notes, design, errors = [], problem.model.design, _errors(survey.climber.problem, slice(None), survey.modes.state)
+    notes, design, errors = [], problem.model.design, _errors(survey.finder.problem, slice(None), survey.modes.state)
     untold = errors.min(axis=0) < _FOLLOWED
     for is_outlier in errors > _OUTLYING:
         if not len(rows := np.flatnonzero(is_outlier & untold)):
@@ -96,14 +109,16 @@ def _of_rows(problem: Problem, survey: Survey, draws: State) -> list[str]:
         if (share := float(((_errors(problem, rows, draws) > _FOLLOWED).mean(axis=1) > 0.5).mean())) >= _LEAST_SHARE:
             untold[rows] = False
             names, them = _listed([design.row_name(row) for row in rows.tolist()]), "it" if len(rows) == 1 else "them"
+            outliers = "an outlier" if len(rows) == 1 else "outliers"
             notes.append(
-                f"The {problem.likelihood.name} likelihood disowns {names} in a "
+                f"The {problem.likelihood.name} likelihood treats {names} as {outliers} in a "
                 f"mode that holds {_mass(share)}; another fit passes close to {them}. Check {them} for errors."
             )
     return notes
 
 
 def _overlapping(signals: list[Signal]) -> list[list[Signal]]:
+    """Group the signals into clusters that are connected by shared columns."""
     clusters: list[tuple[set[int], list[Signal]]] = []
     for signal in signals:
         columns = set(signal.columns.tolist())
@@ -124,7 +139,8 @@ def _is_reached(signal: Signal, slopes: Floats) -> Bools:
 
 
 def _of_signals(problem: Problem, signals: list[Signal], draws: State) -> list[str]:
-    design, slopes = problem.model.design, draws.coefficients[:, :-1] / np.sqrt(problem.noise_variance(draws))[:, None]
+    """Describe one cluster of signals, if enough draws fit it. A lone column's is hidden by an extreme value."""
+    design, slopes = problem.model.design, draws.coefficients[:, :-1] / draws.noise_sd[:, None]
     reached = np.array([_is_reached(signal, slopes) for signal in signals])
     if (share := float(reached.any(axis=0).mean())) < _LEAST_SHARE:
         return []
@@ -151,16 +167,13 @@ def _of_signals(problem: Problem, signals: list[Signal], draws: State) -> list[s
 
 
 def _of_scales(problem: Problem, survey: Survey, draws: State) -> tuple[str, ...]:
-    """Of the scale, of those that the whole model shares, in which the two highest modes differ most."""
-    assert survey.climber is not None
+    """Describe the shared scale in which the two highest modes differ most, if they differ enough in any."""
     assert survey.modes is not None
-    names = [*(f"the scale of {name!r}" for name in problem.groups.names), "tau", "sigma"]
-    first, second = survey.climber.log_scales(survey.modes.state.select(slice(2)))[:, len(problem.widths) :]
-    gaps = np.abs(first - second)
-    gaps[-1] *= problem.model.noise is not None
-    if gaps[place := int(gaps.argmax())] < _APART:
+    scales = Parameters(each for each in problem.parameters if isinstance(each, Scale))
+    names, (first, second) = [scale.title for scale in scales], scales.free(survey.modes.state.select(slice(2)))
+    if (gaps := np.abs(first - second)).max(initial=0.0) < _APART:
         return ()
-    values = survey.climber.log_scales(draws)[:, len(problem.widths) + place]
+    values = scales.free(draws)[:, place := int(gaps.argmax())]
     share, finding = (
         float(np.mean(values < (first + second)[place] / 2)),
         "the prior shrinks away a signal that the other fits",

@@ -1,1 +1,1 @@
-"""The moves of the sweep. Each leaves the posterior unchanged."""
+"""The Markov chain moves of which a sweep is made. Each leaves the posterior invariant."""

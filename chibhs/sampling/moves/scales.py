@@ -1,79 +1,114 @@
-"""Moves of the local, global and group scales."""
+"""Moves of the parameters: the scales' Gibbs steps, a general random walk, and further steps that help scales to mix.
+
+Given many small values, their scale is known almost exactly, and it keeps them small in turn. Gibbs steps therefore
+move it slowly, and the further steps either integrate those values out or hold something else fixed.
+"""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from chibhs.arrays import Floats, Ints
+from chibhs.model.parameters import Parameters, Pins, Scale, State
+from chibhs.numerics.ascent import crest_near
+from chibhs.numerics.budget import CALL_SECONDS
+from chibhs.sampling.algebra.gaussian import Conditional
 from chibhs.sampling.algebra.triangular import diagonals
-from chibhs.sampling.cost import CALL_SECONDS, rescaling_seconds
-from chibhs.sampling.moves.base import CollapsedMove, Move, OneFactorisation, RandomWalk, accept
-from chibhs.sampling.problem import Pins, Problem, State
-from chibhs.sampling.step import Step
-from chibhs.variates.inverse_gamma import InverseGammaLaw
+from chibhs.sampling.cost import likelihood_seconds, rescaling_seconds
+from chibhs.sampling.moves.base import Move, OneFactorisation, RandomWalk, Step, accept
+from chibhs.sampling.problem import Problem
 
+# The sd of a step in log lambda_j. It is long, since a shrunk scale and an unshrunk one differ by orders of magnitude.
 _LOCAL_LOG_STEP = 2.0
+# An entry is tied if the earlier ones leave it less than this share of its variance. Looser ties do not repay the work.
+_TIED_SHARE = 0.75
 
 
 @dataclass(frozen=True)
 class ScaleUpdate(Move):
-    """Makalic and Schmidt's Gibbs steps, given the coefficients: each local scale, then tau and the group scales."""
+    """Makalic and Schmidt's (2016) Gibbs steps given x: each local scale, and then each scale that is not pinned."""
 
     problem: Problem
     pins: Pins
 
     def __call__(self, rng: np.random.Generator, state: State) -> State:
-        problem = self.problem
-        if problem.local:
-            state = state._replace(local_variance=self._local_variance(rng, state))
-        if problem.has_global and not self.pins.global_scale:
-            state = state._replace(global_variance=global_conditional(rng, problem, state).draw(rng))
-        if problem.groups:
-            variance, pinned = group_conditional(rng, problem, state).draw(rng), list(self.pins.group_scales)
-            variance[:, pinned] = state.group_variance[:, pinned]
-            state = state._replace(group_variance=variance)
+        if self.problem.terms.local:
+            state = self.problem.terms.with_local_scales_updated(rng, state)
+        for scale in self.problem.scales:
+            state = state if scale.name in self.pins else scale.updated(rng, state)
         return state
-
-    def _local_variance(self, rng: np.random.Generator, state: State) -> Floats:
-        problem = self.problem
-        energy = problem.energy(state) / problem.global_factor(state)
-        if not problem.has_indicators:
-            return problem.local.update(rng, state.local_variance, energy)
-        given = problem.local.update(rng, state.local_variance, np.where(state.included, energy, 1.0))
-        return np.where(state.included, given, problem.local.draw(rng, state.chains))
 
     def seconds(self, state: State) -> float:
         return CALL_SECONDS + 1e-7 * self.problem.p * state.chains
 
 
-def global_conditional(rng: np.random.Generator, problem: Problem, state: State) -> InverseGammaLaw:
-    """The paper's conditional of tau^2, after its auxiliary variable is drawn."""
-    assert problem.global_scale is not None
-    energy = (problem.energy(state) / state.local_variance) @ problem.shares_global
-    count = problem.count_columns(state, problem.shares_global)
-    return problem.global_scale.law.conditional(rng, state.global_variance, count, energy)
+class ParameterWalk(Move):
+    """The general move: random-walk Metropolis for the likelihood's `parameters` that have no conjugate step.
 
+    Such parameters are often tied to each other and to the intercept, as a share of zeros is to the rate. So step k
+    changes unconstrained entry k, and the later entries and the intercept follow by their regression on it. That is
+    column k of L, scaled to have 1 on the diagonal, where LL' is the covariance of the normal approximation at the
+    one chain of `centre`. The directions are fixed, so the proposal is symmetric. `walks` has a step for each entry.
+    """
 
-def group_conditional(rng: np.random.Generator, problem: Problem, state: State) -> InverseGammaLaw:
-    """Of each s^2 given its effects, after any auxiliary variable is drawn."""
-    return problem.groups.conditional(rng, state.group_variance, problem.group_energy(state))
+    def __init__(self, problem: Problem, parameters: Parameters, walks: list[RandomWalk], centre: State | None) -> None:
+        self.problem, self.parameters, self.walks = problem, parameters, walks
+        self._directions = np.eye(parameters.size + problem.model.design.has_intercept)
+        if centre is not None:
+            self._follow_ridge(centre)
+        self._moves_intercept = bool(self._directions[: parameters.size, parameters.size :].any())
+
+    def _follow_ridge(self, centre: State) -> None:
+        units = np.append(np.ones(self.parameters.size), centre.noise_sd)[: len(self._directions)]
+
+        def log_density(steps: Floats) -> Floats:
+            moved = self._shifted(centre.repeated(len(steps)), steps * units)
+            return self.problem.log_conditional(self.parameters, moved, in_region=False, of_x=True)
+
+        lower = crest_near(log_density, np.zeros(len(units))).lower * units[:, None]
+        if (lower.diagonal() ** 2 < _TIED_SHARE * np.vecdot(lower, lower)).any():
+            self._directions = (lower / lower.diagonal()).T
+
+    def _shifted(self, state: State, steps: Floats) -> State:
+        own, intercept = np.hsplit(steps, [self.parameters.size])
+        state = self.parameters.at(state, self.parameters.free(state) + own)
+        if not intercept.any():
+            return state
+        return state.replace(coefficients=state.coefficients + np.pad(intercept, [(0, 0), (self.problem.p, 0)]))
+
+    def __call__(self, rng: np.random.Generator, state: State) -> State:
+        log_density = partial(self.problem.log_conditional, self.parameters, of_x=self._moves_intercept)
+        here = log_density(state)
+        for walk, direction in zip(self.walks, self._directions, strict=False):
+            moved = self._shifted(state, walk.propose(rng, state.chains)[:, None] * direction)
+            accepted = accept(rng, walk.learn((there := log_density(moved)) - here))
+            state, here = moved.where(accepted, state), np.where(accepted, there, here)
+        return state
+
+    def seconds(self, state: State) -> float:
+        return (1 + len(self.walks)) * state.chains * likelihood_seconds(self.problem.model)
 
 
 @dataclass(frozen=True)
-class Trade(Move):
-    """Move tau with every product tau lambda_j fixed, so that only the scales' priors judge the move."""
+class CentredGlobalStep(Move):
+    """A random-walk step in log tau with every product tau lambda_j held fixed.
+
+    The slopes' prior does not change, so only the priors of the scales enter the ratio. Alternating this with steps
+    given the lambda_j interweaves two parameterisations, as in Yu and Meng (2011).
+    """
 
     problem: Problem
     walk: RandomWalk
 
     def __call__(self, rng: np.random.Generator, state: State) -> State:
         problem, factor = self.problem, np.exp(2 * self.walk.propose(rng, state.chains))
-        follows = state.included & problem.shares_global
-        moved = state._replace(
+        follows = state.included & problem.terms.shares_global
+        moved = state.replace(
             global_variance=state.global_variance * factor,
             local_variance=np.where(follows, state.local_variance / factor[:, None], state.local_variance),
         )
-        log_ratio = problem.log_prior_ratio_of_scales(moved, state)
+        log_ratio = problem.terms.log_prior_ratio(moved, state)
         return moved.where(accept(rng, self.walk.learn(log_ratio)), state)
 
     def seconds(self, state: State) -> float:
@@ -81,49 +116,68 @@ class Trade(Move):
 
 
 @dataclass(frozen=True)
-class GlobalStep(CollapsedMove):
-    """A random-walk step in log tau."""
+class ScaleStep(OneFactorisation):
+    """A random-walk step in the log of one `scale`, with x integrated out and the other scales held fixed."""
 
     problem: Problem
+    scale: Scale
     walk: RandomWalk
 
     def __call__(self, rng: np.random.Generator, step: Step) -> tuple[Step, Floats]:
-        problem, before = self.problem, step.state.global_variance
-        gain = np.exp(2 * self.walk.propose(rng, len(before)))
-        state, conditional = step.state._replace(global_variance=before * gain), None
-        if problem.all_share_global and problem.is_dense and not problem.has_indicators:
-            conditional = step.conditional.rescaled(gain)
-        moved = Step(step.target, state, conditional)
-        there, here = problem.log_prior_of_log_tau(np.array([state.global_variance, before]))
+        before = step.state[self.scale.name]
+        after = before * (gain := np.exp(2 * self.walk.propose(rng, len(before))))
+        moved = Step(step.target, step.state.replace(**{self.scale.name: after}), self._rescaled(step, gain))
+        there, here = self.scale.law.log_density(0.5 * np.log([after, before]))
         return moved, self.walk.learn(there - here + moved.log_density - step.log_density)
 
-    def seconds(self, state: State) -> float:
+    def _rescaled(self, step: Step, gain: Floats) -> Conditional | None:
+        """Return the conditional with the scale's variance times `gain`, or None if it must be factorised anew."""
+        return None
+
+
+class GlobalStep(ScaleStep):
+    """The collapsed step in log tau, as in Johndrow, Orenstein and Bhattacharya (2020).
+
+    Where tau multiplies every slope's prior sd, the proposal can reuse most of the present conditional's algebra.
+    """
+
+    def _rescaled(self, step: Step, gain: Floats) -> Conditional | None:
         problem = self.problem
-        rescaling = state.chains * rescaling_seconds(problem.n, problem.p + 1)
-        return CALL_SECONDS + min(rescaling, problem.factor_seconds(state))
+        is_uniform = problem.terms.all_share_global and problem.is_dense and not problem.has_indicators
+        return step.conditional.rescaled(gain) if is_uniform else None
+
+    def seconds(self, state: State) -> float:
+        rescaling = state.chains * rescaling_seconds(self.problem.n, self.problem.p + 1)
+        return CALL_SECONDS + min(rescaling, self.problem.factor_seconds(state))
 
 
 class NullsFollow(GlobalStep):
     """A step in log tau that the terms lost in the noise follow, while each clear signal keeps its tau lambda_j.
 
-    A plain step is held back by the signals, and a trade by the others. With x_j a term's prior sd over its standard
-    error, this one adds the step to log(exp(x_j) - 1), which multiplies a small x_j and hardly changes a large one.
+    A `GlobalStep` is held back by the signals, and a `CentredGlobalStep` by the null terms. Let r_j be a term's prior
+    sd over its standard error. When log tau gains d, this move sets lambda_j so that
+
+        log(exp(r_j') - 1) = log(exp(r_j) - 1) + d,
+
+    which multiplies a small r_j by exp(d) and hardly changes a large one. The ratio includes the Jacobian of that map
+    in the log r_j. Only the local scales with Cauchy tails are moved.
     """
 
     def __call__(self, rng: np.random.Generator, step: Step) -> tuple[Step, Floats]:
         problem, state = self.problem, step.state
-        change, follows = self.walk.propose(rng, state.chains), problem.local.cauchy_tailed & problem.shares_global
-        information = problem.sum_by_term(diagonals(step.target.quadratic.bordered_gram)[:, :-2]) / problem.widths
+        change = self.walk.propose(rng, state.chains)
+        follows = problem.terms.local.cauchy_tailed & problem.terms.shares_global
+        information = problem.terms.by_term(diagonals(step.target.quadratic.bordered_gram)[:, :-2]) / problem.widths
         before = np.sqrt(state.global_variance[:, None] * state.local_variance * information)
         slopes = -np.expm1(-before)
         after = np.logaddexp(0, before + np.log(slopes) + change[:, None])
         log_jacobian = np.log(-np.expm1(-after) / after * before / slopes) @ follows
         gain = np.exp(2 * change)
-        moved = state._replace(
+        moved = state.replace(
             global_variance=state.global_variance * gain,
             local_variance=state.local_variance * np.where(follows, (after / before) ** 2 / gain[:, None], 1.0),
         )
-        prior_ratio = problem.log_prior_ratio_of_scales(moved, state)
+        prior_ratio = problem.terms.log_prior_ratio(moved, state)
         proposed, log_ratio = step.propose(moved, log_jacobian + prior_ratio)
         return proposed, self.walk.learn(log_ratio)
 
@@ -131,40 +185,30 @@ class NullsFollow(GlobalStep):
         return super().seconds(state) + 5e-8 * self.problem.p * state.chains
 
 
-@dataclass(frozen=True)
-class GroupStep(OneFactorisation):
-    """A random-walk step in the log of one group scale. Given many small effects, their scale could only creep."""
-
-    problem: Problem
-    index: int
-    walk: RandomWalk
-
-    def __call__(self, rng: np.random.Generator, step: Step) -> tuple[Step, Floats]:
-        state, variance = step.state, step.state.group_variance.copy()
-        variance[:, self.index] *= np.exp(2 * self.walk.propose(rng, state.chains))
-        there, here = self.problem.groups.log_density(0.5 * np.log([variance, state.group_variance]))[..., self.index]
-        proposed, log_ratio = step.propose(state._replace(group_variance=variance), there - here)
-        return proposed, self.walk.learn(log_ratio)
-
-
 @dataclass(frozen=True, eq=False)
 class GroupSwap(OneFactorisation):
-    """Exchanges the scales of one of the `pairs` of group terms, either of which could do the other's work."""
+    """Exchange the scales of two group terms that have nearly the same columns, and so may each have a mode.
+
+    Each chain picks a row of `pairs`, which is (pairs, 2).
+    """
 
     problem: Problem
     pairs: Ints
 
     def __call__(self, rng: np.random.Generator, step: Step) -> tuple[Step, Floats]:
-        state, variance = step.state, step.state.group_variance.copy()
+        state, variance = step.state, self.problem.group_variances(step.state)
         chains, chosen = np.arange(state.chains)[:, None], rng.choice(self.pairs, state.chains)
         variance[chains, chosen] = variance[chains, chosen[:, ::-1]]
         # All group terms have one prior, so its ratio is 1.
-        return step.propose(state._replace(group_variance=variance), np.zeros(state.chains))
+        return step.propose(state.replace(**self.problem.group_scales.unpacked(variance)), np.zeros(state.chains))
 
 
 @dataclass(frozen=True, eq=False)
 class LocalStep(OneFactorisation):
-    """A long step in the log of one local scale among `terms`. It stands in for the blur, which a region rules out."""
+    """A long random-walk step in the log of one local scale, which each chain picks among `terms`.
+
+    It replaces the move in `blur` where a region ties the coefficients together.
+    """
 
     problem: Problem
     terms: Ints
@@ -173,5 +217,5 @@ class LocalStep(OneFactorisation):
         state, variance = step.state, step.state.local_variance.copy()
         chosen = (np.arange(state.chains), rng.choice(self.terms, state.chains))
         variance[chosen] *= np.exp(2 * _LOCAL_LOG_STEP * rng.standard_normal(state.chains))
-        moved = state._replace(local_variance=variance)
-        return step.propose(moved, self.problem.log_prior_ratio_of_scales(moved, state))
+        moved = state.replace(local_variance=variance)
+        return step.propose(moved, self.problem.terms.log_prior_ratio(moved, state))

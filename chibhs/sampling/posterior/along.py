@@ -10,6 +10,7 @@ from chibhs.data.design import Design
 
 # Enough bins to show a rise and a fall, and few enough that a plain trend is not lost among them.
 _FEWEST_BINS = 6
+# With fewer rows, a bin's mean would follow single residuals.
 _LEAST_ROWS_A_BIN = 5
 # The centres need only part the rows evenly, and most of their movement is over by then.
 _LLOYD_STEPS = 5
@@ -17,7 +18,7 @@ _LLOYD_STEPS = 5
 _SAME_POINT = 1e-9
 # The sums are in single precision, for speed, and a cube root magnifies their rounding.
 _ROUNDING = 1e-4
-# Terms share a matrix product until they have this many directions.
+# Terms share a matrix product until they have this many directions: enough for speed, with a small result.
 _DIRECTIONS_A_PRODUCT = 256
 
 
@@ -32,7 +33,7 @@ class Shapes(NamedTuple):
     columns: Floats | None = None
 
     def basis(self) -> Floats:
-        """Orthonormal rows."""
+        """Return an orthonormal basis of these changes, as (directions, rows)."""
         if self.bins is None:
             assert self.columns is not None
             _, lengths, directions = np.linalg.svd((self.columns - self.columns.mean(axis=0)).T, full_matrices=False)
@@ -46,10 +47,11 @@ class Shapes(NamedTuple):
 
 
 def shapes_of_terms(rng: np.random.Generator, design: Design, rows: Ints) -> tuple[list[Shapes], list[Shapes]]:
-    """Those of the residuals' spread, and those of their mean.
+    """Return the shapes in which to look for a change in the residuals' spread, and those for their mean.
 
-    A term with few values, such as a factor, has a bin for each. A spline's own smooth columns show a change of spread
-    more surely than its many small bins do. What a term could fit is no pattern: shrinkage leaves some of that behind.
+    `rows` are the indices of the rows to check. A term with few values, such as a factor, has a bin for each. A
+    spline's own smooth columns show a change of spread more surely than its many small bins do. What a term could fit
+    is no pattern: shrinkage leaves some of that behind.
     """
     of_spread, of_mean = [], []
     for index, term in enumerate(design.terms):
@@ -72,14 +74,17 @@ def shapes_of_terms(rng: np.random.Generator, design: Design, rows: Ints) -> tup
 
 
 def _by_quantile(ranks: Ints, count: int) -> Ints:
-    """Rows of one value stay together, in the bin of the middle one."""
+    """Cut the rows into bins of about equal size. Rows of one value stay together, in the bin of the middle one."""
     sizes = np.bincount(ranks)
     bins: Ints = ((np.cumsum(sizes) - sizes / 2) * count / len(ranks)).astype(np.intp)[ranks]
     return bins
 
 
 def _by_cluster(rng: np.random.Generator, columns: Floats, distinct: Ints, count: int) -> Ints:
-    """Lloyd's (1982) k-means. The rows of a spline lie on a curve, so its clusters are stretches of the predictor."""
+    """Bin the rows by Lloyd's (1982) k-means.
+
+    The rows of a spline lie on a curve, so its clusters are stretches of the predictor.
+    """
     centres = columns[rng.choice(distinct, count, replace=False)]
     for _ in range(_LLOYD_STEPS):
         nearest: Ints = (np.vecdot(centres, centres) - 2 * columns @ centres.T).argmin(axis=1)
@@ -89,11 +94,12 @@ def _by_cluster(rng: np.random.Generator, columns: Floats, distinct: Ints, count
 
 
 def change_along(scores: Floats, terms: Sequence[Shapes]) -> Floats:
-    """From `scores` as (data or replicate, draw, row), with mean 0 over the rows, to (data or replicate, draw, term).
+    """Measure how far the scores change along each term, as (2, draws, terms).
 
-    It is the R^2 of the scores on a term's shapes, as in Breusch and Pagan's (1979) test, in standard deviations above
-    that of the replicates. The cube root comes first, which makes a chi-square nearly normal (Wilson and Hilferty,
-    1931), so that terms with different numbers of shapes are on one scale.
+    `scores` is (2, draws, rows), with the data first and the replicates second, and has mean 0 over the rows. The
+    measure is the R^2 of the scores on a term's shapes, as in Breusch and Pagan's (1979) test, in standard deviations
+    above that of the replicates. The cube root comes first, which makes a chi-square nearly normal (Wilson and
+    Hilferty, 1931), so that terms with different numbers of shapes are on one scale.
     """
     values, done = scores.reshape(-1, scores.shape[-1]).astype(np.float32, copy=False), 0
     totals = np.vecdot(values, values)[:, None]

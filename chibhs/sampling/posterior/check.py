@@ -1,7 +1,8 @@
-"""The posterior predictive check: the data, set against data that the fitted model makes for the same rows.
+"""The posterior predictive check, which compares the data with replicates that the model makes for the same rows.
 
-Each draw gives one replicate, and the data and that replicate are both measured against the same draw. Measured against
-the posterior mean, which was fitted to them, the data would look too good.
+For a discrepancy T, the p-value is P(T(y_rep, theta) > T(y, theta) | y) (Gelman, Meng and Stern, 1996). Each draw of
+theta gives one replicate, and the data and that replicate are both measured against the same draw. Measured against the
+posterior mean, which was fitted to them, the data would look too good.
 """
 
 import math
@@ -11,28 +12,44 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from chibhs.arrays import Floats, Ints
+from chibhs.model.likelihoods.base import for_rows
+from chibhs.model.parameters import NOISE
 from chibhs.sampling.environment import one_blas_thread, random_stream
 from chibhs.sampling.posterior.along import Shapes, change_along, shapes_of_terms
 from chibhs.sampling.posterior.draws import Draws
 
+# Enough to resolve a p-value of `TAIL`, which is then two or three replicates.
 REPLICATES = 500
+# Larger data are checked on a random sample of this many rows, since every array is replicates by rows.
 MOST_ROWS = 5000
-# Four statistics have two tails and two have one, so at most about one true model in 17 is flagged.
+# A p-value within this of 0 or 1 is a misfit. Four statistics have two tails and two have one, so at most about one
+# true model in 17 is flagged.
 TAIL = 0.005
+# The centres of the bins of the residuals over sigma.
 _RESIDUAL_PLACES = np.arange(-4, 4.5, 0.5)
+# About the most bins in a histogram of counts, so that its plot stays legible.
 _MOST_COUNT_BINS = 25
+# The bins of a calibration plot are the deciles of the fitted probability,
 _PROBABILITY_BINS = 10
+# or fewer, so that the share of successes in each rests on about this many trials.
+_TRIALS_A_BIN = 20
+# Added to each variance, to keep one row of a tiny mean from deciding a statistic.
+_VARIANCE_FLOOR = 0.05
+# Relative differences below this are taken for rounding error.
 _ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
 class Statistic:
-    """`observed` is the median over the draws, and `lower` and `upper` hold the middle 95% of the replicates.
+    """One discrepancy, in the data and in the replicates.
 
-    `p_value` is the share of replicates that exceed the data. A tie counts as a half.
-
-    One that is taken along each term is the largest of those, in the data and in each replicate alike, so that more
-    terms bring no more false alarms. `term` is where the data's is largest. Only a high value of it is a misfit.
+    Attributes:
+        observed: the data's value, as its median over the draws.
+        lower, upper: the ends of the middle 95% of the replicates' values.
+        p_value: the share of replicates that exceed the data. A tie counts as a half.
+        term: for a statistic that is taken along each term, the term where the data's is largest. Its value is the
+            largest over the terms, in the data and in each replicate alike, so that more terms bring no more false
+            alarms. Only a high value of it is a misfit.
     """
 
     name: str
@@ -59,10 +76,11 @@ class Bin:
 
 @dataclass(frozen=True)
 class PredictiveCheck:
-    """It holds summaries alone, and no value of a row. `kind` is the likelihood's.
+    """The result of a check. It holds summaries alone, and no value of a row.
 
-    The `bins` are a histogram of the residuals over sigma, or of the counts, whose ends take in all that lies beyond
-    them. For a binomial response they are the share of successes at each fitted probability.
+    `kind` names the likelihood's measure. The `bins` are a histogram of the residuals over sigma, or of the counts,
+    whose ends take in all that lies beyond them. For a binomial response they are the share of successes at each fitted
+    probability.
     """
 
     kind: Literal["continuous", "count", "binomial"]
@@ -73,57 +91,67 @@ class PredictiveCheck:
 
 
 class _Simulated(NamedTuple):
-    """`responses` stacks the data and their replicates. Its other axes, as in the other arrays, are draws and rows."""
+    """The data and their replicates, with the fit that each draw gives.
+
+    Attributes:
+        responses: (2, draws, rows). The data, repeated for each draw, and then the replicates.
+        eta, mean: (draws, rows). The linear predictor and the response's mean.
+        variance: sigma^2 over each row's weight, or 1 where there is no sigma.
+        trials: (rows,).
+        terms: the shapes in which to look along each term for a change of spread, and for a change of mean.
+    """
 
     responses: Floats
     eta: Floats
     mean: Floats
-    dispersion: Floats
+    variance: Floats | float
     trials: Floats
     terms: tuple[list[Shapes], list[Shapes]]
 
 
 def predictive_check(draws: Draws, seed: int) -> PredictiveCheck:
+    """Compare the data with `REPLICATES` replicates, from evenly spaced draws. Rows of no trials are left out."""
     rng, model = random_stream(seed, draws.model.identity, "check"), draws.model
     rows = np.flatnonzero(model.observed.trials) if model.observed.trials.any() else np.arange(model.design.n)
     if len(rows) > MOST_ROWS:
         rows = np.sort(rng.choice(rows, MOST_ROWS, replace=False))
     with one_blas_thread():
-        found = _simulated(rng, draws, rows)
-        match model.likelihood.kind:
-            case "continuous":
-                return PredictiveCheck("continuous", len(rows), REPLICATES, *_of_continuous(found))
-            case "count":
-                return PredictiveCheck("count", len(rows), REPLICATES, *_of_counts(found))
-        return PredictiveCheck("binomial", len(rows), REPLICATES, *_of_binomial(found))
+        check = {"continuous": _of_continuous, "count": _of_counts, "binomial": _of_binomial}[
+            kind := model.likelihood.measure.name
+        ]
+        return PredictiveCheck(kind, len(rows), REPLICATES, *check(_simulated(rng, draws, rows)))
 
 
 def _simulated(rng: np.random.Generator, draws: Draws, rows: Ints) -> _Simulated:
-    model, chosen = draws.model, np.arange(REPLICATES) * len(draws.dispersion) // REPLICATES
+    model, chosen = draws.model, np.arange(REPLICATES) * draws.count // REPLICATES
     eta, trials, weights = draws.linear_predictor(chosen, rows), model.observed.trials[rows], model.design.weights
-    dispersion = draws.dispersion[chosen, None] / (1.0 if weights is None else weights[rows])
-    replicates = model.likelihood.draw(rng, eta, dispersion, trials)
+    values = for_rows(
+        model.likelihood_parameters, draws.of_likelihood(chosen), None if weights is None else weights[rows]
+    )
+    replicates = model.likelihood.draw(rng, eta, values, trials)
     responses = np.stack([np.broadcast_to(model.observed.y[rows], eta.shape), replicates])
     terms = shapes_of_terms(rng, model.design, rows)
-    return _Simulated(responses, eta, model.likelihood.mean(eta, trials), dispersion, trials, terms)
+    return _Simulated(responses, eta, model.likelihood.mean(eta, values, trials), values.get(NOISE, 1.0), trials, terms)
 
 
 def _of_continuous(found: _Simulated) -> tuple[tuple[Statistic, ...], tuple[Bin, ...]]:
+    """Check the shape of the residuals, and whether their spread or mean changes with the fit or with a term."""
     # A Student-t with a fraction of a degree of freedom draws errors whose squares overflow.
     with np.errstate(over="ignore"):
-        residuals = np.clip((found.responses - found.mean) / np.sqrt(found.dispersion), -1e100, 1e100)
-    scores, (line, bend) = _scores(residuals), _line_and_bend(found.eta)
+        residuals = np.clip((found.responses - found.mean) / np.sqrt(found.variance), -1e100, 1e100)
+    scores, (linear, quadratic) = _scores(residuals), _linear_and_quadratic(found.eta)
     squares = scores * scores
     statistics = _statistics(
         ("skewness", _mean_product(squares, scores)),
         ("kurtosis", _mean_product(squares, squares)),
-        ("spread trend", _mean_product(_scores(np.abs(residuals)), line)),
-        ("curvature", _mean_product(scores, bend)),
+        ("spread trend", _mean_product(_scores(np.abs(residuals)), linear)),
+        ("curvature", _mean_product(scores, quadratic)),
     )
     return (*statistics, *_along_terms(scores, found.terms)), _histogram(residuals, _RESIDUAL_PLACES)
 
 
 def _of_counts(found: _Simulated) -> tuple[tuple[Statistic, ...], tuple[Bin, ...]]:
+    """Check the dispersion and the zeros, and the Pearson residuals against the fit and each term."""
     low, high = np.quantile(found.responses[:, ::10], [0.005, 0.99])
     width = _round_width((high - low + 1) / _MOST_COUNT_BINS)
     starts = width * np.arange(low // width, high // width + 2)
@@ -134,12 +162,13 @@ def _of_counts(found: _Simulated) -> tuple[tuple[Statistic, ...], tuple[Bin, ...
 
 
 def _of_binomial(found: _Simulated) -> tuple[tuple[Statistic, ...], tuple[Bin, ...]]:
+    """Check the calibration in bins of fitted probability, much as Hosmer and Lemeshow do, and the residuals."""
     trials = np.maximum(found.trials, 1)
     variance = found.mean * (1 - found.mean / trials)
     order = np.argsort(found.eta, axis=1, kind="stable")
     # Rows of one probability keep their order, so bins that parted them would follow how the file was sorted.
     changes = np.flatnonzero((np.diff(np.take_along_axis(found.eta, order, 1)) > 0).any(axis=0)) + 1
-    count = min(_PROBABILITY_BINS, max(2, int(found.trials.sum()) // 20))
+    count = min(_PROBABILITY_BINS, max(2, int(found.trials.sum()) // _TRIALS_A_BIN))
     wanted = np.arange(1, count) * len(trials) / count
     starts = np.union1d([0], changes[np.abs(changes[:, None] - wanted).argmin(axis=0)] if len(changes) else [0])
 
@@ -156,32 +185,38 @@ def _of_binomial(found: _Simulated) -> tuple[tuple[Statistic, ...], tuple[Bin, .
 
 
 def _spread(found: _Simulated, variance: Floats) -> tuple[tuple[str, Floats], ...]:
-    """The dispersion is near 1 for Poisson or binomial data, whose `variance` is given."""
+    """Measure the share of zeros, and the dispersion: the mean squared residual over the mean `variance`.
+
+    `variance` is that of Poisson or binomial data, for which the dispersion is therefore near 1.
+    """
     gaps = found.responses - found.mean
     dispersion = _mean_product(gaps, gaps) / np.maximum(variance.mean(axis=1), _ROUNDING)
     return ("dispersion", dispersion), ("share of zeros", (found.responses == 0).mean(axis=2))
 
 
 def _pearson_scores(found: _Simulated, variance: Floats) -> Floats:
-    # The floor keeps one row of a tiny mean from deciding a statistic.
-    return _scores((found.responses - found.mean) / np.sqrt(variance + 0.05))
+    return _scores((found.responses - found.mean) / np.sqrt(variance + _VARIANCE_FLOOR))
 
 
 def _curvature(found: _Simulated, scores: Floats) -> tuple[str, Floats]:
-    return "curvature", _mean_product(scores, _line_and_bend(found.eta)[1])
+    """Measure the correlation of the residuals' `scores` with the quadratic part of the linear predictor."""
+    return "curvature", _mean_product(scores, _linear_and_quadratic(found.eta)[1])
 
 
 def _along_terms(
     scores: Floats, terms: tuple[list[Shapes], list[Shapes]], has_spread: bool = True
 ) -> tuple[Statistic, ...]:
-    """The spread of a response of 0 or 1 is fixed by its mean."""
+    """Look for a change of spread and of mean along each term. A binary response has no spread of its own."""
     of_spread, of_mean = terms
     spread = _worst_term("spread along a term", _sizes(scores), of_spread) if of_spread and has_spread else ()
     return (*spread, *(_worst_term("pattern along a term", scores, of_mean) if of_mean else ()))
 
 
 def _sizes(scores: Floats) -> Floats:
-    """Each residual's size, less what the model expects of that row. The root keeps an outlier from deciding."""
+    """Return the root of each absolute score, less its mean in that row's replicates, and centred over the rows.
+
+    The root keeps an outlier from deciding the statistic.
+    """
     sizes: Floats = np.abs(scores, dtype=np.float32)
     np.sqrt(sizes, out=sizes)
     sizes -= sizes[1].mean(axis=0)
@@ -190,7 +225,11 @@ def _sizes(scores: Floats) -> Floats:
 
 
 def _worst_term(name: str, scores: Floats, terms: list[Shapes]) -> tuple[Statistic, ...]:
-    """The data's value is a mean over draws, lest their noise hide it. A true model's mean varies less than a draw."""
+    """Return the statistic for the term along which the `scores` change most.
+
+    The data's value is a mean over the draws, lest their noise hide a pattern. That is conservative, since under a true
+    model the mean varies less than one draw's value.
+    """
     observed, replicated = change_along(scores, terms)
     means = observed.mean(axis=0, dtype=float)
     found = _statistics((name, np.stack(np.broadcast_arrays(means.max(), replicated.max(axis=1)))))
@@ -203,7 +242,7 @@ def _mean_product(first: Floats, second: Floats) -> Floats:
 
 
 def _scores(values: Floats, size: Floats | None = None) -> Floats:
-    """With mean 0 and variance 1 over the rows; or all 0, where they vary only by the rounding of this `size`."""
+    """Standardise `values` along their last axis, or give 0 where they vary only by the rounding of their `size`."""
     size = np.abs(values).max(axis=-1, keepdims=True) if size is None else size
     centred = (values - values.mean(axis=-1, keepdims=True)) / np.where(size > 0, size, 1.0)
     sd = np.sqrt(_mean_product(centred, centred))[..., None]
@@ -211,15 +250,18 @@ def _scores(values: Floats, size: Floats | None = None) -> Floats:
     return scores
 
 
-def _line_and_bend(eta: Floats) -> tuple[Floats, Floats]:
-    """Scores of the linear predictor, and of the part of its square that no line explains."""
-    line = _scores(eta)
-    square = line * line
-    return line, _scores(square - _mean_product(square, line)[:, None] * line, square.max(axis=1, keepdims=True))
+def _linear_and_quadratic(eta: Floats) -> tuple[Floats, Floats]:
+    """Return the standardised linear predictor, and the standardised part of its square that is orthogonal to it."""
+    linear = _scores(eta)
+    square = linear * linear
+    return linear, _scores(square - _mean_product(square, linear)[:, None] * linear, square.max(axis=1, keepdims=True))
 
 
 def _statistics(*measured: tuple[str, Floats]) -> tuple[Statistic, ...]:
-    """One that cannot differ between the data and a replicate, such as the curvature of y ~ 1, is left out."""
+    """Summarise named discrepancies, each of shape (2, draws) for the data and then the replicates.
+
+    One that never differs between the two, such as the curvature of y ~ 1, is left out.
+    """
     found = []
     for name, (observed, replicated) in measured:
         signs = np.where(np.isclose(replicated, observed, _ROUNDING, _ROUNDING), 0.0, np.sign(replicated - observed))
@@ -230,13 +272,13 @@ def _statistics(*measured: tuple[str, Floats]) -> tuple[Statistic, ...]:
 
 
 def _round_width(least: float) -> float:
-    """The first of 1, 2, 5, 10, 20 and so on that reaches it."""
+    """Return the first of 1, 2, 5, 10, 20 and so on that is at least `least`."""
     power = 10.0 ** math.floor(math.log10(max(least, 1)))
     return next(step * power for step in (1, 2, 5, 10) if step * power >= least)
 
 
 def _histogram(values: Floats, places: Floats) -> tuple[Bin, ...]:
-    """Each value goes to the nearest of these evenly spaced places."""
+    """Bin `values` of shape (2, draws, rows), each at the nearest of the evenly spaced `places`."""
     nearest = np.clip(np.rint((values - places[0]) / (places[1] - places[0])), 0, len(places) - 1).astype(np.intp)
     nearest += len(places) * np.arange(2 * REPLICATES).reshape(2, -1, 1)
     counts = np.bincount(nearest.ravel(), minlength=2 * REPLICATES * len(places))

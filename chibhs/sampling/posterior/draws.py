@@ -1,4 +1,4 @@
-"""Draws from one model's posterior."""
+"""Draws from one model's posterior: independent ones under a g-prior in closed form, and otherwise from chains."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -6,7 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from chibhs.arrays import Floats, Ints
+from chibhs.model.components import groups_of
 from chibhs.model.model import Model
+from chibhs.model.parameters import GLOBAL, LOCAL, NOISE, Parameters, State, Values, pool
+from chibhs.sampling.algebra.least_squares import LeastSquares
 from chibhs.sampling.approximation import row_information
 from chibhs.sampling.cost import chain_count, require_memory
 from chibhs.sampling.environment import one_blas_thread, random_stream
@@ -14,74 +17,105 @@ from chibhs.sampling.modes.notes import describe_modes
 from chibhs.sampling.modes.survey import Survey
 from chibhs.sampling.moves.refresh import refresh_if_crowded
 from chibhs.sampling.options import FitOptions
-from chibhs.sampling.posterior.g_draws import draw_g_posterior
-from chibhs.sampling.problem import Problem, State, pool
-from chibhs.sampling.sweep import Sweep
-from chibhs.sampling.tuning import Tuning
+from chibhs.sampling.posterior.g_draws import GDraws, draw_g_subsets
+from chibhs.sampling.problem import Problem
+from chibhs.sampling.sweep import Sweep, Tuning
 from chibhs.sampling.warm_up import require_noise_left, warm_up
 
+# The local scales take about as much memory again as the slopes, so past this many values they are not kept.
 _MOST_LOCAL_SCALES_KEPT = 10_000_000
-# The notes on modes read a copy of some draws, which should be small beside the draws themselves.
+# The notes on modes and the shrinkage read a thinned copy of the draws, which should be small beside the draws
+# themselves. It has about this many draws,
+_POOLED_DRAWS = 2000
+# or fewer, so as to hold about this many local scales at most
+_MOST_POOLED_SCALES = 2_000_000
+# and about this many group effects.
 _MOST_POOLED_EFFECTS = 10_000_000
+# Every chain pays for its own warm-up, so the draws are not split into chains of fewer sweeps than this,
 _SHORTEST_AUTOMATIC_CHAIN = 250
+# unless that would leave under this many chains for R-hat to compare.
+_USUAL_CHAINS = 4
+# The warm-up of the paper's sampler, which lacks the moves that speed the mixing.
+_PLAIN_WARMUP = 500
 
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """One row a draw, chain after chain. What the model lacks is None.
+    """Posterior draws. Each array has a row for each draw, with the chains one after another.
 
-    `coefficients` are the slopes of the standardised columns, then the intercept. `dispersion` is sigma^2, the
-    size h, or 1. `shrinkage` is each term's posterior mean of 1 / (1 + prior variance x information).
-    `effects` and `group_scales` are u and s of the group terms. `notes` say what was found of the posterior's modes.
+    Attributes:
+        coefficients: (draws, p + 1). The slopes of the standardised columns, and then the intercept.
+        effects: (draws, effects), one group term after another.
+        values: the parameters by name. It always has the likelihood's and the group scales, and from a fit of one model
+            tau^2 and the local scales too.
+        notes: what was found of the posterior's modes.
+        warmup: the sweeps that each chain discarded.
+        shrinkage: (terms,). The posterior mean of 1 / (1 + prior variance x information), which is 1 for a term that is
+            shrunk away and 0 for one that is not shrunk at all.
     """
 
     model: Model
     chains: int
-    warmup: int
     coefficients: Floats
-    dispersion: Floats
-    global_scale: Floats | None = None
-    local_scales: Floats | None = None
-    shrinkage: Floats | None = None
-    g: Floats | None = None
+    effects: Floats
+    values: Values
     notes: tuple[str, ...] = ()
-    effects: Floats | None = None
-    group_scales: Floats | None = None
+    warmup: int = 0
+    shrinkage: Floats | None = None
 
     @classmethod
-    def of(cls, problem: Problem, chains: int, draws: State, notes: tuple[str, ...]) -> "Draws":
-        """With nothing of the terms' scales. The state's coefficients are overwritten."""
-        found = cls(problem.model, chains, 0, problem.in_design(draws.coefficients), draws.dispersion, notes=notes)
+    def of(cls, problem: Problem, chains: int, draws: State, notes: tuple[str, ...] = ()) -> "Draws":
+        """Take the draws from pooled states, without tau or the local scales. Their coefficients are overwritten."""
+        values = {each.name: draws[each.name] for each in (*problem.likelihood_parameters, *problem.group_scales)}
+        coefficients = problem.in_design(draws.coefficients)
         if not problem.model.design.has_intercept:
-            found.coefficients[:, -1] = 0.0
-        if not problem.model.design.groups:
-            return found
-        return replace(
-            found, effects=draws.effects, group_scales=np.sqrt(draws.group_variance[:, : problem.groups.terms])
-        )
+            coefficients[:, -1] = 0.0
+        return cls(problem.model, chains, coefficients, draws.effects, values, notes)
+
+    @classmethod
+    def under_g_prior(cls, model: Model, chains: int, found: GDraws) -> "Draws":
+        """Take independent draws under a g-prior. g is stored as the tau^2 of the whitened columns."""
+        length = model.prior.whitened_length(model.design.n) or 1.0
+        values = {NOISE: found.noise_variance, GLOBAL: found.g / length**2}
+        return cls(model, chains, found.mean + found.deviation, np.empty((len(found.g), 0)), values)
+
+    @property
+    def count(self) -> int:
+        return len(self.coefficients)
+
+    @property
+    def group_scales(self) -> Floats:
+        """Each group term's s, as (draws, group terms)."""
+        return np.sqrt(Parameters(group.scale for group in groups_of(self.model)).packed(self.values, self.count))
+
+    def of_likelihood(self, chosen: Ints | slice) -> Values:
+        """The likelihood's parameters in the `chosen` draws."""
+        return {name: self.values[name][chosen] for name in self.model.likelihood_parameters.names}
 
     def linear_predictor(self, chosen: Ints | slice, rows: Ints | slice = slice(None)) -> Floats:
-        """Of the fitted `rows`, with one row for each `chosen` draw."""
+        """Return the linear predictor of the fitted `rows`, as (`chosen` draws, rows)."""
         design, coefficients = self.model.design, self.coefficients[chosen]
         eta: Floats = coefficients[:, :-1] @ design.matrix[rows].T + coefficients[:, -1:] + design.offset[rows]
-        for term, effects in () if self.effects is None else design.by_group(self.effects[chosen]):
+        for term, effects in design.by_group(self.effects[chosen]):
             eta += term.effect_on(effects, term.grouping.codes[rows], term.columns[rows])
         return eta
 
 
 def _chains(model: Model, options: FitOptions) -> int:
+    """Return the number of chains: as asked, or else the most that are affordable and share the draws equally."""
     if options.chains is not None:
         return options.chains
-    affordable = max(4, options.draws * options.thin // _SHORTEST_AUTOMATIC_CHAIN)
+    affordable = max(_USUAL_CHAINS, options.draws * options.thin // _SHORTEST_AUTOMATIC_CHAIN)
     affordable = min(affordable, chain_count(model, long_run=affordable > 32))
     return next((count for count in range(affordable, 1, -1) if options.draws % count == 0), 1)
 
 
 def _warmup(model: Model, options: FitOptions, refreshes: bool = False) -> int:
+    """Return each chain's number of warm-up sweeps: as asked, or else one that grows with the columns up to a cap."""
     if options.warmup is not None:
         return options.warmup
     if options.sampler != "auto":
-        return 500
+        return _PLAIN_WARMUP
     # A sweep with the refresh goes several times as far.
     return min(60 + 2 * model.design.p, 400) // (2 if refreshes else 1)
 
@@ -92,18 +126,24 @@ def chain_sweeps(model: Model, options: FitOptions) -> int:
 
 
 def sample_posterior(model: Model, options: FitOptions, progress: Callable[[float], None] | None = None) -> Draws:
+    """Draw from the model's posterior. `progress` is called with the fraction of the sweeps that is done.
+
+    The number of draws is rounded up, if need be, so that every chain has as many.
+    """
     rng = random_stream(options.seed, model.identity, "fit")
     require_memory(
-        model, options.chains or 4, kept_bytes=16.0 * options.draws * (model.design.p + model.design.effect_count + 3)
+        model,
+        options.chains or _USUAL_CHAINS,
+        kept_bytes=16.0 * options.draws * (model.design.p + model.design.effect_count + 3),
     )
     problem = Problem(model)
     chains = _chains(model, options)
     length = -(-options.draws // chains)
     with one_blas_thread():
         if (form := model.r_squared_form) is not None and problem.p:
-            coefficients, variance, g = draw_g_posterior(rng, form, model, chains * length)
-            shrinkage = np.full(len(problem.widths), np.mean(1 / (1 + g)))
-            return Draws(model, chains, 0, coefficients, variance, shrinkage=shrinkage, g=g)
+            found = draw_g_subsets(rng, form, LeastSquares(model), np.ones((chains * length, problem.p), dtype=bool))
+            shrinkage = np.full(len(problem.widths), np.mean(1 / (1 + found.g)))
+            return replace(Draws.under_g_prior(model, chains, found), shrinkage=shrinkage)
         return _run_chains(rng, problem, options, chains, length, progress)
 
 
@@ -115,6 +155,7 @@ def _run_chains(
     length: int,
     progress: Callable[[float], None] | None,
 ) -> Draws:
+    """Warm up the chains, and then keep `length` draws from each, one in every `options.thin` sweeps."""
     extra_moves = options.sampler == "auto"
     tuning = Tuning(problem, extra_moves, refresh=refresh_if_crowded(problem) if extra_moves else None)
     warmup = _warmup(problem.model, options, refreshes=tuning.refresh is not None)
@@ -140,55 +181,42 @@ def _run_chains(
 
 
 class _Store:
-    """Keeps the draws. With very many terms the local scales are only summarised."""
+    """Keeps the chains' draws, and a thinned copy of their whole states for the notes and the shrinkage."""
 
     def __init__(self, problem: Problem, chains: int, length: int) -> None:
-        self.problem = problem
-        terms = len(problem.widths)
-        self.coefficients = np.empty((chains, length, problem.p + 1))
-        self.global_variance, self.dispersion = np.empty((2, chains, length))
-        self.effects = np.empty((chains, length, problem.model.design.effect_count))
-        self.group_variance = np.empty((chains, length, len(problem.groups)))
-        keeps_local = bool(problem.local) and chains * length * terms <= _MOST_LOCAL_SCALES_KEPT
-        self.local_variance = np.empty((chains, length, terms)) if keeps_local else None
+        self.problem, blank, draws, terms = problem, problem.blank_state(1), chains * length, len(problem.widths)
+        self._of_terms = [GLOBAL] * bool(problem.terms.shares_global.any())
+        self._of_terms += [LOCAL] * (bool(problem.terms.local) and draws * terms <= _MOST_LOCAL_SCALES_KEPT)
+        names = {"coefficients", "effects", *problem.parameters.names, *self._of_terms}
+        self._kept = {name: np.empty((chains, length, *blank[name].shape[1:])) for name in names}
         self._spaced: list[State] = []
-        draws = chains * length
-        self._stride = max(1, draws * terms // 2_000_000, draws // 2000, self.effects.size // _MOST_POOLED_EFFECTS)
+        self._stride = max(
+            1,
+            draws * terms // _MOST_POOLED_SCALES,
+            draws // _POOLED_DRAWS,
+            self._kept["effects"].size // _MOST_POOLED_EFFECTS,
+        )
 
     def add(self, index: int, state: State) -> None:
-        self.coefficients[:, index] = state.coefficients
-        self.global_variance[:, index], self.dispersion[:, index] = state.global_variance, state.dispersion
-        self.effects[:, index], self.group_variance[:, index] = state.effects, state.group_variance
-        if self.local_variance is not None:
-            self.local_variance[:, index] = state.local_variance
+        for name, kept in self._kept.items():
+            kept[:, index] = state[name]
         if index % self._stride == 0:
             # A state's own coefficients and effects are views of one array, which either would keep alive.
-            self._spaced.append(state._replace(coefficients=state.coefficients.copy(), effects=self.effects[:, index]))
+            self._spaced.append(
+                state.replace(coefficients=state.coefficients.copy(), effects=self._kept["effects"][:, index])
+            )
 
     def _shrinkage(self) -> Floats:
         problem, matrix = self.problem, self.problem.columns.matrix[:, :-1]
         alone = np.einsum("i,ij,ij->j", row_information(problem, self._spaced[-1]), matrix, matrix)
         factors = (prior / (prior + alone) for prior in (problem.precision(state)[:, :-1] for state in self._spaced))
         mean = sum(factor.mean(axis=0) for factor in factors) / np.array(len(self._spaced))
-        shrinkage: Floats = problem.sum_by_term(mean[None])[0] / problem.widths
+        shrinkage: Floats = problem.terms.by_term(mean[None])[0] / problem.widths
         return shrinkage
 
     def finish(self, warmup: int, survey: Survey) -> Draws:
-        problem, (chains, length, _) = self.problem, self.coefficients.shape
-        count, model = chains * length, problem.model
-        state = self._spaced[0]._replace(
-            coefficients=self.coefficients.reshape(count, -1),
-            dispersion=self.dispersion.ravel(),
-            effects=self.effects.reshape(count, self.effects.shape[2]),
-            group_variance=self.group_variance.reshape(count, len(problem.groups)),
-        )
-        tau = np.sqrt(self.global_variance.ravel()) if problem.global_scale is not None else None
-        column_length = model.prior.whitened_length(problem.n)
-        return replace(
-            Draws.of(problem, chains, state, describe_modes(problem, survey, pool(self._spaced))),
-            warmup=warmup,
-            global_scale=tau if column_length is None else None,
-            local_scales=None if self.local_variance is None else np.sqrt(self.local_variance.reshape(count, -1)),
-            shrinkage=self._shrinkage(),
-            g=None if tau is None or column_length is None else (tau * column_length) ** 2,
-        )
+        chains, length, _ = self._kept["coefficients"].shape
+        state = State({name: kept.reshape(chains * length, *kept.shape[2:]) for name, kept in self._kept.items()})
+        found = Draws.of(self.problem, chains, state, describe_modes(self.problem, survey, pool(self._spaced)))
+        values = {**found.values, **{name: state[name] for name in self._of_terms}}
+        return replace(found, values=values, warmup=warmup, shrinkage=self._shrinkage())

@@ -6,13 +6,15 @@ import numpy as np
 
 from chibhs.arrays import Bools, Floats, Ints
 from chibhs.model.dependence import spanning
-from chibhs.model.model import Model
 from chibhs.model.priors.base import RSquaredForm
 from chibhs.sampling.algebra.least_squares import LeastSquares
 
 
 class GDraws(NamedTuple):
-    """Coefficients are the standardised slopes, then the intercept. Each row is `mean` plus `deviation`."""
+    """Draws under a g-prior. The coefficients are `mean` + `deviation`, where `mean` is their mean given g.
+
+    Both are (draws, p + 1), with the standardised slopes and then the intercept. `noise_variance` and `g` are (draws,).
+    """
 
     mean: Floats
     deviation: Floats
@@ -20,17 +22,11 @@ class GDraws(NamedTuple):
     g: Floats
 
 
-def draw_g_posterior(
-    rng: np.random.Generator, prior: RSquaredForm, model: Model, count: int
-) -> tuple[Floats, Floats, Floats]:
-    """The coefficients (standardised slopes, then the intercept), sigma^2 and g."""
-    columns = np.ones((count, model.design.p), dtype=bool)
-    draws = draw_g_subsets(rng, prior, LeastSquares(model), columns)
-    return draws.mean + draws.deviation, draws.noise_variance, draws.g
-
-
 def _solutions(root: Floats, ranks: Ints) -> tuple[Floats, Floats, Floats]:
-    """From factors of the columns and the response: a square root of (X'X)^-1, the slopes and 1 - R^2."""
+    """Return a square root of (X'X)^-1, the least-squares slopes and 1 - R^2, for a batch of models.
+
+    `root` stacks their triangular factors of [X y]. If any is short of full rank, the pseudo-inverse is used.
+    """
     width = root.shape[2] - 1
     if (ranks == width).all():
         inverse = np.linalg.inv(root[:, :-1, :-1]).astype(np.float64, copy=False)
@@ -43,11 +39,14 @@ def _solutions(root: Floats, ranks: Ints) -> tuple[Floats, Floats, Floats]:
 
 
 def draw_g_subsets(rng: np.random.Generator, prior: RSquaredForm, squares: LeastSquares, columns: Bools) -> GDraws:
-    """One draw for each row of `columns`, which marks that draw's model. Equal rows should be neighbours.
+    """Make one draw for each row of `columns`, which is (draws, p) and marks the columns of that draw's model.
 
-    With s = g / (1 + g): sigma^2 ~ IG((n - 1) / 2, TSS (1 - s R^2) / 2), beta ~ N(s b, s sigma^2 (X'X)^-1)
-    about the least-squares slopes b, and the intercept of the centred columns is N(mean y, sigma^2 / n).
-    Where the columns are dependent, a draw is the shortest solution for columns of unit length.
+    g comes from its marginal posterior. Then, with s = g / (1 + g) and the least-squares slopes b (Zellner, 1986),
+
+        sigma^2 ~ IG((n - 1) / 2, TSS (1 - s R^2) / 2),    beta ~ N(s b, s sigma^2 (X'X)^-1),
+
+    and the intercept of the centred columns is N(mean y, sigma^2 / n). Where the columns are dependent, a draw is the
+    shortest solution for columns of unit length. Equal rows should be neighbours, so that they share one factorisation.
     """
     count, n = len(columns), squares.n
     starts = np.flatnonzero(np.append(True, (columns[1:] != columns[:-1]).any(axis=1)))

@@ -1,21 +1,119 @@
-"""Predictions for new rows, from one model's draws or a weighted mixture of several."""
+"""Predictions for new rows, from one model's draws or from a weighted mixture of several models.
 
-from collections.abc import Sequence
-from typing import Any
+A `Predictor` holds all that a prediction needs and none of the data's rows: a model's coding, likelihood and draws. It
+can therefore be saved, and used without the data.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from chibhs.arrays import Floats
-from chibhs.data.design import by_group
+from chibhs.data.design import Coding, by_group
 from chibhs.data.new_rows import Rows, new_rows
-from chibhs.errors import DataError
-from chibhs.model.likelihoods.continuous import Continuous
+from chibhs.errors import DataError, ModelError
+from chibhs.model import catalogue
+from chibhs.model.likelihoods.base import Likelihood, for_rows
+from chibhs.model.parameters import NOISE, Values
+from chibhs.model.spelling import parse
 from chibhs.sampling.environment import random_stream
-from chibhs.sampling.posterior.mixture import Mixture, Predictor
+from chibhs.sampling.posterior.draws import Draws
 from chibhs.sampling.posterior.summary import interval_probabilities
 
 COLUMNS = ("mean", "lower", "upper", "predictive_lower", "predictive_upper")
+# New rows are taken in chunks of about this many draws times rows, to bound the memory.
 _CHUNK_VALUES = 2_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """One model of a mixture, with its `weight`. The arrays have a row for each draw, as in `Draws`.
+
+    `likelihood` is spelt as a user would write it. `parameters` has the entries of the likelihood's parameters side by
+    side, with sigma^2 first if there is one.
+    """
+
+    weight: float
+    coding: Coding
+    likelihood: str
+    coefficients: Floats
+    parameters: Floats
+    effects: Floats
+    group_scales: Floats
+
+    @classmethod
+    def of(cls, draws: Draws, weight: float) -> Self:
+        model, parameters = draws.model, draws.model.likelihood_parameters.packed(draws.values, draws.count)
+        arrays = (draws.coefficients, parameters, draws.effects, draws.group_scales)
+        return cls(weight, model.design.coding, str(model.likelihood), *arrays)
+
+    @property
+    def law(self) -> Likelihood:
+        return parse(self.likelihood, catalogue.LIKELIHOODS, "likelihood")
+
+    @property
+    def arrays(self) -> dict[str, Floats]:
+        return {name: getattr(self, name) for name in ("coefficients", "parameters", "effects", "group_scales")}
+
+    def values(self, weights: Floats | None = None) -> Values:
+        """The likelihood's parameters as its methods take them, for rows with these `weights`."""
+        parameters = self.law.with_sigma(None)
+        return for_rows(parameters, parameters.unpacked(self.parameters), weights)
+
+    def thinned(self, share: float) -> Self:
+        """Return a copy with this share of the draws, evenly spaced through all the chains."""
+        total = len(self.coefficients)
+        count = max(1, int(total * share))
+        chosen = np.arange(count) * total // count
+        return replace(self, **{name: values[chosen] for name, values in self.arrays.items()})  # type: ignore[arg-type]
+
+    def averaged(self) -> Self:
+        """Return a copy with one draw, at the posterior mean, in which a new level has its prior mean of 0."""
+        means = {name: values.mean(axis=0, keepdims=True) for name, values in self.arrays.items()}
+        return replace(self, **means | {"group_scales": 0 * means["group_scales"]})
+
+    def faults(self) -> Iterator[str]:
+        """Yield what is wrong with a predictor that was read from a file. Its coding must already be sound."""
+        try:
+            declared = self.law.with_sigma(None)
+        except ModelError:
+            yield f"{self.likelihood[:40]!r} is not a likelihood"
+            return
+        count, groups = len(self.parameters), self.coding.groups
+        widths = (self.coding.p + 1, declared.size, sum(term.width for term in groups), len(groups))
+        for (name, values), width in zip(self.arrays.items(), widths, strict=True):
+            if not count or values.shape != (count, width) or not np.isfinite(values).all():
+                yield f"the draws of {name!r} should be numbers, in the shape {(count, width)}"
+                return
+        with np.errstate(divide="ignore", invalid="ignore"):
+            # A probability may have rounded to 1, so only a value beyond a bound, or at 0, is a fault.
+            is_outside = any(
+                not (each.transform.to_free(self.parameters[:, own]) > -np.inf).all() for each, own in declared.places
+            )
+        if not 0 <= self.weight < np.inf or is_outside:
+            yield "a weight or a parameter is out of range"
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """The models that a prediction averages over.
+
+    `doubts` are reasons to distrust averages over their draws. If there are no predictors, `obstacle` says why.
+    """
+
+    predictors: tuple[Predictor, ...] = ()
+    doubts: tuple[str, ...] = ()
+    obstacle: str = ""
+
+    @classmethod
+    def of(cls, parts: Sequence[tuple[Draws, float]], doubts: Sequence[str] = ()) -> Self:
+        return cls(tuple(Predictor.of(draws, weight) for draws, weight in parts), tuple(doubts))
+
+    @property
+    def draws(self) -> int:
+        return sum(len(predictor.coefficients) for predictor in self.predictors)
 
 
 def predict(
@@ -30,10 +128,17 @@ def predict(
     intervals: bool = True,
     notes: list[str] | None = None,
 ) -> dict[str, Floats]:
-    """`COLUMNS` for each row: the response's mean with its credible interval, and a predictive interval.
+    """Return each of `COLUMNS` for the new rows: the response's mean, its credible interval, and a predictive one.
 
-    Without trials, a binomial row is one trial. For the `population` the group effects are 0, and without `intervals`
-    there is only the mean. `notes` gains what there is to say of how the rows were read.
+    Each draw has its model's weight, divided by that model's number of draws. The credible interval is of the mean
+    given a draw, and the predictive interval is of one response simulated from each draw.
+
+    Args:
+        level: the probability of both central intervals.
+        offset, trials: those of the new rows. Without trials, a binomial row is one trial.
+        population: whether to set every group effect to 0.
+        intervals: if false, only the mean is computed and returned.
+        notes: a list that gains what there is to say of how the rows were read.
     """
     probabilities = interval_probabilities(level)
     rng = random_stream(seed, "predict")
@@ -44,7 +149,7 @@ def predict(
     if not intervals:
         means = [_mean(rng, part, rows) for part, rows in zip(parts, all_rows, strict=True)]
         return {"mean": np.average(means, axis=0, weights=[part.weight for part in parts])}
-    weights = np.concatenate([np.full(len(part.dispersion), part.weight / len(part.dispersion)) for part in parts])
+    weights = np.concatenate([np.full(len(part.coefficients), part.weight / len(part.coefficients)) for part in parts])
     weights /= weights.sum()
     result = np.empty((len(COLUMNS), len(all_rows[0].matrix)))
     for chunk in _chunks(all_rows[0], len(weights)):
@@ -62,22 +167,25 @@ def _chunks(rows: Rows, draws: int) -> list[slice]:
 
 
 def _mean(rng: np.random.Generator, draws: Predictor, rows: Rows) -> Floats:
+    """Return the posterior mean of each new row's response under one model."""
     likelihood = draws.law
-    if isinstance(likelihood, Continuous):
+    if likelihood.is_scale_mixture:
         # The mean is linear in the coefficients and effects, so one average draw serves, and a new level adds nothing.
         draws = draws.averaged()
-    chunks = _chunks(rows, len(draws.dispersion))
-    return np.concatenate([likelihood.mean(*_linear(rng, draws, rows, chunk)).mean(axis=0) for chunk in chunks])
+    chunks = _chunks(rows, len(draws.coefficients))
+    linear = (_linear(rng, draws, rows, chunk) for chunk in chunks)
+    return np.concatenate([likelihood.mean(eta, draws.values(), trials).mean(axis=0) for eta, trials in linear])
 
 
 def _simulate(rng: np.random.Generator, draws: Predictor, rows: Rows, chunk: slice) -> tuple[Floats, Floats]:
+    """Return the response's mean and one simulated response, each as (draws, rows of the chunk)."""
     eta, trials = _linear(rng, draws, rows, chunk)
-    likelihood, weights = draws.law, 1.0 if rows.weights is None else rows.weights[chunk]
-    return likelihood.mean(eta, trials), likelihood.draw(rng, eta, draws.dispersion[:, None] / weights, trials)
+    likelihood, values = draws.law, draws.values(None if rows.weights is None else rows.weights[chunk])
+    return likelihood.mean(eta, values, trials), likelihood.draw(rng, eta, values, trials)
 
 
 def _linear(rng: np.random.Generator, draws: Predictor, rows: Rows, chunk: slice) -> tuple[Floats, Floats]:
-    """Each draw's linear predictor, and the rows' trials."""
+    """Return the linear predictor, as (draws, rows of the chunk), and those rows' trials."""
     eta = draws.coefficients[:, :-1] @ rows.matrix[chunk].T + draws.coefficients[:, -1:] + rows.offset[chunk]
     trials = np.ones(eta.shape[1]) if rows.trials is None else rows.trials[chunk]
     if (bad := (trials < 0) | (trials != np.round(trials))).any():
@@ -90,19 +198,22 @@ def _linear(rng: np.random.Generator, draws: Predictor, rows: Rows, chunk: slice
 
 
 def _group_effects(rng: np.random.Generator, draws: Predictor, rows: Rows, chunk: slice) -> Floats:
-    """A level that was seen in fitting has its own effects, and a new one has fresh draws from their prior."""
-    total, noise_sd = np.zeros(()), np.sqrt(draws.dispersion) if draws.law.kind == "continuous" else 1.0
+    """Return the group terms' part of eta. A fitted level has its own effects, and a new one has prior draws."""
+    total, noise_sd = np.zeros(()), np.sqrt(draws.values().get(NOISE, 1.0))
     by_term = by_group(draws.coding.groups, draws.effects)
     for (term, effects), scale, new in zip(by_term, draws.group_scales.T, rows.groups, strict=True):
         codes, columns = new.codes[chunk], new.columns[chunk]
         added, lengths = term.effect_on(effects, codes, columns), np.linalg.norm(columns[codes < 0], axis=1)
-        added[:, codes < 0] = (scale * noise_sd)[:, None] * lengths * rng.standard_normal((len(scale), len(lengths)))
+        added[:, codes < 0] = scale[:, None] * noise_sd * lengths * rng.standard_normal((len(scale), len(lengths)))
         total = total + added
     return total
 
 
 def weighted_quantiles(values: Floats, weights: Floats, probabilities: Sequence[float]) -> Floats:
-    """Of each column. They are values that occur, so an interval for counts ends on whole numbers."""
+    """Return the quantiles of each column of `values`, as (probabilities, columns), given a weight for each row.
+
+    They are values that occur, so an interval for counts ends on whole numbers.
+    """
     order = np.argsort(values, axis=0)
     cumulative, columns = np.cumsum(weights[order], axis=0), np.arange(values.shape[1])
     places = [(cumulative >= probability * cumulative[-1]).argmax(axis=0) for probability in probabilities]

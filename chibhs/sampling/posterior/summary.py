@@ -1,28 +1,35 @@
 """Posterior draws in the data's own units, and their summaries."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 
 from chibhs.arrays import Floats
 from chibhs.data.design import Design
 from chibhs.errors import ModelError
-from chibhs.sampling.posterior.diagnostics import effective_sample_size, rank_normalize, split_rhat
+from chibhs.model.parameters import GLOBAL, LOCAL, NOISE
+from chibhs.numerics.budget import Progress
+from chibhs.numerics.diagnostics import effective_sample_size, rank_normalize, split_rhat
 from chibhs.sampling.posterior.draws import Draws
 
-Progress: TypeAlias = Callable[[float], None] | None
-
 INTERCEPT = "Intercept"
+# The draws that have a summary of their own, or none. All the others are listed after the coefficients.
+SUMMARISED_APART = ("intercept", "beta", "lambda", "group_sd", "effects")
+# Draws are summarised in chunks of about this many values, since ranks and sorting each need a copy.
 CHUNK_VALUES = 1_000_000
+# A fit is doubted if any R-hat is above this, at which about a tenth of a variance lies between the half-chains.
 _RHAT_LIMIT = 1.05
+# With fewer effective draws than this, the Monte Carlo error of a mean is over a tenth of the posterior sd.
 LEAST_ESS = 100
 
 
 @dataclass(frozen=True)
-class Parameter:
-    """`lower` and `upper` bound a central interval. `ess` and `rhat` are of ranks, so heavy tails do no harm."""
+class ParameterSummary:
+    """One parameter's posterior. `lower` and `upper` bound a central interval.
+
+    `ess` and the split `rhat` are computed from normalised ranks (Vehtari and others, 2021), so heavy tails do no harm.
+    """
 
     name: str
     mean: float
@@ -40,24 +47,25 @@ def interval_probabilities(level: float) -> tuple[float, float]:
 
 
 def named_draws(draws: Draws) -> dict[str, Floats]:
-    """`intercept` and `beta`; then, where they are parameters, `sigma`, `size`, `tau`, `g` and `lambda`.
+    """Return the draws in the data's units, under the names that users see.
 
+    They are `intercept` and `beta`, the likelihood's parameters by their titles, and any `tau` or `g` and `lambda`.
     With group terms there are also `group_sd`, with a column for each term, and `effects`.
     """
-    model = draws.model
+    model, values = draws.model, draws.values
     intercept, beta = model.design.to_data_units(draws.coefficients[:, -1], draws.coefficients[:, :-1])
     named = {"intercept": intercept, "beta": beta}
-    if model.noise is not None:
-        named["sigma"] = np.sqrt(draws.dispersion)
-    elif model.likelihood.fixed_dispersion is None:
-        named["size"] = draws.dispersion
-    optional = {"tau": draws.global_scale, "g": draws.g, "lambda": draws.local_scales}
-    named |= {name: values for name, values in optional.items() if values is not None}
-    if draws.effects is None or draws.group_scales is None:
+    named |= {each.title: each.reported(values[each.name]) for each in model.likelihood_parameters}
+    if GLOBAL in values:
+        length = model.prior.whitened_length(model.design.n)
+        named |= {"tau": np.sqrt(values[GLOBAL])} if length is None else {"g": values[GLOBAL] * length**2}
+    if LOCAL in values:
+        named["lambda"] = np.sqrt(values[LOCAL])
+    if not model.design.groups:
         return named
     # The sd of a number's slope is for one of its own units, as its effects are.
     units = [term.basis[0, 0] if len(term.basis) == 1 and not term.has_factor else 1.0 for term in model.design.groups]
-    sd = draws.group_scales * units * (1.0 if model.noise is None else named["sigma"][:, None])
+    sd = draws.group_scales * units * (named["sigma"][:, None] if NOISE in values else 1.0)
     return named | {"group_sd": sd, "effects": _effects_in_data_units(model.design, draws.effects)}
 
 
@@ -67,7 +75,7 @@ def has_effects_in_data_units(design: Design) -> bool:
 
 
 def _effects_in_data_units(design: Design, effects: Floats) -> Floats:
-    """They may fill most of the memory, so they are copied once at most."""
+    """Convert the group effects. They may fill most of the memory, so they are copied once at most."""
     if has_effects_in_data_units(design):
         return effects.view()
     converted, step = np.empty(effects.shape), max(1, CHUNK_VALUES // effects.shape[1])
@@ -79,7 +87,7 @@ def _effects_in_data_units(design: Design, effects: Floats) -> Floats:
 
 
 def group_names(design: Design) -> tuple[list[str], list[str]]:
-    """Of the columns of `group_sd`, and of `effects`."""
+    """Return the names of the columns of `group_sd`, and those of the columns of `effects`."""
     effects = [
         f"{column or '1'} | {term.grouping.name}[{level}]"
         for term in design.groups
@@ -90,10 +98,10 @@ def group_names(design: Design) -> tuple[list[str], list[str]]:
 
 
 def summarise(
-    names: Sequence[str], values: Floats, chains: int, level: float = 0.95, progress: Progress = None
-) -> list[Parameter]:
-    """One summary for each column of `values`, whose rows are the chains one after another."""
-    parameters: list[Parameter] = []
+    names: Sequence[str], values: Floats, chains: int, level: float = 0.95, progress: Progress | None = None
+) -> list[ParameterSummary]:
+    """Summarise each column of `values`, which is (draws, names) with the chains one after another."""
+    parameters: list[ParameterSummary] = []
     step = max(1, CHUNK_VALUES // len(values))
     for start in range(0, len(names), step):
         chunk = np.ascontiguousarray(values[:, start : start + step])  # So that rounding ignores the layout.
@@ -108,14 +116,16 @@ def summarise(
             np.minimum(split_rhat(scores), 1e6),
         )
         rows = np.column_stack(columns).tolist()
-        parameters += [Parameter(name, *row) for name, row in zip(names[start : start + step], rows, strict=True)]
+        parameters += [
+            ParameterSummary(name, *row) for name, row in zip(names[start : start + step], rows, strict=True)
+        ]
         if progress is not None:
             progress(len(parameters) / len(names))
     return parameters
 
 
 def _quantile(ordered: Floats, probability: float) -> Floats:
-    """Of each sorted row, as `numpy.quantile` defines it."""
+    """Return a quantile of each sorted row, as `numpy.quantile` defines it."""
     below, fraction = divmod(probability * (ordered.shape[1] - 1), 1)
     neighbours: Floats = np.quantile(ordered[:, int(below) : int(below) + 2], fraction, axis=1)
     return neighbours
@@ -126,13 +136,21 @@ def intercept_name(slope_names: Sequence[str]) -> str:
 
 
 def summarise_fit(
-    named: dict[str, Floats], slope_names: Sequence[str], chains: int, level: float = 0.95, progress: Progress = None
-) -> tuple[list[Parameter], list[Parameter]]:
-    """The coefficients, with the intercept first; and the scalar parameters that vary."""
+    named: dict[str, Floats],
+    slope_names: Sequence[str],
+    chains: int,
+    level: float = 0.95,
+    progress: Progress | None = None,
+) -> tuple[list[ParameterSummary], list[ParameterSummary]]:
+    """Summarise the coefficients, with the intercept first, and each entry of the other parameters that vary."""
     coefficients = summarise([intercept_name(slope_names)], named["intercept"][:, None], chains, level)
     coefficients += summarise(slope_names, named["beta"], chains, level, progress)
-    varying = [name for name in ("sigma", "size", "tau", "g") if name in named and np.ptp(named[name]) > 0]
-    return coefficients, [summarise([name], named[name][:, None], chains, level)[0] for name in varying]
+    scalars = []
+    for name, values in named.items():
+        if name not in SUMMARISED_APART and np.ptp(values) > 0:
+            labels = [name] if values.ndim == 1 else [f"{name}[{entry + 1}]" for entry in range(values.shape[1])]
+            scalars += summarise(labels, values.reshape(len(values), -1), chains, level)
+    return coefficients, scalars
 
 
 def summarise_groups(
@@ -141,14 +159,14 @@ def summarise_groups(
     names: Sequence[str],
     chains: int,
     level: float = 0.95,
-    progress: Progress = None,
-) -> tuple[Parameter, ...]:
-    """Of `group_sd` or `effects`, which a model without group terms lacks."""
+    progress: Progress | None = None,
+) -> tuple[ParameterSummary, ...]:
+    """Summarise `group_sd` or `effects`, as `name` says. A model without group terms has neither."""
     return tuple(summarise(names, named[name], chains, level, progress)) if names else ()
 
 
-def convergence_warnings(parameters: Sequence[Parameter]) -> tuple[str, ...]:
-    """Empty if the draws can be trusted."""
+def convergence_warnings(parameters: Sequence[ParameterSummary]) -> tuple[str, ...]:
+    """Warn of the worst R-hat, or else of the fewest effective draws. There is no warning if both are sound."""
     worst, thinnest = max(parameters, key=lambda item: item.rhat), min(parameters, key=lambda item: item.ess)
     if worst.rhat > _RHAT_LIMIT:
         return (

@@ -1,1 +1,1 @@
-"""A density that is fitted to the posterior, for jumps between modes and for the bridge."""
+"""A density that is fitted to posterior draws, for jumps between modes and for bridge and importance sampling."""

@@ -1,67 +1,88 @@
-"""A proposal for all but the coefficients: log tau, the local scales and the dispersion, then the group scales."""
+"""A proposal for all but x: the parameters, and then the indicators and the local scales given tau."""
 
 import numpy as np
 
-from chibhs.arrays import Bools, Floats
+from chibhs.arrays import Floats
+from chibhs.model.parameters import NO_PINS, Parameters, Pins, State
 from chibhs.sampling.algebra.quadratic import Quadratic
-from chibhs.sampling.problem import Pins, Problem, State
-from chibhs.sampling.proposal.group_scales import GroupScaleProposal
-from chibhs.sampling.proposal.sites import LocalProposal
+from chibhs.sampling.problem import Problem
+from chibhs.sampling.proposal.local_scales import LocalProposal
 from chibhs.variates.split_logistic import SplitLogistic
 
 
+class ParameterProposal:
+    """A proposal for some `parameters`, as a sequence of regressions that are fitted to posterior `draws`.
+
+    With u their unconstrained values and m the medians of those, entry i is
+
+        u_i = sum_(k < i) b_ik (u_k - m_k) + c_i |u_1 - m_1| + e_i,
+
+    where e_i has a split logistic law, which may be skewed. The bend at m_1 is there because sigma starts to fall as
+    tau rises, once the fit interpolates. A pinned parameter is taken as given.
+    """
+
+    def __init__(self, parameters: Parameters, draws: State) -> None:
+        self.parameters, free = parameters, parameters.free(draws)
+        self._owners = [each.name for each in parameters for _ in range(each.size)]
+        self._centre, self._fits = np.median(free, axis=0), list[tuple[Floats, SplitLogistic]]()
+        for index, values in enumerate(free.T):
+            basis = self._basis(free, index)
+            slopes = np.asarray(np.linalg.lstsq(basis - basis.mean(axis=0), values, rcond=1e-8)[0], dtype=np.float64)
+            self._fits.append((slopes, SplitLogistic.fit(values - basis @ slopes)))
+
+    def _basis(self, free: Floats, index: int) -> Floats:
+        earlier = free[:, :index] - self._centre[:index]
+        return np.concatenate([earlier, np.abs(earlier[:, :1])], axis=1)
+
+    def draw(self, rng: np.random.Generator, state: State, pins: Pins = NO_PINS) -> State:
+        """Return the state with new values of the parameters that are not in `pins`."""
+        free = self.parameters.free(state)
+        for index, (slopes, law) in enumerate(self._fits):
+            if self._owners[index] not in pins:
+                free[:, index] = self._basis(free, index) @ slopes + law.draw(rng, state.chains)
+        return state.replace(**{name: v for name, v in self.parameters.values_at(free).items() if name not in pins})
+
+    def log_density(self, state: State, pins: Pins = NO_PINS) -> Floats:
+        """Return the log density of the unconstrained values that `draw` replaces, as (chains,)."""
+        free, total = self.parameters.free(state), np.zeros(state.chains)
+        for index, (slopes, law) in enumerate(self._fits):
+            if self._owners[index] not in pins:
+                total += law.log_density(free[:, index] - self._basis(free, index) @ slopes)
+        return total
+
+
 class ScaleProposal:
-    """Fitted to posterior `draws`. In a search each term is in independently, as often as it is in those."""
+    """The product of a `ParameterProposal`, a law of the indicators and a `LocalProposal`, fitted to posterior `draws`.
 
-    def __init__(self, problem: Problem, quadratic: Quadratic, draws: State, with_dispersion: bool) -> None:
-        self._problem = problem
-        log_tau = 0.5 * np.log(draws.global_variance)
-        self._global = SplitLogistic.fit(log_tau) if problem.has_global else None
-        self._local = LocalProposal(problem, problem.tilted_form(quadratic, draws), draws) if problem.local else None
-        self._groups = GroupScaleProposal(draws, with_dispersion) if problem.groups else None
+    In a search each term is included independently, about as often as it is in the draws. sigma is not proposed where
+    it can be integrated out. `quadratic` is the likelihood's sum of squares, or its approximation.
+    """
+
+    def __init__(self, problem: Problem, quadratic: Quadratic, draws: State) -> None:
+        self._problem, local = problem, problem.terms.local
+        proposed = problem.without_sigma if problem.integrated_noise else problem.parameters
+        self._parameters = ParameterProposal(proposed, draws)
+        self._local = LocalProposal(problem, problem.tilted_form(quadratic, draws), draws) if local else None
         self._inclusion = (draws.included.sum(axis=0) + 0.5) / (draws.chains + 1)
-        self._dispersion = None
-        if with_dispersion:
-            # A line with a bend at the median: once the fit interpolates, sigma falls as tau rises.
-            self._bend = float(np.median(log_tau))
-            basis, log_dispersion = self._trend_basis(log_tau), np.log(draws.dispersion)
-            self._trend = np.linalg.lstsq(basis, log_dispersion, rcond=None)[0]
-            self._dispersion = SplitLogistic.fit(log_dispersion - basis @ self._trend)
-
-    def _trend_basis(self, log_tau: Floats) -> Floats:
-        distance = log_tau - self._bend
-        return np.column_stack([np.ones_like(distance), distance, np.abs(distance)])
-
-    def _proposed_terms(self, state: State) -> Bools:
-        proposed: Bools = state.included & self._problem.local.exist
-        return proposed
 
     def draw(self, rng: np.random.Generator, state: State, pins: Pins) -> State:
-        """`state` with new values for what is not pinned. Its coefficients are still to be drawn."""
-        if self._global is not None and not pins.global_scale:
-            state = state._replace(global_variance=np.exp(2 * self._global.draw(rng, state.chains)))
+        """Return the state with new values of what is not pinned. Its x is still to be drawn."""
+        state, local = self._parameters.draw(rng, state, pins), self._problem.terms.local
         if self._problem.has_indicators:
             included = rng.random(state.included.shape) < self._inclusion
-            state = state._replace(included=included, local_variance=self._problem.local.draw(rng, state.chains))
+            state = state.replace(included=included, local_variance=local.draw(rng, state.chains))
         if self._local is not None:
-            state = state._replace(local_variance=self._local.draw(rng, state, self._proposed_terms(state)))
-        if self._dispersion is not None and not pins.dispersion:
-            trend = self._trend_basis(0.5 * np.log(state.global_variance)) @ self._trend
-            state = state._replace(dispersion=np.exp(trend + self._dispersion.draw(rng, state.chains)))
-        return state if self._groups is None else self._groups.draw(rng, state, pins.group_scales)
+            state = state.replace(local_variance=self._local.draw(rng, state, state.included & local.exist))
+        return state
 
     def log_density(self, state: State, pins: Pins) -> Floats:
-        """Of the logs of the scales that `draw` replaces, but for those of absent terms, which follow their prior."""
-        log_tau = 0.5 * np.log(state.global_variance)
-        total = np.zeros_like(log_tau)
-        if self._global is not None and not pins.global_scale:
-            total += self._global.log_density(log_tau)
+        """Return the log density of all that `draw` replaces, as (chains,).
+
+        It leaves out the scales of absent terms, which follow their prior and so cancel from a weight.
+        """
+        total = self._parameters.log_density(state, pins)
         if self._problem.has_indicators:
             total += np.log(np.where(state.included, self._inclusion, 1 - self._inclusion)).sum(axis=1)
         if self._local is not None:
-            total += np.vecdot(self._local.log_densities(state), self._proposed_terms(state))
-        if self._dispersion is not None and not pins.dispersion:
-            total += self._dispersion.log_density(np.log(state.dispersion) - self._trend_basis(log_tau) @ self._trend)
-        if self._groups is not None:
-            total += self._groups.log_density(state, pins.group_scales)
+            total += np.vecdot(self._local.log_densities(state), state.included & self._problem.terms.local.exist)
         return total

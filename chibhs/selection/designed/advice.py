@@ -1,4 +1,4 @@
-"""The slips that an ANOVA often has, each with what mends it."""
+"""Notes on the common mistakes in an ANOVA's formula, each with its remedy."""
 
 import math
 import re
@@ -15,24 +15,33 @@ from chibhs.errors import listed
 from chibhs.results.ranking import LOG_BAYES_FACTOR_STEPS
 
 SMALL_SLOPES_PRIOR = "half_cauchy(scale=1)"
-_MOST_CODES, _VERY_STRONG = 10, LOG_BAYES_FACTOR_STEPS[-1]
+# A designed factor seldom has more levels, so a column with more values is taken for a measurement.
+_MOST_CODES = 10
+# Another prior is advised only on very strong evidence, so that the note stays rare.
+_VERY_STRONG = LOG_BAYES_FACTOR_STEPS[-1]
 
 
 def advice(design: Design) -> list[str]:
-    """`design` must still have its `inputs`."""
+    """Return notes on factors coded as numbers, and on missing random slopes. `design` must still have its `inputs`."""
     coded = _coded_columns(design)
     return [*([codes_note(coded, _with_factors(design, coded))] if coded else []), *_missing_slopes(design)]
 
 
 def advice_on_stacked(design: Design) -> list[str]:
-    """With `within` the design's formula is not the user's, and it has all the slopes that it can."""
+    """Return only the note on factors coded as numbers, judged from one row for each subject.
+
+    With `within` the design's formula is not the user's, and it has all the slopes that it can.
+    """
     once = np.unique(design.groups[0].grouping.codes, return_index=True)[1]
     coded = _coded_columns(replace(design, inputs={part: values[once] for part, values in design.inputs.items()}))
     return [codes_note(coded)] if coded else []
 
 
 def small_slopes(gain: float) -> tuple[str, ...]:
-    """`gain` is the log Bayes factor of the full model for SMALL_SLOPES_PRIOR over the group prior of jzs."""
+    """Return a note if the data very strongly favour smaller random effects than the default prior allows.
+
+    `gain` is the log Bayes factor of the full model for SMALL_SLOPES_PRIOR over the group prior of jzs.
+    """
     if gain < _VERY_STRONG:
         return ()
     return (
@@ -42,7 +51,10 @@ def small_slopes(gain: float) -> tuple[str, ...]:
 
 
 def _coded_columns(design: Design) -> list[Expression]:
-    """Numbers are never made a factor unasked, since a formula must mean the same in every call."""
+    """Find the numeric predictors that look like a factor's codes.
+
+    They are never made a factor unasked, since a formula must mean the same in every call.
+    """
     variables = dict.fromkeys(part for term in design.terms for part in term.parts)
     return [each.expression for each in variables if each.levels is None and _looks_coded(each, design.inputs[each])]
 
@@ -55,7 +67,7 @@ def _looks_coded(variable: Variable, values: Floats) -> bool:
 
 
 def _with_factors(design: Design, columns: Sequence[Expression]) -> str:
-    """The formula with C() round each of these columns, except within a calculation or as a grouping factor."""
+    """Rewrite the formula with C() round each of these columns, except in a calculation or as a grouping factor."""
     text = split_condition(design.formula)[0]
     if any(token.text == "." for token in tokenize(text)):
         text = split_condition(design.subset(range(len(design.terms))).formula)[0]
@@ -78,6 +90,7 @@ def _key(variables: Iterable[Variable]) -> frozenset[Expression]:
 
 
 def _missing_slopes(design: Design) -> list[str]:
+    """Return a note if some term varies within the levels of a grouping factor, and has no random slope there."""
     predictors = _key(part for term in design.terms for part in term.parts)
     # (1 | subject:a) does the work of a slope, and is no unit of its own.
     present = {_key((*term.parts, *term.grouping.factors)) for term in design.groups}
@@ -102,7 +115,7 @@ def _missing_slopes(design: Design) -> list[str]:
 
 
 def _cell_sizes(unit: Grouping, columns: Iterable[Floats]) -> Ints:
-    """The rows of each combination that occurs of the unit's level and these values."""
+    """Count the rows of each combination that occurs of the unit's level and these values."""
     return np.unique(np.column_stack([unit.codes, *columns]), axis=0, return_counts=True)[1]
 
 
@@ -111,7 +124,7 @@ def _varies(values: Floats, unit: Grouping) -> bool:
 
 
 def _is_replicated(design: Design, slope: Sequence[Variable], unit: Grouping) -> bool:
-    """Whether some rows are left to measure the noise by, once each level has this slope."""
+    """Say whether some rows are left to measure the noise by, once each level has this slope."""
     cells = _cell_sizes(unit, [design.inputs[part] for part in slope if part.levels is not None])
     return int(cells.max()) > math.prod(part.width + 1 for part in slope if part.levels is None)
 

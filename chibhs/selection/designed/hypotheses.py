@@ -27,9 +27,13 @@ _ROUNDING = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class Hypotheses:
-    """`factor` tells two samples apart, and is None for one. `formula` is as the user gave it.
+    """The null and the alternative of the default Bayesian t-test (Rouder, Speckman, Sun, Morey and Iverson, 2009).
 
-    `table` has the rows that the two models are to be given, which for pairs are their differences.
+    Under the null, the mean or the difference of means is `mu`. Under the alternative it is mu + sigma d, with d ~
+    Cauchy(0, `scale`), truncated at 0 if `alternative` is one-sided.
+
+    `factor` tells two samples apart, and is None for one. `formula` is as the user gave it. `table` has the rows that
+    the two models are to be given, which for pairs are their differences.
     """
 
     formula: str
@@ -42,6 +46,7 @@ class Hypotheses:
 
     @classmethod
     def of(cls, formula: str, table: Dataset, pair: Any, mu: float, scale: float, alternative: str) -> Self:
+        """Read a formula as a one-sample, two-sample or paired test, and refuse any other. `pair` names subjects."""
         subjects = per_row_option("pair", pair, table)
         table.reserved += subjects.columns if subjects else ()
         # Parsing notes any name in another letter case, which the two models' own formulas no longer have.
@@ -72,7 +77,7 @@ class Hypotheses:
 
     @property
     def formulas(self) -> list[str]:
-        """The null, then the alternative."""
+        """These are the formulas of the null and then of the alternative."""
         response, sign = self.design.sources.response_spelling, _SIGNS[self.alternative]
         if self.factor is None:
             null, free, condition = "0", "1", f"Intercept {sign} 0"
@@ -82,7 +87,7 @@ class Hypotheses:
         return [f"{response} ~ {null}", f"{response} ~ {free}" + (f" where {condition}" if sign else "")]
 
     def model_options(self) -> dict[str, Any]:
-        """What `compare` needs beside the formulas. The null's value is an offset."""
+        """Return what `compare` needs beside the formulas. The null's value is an offset."""
         if self.factor is None:
             return {"prior": JZS(), "intercept": Cauchy(self.scale), "offset": self.mu or None}
         offset = np.zeros(self.table.given)
@@ -91,6 +96,7 @@ class Hypotheses:
         return {"prior": JZS(fixed=self.scale / math.sqrt(2)), "offset": offset if self.mu else None}
 
     def record(self) -> TTestRecord:
+        """Compute the samples' statistics, Student's t with a pooled variance, and the effect size's posterior."""
         samples = self._samples()
         freedom, size = self.design.n - len(samples), 1 / sum(1 / sample.n for sample in samples)
         difference = samples[-1].mean - (samples[0].mean if len(samples) > 1 else 0.0)

@@ -11,15 +11,17 @@ from chibhs.data.variables import evaluate_where_complete, refuse_infinity
 from chibhs.errors import DataError
 
 # A column is taken for the subjects if so many of its labels, and this share of the rows, pair up.
+# Fewer could pair by chance, and asking for all would miss a study with some dropouts.
 _LEAST_PAIRS, _LEAST_SHARE = 3, 0.75
-# So many rows show that a column is a measurement, with no need to sort it.
-_GLANCE = 16
+# A measurement nearly always has a fraction among this many rows, which rules it out with no need to sort it.
+_SCREENED_ROWS = 16
 
 
 def differences(table: Dataset, design: Design, factor: Variable, expression: Expression) -> tuple[str, Dataset]:
-    """The formula and the table of the one-sample test: for each subject, the later level less the earlier.
+    """Return the formula and the table of the one-sample test: for each subject, the later level less the earlier.
 
-    `expression` gives each row's subject.
+    `expression` gives each row's subject. Incomplete pairs are left out with a note, and a subject that is twice at one
+    level is refused.
     """
     name, sides = expression.name, design.inputs[factor].astype(np.intp)
     if not expression.columns or expression.columns == factor.expression.columns:
@@ -67,7 +69,7 @@ def differences(table: Dataset, design: Design, factor: Variable, expression: Ex
 
 
 def unused_pairing(table: Dataset, design: Design, factor: Variable) -> list[str]:
-    """A note if some column has each of its labels once in both samples, as subjects that are measured twice do."""
+    """Return a note if some column has most of its labels once in each sample, as subjects measured twice do."""
     places, sides = _places(table, design), design.inputs[factor]
     for name in table.names:
         if name in (*factor.expression.columns, *table.reserved, design.response.name) or table.is_repeated(name):
@@ -82,7 +84,7 @@ def unused_pairing(table: Dataset, design: Design, factor: Variable) -> list[str
 
 def _pairs_up(column: TypedColumn, sides: Floats) -> bool:
     known = np.flatnonzero(~np.isnan(column.values))
-    if (column.values[known[:_GLANCE]] % 1).any():
+    if (column.values[known[:_SCREENED_ROWS]] % 1).any():
         return False
     codes = column.take(known).as_factor().values.astype(np.intp) if len(known) else known
     pairs = int((np.bincount(codes) == 2).sum())
@@ -91,5 +93,5 @@ def _pairs_up(column: TypedColumn, sides: Floats) -> bool:
 
 
 def _places(table: Dataset, design: Design) -> Ints:
-    """Where the design's rows lie in the table. Copies of one row are complete or not together."""
+    """Find where the design's rows lie in the table. Copies of one row are complete or not together."""
     return np.flatnonzero(np.isin(table.origins, design.rows))

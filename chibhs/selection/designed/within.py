@@ -22,7 +22,7 @@ _EXAMPLE = "as in 'cbind(pre, mid, post) ~ group' with within='time'"
 
 
 def refuse_unnamed_cells(formula: str, table: Dataset) -> None:
-    """In an ANOVA, cbind() can only mean repeated measures."""
+    """Refuse a cbind() response that comes without `within`. In an ANOVA it can only mean repeated measures."""
     tokens = tokenize(formula)
     tildes = top_level(tokens, "~")
     if tildes and bound_columns(tokens[: tildes[0]], table) is not None:
@@ -30,8 +30,9 @@ def refuse_unnamed_cells(formula: str, table: Dataset) -> None:
 
 
 def stacked(formula: str, wide: Dataset, within: Within, weights: object) -> tuple[str, Dataset]:
-    """Each row is a subject, with an intercept and a slope for every within term but the highest.
+    """Return the formula of the full model, and a table with a row for each subject and cell.
 
+    Each row of `wide` is a subject, with a random intercept and a random slope for every within term but the highest.
     That one could not be told from the noise, since a subject has one value in each cell.
     """
     cells, right = _sides(formula, wide)
@@ -61,7 +62,7 @@ def stacked(formula: str, wide: Dataset, within: Within, weights: object) -> tup
 
 
 def _sides(formula: str, table: Dataset) -> tuple[list[Expression], str]:
-    """The measurements in cbind(), and all that follows the '~'."""
+    """Return the measurements in cbind(), and the text that follows the '~'."""
     tokens = tokenize(formula)
     tildes = top_level(tokens, "~")
     given = bound_columns(tokens[: tildes[0]], table) if tildes else None
@@ -102,7 +103,7 @@ def _require_matching_levels(cells: Sequence[Expression], levels: Within) -> Non
 
 
 def _between(right: str, wide: Dataset, cells: Sequence[Expression], factors: list[str], weights: object) -> Formula:
-    """The formula's own terms. They may name the within factors, which are no columns of the wide table."""
+    """Parse the formula's own terms. They may name the within factors, which are no columns of the wide table."""
     table = wide.copy()
     response = table.unused("value", factors)
     for name in (response, *factors):
@@ -131,6 +132,7 @@ def _between(right: str, wide: Dataset, cells: Sequence[Expression], factors: li
 
 
 def _long_formula(between: Formula, response: str, factors: Sequence[str], subject: str) -> str:
+    """Cross the formula's own terms with the within factors, and add the subjects' group term."""
     terms = [
         written([each.spelling for each in (*(v for v in variables if v not in outer), *outer)], len(outer))
         for variables, outer in between.terms

@@ -27,7 +27,10 @@ from chibhs.selection.running.tasks import Task
 FORMAT = "chibhs-checkpoint"
 FORMAT_VERSION = 1
 SEED_FILE = "chibhs-checkpoint.json"
+# Hexadecimal digits of a file's name. With 160 bits no two tasks collide, and the paths stay short.
 _KEY_LENGTH = 40
+# An estimator stops when too little time is left for another round, so a limit can bind before it is reached.
+_NEAR_TIME_LIMIT = 0.8
 
 
 class _DamagedError(Exception):
@@ -35,7 +38,7 @@ class _DamagedError(Exception):
 
 
 def fingerprint(model: Model) -> str:
-    """A hash of the model and of every number that its evidence depends on."""
+    """Return a hash of the model and of every number that its evidence depends on."""
     design = model.design
     digest = hashlib.sha256(json.dumps([model.identity, design.n, design.widths.tolist()]).encode())
     for values in (model.observed.y, model.observed.trials, design.offset, *design.matrix.T):
@@ -49,6 +52,7 @@ def fingerprint(model: Model) -> str:
 
 
 def task_key(model_fingerprint: str, task: Task) -> str:
+    """Return the name of a task's entry: a hash of its model, its subset of the terms and its options."""
     # Options at their defaults are left out, so that adding an option does not orphan older entries.
     settings = {
         field.name: encode(value)
@@ -60,15 +64,15 @@ def task_key(model_fingerprint: str, task: Task) -> str:
 
 
 def is_final(estimate: Estimate, options: RunOptions, seconds: float) -> bool:
-    """False if `max_seconds` may have cut the estimate short, so that another run could do better."""
+    """Say whether to store an estimate that took `seconds`. One that `max_seconds` may have cut short is not final."""
     parts = _parts(estimate)
-    if options.max_seconds is None or seconds < 0.8 * options.max_seconds / len(parts):
+    if options.max_seconds is None or seconds < _NEAR_TIME_LIMIT * options.max_seconds / len(parts):
         return True
     return all(part.reliable and part.se <= options.target_se for part in parts)
 
 
 def checkpoint_seed(directory: str | os.PathLike[str] | None, seed: int | None) -> int:
-    """The seed given; failing that the folder's first, so that a rerun with no seed resumes; or a new one."""
+    """Return the seed given; failing that the folder's first, so that a rerun with no seed resumes; or a new one."""
     chosen = resolve_seed(seed)
     if directory is None:
         return chosen
@@ -81,7 +85,7 @@ def checkpoint_seed(directory: str | os.PathLike[str] | None, seed: int | None) 
 
 
 class Checkpoint:
-    """Reads and writes entries. One that is damaged, or cannot be written, costs only its own time."""
+    """The entries of one folder. One that is damaged, or cannot be written, costs only its own time."""
 
     def __init__(self, directory: str | os.PathLike[str]) -> None:
         self.folder = _prepare(directory)
@@ -92,6 +96,7 @@ class Checkpoint:
 
     @property
     def notes(self) -> tuple[str, ...]:
+        """These tell the user of entries that were damaged, out of date or could not be written."""
         notes = []
         if count := len(self._damaged):
             subject = "1 damaged entry" if count == 1 else f"{count} damaged entries"
@@ -107,7 +112,7 @@ class Checkpoint:
         return tuple(notes)
 
     def load(self, key: str) -> Estimate | None:
-        """The newest entry, unless an earlier revision sampled any of it."""
+        """Return the newest entry, or None if it is missing or damaged, or an earlier revision sampled any of it."""
         for revision in range(REVISION, 0, -1):
             try:
                 if (content := _read(self._path(key, revision))) is None:
@@ -123,6 +128,7 @@ class Checkpoint:
         return None
 
     def store(self, key: str, seed: int, estimate: Estimate) -> None:
+        """Write an entry atomically. A failure becomes a note, and the job goes on."""
         content = {"key": key, "seed": int(seed), "revision": REVISION, "estimate": encode(estimate)}
         try:
             # The checksum finds what a power cut spoils, and a search writes too many files to sync each.
@@ -197,7 +203,7 @@ def _write(path: Path, content: dict[str, Any], sync: bool) -> None:
 
 
 def _read(path: Path) -> dict[str, Any] | None:
-    """A file's content, or None if there is no file."""
+    """Return a file's content once its checksum and version have passed, or None if there is no file."""
     try:
         envelope = json.loads(path.read_bytes())
         version, content = envelope["format_version"], envelope.get("content")

@@ -16,9 +16,11 @@ from chibhs.selection.running import worker
 from chibhs.selection.running.dispatch import WORKERS_LOST
 from chibhs.selection.running.tasks import Task, Timed, reason
 
+# Long enough for a busy scheduler to answer, and short enough that a mistyped address is soon reported.
 CONNECT_SECONDS = 10.0
+# Counting the workers is a round trip to the scheduler, too slow to make at every batch.
 _RECOUNT_SECONDS = 1.0
-# A cluster may be without workers for this long before the user is told.
+# A cluster may be without workers for this long before the user is told, so that one that is starting gives no warning.
 _QUIET_SECONDS = 5.0
 # Batches wait on the scheduler, to hide the network's delay and to make an adaptive cluster grow.
 _BATCHES_PER_THREAD = 3
@@ -29,27 +31,31 @@ _log = logging.getLogger("chibhs")
 
 
 class ClusterExecutor:
-    """`client` is a Dask Client, which is left open, or a scheduler's address."""
+    """An `Executor` on a Dask cluster. `client` is a Dask Client, which is left open, or a scheduler's address.
+
+    The scheduler and every worker must have this release of chibhs. The user is warned once the cluster has had no
+    workers for `quiet_seconds`.
+    """
 
     shares_work = False
     # Dask makes several tries of its own within each.
     attempts = 2
     notes: tuple[str, ...] = ()
 
-    def __init__(self, models: Sequence[Model], client: Any) -> None:
+    def __init__(self, models: Sequence[Model], client: Any, *, quiet_seconds: float = _QUIET_SECONDS) -> None:
         self._owns_client = isinstance(client, str)
         self._client = _connect(client) if self._owns_client else client
         if not self._is_open:
             raise ModelError("The Dask client is closed. Connect a new one, or leave out client.")
         if self._client.asynchronous:
             raise ModelError("The Dask client is asynchronous. Pass an ordinary one, or the scheduler's address.")
-        self._models = models
+        self._models, self._quiet_seconds = models, quiet_seconds
         self._executor = self._client.get_executor(pure=False)
         self._cargo: Any = None
         self._placeholder: Any = None
-        self._in_hand: list[Future[list[Timed]]] = []
+        self._pending: list[Future[list[Timed]]] = []
         self._checked: set[str] = set()
-        self._counted, self._warn_at = -math.inf, time.monotonic() + _QUIET_SECONDS
+        self._counted, self._warn_at = -math.inf, time.monotonic() + quiet_seconds
         self.size = 0
         try:
             self._check_scheduler()
@@ -63,8 +69,8 @@ class ClusterExecutor:
             raise ModelError(WORKERS_LOST)
         if time.monotonic() > self._counted + _RECOUNT_SECONDS:
             self._count_workers()
-        self._in_hand = [future for future in self._in_hand if not future.done()]
-        return max(_BATCHES_PER_THREAD * self.size - len(self._in_hand), 0)
+        self._pending = [future for future in self._pending if not future.done()]
+        return max(_BATCHES_PER_THREAD * self.size - len(self._pending), 0)
 
     def submit(self, tasks: Sequence[Task]) -> Future[list[Timed]]:
         future: Future[list[Timed]]
@@ -73,7 +79,7 @@ class ClusterExecutor:
         except Exception as error:  # Dask reports a lost scheduler by several classes.
             future = Future()
             future.set_exception(error)
-        self._in_hand.append(future)
+        self._pending.append(future)
         return future
 
     def close(self) -> None:
@@ -89,7 +95,7 @@ class ClusterExecutor:
         return self._client.status not in ("closing", "closed")
 
     def _check_scheduler(self) -> None:
-        """It unpickles the tasks that it hands on, so it needs chibhs too."""
+        """The scheduler unpickles the tasks that it hands on, so it needs chibhs too."""
         try:
             found = self._client.run_on_scheduler(*_READ_RELEASE)
         except Exception as error:
@@ -97,7 +103,7 @@ class ClusterExecutor:
         _require_release("The Dask scheduler", found)
 
     def _count_workers(self) -> None:
-        """Each worker is checked when it is first seen."""
+        """Count the workers' threads, and check the release of each worker when it is first seen."""
         # A lost scheduler shows in the futures.
         with suppress(OSError, RuntimeError):
             threads = self._client.nthreads()
@@ -107,13 +113,13 @@ class ClusterExecutor:
                     _require_release(f"The Dask worker at {address}", found)
                 self._checked.update(new)
             if threads:
-                self._warn_at = time.monotonic() + _QUIET_SECONDS
+                self._warn_at = time.monotonic() + self._quiet_seconds
             else:
                 self._await_worker()
         self._counted = time.monotonic()
 
     def _await_worker(self) -> None:
-        """A worker without chibhs dies of its first task, unchecked. So an adaptive cluster is woken by a blank."""
+        """Wake an adaptive cluster with an empty task. A real one would kill a worker without chibhs, unchecked."""
         if self._placeholder is None or self._placeholder.done():
             self._placeholder = self._client.submit(int, pure=False)
         if time.monotonic() > self._warn_at:
@@ -125,6 +131,7 @@ class ClusterExecutor:
             self._warn_at = math.inf
 
     def _sent_cargo(self) -> Any:
+        """Return the future of the models on the cluster, and send them if they are not there."""
         # Scattered data is lost with the workers that hold it; the scheduler can run a task again.
         if self._cargo is None or self._cargo.cancelled():
             with warnings.catch_warnings():
@@ -135,7 +142,7 @@ class ClusterExecutor:
 
 
 def _require_release(machine: str, found: object) -> None:
-    """`found` is the machine's release, or the error in reading it. One that has just died is left to Dask."""
+    """Check `found`: a machine's release, or the error in reading it. One that has just died is left to Dask."""
     if isinstance(found, ImportError):
         fault = f"cannot import chibhs ({reason(found)})"
     elif isinstance(found, AttributeError):

@@ -10,16 +10,25 @@ from itertools import accumulate
 from typing import Protocol, TypeVar
 
 from chibhs.errors import ChibhsError
-from chibhs.estimators.budget import Cancellation, Progress
 from chibhs.model.model import Model
+from chibhs.numerics.budget import Cancellation, Progress
 from chibhs.selection.running.tasks import Outcome, Task, Timed, guess_seconds, perform, reason
 
+# A batch is long enough to hide the cost of its messages, and short enough that little is lost with a worker.
 _BATCH_SECONDS = 0.2
+# However quick the tasks seem, a wrong guess must not give one worker too many.
 _LARGEST_BATCH = 256
+# The work that is left makes at least this many batches for each core, so that all of them finish together.
+_BATCHES_A_CORE = 3
 # Until this much work has been timed, nothing is known of the job's size.
 _TRIAL_SECONDS = 0.25
+# A job of many short rounds is likely to have more to come, so this share of its past work counts as waiting.
+_EXPECTED_SHARE = 0.25
+# A worker that has just started raises no event, so the workers are looked at this often, well within one batch.
 _REVIEW_SECONDS = 0.02
+# Often enough for a smooth progress bar, and seldom enough that a slow progress function costs little.
 _REPORT_SECONDS = 0.05
+# The quickest tasks go first up to this share of the work, which hardly delays the long ones.
 _QUICK_SHARE = 0.05
 
 WORKERS_LOST = "The workers were lost before it finished."
@@ -28,7 +37,10 @@ Value = TypeVar("Value")
 
 
 def in_background(function: Callable[[], Value]) -> Future[Value]:
-    """A ThreadPoolExecutor would refuse work from a user's thread that outlives the main one."""
+    """Run `function` in a daemon thread of its own.
+
+    A ThreadPoolExecutor would refuse work from a user's thread that outlives the main one.
+    """
     future: Future[Value] = Future()
 
     def run() -> None:
@@ -51,17 +63,24 @@ class Executor(Protocol):
 
     @property
     def size(self) -> int:
-        """How many batches the workers can run at once."""
+        """This is the number of batches that the workers can run at once."""
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What the user should know of the workers."""
+        """These tell the user of any trouble with the workers."""
 
     def room(self, seconds: float, tasks: int) -> int:
-        """How many batches may be submitted now, given the work that waits. A ChibhsError says why none ever may."""
+        """Return how many batches may be submitted now. If none ever may, raise a ChibhsError that says why.
+
+        `seconds` is the work that waits, and `tasks` counts those that wait or are with a worker. An executor may start
+        workers in response.
+        """
 
     def submit(self, tasks: Sequence[Task]) -> Future[list[Timed]]:
-        """The future holds an exception only if the worker was lost."""
+        """Send one batch, and return the future of its outcomes, in order.
+
+        A model's failure is an outcome. The future holds an exception only if the worker was lost.
+        """
 
     def close(self) -> None:
         """Stop any work in hand, and let go of the workers."""
@@ -73,8 +92,8 @@ class Backlog:
     Work is measured in guessed seconds, and `_pace` turns those into real ones.
     """
 
-    def __init__(self, guesses: Sequence[float], earlier_seconds: float) -> None:
-        self._guesses, self._earlier_seconds = guesses, earlier_seconds
+    def __init__(self, guesses: Sequence[float], earlier_seconds: float, trial_seconds: float) -> None:
+        self._guesses, self._earlier_seconds, self._trial_seconds = guesses, earlier_seconds, trial_seconds
         self._lock = threading.Lock()
         self._quick, self._is_balanced = _quickest(guesses), False
         self._waiting = deque(sorted(range(len(guesses)), key=lambda index: index not in self._quick))
@@ -92,23 +111,24 @@ class Backlog:
 
     @property
     def seconds_on_offer(self) -> float:
-        if self._earlier_seconds + self._so_far()[1] < _TRIAL_SECONDS or not self._waiting:
+        """This is the real time that workers could expect to be given. It is 0 until enough work has been timed."""
+        if self._earlier_seconds + self._so_far()[1] < self._trial_seconds or not self._waiting:
             return 0.0
-        # A job of many short rounds is likely to have more to come.
-        return self._pace * self._left + self._earlier_seconds / 4
+        return self._pace * self._left + _EXPECTED_SHARE * self._earlier_seconds
 
     def take(self) -> int | None:
+        """Take the next task, or None if there is none."""
         with self._lock:
             return self._pop() if self._waiting else None
 
     def take_batch(self, workers: int) -> list[int]:
-        """Enough to hide the cost of a message; less towards the end, so that all finish together."""
+        """Take enough tasks to hide the cost of a message, but fewer towards the end, so that all finish together."""
         with self._lock:
             if not self._is_balanced:
                 # With several cores, the long tasks must start early for all to end together.
                 order = sorted(self._waiting, key=lambda index: (index not in self._quick, -self._guesses[index]))
                 self._waiting, self._is_balanced = deque(order), True
-            room = min(_BATCH_SECONDS / max(self._pace, 1e-6), self._left / (3 * (workers + 1)))
+            room = min(_BATCH_SECONDS / max(self._pace, 1e-6), self._left / (_BATCHES_A_CORE * (workers + 1)))
             batch: list[int] = []
             while self._waiting and len(batch) < _LARGEST_BATCH:
                 room -= self._guesses[self._waiting[0]]
@@ -128,7 +148,7 @@ class Backlog:
         return index
 
     def _so_far(self) -> tuple[float, float]:
-        """The work done, and the real seconds that it took."""
+        """Return the work done, counting part of the caller's own task, and the real seconds that it took."""
         if (own := self.own) is None:
             return self._done, self.seconds
         return self._done + own[0], self.seconds + time.monotonic() - own[1]
@@ -140,14 +160,15 @@ class Backlog:
 
 
 class _ProgressError(BaseException):
-    """Carries an error of the user's progress function out through an estimate, so that the model is not blamed."""
+    """This carries an error of the user's progress function out through an estimate, so the model is not blamed."""
 
 
 class Dispatch:
-    """Gives each task's outcome to `finished` as it comes, from either of two threads.
+    """One round of tasks. It calls `finished` with each one's index, outcome and seconds, from either of two threads.
 
-    The calling thread estimates models and reports progress, and a second one keeps the workers supplied.
-    `earlier_seconds` is the work that the same executor has seen before.
+    The calling thread estimates models and reports progress, at most once in `report_seconds`, and a second one keeps
+    the workers supplied. `earlier_seconds` is the work that the same executor has seen before. No local worker is
+    started until that and this round's work come to `trial_seconds`.
     """
 
     def __init__(
@@ -159,37 +180,40 @@ class Dispatch:
         progress: Progress,
         cancellation: Cancellation,
         earlier_seconds: float = 0.0,
+        *,
+        trial_seconds: float = _TRIAL_SECONDS,
+        report_seconds: float = _REPORT_SECONDS,
     ) -> None:
         self._models, self._tasks, self._executor = models, tasks, executor
         self._finished, self._progress, self._cancellation = finished, progress, cancellation
         self._guesses = [guess_seconds(models[task.model], task) for task in tasks]
-        self._backlog = Backlog(self._guesses, earlier_seconds)
+        self._backlog = Backlog(self._guesses, earlier_seconds, trial_seconds)
         self._sent: dict[Future[list[Timed]], list[int]] = {}
         # Tasks whose worker was lost go out alone, and never run here: they may be what killed it.
         self._suspects: deque[int] = deque()
         self._losses: Counter[int] = Counter()
-        self._news = threading.Event()
-        self._reported = -math.inf
+        self._wake_up = threading.Event()
+        self._reported, self._report_seconds = -math.inf, report_seconds
 
     @property
     def planned_seconds(self) -> float:
         return sum(self._guesses)
 
     def run(self) -> float:
-        """The seconds of work that the tasks took. Any error cancels the job."""
+        """Perform the tasks, and return the seconds of work that they took. Any error cancels the job."""
         supplying = in_background(self._supply_workers)
         try:
             self._report()
             while self._executor.shares_work and (index := self._backlog.take()) is not None:
                 self._perform_here(index)
-            self._news.set()
-            while not wait([supplying], _REPORT_SECONDS).done:
+            self._wake_up.set()
+            while not wait([supplying], self._report_seconds).done:
                 self._report()
         except BaseException:
             self._cancellation.requested = True
             raise
         finally:
-            self._news.set()
+            self._wake_up.set()
             supplying.result()
         return self._backlog.seconds
 
@@ -213,7 +237,7 @@ class Dispatch:
         self._report()
 
     def _report(self) -> None:
-        if (now := time.monotonic()) >= self._reported + _REPORT_SECONDS:
+        if (now := time.monotonic()) >= self._reported + self._report_seconds:
             self._reported = now
             self._progress(self._backlog.fraction_done)
 
@@ -227,8 +251,8 @@ class Dispatch:
                 return
             for _ in range(room):
                 self._send_batch()
-            self._news.wait(_REVIEW_SECONDS)
-            self._news.clear()
+            self._wake_up.wait(_REVIEW_SECONDS)
+            self._wake_up.clear()
             self._collect()
 
     def _send_batch(self) -> None:
@@ -236,9 +260,10 @@ class Dispatch:
         if batch:
             future = self._executor.submit([self._tasks[index] for index in batch])
             self._sent[future] = batch
-            future.add_done_callback(lambda _: self._news.set())
+            future.add_done_callback(lambda _: self._wake_up.set())
 
     def _collect(self) -> None:
+        """Pass on the finished batches. A lost batch's tasks are sent again, until they have had all their attempts."""
         for future in [future for future in self._sent if future.done()]:
             batch = self._sent.pop(future)
             error = CancelledError() if future.cancelled() else future.exception()
@@ -254,6 +279,7 @@ class Dispatch:
                     self._finish(index, Outcome(None, _loss_reason(error)), 0.0)
 
     def _give_up(self, why: str) -> None:
+        """With no workers left, fail every task that the calling thread cannot take."""
         self._collect()
         lost = [*self._suspects, *(index for batch in self._sent.values() for index in batch)]
         if not self._executor.shares_work:
@@ -267,7 +293,7 @@ class Dispatch:
 
 
 def _quickest(guesses: Sequence[float]) -> set[int]:
-    """The tasks that together take next to no time. They go first, so that Ctrl-C has them to show."""
+    """Return the tasks that together take next to no time. They go first, so that Ctrl-C has them to show."""
     order, limit = sorted(range(len(guesses)), key=guesses.__getitem__), _QUICK_SHARE * sum(guesses)
     totals = accumulate(guesses[index] for index in order)
     return {index for index, total in zip(order, totals, strict=True) if total <= limit}

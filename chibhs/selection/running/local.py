@@ -8,7 +8,7 @@ import os
 import pickle
 import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, wait
 from contextlib import suppress
 
@@ -24,14 +24,18 @@ from chibhs.selection.running.tasks import Task, Timed, reason
 SECONDS_PER_WORKER = 1.0
 # An estimate's working arrays come to several times its data.
 _WORKING_COPIES = 8
+# A start may fail by chance, but after a few failures the cause is likely to last.
 _MOST_FAILED_STARTS = 3
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
 
 
-class _Process:
-    """One worker. `latest` is the answer to its last request, for which it has `cores`."""
+class WorkerProcess:
+    """A subprocess that holds the `packed` models, and answers one request at a time.
+
+    `started` is the future of its unpacking them. `latest` is that of its last request, for which it has `cores`.
+    """
 
     def __init__(self, packed: bytes) -> None:
         if getattr(sys, "frozen", False):
@@ -81,14 +85,20 @@ class _Process:
 
 
 class LocalExecutor:
-    """Starts workers when there is work to repay them, replaces those that die, and keeps them to the end."""
+    """An `Executor` that starts workers when the work repays them, replaces any that die, and keeps them to the end.
+
+    `jobs` is the most cores to use, counting the caller's. `start_worker` makes a worker from the packed models.
+    """
 
     shares_work = True
+    # A worker may be killed for reasons of its own, but a task that is lost this often is likely the cause.
     attempts = 3
 
-    def __init__(self, models: Sequence[Model], jobs: int | None) -> None:
-        self._models, self._jobs = models, -1 if jobs is None else int(jobs)
-        self._processes: list[_Process] = []
+    def __init__(
+        self, models: Sequence[Model], jobs: int | None, start_worker: Callable[[bytes], WorkerProcess] = WorkerProcess
+    ) -> None:
+        self._models, self._jobs, self._start_worker = models, -1 if jobs is None else int(jobs), start_worker
+        self._processes: list[WorkerProcess] = []
         self._packed, self._unfinished = b"", 0
         self._most: int | None = 0 if jobs == 1 else None
         self._failed_starts: list[str] = []
@@ -117,6 +127,7 @@ class LocalExecutor:
         return next(process for process in self._processes if process.is_idle).ask((tasks, cores), cores)
 
     def free_cores(self) -> int:
+        """Return the cores that busy workers leave for the caller's own estimate, which is at least 1."""
         busy = sum(process.cores for process in tuple(self._processes) if not process.latest.done())
         return max(allowed_cores(self._jobs) - busy, 1)
 
@@ -133,12 +144,13 @@ class LocalExecutor:
             try:
                 if self.size >= self._most_workers():
                     return
-                self._processes.append(_Process(self._packed))
+                self._processes.append(self._start_worker(self._packed))
             except Exception as error:
                 # Even packing is worth another try: the calling thread may have been filling a model's cache.
                 self._failed_starts.append(reason(error))
 
     def _most_workers(self) -> int:
+        """Allow a worker for each core but the caller's. Unless `jobs` names a number, they must also fit in memory."""
         if self._most is None:
             cores = allowed_cores(self._jobs)
             if cores > 1:

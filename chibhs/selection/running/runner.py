@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from chibhs.errors import ModelError
-from chibhs.estimators.budget import Cancellation
 from chibhs.model.model import Model
+from chibhs.numerics.budget import Cancellation
 from chibhs.sampling.cores import using_cores
 from chibhs.sampling.environment import one_blas_thread
 from chibhs.selection.running.checkpoint import Checkpoint, fingerprint, is_final, task_key
@@ -45,17 +45,17 @@ class Execution:
             raise ModelError(f"client must be a Dask Client or a scheduler's address, not {self.client!r}.")
 
     def within(self, start: float, end: float) -> Self:
-        """For a stage of the job, whose own progress from 0 to 1 moves the job's from `start` to `end`."""
+        """Return this for a stage of the job, whose own progress from 0 to 1 moves the job's from `start` to `end`."""
         if (report := self.progress) is None:
             return self
         return replace(self, progress=lambda done: report(min(start + done * (end - start), end)))
 
 
 class Runner:
-    """A context manager. Its workers get the models once, and serve every call of `run`.
+    """A context manager that estimates tasks. Its workers get the models once, and serve every call of `run`.
 
-    After Ctrl-C, `cancellation` is requested and no more is estimated. `resumed` counts the estimates that came
-    from the checkpoint, and `notes` tells the user of any trouble with it or with the workers.
+    After Ctrl-C, `cancellation` is requested and no more is estimated. `resumed` counts the estimates that came from
+    the checkpoint, and `notes` tells the user of any trouble with it or with the workers.
     """
 
     def __init__(self, models: Sequence[Model], execution: Execution) -> None:
@@ -82,7 +82,7 @@ class Runner:
         return (*(self._checkpoint.notes if self._checkpoint else ()), *self._executor.notes)
 
     def run(self, tasks: Sequence[Task], span: tuple[float, float] = (0.0, 1.0)) -> list[Outcome]:
-        """One outcome a task, in order; a task listed twice is done once. Progress moves across `span`."""
+        """Return an outcome for each task, in order. A task listed twice is done once. Progress moves across `span`."""
         keys = [task_key(self._fingerprints[task.model], task) for task in tasks]
         distinct = dict(zip(keys, tasks, strict=True))
         outcomes: dict[str, Outcome] = {}

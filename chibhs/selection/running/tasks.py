@@ -5,20 +5,23 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from chibhs.errors import ChibhsError
-from chibhs.estimators.budget import Progress
-from chibhs.estimators.estimate import estimate
+from chibhs.estimators.estimate import Plan, estimate
 from chibhs.estimators.options import RunOptions
 from chibhs.estimators.result import Estimate
 from chibhs.model.build import check_terms
 from chibhs.model.model import Model
-from chibhs.selection.running.planning import estimate_seconds, least_seconds, require_time
+from chibhs.numerics.budget import Progress
+from chibhs.selection.running.planning import require_time
 
 
 @dataclass(frozen=True)
 class Task:
-    """`model` is an index into the runner's models, and `terms` a subset of that model's terms.
+    """One evidence to estimate.
 
-    Without `check`, the subset is known to have a finite evidence.
+    Args:
+        model: an index into the runner's models.
+        terms: the indices of a subset of that model's terms, or None for all of them.
+        check: False if the subset is already known to have a finite evidence.
     """
 
     model: int
@@ -42,12 +45,12 @@ Timed = tuple[Outcome, float]
 
 
 def perform(models: Sequence[Model], task: Task, progress: Progress | None = None) -> Timed:
-    """Whatever goes wrong with one model becomes its outcome, so that the others are not lost."""
+    """Run and time a task. Whatever goes wrong becomes its outcome, so that the other models are not lost."""
     started, model = time.monotonic(), models[task.model]
     try:
         if task.terms is not None:
             model = model.subset(task.terms)
-        require_time(least_seconds(model, task.options), task.options.max_seconds, model.design)
+        require_time(Plan(model, task.options).cost().least, task.options.max_seconds, model.design)
         if task.terms is not None and task.check:
             check_terms(model)
         outcome = Outcome(estimate(model, task.options, progress))
@@ -57,12 +60,14 @@ def perform(models: Sequence[Model], task: Task, progress: Progress | None = Non
 
 
 def reason(error: BaseException) -> str:
+    """Describe a failure. An error from outside chibhs is given by its type and one short line of its message."""
     if isinstance(error, ChibhsError):
         return str(error)
     return ": ".join(filter(None, [type(error).__name__, " ".join(str(error).split())[:300]]))
 
 
 def guess_seconds(model: Model, task: Task) -> float:
+    """Return the planned time of a task on this full model, without building its subset."""
     terms = model.design.terms
     columns = None if task.terms is None else sum(terms[index].width for index in task.terms)
-    return estimate_seconds(model, task.options, columns)
+    return Plan(model, task.options).cost(columns).usual

@@ -30,17 +30,19 @@ class Cargo:
 
 
 def pack(models: Sequence[Model]) -> bytes:
-    """For workers only; nothing pickled is ever stored. Models that share a design send it once."""
+    """Pickle the models for the workers. Nothing pickled is ever stored. Models that share a design send it once."""
     return pickle.dumps(Cargo(tuple(models), RELEASE), protocol=4)
 
 
 def unpack(packed: bytes, release: str) -> Cargo:
+    """Unpickle the models, once the caller's `release` is known to be this one."""
     _require_release(release)
     cargo: Cargo = pickle.loads(packed)
     return cargo
 
 
 def run_batch(cargo: Cargo, tasks: Sequence[Task], cores: int = 1) -> list[Timed]:
+    """Estimate the tasks in turn, each on up to `cores` threads, and return their outcomes and times."""
     # On a cluster, the cargo may have been unpacked by another worker.
     _require_release(cargo.release)
     with one_blas_thread(), using_cores(lambda: cores):
@@ -58,7 +60,7 @@ def send(pipe: IO[bytes], message: object) -> None:
 
 
 def serve() -> None:
-    """A local worker's whole life. It reads the arguments of `unpack`, then batches, and answers each in turn."""
+    """Run a local worker until it is stopped. It reads the arguments of `unpack`, then batches, and answers each."""
     answers = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     # Anything that a library prints would corrupt the answers.
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -77,7 +79,7 @@ def serve() -> None:
 
 
 def _listen(requests: queue.SimpleQueue[Any]) -> None:
-    """The input ends when the parent does, however that dies, and the worker must not outlive it."""
+    """Queue the requests, and exit when the input ends. It ends with the parent, however that dies."""
     try:
         while True:
             requests.put(pickle.load(sys.stdin.buffer))

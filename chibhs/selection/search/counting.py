@@ -8,20 +8,23 @@ from scipy.special import comb
 from chibhs.arrays import Bools, Floats
 from chibhs.errors import LimitError
 
+# The count can take exponential time, so it is refused after this many distinct cases, which take seconds.
 _MOST_CASES = 3_000
+# Each case keeps a table of about its terms squared, so this bounds the memory at about 800 MB.
 _MOST_VALUES = 100_000_000
 
 
 def count_subsets(needs: Bools) -> Floats:
-    """Column k is for subsets of k terms. Row t counts those that hold term t, and the last row all of them.
+    """Count the subsets that respect heredity, as (terms + 1, terms + 1).
 
-    `needs[t, s]` says that t may be held only with s. It must be transitive.
+    Column k is for subsets of k terms. Row t counts those that hold term t, and the last row all of them. `needs` is
+    (terms, terms), and `needs[t, s]` says that t may be held only with s. It must be transitive.
     """
     return _Counter()(needs)
 
 
 class _Counter:
-    """Splits the terms into unrelated groups, or else decides the most needed one both ways.
+    """A recursion that splits the terms into unrelated groups, or else decides the most needed one both ways.
 
     The interactions of a formula are regular, so the same few cases recur and are remembered.
     """
@@ -48,6 +51,7 @@ class _Counter:
         return self._known[key]
 
     def _split(self, needs: Bools, group_of: np.ndarray) -> Floats:
+        """Unrelated groups are chosen independently, so their counts by size convolve."""
         counts, order = _unrelated(0), np.argsort(group_of, kind="stable")
         for group in np.unique(group_of):
             members = group_of == group
@@ -57,6 +61,7 @@ class _Counter:
         return ordered
 
     def _branch(self, needs: Bools) -> Floats:
+        """Add the subsets that hold the most needed term to those that lack it, and so lack all that need it."""
         term, size = int(needs.sum(axis=0).argmax()), len(needs)
         others = np.arange(size) != term
         survivors = others & ~needs[:, term]
@@ -68,6 +73,7 @@ class _Counter:
 
 
 def _unrelated(terms: int) -> Floats:
+    """With no heredity, C(terms, k) subsets have k terms, and a share k / terms of them hold any one."""
     sizes = np.arange(terms + 1)
     counts = np.tile(comb(terms, sizes), (terms + 1, 1)).astype(np.float64)
     counts[:-1] *= sizes / max(terms, 1)

@@ -1,43 +1,63 @@
-"""Every subset under a prior that needs sampling: shared draws for all, then estimates alone where they matter."""
+"""The enumeration of every subset, under a prior whose evidences need sampling.
+
+Every subset first gets a cheap value, from draws that all of them share or from a rough run of its own. Further work
+goes only where it matters: to the models that will be listed, to doubtful values that could move a result, and to the
+largest sources of error in the inclusion probabilities. By the delta method, the derivative of term j's inclusion
+probability by the log evidence of the model M is
+
+    P(M | y) (1[j in M] - P(j | y)).
+"""
 
 from collections import Counter
 from collections.abc import Callable
 
 import numpy as np
 
-from chibhs.arrays import Bools, Ints
-from chibhs.estimators.budget import Budget
+from chibhs.arrays import Bools, Floats, Ints
+from chibhs.estimators.collapsed import Cubature
+from chibhs.estimators.estimate import Plan
 from chibhs.estimators.options import RunOptions
 from chibhs.model.model import Model
-from chibhs.quadrature import log_sum_exp
+from chibhs.model.parameters import GLOBAL, LOCAL
+from chibhs.numerics.budget import Budget
+from chibhs.numerics.quadrature import log_sum_exp
 from chibhs.sampling.environment import random_stream
 from chibhs.sampling.posterior.draws import Draws
+from chibhs.selection.averaging import draw_mixture, mixture_doubts
 from chibhs.selection.compare import raise_nothing_to_show
 from chibhs.selection.running.runner import UNFINISHED, Runner
-from chibhs.selection.search.chain.draws import draw_from_subsets
-from chibhs.selection.search.each_subset import can_share_a_chain, draw_each_subset
-from chibhs.selection.search.evidences import Evidences, is_exact, is_integrated, rough_seconds
-from chibhs.selection.search.family import Family, quotient
-from chibhs.selection.search.matched import Matched
+from chibhs.selection.search.chain.chains import draw_from_subsets
+from chibhs.selection.search.evidences import Evidences, Uncertainty, rough_seconds
+from chibhs.selection.search.family import Family, Matched, draws_to_keep, indices, quotient
 from chibhs.selection.search.options import SearchOptions
 from chibhs.selection.search.shared.sampler import SharedSampler
 from chibhs.selection.search.space import Space
-from chibhs.selection.search.uncertainty import Uncertainty
+from chibhs.variates.systematic import systematic_sample
 
+# Refinement stops after this many rounds, since each new estimate can bring another model into question.
 _MOST_ROUNDS = 16
+# Work is planned for this share of the target error, so that one round usually reaches it.
 _MARGIN = 0.8
+# Refinement ends at this share of the target, which leaves room for the error's own noise.
+_CLOSE_ENOUGH = 0.95
+# Subsets with poor weights get this many times their shared draws, before they are estimated alone.
 _MOST_GROWTH = 4
-# The most of the target's variance that is left to the shared draws, and the part of their error that gets more.
-_SHARED_PART, _MOST_OF_THE_ERROR = 0.3, 0.95
-# The share of one side of a matched Bayes factor that may come from unreliable evidences.
+# The most of the target's variance that is left to the shared draws. The rest is for the subsets estimated alone.
+_SHARED_PART = 0.3
+# Further shared draws go only to the subsets that make up this much of the error, since the others hardly matter.
+_MOST_OF_THE_ERROR = 0.95
+# A matched Bayes factor is withheld if more than this share of either side comes from unreliable evidences.
 _MOST_DOUBT = 0.01
-# Up to four factors with all their interactions.
+# Up to this many subsets each get a cubature, which is enough for four factors with all their interactions.
 _MOST_INTEGRATED_ALONE = 200
+
+# A subset with less probability than this would hardly ever be drawn, so it is not built for the averages.
+_NEGLIGIBLE = 1e-7
 
 
 def is_each_integrated(model: Model, space: Space, options: RunOptions) -> bool:
-    """Whether the subsets are so few, and cubature so quick, that none need rest on shared draws or a chain."""
-    return is_integrated(model, options) and space.count <= _MOST_INTEGRATED_ALONE
+    """Say whether the subsets are so few, and cubature so quick, that none need rest on shared draws or a chain."""
+    return Plan(model, options).begins_with(Cubature) and space.count <= _MOST_INTEGRATED_ALONE
 
 
 def _can_share_draws(model: Model) -> bool:
@@ -54,7 +74,11 @@ def enumerate_subsets(
     span: tuple[float, float],
     allowance: float,
 ) -> Family | None:
-    """None if the first value of every subset would take more than `allowance`, in nominal seconds."""
+    """Give every subset of the runner's model number `index` an evidence, and sum them into the family's results.
+
+    Return None if the first values alone would take more than `allowance` nominal seconds, so that the chain can take
+    over. `span` is the search's part of the progress bar.
+    """
     models = np.vstack(list(space.listing()))
     found = Evidences(runner, index, models, space.log_prior(models), options, span)
     work = _Enumeration(found, space, search)
@@ -105,12 +129,13 @@ class _Enumeration:
         self._cancellation, self._budget = found.runner.cancellation, Budget(found.options.max_seconds)
         rng = random_stream(found.options.seed, self.model.identity, "shared")
         self.sampler = SharedSampler(rng, self.model, space, found.models)
-        self.errors, self._is_exact = Uncertainty(found, self.sampler.sums), is_exact(self.model, found.options)
+        self.errors, self._is_exact = Uncertainty(found, self.sampler.sums), found.is_exact
         # Models are listed by size, so this is a typical one.
         self._seconds_alone = rough_seconds(self.model, found.models[len(found.models) // 2], self._is_exact)
         self._is_capped, self._rounds = np.zeros(len(found.models), dtype=bool), 0
 
     def first_pass(self, allowance: float) -> bool:
+        """Give every subset a first value by the cheaper way, or return False if that would exceed the `allowance`."""
         found, sampler = self.found, self.sampler
         alone = len(found.models) * self._seconds_alone
         # With terms of very many columns, shared draws can cost more than a run for each subset.
@@ -138,7 +163,7 @@ class _Enumeration:
         self.found.take_shared(rows, sums.log_means[rows], np.linalg.norm(sums.deviations[rows], axis=1))
 
     def refine(self) -> None:
-        """Each round does the first thing that is needed, from the cheapest."""
+        """Improve the values in rounds. Each round takes the cheapest of three steps that has anything to do."""
         for _ in range(_MOST_ROUNDS):
             if self._cancellation.requested or not len(self.found.best(1)):
                 return
@@ -147,6 +172,7 @@ class _Enumeration:
                 return
 
     def _replace_poorly_shared(self) -> bool:
+        """Give more draws, or a rough run, to shared values that are poor and matter. Say whether there were any."""
         found, errors = self.found, self.errors
         if errors.is_contradicted and found.is_shared.any():
             self.sampler.is_covered[:] = False
@@ -165,9 +191,9 @@ class _Enumeration:
         return bool(len(rows))
 
     def _estimate_the_best(self) -> bool:
-        """Those to be listed; and no rough value stays where it alone could move a probability by much."""
+        """Fully estimate the models to be listed, and any rough one that could move a probability by much."""
         found = self.found
-        wanted = found.is_rough & (self.errors.log_ceilings > np.log(self.search.target_inclusion_se / 2))
+        wanted = found.is_rough & (self.errors.log_upper_bounds > np.log(self.search.target_inclusion_se / 2))
         best = found.best(self.search.top)
         wanted[best] |= found.is_provisional[best]
         if wanted.any():
@@ -176,13 +202,14 @@ class _Enumeration:
         return bool(wanted.any())
 
     def _reach_the_target(self) -> bool:
+        """Reduce the largest errors of the inclusion probabilities, and say whether any work was done."""
         found, errors, target = self.found, self.errors, self.search.target_inclusion_se
         probabilities = found.probabilities
         # A log evidence moves an inclusion probability by this, times the model's probability.
         deviations, spread = found.models - probabilities @ found.models, probabilities * errors.se
         shared = (errors.shared_effects(probabilities[:, None] * deviations) ** 2).sum(axis=0)
         own, squares = spread * ~found.is_shared, deviations**2
-        if (shared + own**2 @ squares).max(initial=0.0) <= (0.95 * target) ** 2:
+        if (shared + own**2 @ squares).max(initial=0.0) <= (_CLOSE_ENOUGH * target) ** 2:
             return False
         goal = (_MARGIN * target) ** 2
         if shared.max() > _SHARED_PART * goal and not self._budget.is_used_up:
@@ -203,9 +230,10 @@ class _Enumeration:
         return bool(len(rows))
 
     def draws(self) -> tuple[Draws | None, list[str]]:
-        """Over all subsets: from the shared proposal if it serves nearly all the posterior, and else by chains.
+        """Return draws averaged over all subsets, and any doubts that the draws themselves cannot show.
 
-        Any doubts that the draws themselves cannot show come with them.
+        They come from each subset's own posterior where cubature serves it or no chain can. Otherwise they come from
+        the shared proposal if it serves nearly all the posterior, and else from chains over the subsets.
         """
         found, sampler = self.found, self.sampler
         probabilities, is_served = found.probabilities, sampler.is_covered & np.isfinite(sampler.sums.log_means)
@@ -221,7 +249,10 @@ class _Enumeration:
 
 
 def _matched(found: Evidences, space: Space, errors: Uncertainty) -> Matched:
-    """Unresolved for a term if one of its pairs lacks an evidence, or much of a side rests on unreliable ones."""
+    """Return each term's matched Bayes factor, by summing over the pairs of models that differ in that term alone.
+
+    It is unresolved if one of those models lacks an evidence, or if much of either sum rests on unreliable ones.
+    """
     weights = space.matched_weights(found.models)
     with np.errstate(divide="ignore"):
         parts = np.log(weights) + (found.log_evidence + found.log_prior - found.log_total)[:, None]
@@ -239,7 +270,7 @@ def _matched(found: Evidences, space: Space, errors: Uncertainty) -> Matched:
 
 
 def _is_unreliable(found: Evidences) -> Bools:
-    """A provisional estimate has no verdict."""
+    """Mark the subsets whose full estimate failed or is unreliable. A provisional value has no verdict."""
     is_reliable: Bools = np.array([bool(outcome.estimate and outcome.estimate.reliable) for outcome in found.outcomes])
     return ~is_reliable & ~found.is_provisional
 
@@ -262,3 +293,39 @@ def _failures(found: Evidences) -> list[str]:
         f"{reasons.total():,} of all {len(found.models):,} subsets failed, and the probabilities leave them out. "
         f"The commonest reason: {reasons.most_common(1)[0][0]}"
     ]
+
+
+def can_share_a_chain(model: Model) -> bool:
+    """Say whether one chain can move between the subsets.
+
+    It cannot if a term's prior depends on which others are in, through a g-prior's covariance or a region's mass.
+    """
+    is_whitened = model.r_squared_form is None and model.prior.whitened_length(model.design.n) is not None
+    return model.region is None and not (is_whitened and len(model.shared_terms) > 1)
+
+
+def draw_each_subset(model: Model, subsets: Bools, probabilities: Floats, seed: int) -> tuple[Draws, list[str]]:
+    """Draw from each subset's own posterior, in proportion to its probability.
+
+    Return the draws in a random order and in the columns of the full model, and any reasons to doubt their chains.
+    """
+    design, count, rng = model.design, draws_to_keep(model), random_stream(seed, model.identity, "search")
+    weighted = [
+        (model.subset(indices(subsets[row])), probabilities[row]) for row in np.flatnonzero(probabilities > _NEGLIGIBLE)
+    ]
+    parts, places = (
+        draw_mixture(weighted, seed=seed, draws=count),
+        {term.name: j for j, term in enumerate(design.terms)},
+    )
+    chances = np.concatenate([np.full(draws.count, weight / draws.count) for draws, weight in parts])
+    chosen, widened = rng.permutation(systematic_sample(rng, chances, count)), []
+    for draws, _ in parts:
+        widened.append(np.zeros((draws.count, design.p + 1)))
+        widened[-1][:, [*design.columns_of(places[term.name] for term in draws.model.design.terms), -1]] = (
+            draws.coefficients
+        )
+
+    names = parts[0][0].values.keys() - {GLOBAL, LOCAL}
+    values = {name: np.concatenate([draws.values[name] for draws, _ in parts])[chosen] for name in names}
+    effects = np.concatenate([draws.effects for draws, _ in parts])[chosen]
+    return Draws(model, 1, np.vstack(widened)[chosen], effects, values, parts[0][0].notes), mixture_doubts(parts)

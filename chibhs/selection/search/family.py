@@ -1,5 +1,12 @@
-"""The posterior over subsets under one prior and likelihood, however it was found."""
+"""The posterior over subsets under one prior and likelihood, however it was found.
 
+It includes each term's matched Bayes factor, which sets the models with the term against the same models without it. A
+pair of models that differ in one term is weighted by the sum of their prior probabilities. If q is the term's prior
+probability within the pair, that is a model's own prior over q, or over 1 - q for the one without the term. So each
+side of the factor is a sum of posterior probabilities, times `Space.pair_weights`.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -7,17 +14,66 @@ import numpy as np
 
 from chibhs.arrays import Bools, Floats, Ints
 from chibhs.model.model import Model
+from chibhs.numerics.quadrature import log_sum_exp
 from chibhs.sampling.posterior.draws import Draws
 from chibhs.selection.running.tasks import Outcome
-from chibhs.selection.search.matched import Matched
 
 # Draws of the coefficients, over all subsets, for averages and predictions.
+# If they are independent, the error of a mean is 1/64 of its posterior sd.
 DRAWS = 4096
+# The draws of the group effects are held to 80 MB, unless that would leave too few for the ends of an interval.
 _FEWEST_DRAWS, _MOST_EFFECT_VALUES = 512, 10_000_000
 
 
+class Matched(NamedTuple):
+    """One family's log matched Bayes factors, and the logs of their numerators over the family's evidence.
+
+    Every array is (terms,), and NaN is unresolved. The numerators only weigh one family against another. `variance` is
+    that of `log_factor`. `numerator_variance` is that of the log numerator itself, not over the evidence, and
+    `covariance` is between that and `log_factor`.
+    """
+
+    log_factor: Floats
+    log_numerator: Floats
+    variance: Floats
+    numerator_variance: Floats
+    covariance: Floats
+
+    @classmethod
+    def unresolved(cls, terms: int) -> "Matched":
+        return cls(*np.full((2, terms), np.nan), *np.zeros((3, terms)))
+
+    @classmethod
+    def exact(cls, log_sides: Floats) -> "Matched":
+        """`log_sides` is (2, terms): the log sums above and below, or minus infinity for a term with no pair."""
+        above, below = np.where(np.isfinite(log_sides), log_sides, np.nan)
+        return cls(above - below, above, *np.zeros((3, len(above))))
+
+
+def across_families(families: Sequence[Matched], log_totals: Floats) -> tuple[Floats, Floats]:
+    """Return each term's log factor over the pairs of all the families, and its error by the delta method.
+
+    With N_f and B_f the numerator and factor of family f, the factor is sum_f N_f / sum_f (N_f / B_f). `log_totals` has
+    each family's log evidence.
+    """
+    factors = np.array([family.log_factor for family in families])
+    numerators = np.zeros(factors.shape)
+    if len(families) > 1:
+        numerators = np.array([family.log_numerator for family in families]) + log_totals[:, None]
+    log_above, log_below = log_sum_exp(numerators, axis=0), log_sum_exp(numerators - factors, axis=0)
+    variance = np.zeros(len(log_above))
+    shares = zip(np.exp(numerators - log_above), np.exp(numerators - factors - log_below), strict=True)
+    for family, (above, below) in zip(families, shares, strict=True):
+        variance += below**2 * family.variance + 2 * below * (above - below) * family.covariance
+        variance += (above - below) ** 2 * family.numerator_variance
+    return log_above - log_below, np.sqrt(np.maximum(variance, 0))
+
+
 class Listed(NamedTuple):
-    """`influence` is the derivative of the family's `log_total` in this model's log evidence."""
+    """A model that may be a row of the table.
+
+    `influence` is the derivative of the family's `log_total` in this model's log evidence.
+    """
 
     terms: Bools
     log_prior: float
@@ -27,11 +83,14 @@ class Listed(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    """`log_total` is the log of the evidence averaged over subsets, and None if Ctrl-C came before it.
+    """What a search found under one prior and likelihood.
 
-    `inside` and `outside` are each term's probabilities of being in and out, kept apart for their digits.
-    `variance` is the Monte Carlo variance of their log ratio, and `covariance` its covariance with `log_total`.
-    A probability below `resolution` cannot be told from 0. `means` are the draws' conditional means, if known.
+    `log_total` is the log of the evidence averaged over subsets, and None if Ctrl-C came before it. `sizes` has the
+    posterior probability of each number of terms.
+
+    `inside` and `outside` are each term's probabilities of being in and out, kept apart for their digits. `variance` is
+    the Monte Carlo variance of their log ratio, and `covariance` its covariance with `log_total`. A probability below
+    `resolution` cannot be told from 0. `means` are the draws' conditional means, if known.
     """
 
     model: Model
@@ -56,7 +115,7 @@ class Family:
 
 
 def draws_to_keep(model: Model) -> int:
-    """Fewer where each holds very many group effects."""
+    """Return the number of draws to keep, which is smaller where each holds very many group effects."""
     count = DRAWS
     while count > _FEWEST_DRAWS and count * model.design.effect_count > _MOST_EFFECT_VALUES:
         count //= 2
@@ -64,7 +123,7 @@ def draws_to_keep(model: Model) -> int:
 
 
 def quotient(top: Floats, bottom: Floats) -> Floats:
-    """0 where a probability below has underflowed."""
+    """Divide, with 0 as the result where the probability below has underflowed."""
     return np.divide(top, bottom, out=np.zeros(np.broadcast(top, bottom).shape), where=bottom > 1e-300)
 
 
@@ -73,7 +132,12 @@ def indices(terms: Bools) -> tuple[int, ...]:
 
 
 def distinct_models(models: Bools) -> tuple[Bools, Ints]:
-    """The distinct rows, and each row's place among them."""
-    packed = np.ascontiguousarray(np.packbits(models, axis=1))
-    _, first, places = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_index=True, return_inverse=True)
-    return models[first], places
+    """Return the distinct rows of `models`, and each row's place among them."""
+    return distinct_packed(np.packbits(models, axis=1), models.shape[1])
+
+
+def distinct_packed(packed: np.ndarray, terms: int) -> tuple[Bools, Ints]:
+    """The same for models whose last axis holds eight terms to a byte. The places have the shape of the other axes."""
+    rows = np.ascontiguousarray(packed).reshape(-1, packed.shape[-1])
+    _, first, places = np.unique(rows.view(f"V{rows.shape[1]}").ravel(), return_index=True, return_inverse=True)
+    return np.unpackbits(rows[first], axis=1, count=terms).view(bool), places.reshape(packed.shape[:-1])

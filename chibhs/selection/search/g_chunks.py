@@ -10,7 +10,9 @@ from chibhs.data.design import Design
 from chibhs.sampling.algebra.least_squares import LeastSquares
 from chibhs.selection.search.space import Space
 
+# A chunk of 2^15 models hides the cost of calling NumPy, and an array with a value for each still fits in the cache.
 _MOST_BITS = 15
+# Wide terms make each model's Schur complement large, so a chunk has fewer models where its stack would pass 32 MB.
 _CHUNK_VALUES = 4_000_000
 # Doubling visits the models that are not allowed too, but is about this many times as fast as listing.
 _DOUBLING_GAIN = 30
@@ -20,13 +22,17 @@ INSIDE, OUTSIDE, LARGER, SMALLER = range(4)
 
 
 class Parts(NamedTuple):
-    """Choices of some of the terms. `admits[kind, part, term]` says that a model with this part may be of that kind."""
+    """Choices of some of the terms, which `terms` holds as (parts, terms).
+
+    `admits[kind, part, term]` says that a model with this part may be of that kind: INSIDE, OUTSIDE, LARGER or SMALLER.
+    """
 
     terms: Bools
     admits: Bools
 
     @classmethod
     def of(cls, space: Space, terms: Bools, is_chosen: Bools) -> "Parts":
+        """`is_chosen` marks the terms that these parts decide. Any other may still go either way."""
         may_hold = terms | ~is_chosen
         is_paired = space.available(may_hold) & ~space.required(terms)
         return cls(terms, np.array([may_hold, ~terms, may_hold & is_paired, ~terms & is_paired]))
@@ -46,32 +52,47 @@ class Chunk(NamedTuple):
     unexplained: Floats
 
     def models(self, places: Ints) -> Bools:
+        """Return the models at these places of the flattened grid, as (places, terms)."""
         rows, columns = np.divmod(places, len(self.columns.terms))
         models: Bools = self.rows.terms[rows] | self.columns.terms[columns]
         return models
 
     def sums(self, kind: int, values: Floats) -> Floats:
-        """For each term, the sum of the values of the models of this kind."""
+        """For each term, sum the values of the models of this kind. `values` has an entry for each model."""
         rows, columns = self.rows.admits[kind], self.columns.admits[kind]
         sums: Floats = np.einsum("ct,ct->t", values.reshape(len(rows), -1).T @ rows, columns)
         return sums
 
     def select(self, kind: int, term: int, values: Floats) -> Floats:
+        """Return the values of the models that are of this kind for one term."""
         rows, columns = self.rows.admits[kind, :, term], self.columns.admits[kind, :, term]
         selected: Floats = values.reshape(len(rows), -1)[rows][:, columns].ravel()
         return selected
 
 
-def can_double(space: Space, squares: LeastSquares) -> bool:
-    return 2.0 ** len(space.free) <= _DOUBLING_GAIN * space.count and squares.is_well_conditioned
+def can_double(space: Space, squares: LeastSquares, doubling_gain: float = _DOUBLING_GAIN) -> bool:
+    """Say whether doubling is quicker than listing, and the cross products that it uses keep enough digits."""
+    return 2.0 ** len(space.free) <= doubling_gain * space.count and squares.is_well_conditioned
 
 
-def chunks(space: Space, squares: LeastSquares, design: Design) -> Iterator[Chunk]:
+def chunks(
+    space: Space,
+    squares: LeastSquares,
+    design: Design,
+    *,
+    most_bits: int = _MOST_BITS,
+    doubling_gain: float = _DOUBLING_GAIN,
+) -> Iterator[Chunk]:
+    """Yield every allowed model once, with its 1 - R^2. Any other model in a chunk has a log prior of minus infinity.
+
+    Where it can, this doubles, with at most 2^`most_bits` models in a chunk. Otherwise it lists the allowed models and
+    fits each. `doubling_gain` is how many times quicker doubling is taken to be, for each model.
+    """
     # glibc keeps up to twice the largest block yet freed. Without this one, never touched, it may give each chunk's
     # arrays back to the system and fault them in again, which nearly doubles the time.
     np.empty(_CHUNK_VALUES // 2)
-    if can_double(space, squares):
-        yield from _Doubling(space, squares, design)
+    if can_double(space, squares, doubling_gain):
+        yield from _Doubling(space, squares, design, most_bits)
         return
     widths, nothing = design.widths, np.zeros(len(design.terms), dtype=bool)
     one_column = Parts.of(space, nothing[None], nothing)
@@ -82,34 +103,39 @@ def chunks(space: Space, squares: LeastSquares, design: Design) -> Iterator[Chun
 
 
 def eliminate(stack: Floats, pivot: Floats) -> Floats:
-    """The Schur complements of the first column, in a stack of cross products whose later axes are the model."""
+    """Return the Schur complements S[1:, 1:] - S[1:, 0] S[0, 1:] / `pivot`, for a `stack` S of shape (size, size, ...).
+
+    With S[0, 0] as the pivot, they are the cross products of the other columns' residuals on the first.
+    """
     return stack[1:, 1:] - stack[1:, :1] * (stack[:1, 1:] / pivot)
 
 
-def _take_in(stack: Floats, columns: int) -> Floats:
+def _eliminate_columns(stack: Floats, columns: int) -> Floats:
     for _ in range(columns):
         stack = eliminate(stack, stack[0, 0])
     return stack
 
 
 def _all_choices(chosen: Ints, terms: int) -> Bools:
-    """Every subset of the chosen terms, counted in binary with the first as the lowest bit."""
+    """Return every subset of the chosen terms, counted in binary with the first as the lowest bit."""
     choices = np.zeros((2 ** len(chosen), terms), dtype=bool)
     choices[:, chosen] = (np.arange(len(choices))[:, None] >> np.arange(len(chosen))) % 2
     return choices
 
 
 class _Doubling:
-    """Each term doubles a stack of Schur complements: one half leaves it out, and the other takes it in.
+    """All possible regressions by Gaussian elimination, as in Furnival (1971).
 
-    The widest terms are decided one model at a time, and the narrowest all at once, to give one chunk.
+    Each term doubles a stack of Schur complements of [X y]'[X y]: one half leaves it out, and the other takes it in.
+    The response has unit length, so the last entry left is 1 - R^2. The widest terms are decided one model at a time,
+    and the narrowest all at once, to give one chunk.
     """
 
-    def __init__(self, space: Space, squares: LeastSquares, design: Design) -> None:
+    def __init__(self, space: Space, squares: LeastSquares, design: Design, most_bits: int) -> None:
         widths = design.widths
         self.space, self.widths = space, widths
         free = space.free[np.argsort(-widths[space.free], kind="stable")]
-        count = min(len(free), _MOST_BITS)
+        count = min(len(free), most_bits)
         while count and 2**count * widths[free[-count]] ** 2 > _CHUNK_VALUES:
             count -= 1
         self.outer, self.inner = np.split(free, [len(free) - count])
@@ -120,7 +146,7 @@ class _Doubling:
         self.ranks = np.add.outer(self.rows @ widths, columns @ widths).ravel()
 
         root = squares.root[:, [*design.columns_of([*np.flatnonzero(space.forced), *free]), squares.p]]
-        self.start = _take_in((root.T @ root)[..., None], int(widths[space.forced].sum()))
+        self.start = _eliminate_columns((root.T @ root)[..., None], int(widths[space.forced].sum()))
 
     def __iter__(self) -> Iterator[Chunk]:
         return self._descend(self.start, self.space.forced, 0)
@@ -133,11 +159,11 @@ class _Doubling:
         width = self.widths[term]
         yield from self._descend(stack[width:, width:], base, depth + 1)
         if base.sum() < self.space.most:
-            yield from self._descend(_take_in(stack, width), base | (np.arange(len(base)) == term), depth + 1)
+            yield from self._descend(_eliminate_columns(stack, width), base | (np.arange(len(base)) == term), depth + 1)
 
     def _chunk(self, stack: Floats, base: Bools) -> Chunk:
         for width in self.widths[self.inner]:
-            stack = np.concatenate([stack[width:, width:], _take_in(stack, width)], axis=-1)
+            stack = np.concatenate([stack[width:, width:], _eliminate_columns(stack, width)], axis=-1)
         sizes = self.sizes + base.sum()
         log_prior = self.space.log_prior_by_size[sizes]
         rows, columns = Parts.of(self.space, self.rows | base, ~self.columns.terms[-1]), self.columns

@@ -4,20 +4,19 @@ import numpy as np
 
 from chibhs.arrays import Bools, Floats
 from chibhs.errors import ModelError
-from chibhs.estimators.budget import Cancellation, Progress
 from chibhs.estimators.exact import exact
 from chibhs.estimators.result import Estimate
 from chibhs.model.build import check_terms
 from chibhs.model.model import Model
-from chibhs.quadrature import log_sum_exp
+from chibhs.numerics.budget import Cancellation, Progress
+from chibhs.numerics.quadrature import log_sum_exp
 from chibhs.sampling.algebra.least_squares import LeastSquares
 from chibhs.sampling.environment import random_stream
 from chibhs.sampling.posterior.draws import Draws
 from chibhs.sampling.posterior.g_draws import draw_g_subsets
 from chibhs.selection.running.tasks import Outcome
-from chibhs.selection.search.family import DRAWS, Family, Listed, indices
+from chibhs.selection.search.family import DRAWS, Family, Listed, Matched, indices
 from chibhs.selection.search.g_chunks import INSIDE, LARGER, OUTSIDE, SMALLER, Chunk, chunks
-from chibhs.selection.search.matched import Matched
 from chibhs.selection.search.space import Space
 from chibhs.variates.systematic import systematic_sample
 
@@ -36,6 +35,12 @@ def enumerate_g(
     progress: Progress,
     cancellation: Cancellation,
 ) -> Family:
+    """Sum prior times evidence over every allowed subset, in one pass whose memory does not grow with their number.
+
+    A subset's evidence is that of the intercept alone times a Bayes factor that depends on its R^2 and rank. The family
+    lists the `top` best subsets, and has draws from a sample of all of them. After Ctrl-C it covers only those visited,
+    and is marked unreliable.
+    """
     form = model.r_squared_form
     assert form is not None
     rng = random_stream(seed, model.identity, "search")
@@ -80,15 +85,19 @@ def enumerate_g(
 def draw_over_subsets(
     rng: np.random.Generator, model: Model, squares: LeastSquares, subsets: Bools
 ) -> tuple[Draws, Floats]:
-    """One draw of the coefficients in each subset, and their conditional means."""
+    """Return one draw of the coefficients for each row of `subsets`, and the draws' conditional means.
+
+    `subsets` is (draws, terms). Equal subsets are brought together, so the draws are not in its order.
+    """
     form = model.r_squared_form
     assert form is not None
     grouped = subsets[np.lexsort(np.packbits(subsets, axis=1).T)]
     found = draw_g_subsets(rng, form, squares, np.repeat(grouped, model.design.widths, axis=1))
-    return Draws(model, 1, 0, found.mean + found.deviation, found.noise_variance, g=found.g), found.mean
+    return Draws.under_g_prior(model, 1, found), found.mean
 
 
 def _require_finite(model: Model, chunk: Chunk) -> None:
+    """Refuse a chunk if its first exact fit has an infinite evidence, or if some subset's R^2 could not be found."""
     doubtful = np.flatnonzero(~(chunk.unexplained > _SUSPECT_FIT) & (chunk.ranks < model.design.n - 1))
     doubtful = np.union1d(doubtful[:1], np.flatnonzero(np.isnan(chunk.unexplained))[:1])
     for row, terms in zip(doubtful, chunk.models(doubtful), strict=True):
@@ -99,7 +108,10 @@ def _require_finite(model: Model, chunk: Chunk) -> None:
 
 
 def _log_side(chunk: Chunk, kind: int, by_size: Floats, log_weights: Floats, weights: Floats, shift: float) -> Floats:
-    """The chunk's part in one side of each matched Bayes factor. `weights` are in units of exp(`shift`)."""
+    """Return the log of the chunk's part in one side of each term's matched Bayes factor.
+
+    `by_size` is that side's row of `Space.pair_weights`. `weights` are exp(`log_weights` - `shift`).
+    """
     multipliers = by_size[chunk.sizes]
     with np.errstate(divide="ignore"):
         logs: Floats = np.log(chunk.sums(kind, weights * multipliers)) + shift
@@ -132,7 +144,11 @@ class _Tally:
         self.sample = np.zeros((DRAWS, terms), dtype=bool)
 
     def plus(self, chunk: Chunk, log_weights: Floats) -> "_Tally":
-        """A new tally, so that Ctrl-C cannot leave one half updated."""
+        """Return a new tally that includes this chunk, so that Ctrl-C cannot leave one half updated.
+
+        `log_weights` are the models' log priors plus log Bayes factors. The chunk takes over random places of the
+        sample, in proportion to its share of the mass so far.
+        """
         if (peak := float(log_weights.max())) == -np.inf:
             return self
         new = _Tally(self.rng, self.space, self.top)

@@ -1,4 +1,7 @@
-"""A search, from the full models to its record."""
+"""A search over subsets of terms: it checks the space, picks a strategy for each family, and joins their results.
+
+A family is the subsets of one full model, which has one prior and one likelihood.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -7,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from chibhs.errors import LimitError, ModelError, listed
-from chibhs.estimators.exact import require_exact_form
+from chibhs.estimators.estimate import Plan
 from chibhs.estimators.options import RunOptions
 from chibhs.model.build import check_terms
 from chibhs.model.comparability import require_comparable
@@ -19,8 +22,7 @@ from chibhs.sampling.environment import one_blas_thread
 from chibhs.sampling.posterior.draws import Draws
 from chibhs.selection.running.runner import Execution, Runner
 from chibhs.selection.search.chain.run import planned_seconds, search_by_chain
-from chibhs.selection.search.each_subset import can_share_a_chain
-from chibhs.selection.search.enumeration import enumerate_subsets, is_each_integrated
+from chibhs.selection.search.enumeration import can_share_a_chain, enumerate_subsets, is_each_integrated
 from chibhs.selection.search.family import Family, indices
 from chibhs.selection.search.g_chunks import can_double
 from chibhs.selection.search.g_enumeration import enumerate_g
@@ -28,23 +30,30 @@ from chibhs.selection.search.options import SearchOptions
 from chibhs.selection.search.space import Space
 from chibhs.selection.search.summary import Joint
 
-# The most models that `auto` enumerates, and the most that can be asked for.
+# Each pair is the most models that `auto` enumerates, and the most that can be asked for. Under a g-prior the limits
+# are highest where the subsets can share their work by doubling.
 _G_BY_DOUBLING = (2**26, 2**34)
+# Where they cannot, each subset is factorised alone, which is slower.
 _G_BY_LISTING = (2**21, 2**28)
 # Under any other prior `auto` goes by the planned work, up to the same limit.
 _BY_SAMPLING = (2**17, 2**17)
+# The limit where every subset has a prior of its own, and so needs a whole estimate.
 _MOST_ONE_BY_ONE = 2**13
 
 
 @dataclass(frozen=True, eq=False)
 class Found:
-    """`mixture` pairs draws with weights, and covers the whole posterior over models."""
+    """A search's record, and a `mixture` of draws with their weights that covers the whole posterior over models."""
 
     record: SearchRecord
     mixture: list[tuple[Draws, float]]
 
 
 def run_search(full_models: Sequence[Model], search: SearchOptions, options: RunOptions, execution: Execution) -> Found:
+    """Search the subsets of each of the `full_models`, which share their data and terms.
+
+    After Ctrl-C the result holds the families that were reached, with a warning about the others.
+    """
     require_comparable(full_models)
     if not full_models[0].design.terms:
         raise ModelError("There are no terms to search over. Give a formula with some, such as 'y ~ .'.")
@@ -54,7 +63,7 @@ def run_search(full_models: Sequence[Model], search: SearchOptions, options: Run
         dependences = [_checked_dependence(model, space) for model in models]
         for model in models:
             if options.method == "exact":
-                require_exact_form(model)
+                Plan(model, options).require_an_estimator()
         squares = [LeastSquares(model) if model.r_squared_form else None for model in models]
         enumerates = [
             _enumerates(*family, space, search.strategy) for family in zip(models, squares, dependences, strict=True)
@@ -84,7 +93,7 @@ def run_search(full_models: Sequence[Model], search: SearchOptions, options: Run
 
 
 def _indispensable(model: Model) -> list[int]:
-    """The terms without which a subset's evidence could not be set against the others'."""
+    """Return the terms that every subset must keep: those with a flat prior, and those that a condition names."""
     condition, flat = model.design.condition, model.flat_terms
     named = () if condition is None else condition.on_terms
     return [index for index, term in enumerate(model.design.terms) if index in flat or term.name in named]
@@ -122,15 +131,18 @@ def _search_family(
 
 
 def _checked_dependence(model: Model, space: Space) -> Dependence | None:
-    """One infinite evidence would take all the probability, so it stops the whole search."""
+    """Check that the subsets' evidences are finite, and return any linear dependence among their columns.
+
+    One infinite evidence would take all the probability, so it stops the whole search.
+    """
     found = None
-    for subset in _telling_subsets(model, space):
+    for subset in _subsets_to_check(model, space):
         check_terms(subset)
         found = found or subset.dependence
     return found
 
 
-def _telling_subsets(model: Model, space: Space) -> Iterator[Model]:
+def _subsets_to_check(model: Model, space: Space) -> Iterator[Model]:
     design = model.design
     if design.p < design.n - 1 or space.most == len(design.terms):
         yield model
@@ -147,6 +159,7 @@ def _telling_subsets(model: Model, space: Space) -> Iterator[Model]:
 def _enumerates(
     model: Model, squares: LeastSquares | None, dependence: Dependence | None, space: Space, strategy: str
 ) -> bool:
+    """Say whether to try enumeration, and raise an error if the strategy cannot serve this family."""
     if not can_share_a_chain(model):
         _require_one_by_one(model, space, strategy)
         return True

@@ -7,21 +7,25 @@ import numpy as np
 from chibhs.arrays import Bools, Floats, Ints
 from chibhs.data.design import Term, find_term
 from chibhs.errors import LimitError, ModelError, nearest_hint
-from chibhs.quadrature import log_sum_exp
+from chibhs.numerics.quadrature import log_sum_exp
 from chibhs.selection.search.counting import count_subsets
 from chibhs.selection.search.options import SearchOptions
 
 # The number of subsets must fit in floating point.
 MOST_TERMS = 1000
-_LISTING_VALUES = 4_000_000
+# A listed chunk holds about this many bytes once its booleans are doubles. Each size of model keeps one chunk alive.
+_LISTING_BYTES = 4_000_000
 
 
 class Space:
-    """`needs[t, s]` says that term t may be held only with s. Arrays by size count the forced terms too.
-    The terms at the places `kept` are forced in, whatever the options.
+    """The subsets that respect `always`, `max_terms` and strong heredity (Chipman, 1996), and their normalised prior.
 
-    A pair is two models that differ in one term. `pair_weights[:, k]` is a pair's prior over that of its member
-    with k terms, first where that is the larger and then where it is the smaller. It is 0 if there is no such pair.
+    `needs[t, s]` says that term t may be held only with s. `forced` marks the terms of every model, among them those at
+    the places `kept`, and `free` lists the others. There are `count` models, of up to `most` terms. Arrays by size
+    count the forced terms too. Every method's `models` is (models, terms).
+
+    A pair is two models that differ in one term. `pair_weights[:, k]` is a pair's prior over that of its member with k
+    terms, first where that is the larger and then where it is the smaller. It is 0 if there is no such pair.
     """
 
     def __init__(self, terms: Sequence[Term], options: SearchOptions, kept: Sequence[int] = ()) -> None:
@@ -57,6 +61,7 @@ class Space:
         self._normalise(least)
 
     def _normalise(self, least: int) -> None:
+        """Normalise the model prior over the allowed models, and find the priors of the sizes and of the terms."""
         terms, sizes = len(self.forced), slice(least, self.most + 1)
         counts = count_subsets(self.needs[self.free][:, self.free])[:, : self.most - least + 1]
         log_weights = np.cumsum(np.append(0, self.model_prior.log_odds(len(self.free))))[: counts.shape[1]]
@@ -74,32 +79,35 @@ class Space:
         self.pair_weights[1, least : self.most] = 1 + np.exp(log_odds)
 
     def log_prior(self, models: Bools) -> Floats:
-        """Minus infinity for a model that is not allowed."""
+        """Return each model's log prior probability, which is minus infinity if it is not allowed."""
         whole = ~(models & ~self.available(models)).any(axis=1) & models[:, self.forced].all(axis=1)
         return np.where(whole, self.log_prior_by_size[models.sum(axis=1)], -np.inf)
 
     def available(self, models: Bools) -> Bools:
-        """The terms whose needs each model meets."""
+        """Mark the terms whose needs each model meets."""
         met = np.ones(models.shape, dtype=bool)
         if len(self._dependent):
             met[:, self._dependent] = (~models).astype(np.float32) @ self.needs[self._dependent].T == 0
         return met
 
     def required(self, models: Bools) -> Bools:
-        """The terms that each model cannot leave out: those in `always`, and those that its other terms need."""
+        """Mark the terms that each model cannot leave out: the forced ones, and those that its other terms need."""
         required = np.tile(self.forced, (len(models), 1))
         if len(self._dependent):
             required |= models[:, self._dependent].astype(np.float32) @ self.needs[self._dependent] > 0
         return required
 
     def matched_weights(self, models: Bools) -> Floats:
-        """As (side, model, term), what turns a model's posterior into its part in each matched Bayes factor."""
+        """Return what turns a model's posterior probability into its part in each term's matched Bayes factor.
+
+        The result is (2, models, terms), with the numerator's weights first and the denominator's second.
+        """
         is_member = np.array([models, ~models]) & self.available(models) & ~self.required(models)
         weights: Floats = is_member * self.pair_weights[:, models.sum(axis=1), None]
         return weights
 
     def grown(self, scores: Floats, size: int) -> Bools:
-        """The allowed model of up to `size` terms that takes them by score, each after those that it needs."""
+        """Return the allowed model of up to `size` terms that takes them by score, each after those that it needs."""
         lifted = np.maximum(scores, (self.needs * scores[:, None]).max(axis=0, initial=0))
         ranked = self._order[np.argsort(-lifted[self._order], kind="stable")]
         model = self.forced.copy()
@@ -107,16 +115,17 @@ class Space:
         return model
 
     def listing(self) -> Iterator[Bools]:
-        """Every allowed model once, in chunks of bounded size."""
+        """Yield every allowed model once, in chunks of bounded size. The models of a chunk have as many terms."""
         return self._extensions(self.forced[None].copy(), np.array([-1]))
 
     def _extensions(self, models: Bools, last: Ints) -> Iterator[Bools]:
+        """Yield these models, and all that add terms beyond each one's `last` place in the order."""
         yield models
         if models[0].sum() >= self.most:
             return
         later = np.arange(len(self._order)) > last[:, None]
         parents, places = np.nonzero(later & self.available(models)[:, self._order])
-        step = max(1, _LISTING_VALUES // (8 * len(self.forced)))
+        step = max(1, _LISTING_BYTES // (8 * len(self.forced)))
         for part in (slice(start, start + step) for start in range(0, len(parents), step)):
             larger = models[parents[part]]
             larger[np.arange(len(larger)), self._order[places[part]]] = True

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from chibhs.arrays import Floats
-from chibhs.quadrature import log_sum_exp
+from chibhs.numerics.quadrature import log_sum_exp
 from chibhs.results.records import (
     Averaged,
     FamilyShare,
@@ -21,13 +21,15 @@ from chibhs.sampling.posterior.draws import Draws
 from chibhs.sampling.posterior.prediction import weighted_quantiles
 from chibhs.sampling.posterior.summary import intercept_name
 from chibhs.selection.averaging import mixture_doubts
-from chibhs.selection.search.family import Family, Listed, indices, quotient
-from chibhs.selection.search.matched import across_families
+from chibhs.selection.search.family import Family, Listed, across_families, indices, quotient
 from chibhs.selection.search.options import SearchOptions
 from chibhs.selection.search.space import Space
 from chibhs.selection.table import build_table
 
+# With a larger error in the log odds the delta method is poor, so at most a bound on the Bayes factor is given.
 _LARGEST_LOG_ODDS_SE = 0.5
+# An error is itself an estimate, so it draws a warning only when it is this many times its target.
+_TARGET_SLACK = 1.1
 # A chain's least error is one over its draws, so this is the rule of three for a state that it never saw.
 _BOUND_IN_SE = 3.0
 # No bound rests on a smaller probability, which could be the rounding of a sum.
@@ -40,8 +42,14 @@ _UNKNOWN_TOTAL = (
 
 
 class Joint:
+    """The posterior over families and subsets together.
+
+    A family's entry in `weights` is its share of the total evidence. Any posterior probability, such as a term's in
+    `inside`, is the weighted mean of the families' own. Their Monte Carlo errors are taken as independent.
+    """
+
     def __init__(self, families: Sequence[Family], space: Space, is_cancelled: bool) -> None:
-        self.is_cancelled = is_cancelled
+        self.is_cancelled, self.has_chain = is_cancelled, any(family.strategy == "chain" for family in families)
         self.families, self.space, self.design = families, space, families[0].model.design
         self.log_totals = np.array([_log_total(family) for family in families])
         self.log_total = float(log_sum_exp(self.log_totals))
@@ -51,15 +59,20 @@ class Joint:
 
     @property
     def mixture(self) -> list[tuple[Draws, float]]:
-        """Each family's draws with its weight; empty if Ctrl-C came before any family's draws."""
+        """This pairs each family's draws with its weight. It is empty if Ctrl-C left any family without draws."""
         weights = self.weights.tolist()
         parts = [(family.draws, weight) for family, weight in zip(self.families, weights, strict=True) if family.draws]
         return parts if len(parts) == len(self.families) else []
 
     def record(self, search: SearchOptions, seed: int, notes: Sequence[str], warnings: Sequence[str]) -> SearchRecord:
+        """Gather the table, the inclusion probabilities and the averaged coefficients.
+
+        The median model (Barbieri and Berger, 2004) has the terms that are more likely in than out, and those that they
+        need.
+        """
         inclusion = self._inclusion()
         largest, target = max((item.se for item in inclusion), default=0.0), search.target_inclusion_se
-        if largest > 1.1 * target:
+        if largest > _TARGET_SLACK * target:
             warnings = [
                 *warnings,
                 f"The inclusion probabilities have errors up to {largest:.2g}; the target is {target:g}.",
@@ -69,7 +82,7 @@ class Joint:
         return SearchRecord(
             formula=self.design.formula,
             model_prior=str(search.parsed_model_prior),
-            strategy="chain" if any(family.strategy == "chain" for family in self.families) else "enumeration",
+            strategy="chain" if self.has_chain else "enumeration",
             log10_space_size=math.log10(self.space.count) + math.log10(len(self.families)),
             models_visited=sum(family.visited for family in self.families),
             table=self._table(search.top, seed, notes, warnings),
@@ -82,7 +95,10 @@ class Joint:
         )
 
     def _log_odds_se(self, outside: Floats) -> Floats:
-        """By the delta method, arranged so that a probability near 0 or 1 keeps its digits."""
+        """Return the error of each term's log odds of inclusion, by the delta method.
+
+        It is arranged so that a probability near 0 or 1 keeps its digits.
+        """
         variance = np.zeros(len(outside))
         for family, weight in zip(self.families, self.weights, strict=True):
             ins, outs = quotient(weight * family.inside, self.inside), quotient(weight * family.outside, outside)
@@ -92,10 +108,14 @@ class Joint:
         return np.sqrt(np.maximum(variance, 0))
 
     def _inclusion(self) -> tuple[Inclusion, ...]:
+        """Give each term its probability and its two Bayes factors, or bounds on those that are unresolved.
+
+        The inclusion Bayes factor is the term's posterior odds over its prior odds.
+        """
         outsides = self.weights @ [family.outside for family in self.families]
         resolution = max(family.resolution for family in self.families)
         # A chain may have missed states that are rarer than one in all its draws.
-        least_se = resolution if any(family.strategy == "chain" for family in self.families) else 0.0
+        least_se = resolution if self.has_chain else 0.0
         # A bound leans on the errors being right, and on the whole space having been weighed.
         may_bound = not self.is_cancelled and all(family.reliable for family in self.families)
         found = []
@@ -122,7 +142,7 @@ class Joint:
         return tuple(found)
 
     def _matched_bound(self, term: int, outside: float) -> float | None:
-        """The least that the log factor can be, if that is above 0, for a term that is out with at most this chance.
+        """Return the least that the log factor can be, if that is above 0, for a term out with at most this chance.
 
         The factor's denominator is the posterior sum of the pairs' weights over some of the models without the term. So
         it is at most that chance times the largest weight. A family whose numerator is unresolved adds nothing to it.
@@ -135,6 +155,7 @@ class Joint:
         return math.log(above / below) if above > below > 0 else None
 
     def _shares(self) -> tuple[FamilyShare, ...]:
+        """Return each family's posterior probability, with its error by the delta method."""
         shares = []
         for index, (family, weight) in enumerate(zip(self.families, self.weights, strict=True)):
             others = np.delete(self.total_variances, index).sum()
@@ -162,7 +183,7 @@ class Joint:
             doubts.append(_UNKNOWN_TOTAL)
         return replace(
             table,
-            rows=tuple(self._out_of_all(row, *entries[row.position]) for row in table.rows),
+            rows=tuple(self._with_posterior_probability(row, *entries[row.position]) for row in table.rows),
             reliable=table.reliable and not doubts and all(family.reliable for family in self.families),
             warnings=(*warnings, *self._family_warnings(), *doubts, *table.warnings),
         )
@@ -174,7 +195,8 @@ class Joint:
             for text in family.warnings
         ]
 
-    def _out_of_all(self, row: Row, family: int, item: Listed) -> Row:
+    def _with_posterior_probability(self, row: Row, family: int, item: Listed) -> Row:
+        """Replace a row's probability among the listed models by that among all of them, with its error."""
         if row.estimate is None:
             return row
         probability = min(math.exp(_log_weight(item) - self.log_total), 1.0)
@@ -182,6 +204,10 @@ class Joint:
         return replace(row, probability=probability, probability_se=probability * math.sqrt(max(variance, 0.0)))
 
     def _coefficients(self) -> tuple[Averaged, ...]:
+        """Return each coefficient's model-averaged mean, sd and central 95% interval, in the data's units.
+
+        The mean is of the draws' conditional means where those are known, which has the smaller error.
+        """
         drawn, means, weights = [], [], []
         for family, weight in zip(self.families, self.weights, strict=True):
             if family.draws is None:
@@ -205,7 +231,10 @@ def _at_most(probability: float, se: float) -> float:
 
 
 def _odds_bound(inside: float, outside: float, se: float, prior: float) -> float | None:
-    """On the log of the inclusion Bayes factor, from the most that the rarer of its two probabilities can be."""
+    """Bound the log inclusion Bayes factor, from the most that the rarer of its two probabilities can be.
+
+    The bound is a lower one if positive and an upper one if negative. It is None if it would not settle the sign.
+    """
     rare, sign = _at_most(min(inside, outside), se), 1 if inside > outside else -1
     if rare >= 0.5:
         return None
@@ -222,6 +251,7 @@ def _log_weight(item: Listed) -> float:
 
 
 def _log_total(family: Family) -> float:
+    """Return the family's log evidence, or the sum over its listed models if Ctrl-C came before that."""
     if family.log_total is not None:
         return family.log_total
     return float(log_sum_exp(np.array([-np.inf, *map(_log_weight, family.listed)])))

@@ -1,23 +1,29 @@
-"""A search by the chain: inclusion probabilities from its draws, then an evidence for each of the best models."""
+"""A search by the chain: inclusion probabilities from its draws, then an evidence for each of the best models.
+
+The evidence of the whole space follows from Bayes's rule, for any set S of models with known evidences:
+
+    p(y) = sum over S of p(y | M) p(M) / P(S | y).
+
+S is the most visited models, and P(S | y) their share of the visits. If no model is visited often, S is the median
+probability model (Barbieri and Berger, 2004), and further runs that are tilted towards it estimate its probability.
+"""
 
 import numpy as np
 
 from chibhs.arrays import Bools, Floats, Ints
-from chibhs.estimators.budget import Budget, Cancellation
 from chibhs.estimators.options import RunOptions
 from chibhs.model.model import Model
-from chibhs.quadrature import log_sum_exp
+from chibhs.numerics.budget import Budget, Cancellation
+from chibhs.numerics.quadrature import log_sum_exp
 from chibhs.sampling.algebra.least_squares import LeastSquares
 from chibhs.sampling.cost import require_memory
 from chibhs.sampling.environment import random_stream
 from chibhs.sampling.posterior.draws import Draws
 from chibhs.selection.running.planning import search_seconds
 from chibhs.selection.running.runner import Runner
-from chibhs.selection.search.chain.chains import Chains, chain_count, far_apart
-from chibhs.selection.search.chain.draws import as_draws
-from chibhs.selection.search.chain.ordinate import log_probability
+from chibhs.selection.search.chain.chains import Chains, as_draws, chain_count, far_apart
 from chibhs.selection.search.chain.problem import SearchProblem
-from chibhs.selection.search.chain.tilted import LEAST_WORK, matched_factors
+from chibhs.selection.search.chain.tilted import LEAST_WORK, log_probability, matched_factors
 from chibhs.selection.search.chain.trace import Trace, standard_error
 from chibhs.selection.search.evidences import Evidences, rough_seconds
 from chibhs.selection.search.family import Family, quotient
@@ -27,12 +33,16 @@ from chibhs.selection.search.space import Space
 
 # A model with fewer visits may owe its place among the most visited to chance.
 _LEAST_COUNTED_VISITS = 100
+# The nested models that are tried start at about the terms with an inclusion probability above this.
 _NEARLY_CERTAIN = 0.9
+# The part of the progress bar for the chains. The rest is for the evidences of the listed models.
 _CHAIN_SHARE = 0.7
+# Warm-up may use this share of the budget, which leaves most of it for the draws that count.
+_WARM_UP_SHARE = 0.3
 
 
 def planned_seconds(model: Model, space: Space, search: SearchOptions, seed: int) -> float:
-    """The main run, the tilted ones, and the rough estimates of the models that it may list."""
+    """Return the planned time of the main run, the tilted runs, and rough estimates of the models to be listed."""
     terms = len(space.forced)
     rough = 3 * search.top * rough_seconds(model, space.grown(np.zeros(terms), (terms + 1) // 2))
     return search_seconds(model, RunOptions(seed), terms, search.target_inclusion_se) + LEAST_WORK + rough
@@ -46,6 +56,7 @@ def search_by_chain(
     options: RunOptions,
     span: tuple[float, float],
 ) -> Family:
+    """Search the subsets of the runner's model number `index`. `span` is the search's part of the progress bar."""
     model, middle = runner.models[index], span[0] + _CHAIN_SHARE * (span[1] - span[0])
     rng = random_stream(options.seed, model.identity, "search")
     budget = Budget(options.max_seconds, lambda done: runner.report(span[0] + done * (middle - span[0])))
@@ -75,7 +86,7 @@ def search_by_chain(
     else:
         counted = np.flatnonzero((models == median).all(axis=1))
         found.estimate(counted[found.is_provisional[counted]])
-        share = _pulled_share(trace, median, runner, options.max_seconds)
+        share = _tilted_share(trace, median, runner, options.max_seconds)
         notes = (
             "The posterior is spread so thinly that no model was visited often. The models listed are the best "
             "of those tried, and others may be as good: rely on the inclusion probabilities and averages.",
@@ -110,7 +121,8 @@ def _run_chains(
     count = chain_count(model)
     require_memory(model, count, kept_bytes=40.0 * count * (model.design.p + 2) ** 2)
     problem = SearchProblem(model, space)
-    trace = Trace(Chains(rng, problem, far_apart(rng, problem, count), lambda seconds: budget.spend(seconds) < 0.3))
+    starts = far_apart(rng, problem, count)
+    trace = Trace(Chains(rng, problem, starts, lambda seconds: budget.spend(seconds) < _WARM_UP_SHARE))
     with cancellation.on_ctrl_c():
         trace.run(target_se, budget)
     if not len(trace):
@@ -119,7 +131,7 @@ def _run_chains(
 
 
 def _verdict(trace: Trace, target_se: float, budget: Budget, cancellation: Cancellation) -> tuple[list[str], list[str]]:
-    """Reasons to distrust the errors, and other warnings."""
+    """Return the reasons to distrust the errors, and then any other warnings."""
     faults, warnings = [], []
     if subject := trace.disagreement(target_se):
         faults.append(
@@ -133,7 +145,7 @@ def _verdict(trace: Trace, target_se: float, budget: Budget, cancellation: Cance
 
 
 def _nested(space: Space, inclusion: Floats, count: int) -> list[Bools]:
-    """Models of the likeliest terms, which are good guesses where visits are too few to show the best."""
+    """Return nested models of the likeliest terms, which are good guesses where visits are too few to show the best."""
     sure = int(np.sum(inclusion > _NEARLY_CERTAIN))
     return [space.grown(inclusion, size) for size in (*range(sure - 1, sure + count - 1), space.most)]
 
@@ -143,11 +155,13 @@ def _distinct(models: Bools) -> Bools:
 
 
 def _counted_share(places: Ints, chosen: Ints) -> tuple[float, float]:
+    """Return the log of the `chosen` models' share of the visits in `places`, and its standard error."""
     is_there = np.isin(places, chosen).astype(float)
     return float(np.log(is_there.mean())), float(standard_error(is_there) / is_there.mean())
 
 
-def _pulled_share(trace: Trace, model: Bools, runner: Runner, max_seconds: float | None) -> tuple[float, float] | None:
+def _tilted_share(trace: Trace, model: Bools, runner: Runner, max_seconds: float | None) -> tuple[float, float] | None:
+    """Return the same for one model from tilted runs, or None if they were interrupted or ran out of time."""
     if not runner.cancellation.requested:
         with runner.cancellation.on_ctrl_c():
             return log_probability(trace.chains, model, Budget(max_seconds))
@@ -155,7 +169,7 @@ def _pulled_share(trace: Trace, model: Bools, runner: Runner, max_seconds: float
 
 
 def _total(found: Evidences, counted: Ints, share: tuple[float, float] | None) -> tuple[float | None, float, Floats]:
-    """The log evidence of the whole space, its variance, and each model's influence on it."""
+    """Return the log evidence of the whole space, its variance, and its derivative by each model's log evidence."""
     log_weights, influence = (found.log_evidence + found.log_prior)[counted], np.zeros(len(found.models))
     if share is None or not np.isfinite(log_weights).all():
         return None, 0.0, influence

@@ -1,4 +1,14 @@
-"""The Gibbs update of some terms' indicators, one after another, with every coefficient integrated out."""
+"""The update of some terms' indicators, one after another, with every coefficient integrated out.
+
+Given the scales, a subset with the columns X and the prior precision P has the log posterior
+
+    log p(subset) + log |P| / 2 - log |X'X + P| / 2 + log_fit(S),
+
+up to a constant, where S is its penalised residual sum of squares. Under a g-prior the determinants drop out, and the
+fit depends on S and the number of columns. Taking a term in or out changes the determinant and S by one pivot of the
+sweep operator (Goodnight, 1979), so no subset is factorised afresh. Each indicator is drawn from its conditional, which
+is a Gibbs step (George and McCulloch, 1997).
+"""
 
 from dataclasses import dataclass
 
@@ -8,18 +18,17 @@ from scipy.special import expit
 from chibhs.arrays import Bools, Floats, Ints
 from chibhs.errors import NumericalError
 from chibhs.model.build import check_terms
-from chibhs.sampling.moves.base import CollapsedMove
-from chibhs.sampling.problem import State
-from chibhs.sampling.step import Step
-from chibhs.selection.search.chain.active import Active
-from chibhs.selection.search.chain.problem import SearchProblem
+from chibhs.model.parameters import State
+from chibhs.sampling.moves.base import CollapsedMove, Step
+from chibhs.selection.search.chain.problem import Active, SearchProblem
 from chibhs.selection.search.family import indices
 
 
 class _Elimination:
-    """Taking a term in and leaving it out are the same step of Gaussian elimination on the swept matrix.
+    """Gaussian elimination on each chain's swept matrix `rows`, which is (chains, columns, columns + 1).
 
-    The steps are stored rather than applied, since each row is read only once.
+    Taking a term in and leaving it out are the same step. The steps are stored rather than applied, since each row is
+    read only once.
     """
 
     def __init__(self, rows: Floats) -> None:
@@ -29,11 +38,12 @@ class _Elimination:
         self._most = 0
 
     def read(self, start: int, width: int) -> Floats:
-        """The rows of one term, from its diagonal on."""
+        """Return the rows of one term after the steps so far, from its diagonal on."""
         own, done = slice(start, start + width), slice(self._most)
         return self._rows[:, own, start:] - self._multipliers[:, done, own].mT @ self._steps[:, done, start:]
 
     def step(self, chains: Ints, start: int, rows: Floats, multipliers: Floats) -> None:
+        """Record that these `chains` have pivoted on the term whose columns begin at `start`."""
         width = rows.shape[1]
         slots = (chains[:, None], self._counts[chains, None] + np.arange(width), slice(start, None))
         self._steps[slots], self._multipliers[slots] = rows[chains], multipliers[chains]
@@ -42,7 +52,11 @@ class _Elimination:
 
 
 class Reading:
-    """As (3, chain, term): a term's conditional probability of being included, and its parts in a matched factor."""
+    """What one sweep's scans find out about each term, in `values` of shape (3, chains, terms).
+
+    The first layer is the term's conditional probability of being included, whose mean is the Rao-Blackwellised
+    inclusion probability. The others are its parts in the numerator and denominator of its matched Bayes factor.
+    """
 
     def __init__(self) -> None:
         self.values = np.zeros((3, 0, 0))
@@ -54,7 +68,7 @@ class Reading:
 
 @dataclass(frozen=True, eq=False)
 class Scan(CollapsedMove):
-    """Takes `terms` in a random order, which makes it reversible. It fills in `reading`, once that is started."""
+    """Updates `terms` in a random order, which makes it reversible. It fills in `reading`, once that is started."""
 
     problem: SearchProblem
     terms: Ints
@@ -65,7 +79,7 @@ class Scan(CollapsedMove):
         included, found = _scan(rng, self.problem, step, order)
         if self.reading is not None and self.reading.values.size:
             self.reading.values[..., order] = found
-        return Step(step.target, step.state._replace(included=included)), None
+        return Step(step.target, step.state.replace(included=included)), None
 
     def seconds(self, state: State) -> float:
         columns, held = int(self.problem.widths[self.terms].sum()), self.problem.largest_width(state)
@@ -74,7 +88,7 @@ class Scan(CollapsedMove):
 
 
 def _scan(rng: np.random.Generator, problem: SearchProblem, step: Step, order: Ints) -> tuple[Bools, Floats]:
-    """The new indicators, and a reading of the terms of `order`."""
+    """Return the new indicators as (chains, terms), and the `Reading` values of the terms in `order`."""
     active, terms, log_fit = step.conditional.of_coefficients, step.state.included.copy(), step.target.log_fit
     assert isinstance(active, Active)
     space, widths, has_precision = problem.space, problem.widths, problem.r_squared_form is None
@@ -84,7 +98,7 @@ def _scan(rng: np.random.Generator, problem: SearchProblem, step: Step, order: I
 
     signs = np.where(terms[:, order], -1, 1).T
     precision = active.precision[:, columns]
-    pulls = signs * np.add.reduceat(precision * active.mean[columns] ** 2, starts, axis=1).T
+    prior_squares = signs * np.add.reduceat(precision * active.mean[columns] ** 2, starts, axis=1).T
     gains = signs * problem.tilt[order, None]
     if has_precision:
         gains += signs * 0.5 * np.add.reduceat(np.log(precision), starts, axis=1).T
@@ -102,7 +116,9 @@ def _scan(rng: np.random.Generator, problem: SearchProblem, step: Step, order: I
         can_move = log_prior > -np.inf
         others[place], is_paired[place] = sizes - (sign < 0), can_move
         multipliers, log_pivot = _pivot(rows, sign, can_move)
-        after = np.where(can_move, squares + pulls[place] - np.vecdot(rows[..., -1], multipliers[..., -1]), squares)
+        after = np.where(
+            can_move, squares + prior_squares[place] - np.vecdot(rows[..., -1], multipliers[..., -1]), squares
+        )
         if not (after.min() >= 0 and log_pivot.min() > -np.inf):
             raise _breakdown(problem, terms[np.where(after >= 0, log_pivot, -np.inf).argmin()], term)
         proposed = log_fit(after, ranks + sign * width * can_move) + log_prior
@@ -121,7 +137,7 @@ def _scan(rng: np.random.Generator, problem: SearchProblem, step: Step, order: I
 
 
 def _pivot(rows: Floats, sign: Ints, can_move: Bools) -> tuple[Floats, Floats]:
-    """The rows over their pivot block, and its log determinant: minus infinity if rounding has spoilt it."""
+    """Return the rows over their pivot block, and its log determinant, which is -inf if rounding has spoilt it."""
     width = rows.shape[1]
     if width == 1:
         size = np.where(can_move, sign * rows[:, 0, 0], 1.0)
@@ -136,7 +152,7 @@ def _pivot(rows: Floats, sign: Ints, can_move: Bools) -> tuple[Floats, Floats]:
 
 
 def _breakdown(problem: SearchProblem, terms: Bools, term: int) -> NumericalError:
-    """An exact fit is refused by name. This is for what remains."""
+    """Return the error for a spoilt pivot. If the subset's evidence is infinite, raise the error that says so."""
     subset = problem.model.subset(indices(terms | (np.arange(len(terms)) == term)))
     check_terms(subset)
     return NumericalError(

@@ -1,35 +1,75 @@
-"""Matched Bayes factors from the chains, with a further run for each term that they seldom leave out.
+"""Further runs of the chains under tilted prior odds, which measure what the main run visits too seldom.
 
-The main run cannot measure such a term: the other terms and the scales may be quite different without it.
-Its own run lowers its prior odds by a known tilt, until the chains hold it about half the time.
+A term's matched Bayes factor needs draws without the term, where the other terms and the scales may be quite different.
+So a term that is seldom left out gets a run of its own, which adds a known tilt t to its prior log odds until the
+chains include it about half the time. Its log factor is that of the tilted run, less t.
+
+The probability of one seldom visited model is, as in Chib's method, a product of ratios between runs. Run k multiplies
+the prior by exp(-c_k d), where d is the number of terms that differ from the model's, and c_0 = 0. The penalty c_k
+grows until the chains are often in the model, at run K. With Z_k for the normalising constants,
+
+    P(model | y) = P_K(model | y) prod_k Z_(k+1) / Z_k.
 """
 
 import numpy as np
 from scipy.special import logit
 
-from chibhs.arrays import Floats
-from chibhs.estimators.budget import Budget, Cancellation
+from chibhs.arrays import Bools, Floats
+from chibhs.numerics.budget import Budget, Cancellation
+from chibhs.numerics.importance import one_sided, two_sided
 from chibhs.selection.search.chain.chains import Chains
 from chibhs.selection.search.chain.trace import BATCH, LEAST_ESS_A_CHAIN, Trace, standard_error
-from chibhs.selection.search.matched import Matched
+from chibhs.selection.search.family import Matched
 
+# A numerator or denominator with a larger relative error than this is unresolved, since that error is itself unsure.
 _LARGEST_SE = 0.25
 # Expected numbers of draws with the term and without it. The first may be small, since a draw without the term
 # takes its local scale from the prior, and so tries every size of it.
 _LEAST_DRAWS = np.array([[1.0], [100.0]])
-# The tilted runs together may do this share of the main run's work, or this many nominal seconds if that is more.
-_WORK_SHARE, LEAST_WORK = 0.5, 2.0
-_SWEEPS_A_BATCH, _SWEEPS_APART, _MOST_BATCHES = 3, 12, 100
-_MOST_DRIFT_IN_SE, _MOST_CHAINS = 2.0, 32
-# The lengths at which a run is judged.
+# The terms' tilted runs together may do this share of the main run's work, so that they do not dominate a search.
+_WORK_SHARE = 0.5
+# They may always do this many nominal seconds, since a quick main run would otherwise leave them none.
+LEAST_WORK = 2.0
+# The tilt can be adjusted after every batch, so batches are short.
+_SWEEPS_A_BATCH = 3
+# Half of the chains go without the term for this many sweeps, to give other terms time to replace it.
+_SWEEPS_APART = 12
+# A term that is not resolved in this many batches is given up, to leave work for the others.
+_MOST_BATCHES = 100
+# A run whose halves differ by more than this many errors has not settled.
+_MOST_DRIFT_IN_SE = 2.0
+# A tilted run takes at most this many of the chains, which keeps its sweeps cheap.
+_MOST_CHAINS = 32
+# A run is judged only at these lengths, since every look is a chance to stop at a lucky error.
 _BATCH_COUNTS = (12, 24, 48, 84)
-_MOST_IMBALANCE, _ROUNDING, _FIRST_BLIND_STEP = 0.3, 1e-12, -4.0
-# A tilt that holds a term in, or out.
+# The tilt is adjusted until the term's inclusion probability is this near 1/2, where its log odds are best measured.
+_MOST_IMBALANCE = 0.3
+# A probability this near 0 or 1 has too few digits to give the next tilt.
+_ROUNDING = 1e-12
+# The tilt is then found by steps that double from this one. It is negative, since such a term is nearly always in.
+_FIRST_SEARCH_STEP = -4.0
+# A tilt this large outweighs any evidence, and so holds a term in or out.
 _DECISIVE = 1e9
+
+# The draws that each run towards a model keeps, over all its chains.
+_DRAWS_A_RUN = 1024
+# However many the chains are, each needs some sweeps to follow a new penalty.
+_FEWEST_SWEEPS = 24
+# The penalty grows by a step that leaves neighbouring runs this much overlap, so that their ratio is easy.
+_LEAST_OVERLAP = 0.6
+# The search for that step starts here, and shortens it.
+_LONGEST_PENALTY_STEP = 1.5
+# A model that has this share of a run's draws can be counted, which ends the sequence.
+_ENOUGH_VISITS = 0.15
+# The sequence is given up after this many runs, in case the chains cannot reach the model.
+_MOST_RUNS = 200
 
 
 def matched_factors(trace: Trace, budget: Budget, cancellation: Cancellation) -> Matched:
-    """`numerator_variance` leaves out the error of the family's evidence. The chains end where they began."""
+    """Return every term's matched Bayes factor, from the main run where it can, and otherwise from a tilted run.
+
+    `numerator_variance` leaves out the error of the family's evidence. The chains end where they began.
+    """
     chains, space = trace.chains, trace.chains.problem.space
     matched = _from_sides(trace.sides, trace.inclusion, BATCH)
     unresolved = space.free[np.isnan(matched.log_factor[space.free])]
@@ -50,7 +90,10 @@ def matched_factors(trace: Trace, budget: Budget, cancellation: Cancellation) ->
 
 
 def _from_sides(sides: Floats, inclusion: Floats, sweeps_a_batch: int) -> Matched:
-    """From the batch means of both sides of each factor, as (batches, chains, side, term)."""
+    """Estimate the factors from batch means of their two sides, the numerator and the denominator.
+
+    `sides` is (batches, chains, 2, terms). A factor is NaN if either side rests on too few draws.
+    """
     means, draws = sides.mean(axis=(0, 1)), sweeps_a_batch * sides[..., 0, 0].size
     relative = np.divide(sides, means, out=np.zeros(sides.shape), where=means > 0)
     errors, variance = standard_error(relative), standard_error(relative[:, :, 0] - relative[:, :, 1]) ** 2
@@ -66,12 +109,12 @@ def _from_sides(sides: Floats, inclusion: Floats, sweeps_a_batch: int) -> Matche
 
 
 def _tilted_run(chains: Chains, term: int, budget: Budget) -> tuple[float, float] | None:
-    """The term's log factor and its variance; None unless every chain keeps taking it in and leaving it out."""
+    """Return the term's log factor and its variance, or None unless the chains mix well between its two states."""
     needs = chains.problem.space.needs
     # In every pair the terms that it needs are in, and those that need it are out.
     tilt = chains.problem.tilt = _DECISIVE * (needs[term].astype(float) - needs[:, term])
     batches: list[Floats] = []
-    blind_step, are_apart = _FIRST_BLIND_STEP, False
+    search_step, are_apart = _FIRST_SEARCH_STEP, False
     for _ in range(_MOST_BATCHES):
         if budget.fraction_used >= 1:
             break
@@ -84,9 +127,9 @@ def _tilted_run(chains: Chains, term: int, budget: Budget) -> tuple[float, float
             elif above > 0 and below > 0:
                 tilt[term] -= np.log(above) - np.log(below)
             else:
-                # The odds are out of sight: take ever longer steps, and a shorter one back after going too far.
-                blind_step *= 2.0 if (blind_step < 0) == (inside > 0.5) else -0.25
-                tilt[term] += blind_step
+                # The odds are too extreme to measure, so take ever longer steps, and a shorter one back if too far.
+                search_step *= 2.0 if (search_step < 0) == (inside > 0.5) else -0.25
+                tilt[term] += search_step
             batches = []
         elif not are_apart:
             _set_apart(chains, term, budget)
@@ -97,14 +140,14 @@ def _tilted_run(chains: Chains, term: int, budget: Budget) -> tuple[float, float
 
 
 def _read(chains: Chains, term: int, sweeps: int, budget: Budget) -> Floats:
-    """Each chain's mean reading of the term."""
+    """Make some sweeps, and return each chain's mean `Reading` values for the term, as (chains, 3)."""
     mean: Floats = np.mean([chains()[..., term].T for _ in range(sweeps)], axis=0)
     budget.spend(sweeps * chains.seconds)
     return mean
 
 
 def _set_apart(chains: Chains, term: int, budget: Budget) -> None:
-    """Half the chains go without the term for a while. If other terms then take its place for good, it will show."""
+    """Force the term out of half the chains for a while. If others then replace it for good, the chains disagree."""
     before, tilt = chains.state, chains.problem.tilt
     balanced, tilt[term] = tilt[term], -_DECISIVE
     _read(chains, term, _SWEEPS_APART, budget)
@@ -112,7 +155,7 @@ def _set_apart(chains: Chains, term: int, budget: Budget) -> None:
 
 
 def _settled(readings: Floats) -> tuple[float, float] | None:
-    """The tilted log factor and its variance, if the chains agree and have stopped drifting."""
+    """Return the tilted log factor and its variance, if the chains agree and have stopped drifting."""
     inside = readings[..., 0].mean()
     found = _from_sides(readings[..., 1:, None], np.array([inside]), _SWEEPS_A_BATCH)
     log_factor, variance = float(found.log_factor[0]), float(found.variance[0])
@@ -123,3 +166,40 @@ def _settled(readings: Floats) -> tuple[float, float] | None:
     drift = float(late - early) / (inside * (1 - inside))
     # The two halves differ with four times the variance of their mean.
     return (log_factor, max(variance, drift**2 / 4)) if drift**2 <= _MOST_DRIFT_IN_SE**2 * 4 * variance else None
+
+
+def log_probability(chains: Chains, model: Bools, budget: Budget) -> tuple[float, float] | None:
+    """Return the log posterior probability of `model` and its standard error, or None if the work ran out first.
+
+    Each ratio is Meng and Wong's (1996) bridge between two runs. The chains are left near the model, and tilted.
+    """
+    total, influence, penalty = 0.0, np.zeros(chains.count), 0.0
+    distances = _distances(chains, model, penalty, budget)
+    for _ in range(_MOST_RUNS):
+        if (share := np.mean(distances == 0)) >= _ENOUGH_VISITS:
+            influence += np.mean(distances == 0, axis=0) / share
+            # A chain passes through every run, so its whole influence is one independent draw of the error.
+            return total + float(np.log(share)), float(influence.std(ddof=1) / np.sqrt(chains.count))
+        if budget.fraction_used >= 1:
+            break
+        step = _LONGEST_PENALTY_STEP
+        while one_sided(-step * distances).overlap < _LEAST_OVERLAP:
+            step *= 0.8
+        penalty += step
+        nearer = _distances(chains, model, penalty, budget)
+        link = two_sided(-step * distances, -step * nearer, 1.0)
+        assert link.upper is not None
+        total, distances = total + link.log_value, nearer
+        influence += link.lower.mean(axis=0) + link.upper.mean(axis=0)
+    return None
+
+
+def _distances(chains: Chains, model: Bools, penalty: float, budget: Budget) -> Floats:
+    """Run under this penalty, and return d for each kept sweep and each chain, as (sweeps, chains)."""
+    chains.problem.tilt = np.where(model, penalty, -penalty)
+    length, distances = max(_DRAWS_A_RUN // chains.count, _FEWEST_SWEEPS), []
+    for _ in range(length + length // 2):
+        chains()
+        budget.spend(chains.seconds)
+        distances.append((chains.state.included != model).sum(axis=1))
+    return np.array(distances[-length:], dtype=float)

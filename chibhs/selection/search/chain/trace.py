@@ -3,24 +3,36 @@
 import numpy as np
 
 from chibhs.arrays import Bools, Floats
-from chibhs.estimators.budget import Budget
 from chibhs.estimators.runs import RHAT_LIMIT
-from chibhs.sampling.posterior.diagnostics import split_rhat
-from chibhs.sampling.problem import State
+from chibhs.model.parameters import State
+from chibhs.numerics.budget import Budget
+from chibhs.numerics.diagnostics import split_rhat
+from chibhs.numerics.importance import MARGIN
 from chibhs.sampling.warm_up import require_noise_left
 from chibhs.selection.search.chain.chains import Chains
-from chibhs.selection.search.family import draws_to_keep
+from chibhs.selection.search.family import distinct_packed, draws_to_keep
 
+# Conditional probabilities are stored as means over this many sweeps, which saves memory.
 BATCH = 8
+# The first round has this many batches. It only sizes the next round, and never ends the run.
 _PILOT_BATCHES = 8
-# A chain must be worth about this many independent draws of every indicator.
+# A chain must be worth about this many independent draws of every indicator, or it may be stuck where it began.
 LEAST_ESS_A_CHAIN = 8
-_MARGIN = 0.9
+# The run grows by at most this factor in a round, since early errors are too rough to plan the whole way.
 _MOST_GROWTH = 4.0
+# It grows by at least this factor, so that there are few chances to stop at a lucky error.
+_LEAST_GROWTH = 1.25
+# While the chains disagree their errors say little of the work that is left, so the run at least doubles.
+_GROWTH_IF_UNSETTLED = 2.0
+# The stored states are halved at this many times the draws wanted. Five sixths of half of that is just enough.
+_MOST_STATES = 2.4
 
 
 def standard_error(series: Floats) -> Floats:
-    """Of the mean of (batches, chains, ...): the larger of those from whole chains and from their quarters."""
+    """Return the standard error of the mean of `series`, which is (batches, chains, ...), over its first two axes.
+
+    It is the larger of two estimates by batch means: one from whole chains, and one from their quarters.
+    """
     chains, parts = series.shape[1], min(4, len(series))
     quarters = series[len(series) % parts :].reshape(parts, -1, *series.shape[1:]).mean(axis=1)
     by_quarter = quarters.var(axis=(0, 1), ddof=1) / (parts * chains)
@@ -29,16 +41,20 @@ def standard_error(series: Floats) -> Floats:
 
 
 class Trace:
-    """Batches of sweeps. The first sixth are always dropped, so that warm-up grows with the run."""
+    """The record of the chains' sweeps, in batches. The first sixth is dropped, so that warm-up grows with the run."""
 
     def __init__(self, chains: Chains) -> None:
         self.chains = chains
+        # Each holds inclusion probabilities, watched scalars, packed subsets, and the sides of the matched factors.
         self._batches: list[tuple[Floats, Floats, np.ndarray, Floats]] = []
         self._states: list[State] = []
-        self._stride = 1
+        self._stride, self._watched = 1, chains.problem.watched
 
     def run(self, target_se: float, budget: Budget) -> None:
-        """Each round is sized in advance, and the pilot never ends the work, lest a lucky error stop it."""
+        """Add sweeps until the chains agree and every inclusion probability meets the target, or the budget is used.
+
+        Each round is sized in advance, and the pilot never ends the work, so that a lucky error is unlikely to stop it.
+        """
         goal, is_pilot = _PILOT_BATCHES, True
         while True:
             while len(self._batches) < goal:
@@ -48,7 +64,8 @@ class Trace:
             largest, is_settled = self.se.max(initial=0.0), self.disagreement(target_se) is None
             if largest <= target_se and is_settled and not is_pilot:
                 return
-            growth = np.clip((largest / (_MARGIN * target_se)) ** 2, 1.25 if is_settled else 2.0, None)
+            least = _LEAST_GROWTH if is_settled else _GROWTH_IF_UNSETTLED
+            growth = np.clip((largest / (MARGIN * target_se)) ** 2, least, None)
             budget.expect((growth - 1) * goal * BATCH * self.chains.seconds)
             goal, is_pilot = int(goal * min(growth, _MOST_GROWTH)), False
 
@@ -58,11 +75,11 @@ class Trace:
         for index in range(BATCH):
             readings.append(chains())
             state, terms = chains.state, chains.state.included
-            scalars.append([terms.sum(axis=1), np.log(state.global_variance), np.log(state.dispersion)])
+            scalars.append([terms.sum(axis=1), *self._watched.free(state).T])
             models.append(np.packbits(terms, axis=1))
             if (len(self._batches) * BATCH + index) % self._stride == 0:
                 self._states.append(chains.state)
-                if len(self._states) * chains.count > 2.4 * draws_to_keep(chains.problem.model):
+                if len(self._states) * chains.count > _MOST_STATES * draws_to_keep(chains.problem.model):
                     self._states, self._stride = self._states[::2], 2 * self._stride
             budget.spend(chains.seconds)
         require_noise_left(chains.problem, chains.state)
@@ -90,26 +107,24 @@ class Trace:
 
     @property
     def sides(self) -> Floats:
-        """Of the matched Bayes factors, as (batch, chain, side, term)."""
+        """The numerators and denominators of the matched Bayes factors, as (batches, chains, 2, terms)."""
         return np.array(self._kept(3))
 
     @property
     def sizes(self) -> np.ndarray:
+        """The number of terms in each chain after each kept sweep, as (sweeps, chains)."""
         return np.concatenate(self._kept(1))[:, 0].astype(np.intp)
 
     def visits(self) -> tuple[Bools, np.ndarray]:
-        """The distinct models, and which of them each chain was in after each sweep."""
-        packed = np.concatenate(self._kept(2))
-        keys = np.ascontiguousarray(packed).view(f"V{packed.shape[2]}").ravel()
-        _, first, places = np.unique(keys, return_index=True, return_inverse=True)
-        distinct = np.unpackbits(packed.reshape(len(keys), -1)[first], axis=1, count=len(self.chains.problem.tilt))
-        return distinct.view(bool), places.reshape(packed.shape[:2])
+        """Return the distinct models as (models, terms), and the index of each draw's model as (sweeps, chains)."""
+        return distinct_packed(np.concatenate(self._kept(2)), len(self.chains.problem.tilt))
 
     def disagreement(self, target_se: float) -> str | None:
-        """What the chains disagree about, if anything."""
+        """Name what the chains disagree about, if anything, by R-hat or by an indicator's effective sample size."""
         rhats = split_rhat(np.concatenate(self._kept(1)).swapaxes(1, 2))
         if rhats.max() > RHAT_LIMIT:
-            return ("the number of terms", "the global scale", "the dispersion")[rhats.argmax()]
+            titles = ["the number of terms", *(each.title for each in self._watched for _ in range(each.size))]
+            return titles[rhats.argmax()]
         inclusion, se = self.inclusion, self.se
         excess = LEAST_ESS_A_CHAIN * self.chains.count * se**2 - inclusion * (1 - inclusion)
         # A term that is hardly ever in, or out, has few effective draws, and needs no more.

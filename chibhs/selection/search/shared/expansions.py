@@ -1,7 +1,11 @@
-"""A subset's evidence given the scales, where the coefficients or the dispersion cannot be integrated out.
+"""A subset's evidence given the scales s, where the coefficients or the likelihood's parameters do not integrate out.
 
-Each subset has a Gaussian approximation at its own mode, which is found for many subsets at once. The coefficients
-and the dispersion are drawn from it and weighed by the likelihood itself, so a poor approximation only adds error.
+Each subset has an approximation q about its own mode, which is found for many subsets at once. It is Gaussian in the
+coefficients beta, and has longer tails in the likelihood's parameters phi. One draw from it gives the weight
+
+    f(y | beta, phi) p(beta, phi | s) / q(beta, phi | s),
+
+whose mean is p(y | subset, s). So a poor approximation adds variance, but no bias.
 """
 
 from functools import partial
@@ -9,34 +13,48 @@ from functools import partial
 import numpy as np
 
 from chibhs.arrays import Bools, Floats, Ints
+from chibhs.model.likelihoods.student_t import StudentT
+from chibhs.model.parameters import State, pool
+from chibhs.numerics.ascent import coordinate_step
 from chibhs.sampling.algebra.quadratic import Quadratic
-from chibhs.sampling.approximation import information
+from chibhs.sampling.approximation import LONGEST_STEP, expand, step_in_x
 from chibhs.sampling.cost import factor_seconds, likelihood_seconds
-from chibhs.sampling.problem import State, pool
-from chibhs.selection.search.chain.active import Active
-from chibhs.selection.search.chain.problem import SearchProblem
+from chibhs.selection.search.chain.problem import Active, SearchProblem
 from chibhs.selection.search.shared.given_scales import GivenScales, Piece
-from chibhs.variates.split_logistic import SplitLogistic
 
+# A subset whose mode is not reached in this many steps gets no shared value, and is estimated alone.
 _NEWTON_STEPS = 25
-# The longest step in any row's eta under a discrete likelihood, and in the log of the dispersion.
-_LONGEST_STEP, _LONGEST_LOG_STEP = 3.0, 1.0
+# The longest step in a parameter's unconstrained value, which for sigma is its log, lest Newton's method overshoot.
+_LONGEST_STEP = 0.5
 # A mode has been reached when a step is this short, in squared posterior standard deviations.
 _SETTLED = 0.2
-_WIDEST_LOG_SD = 2.0
-# The law of the log dispersion, in its standard deviations.
-_STANDARD = SplitLogistic(0.0, 0.65, 0.65)
-_CACHE_VALUES, _PIECE_VALUES, _SUBSETS_A_PIECE = 30_000, 1_000_000, 16
+# A parameter that the data say little of is drawn with this sd, and left to its tails.
+_WIDEST_SD = 1.0
+# An unconstrained parameter is drawn from a Student-t law with these degrees of freedom. Where the data leave one
+# side open, as Poisson counts do the size, the posterior has its prior's tail, which no exponential tail would cover.
+_PROPOSAL_DF = 3
+# The likelihood is evaluated for about this many values of eta at once, so that they stay in the cache.
+_CACHE_VALUES = 30_000
+# Subsets are handled in groups whose arrays have about this many values, to bound the memory.
+_PIECE_VALUES = 1_000_000
+# A piece has at most this many subsets, since each is repeated for every draw of a step.
+_SUBSETS_A_PIECE = 16
+# Modes are found at this quantile of each term's prior variance, since the data count most at large scales.
+_SCALE_QUANTILE = 0.75
 
 
 class Expansions(GivenScales):
+    """Unbiased estimates of p(y | subset, s), from a quadratic expansion of the log likelihood at each mode."""
+
     first_draws, draws_a_step, pilot_draws = 192, 64, 64
     spans_modes = False
 
     def __init__(self, problem: SearchProblem, models: Bools) -> None:
         super().__init__(problem, models)
-        self._modes, self._dispersion = np.zeros((len(models), problem.p + 1)), np.ones(len(models))
-        self._log_sd = np.full(len(models), np.sqrt(2 / problem.n))
+        self._parameters = problem.likelihood_parameters
+        # At each subset's mode: its coefficients, and its unconstrained parameters with their sds.
+        self._modes, self._free = np.zeros((len(models), problem.p + 1)), np.zeros((len(models), self._parameters.size))
+        self._sd = np.full(self._free.shape, np.sqrt(0.5 / problem.n))
         self._is_found = np.zeros(len(models), dtype=bool)
         rows = problem.p if problem.is_gaussian else problem.n
         self._most = max(1, _PIECE_VALUES // (rows + (problem.p + 2) ** 2))
@@ -51,12 +69,13 @@ class Expansions(GivenScales):
         )
 
     def prepare(self, rows: Ints, near: State) -> None:
-        """Newton's method from the middle of `near`, under scales on the large side, at which the data count most."""
+        """Find each subset's mode by Newton's method, from the medians of the draws `near`."""
         problem, typical = self.problem, self.problem.blank_state(1)
-        typical = typical._replace(global_variance=np.median(near.global_variance, keepdims=True))
-        variances = np.quantile(problem.global_factor(near) * near.local_variance, 0.75, axis=0)
-        typical = typical._replace(local_variance=variances / problem.global_factor(typical))
-        self._modes[rows], self._dispersion[rows] = np.median(near.coefficients, axis=0), np.median(near.dispersion)
+        typical = typical.replace(global_variance=np.median(near.global_variance, keepdims=True))
+        variances = np.quantile(problem.terms.global_factor(near) * near.local_variance, _SCALE_QUANTILE, axis=0)
+        typical = typical.replace(local_variance=variances / problem.terms.global_factor(typical))
+        self._modes[rows] = np.median(near.coefficients, axis=0)
+        self._free[rows] = np.median(self._parameters.free(near), axis=0)
         for start in range(0, len(rows), self._most):
             moving = rows[start : start + self._most]
             for _ in range(_NEWTON_STEPS):
@@ -65,44 +84,34 @@ class Expansions(GivenScales):
                     break
 
     def _step(self, rows: Ints, scales: State) -> Bools:
-        """One step of the coefficients, then one of the dispersion; and whether both were short."""
-        problem, quadratic = self.problem, self._expansion(rows)
-        at_mean = partial(self._weigh, None, quadratic, np.arange(len(rows)))
-        state = scales._replace(included=self.models[rows], dispersion=self._dispersion[rows])
-        change = self._law(quadratic, np.arange(len(rows)), state).draw(None, state.dispersion, np.zeros(0))
-        change -= self._modes[rows]
-        moves = change @ quadratic.columns.transposed
+        """Take one step in the coefficients and then one in the parameters, and mark the subsets that hardly moved."""
+        problem, parameters = self.problem, self._parameters
+        quadratic, each = self._expansion(rows), np.arange(len(rows))
+        state = parameters.at(scales.replace(included=self.models[rows]), free := self._free[rows])
+        change = step_in_x(problem, quadratic, state)[0].coefficients - self._modes[rows]
+        moves = change @ quadratic.columns.transposed / state.noise_sd[:, None]
         length = (moves**2 * (1.0 if quadratic.weights is None else quadratic.weights)).sum(axis=1)
-        if problem.model.noise is None:
-            change *= _LONGEST_STEP / np.maximum(np.abs(moves).max(axis=1, keepdims=True), _LONGEST_STEP)
+        if not problem.likelihood.is_scale_mixture:
+            change *= LONGEST_STEP / np.maximum(np.abs(moves).max(axis=1, keepdims=True), LONGEST_STEP)
         self._modes[rows] += change
-        length /= problem.noise_variance(state)
-        if problem.has_dispersion:
-            sd = self._log_sd[rows]
-            below, here, above = (
-                at_mean(state._replace(dispersion=state.dispersion * np.exp(side * sd)))[1] for side in (-1, 0, 1)
-            )
-            curvature = np.maximum((2 * here - below - above) / sd**2, _WIDEST_LOG_SD**-2)
-            step = np.clip((above - below) / (2 * sd * curvature), -_LONGEST_LOG_STEP, _LONGEST_LOG_STEP)
-            self._dispersion[rows], self._log_sd[rows] = state.dispersion * np.exp(step), curvature**-0.5
-            length += step**2 * curvature
-        is_short: Bools = length < _SETTLED
-        return is_short
+        moved, sd = coordinate_step(
+            lambda at: self._weigh(None, quadratic, each, parameters.at(state, at))[1],
+            free,
+            self._sd[rows],
+            _LONGEST_STEP,
+        )
+        self._free[rows], self._sd[rows] = moved, np.minimum(sd, _WIDEST_SD)
+        is_settled: Bools = length + np.sum(((moved - free) / self._sd[rows]) ** 2, axis=1) < _SETTLED
+        return is_settled
 
     def _expansion(self, rows: Ints) -> Quadratic:
-        """Of each subset's likelihood about its mode. A continuous one has the same weight in every row."""
-        problem = self.problem
-        if problem.is_gaussian:
-            return problem.unweighted_squares
-        eta, dispersion = problem.eta(self._modes[rows]), self._dispersion[rows, None]
-        score = problem.likelihood.score(problem.observed, eta, dispersion)
-        if problem.model.noise is None:
-            weights = information(problem, eta, dispersion)
-            weights = np.maximum(weights, 1e-6 * np.abs(weights).mean(axis=1, keepdims=True) + 1e-12)
-        else:
-            # Fisher's information, since the curvature of a Student-t or Laplace row may be negative or nil.
-            score *= dispersion
-            weights = np.broadcast_to(np.mean(score**2 / dispersion, axis=1, keepdims=True) + 1e-12, score.shape)
+        """Return each subset's sum of squares about its mode. Where there is a sigma, all rows have one weight."""
+        problem, state = self.problem, self._parameters.at(self.problem.blank_state(len(rows)), self._free[rows])
+        if problem.is_gaussian or not problem.has_sigma:
+            return expand(problem, None, state.with_linear(self._modes[rows]))
+        # Fisher's information, since the curvature of a Student-t or Laplace row may be negative or nil.
+        score = problem.score(eta := problem.eta(self._modes[rows]), state)
+        weights = np.broadcast_to((np.mean(score**2, axis=1) / state.noise_variance)[:, None] + 1e-12, score.shape)
         return Quadratic(problem.columns, eta - problem.eta_at_origin + score / weights, weights)
 
     def _law(self, quadratic: Quadratic, sources: Ints, state: State) -> Active:
@@ -112,17 +121,18 @@ class Expansions(GivenScales):
     def _weigh(
         self, rng: np.random.Generator | None, quadratic: Quadratic, sources: Ints, state: State
     ) -> tuple[State, Floats]:
-        """Coefficients from the approximation, or its mean without `rng`; and the joint density over that law's."""
-        problem, law, variance = self.problem, self._law(quadratic, sources, state), self.problem.noise_variance(state)
+        """Draw coefficients from the approximation, or take its mean if there is no `rng`.
+
+        Return the new state, and the log of the joint density over the approximation's, as (chains,). `sources` says
+        which of the quadratic's expansions each chain has.
+        """
+        problem, law, variance = self.problem, self._law(quadratic, sources, state), state.noise_variance
         noise = np.where(law.held, 0.0 if rng is None else rng.standard_normal(law.held.shape), 0.0)
-        state = state._replace(coefficients=law.draw(noise, np.sqrt(variance), np.zeros(0)))
+        state = state.replace(coefficients=law.draw(noise, np.sqrt(variance), np.zeros(0)))
         total = problem.log_prior_determinant(law.precision, state) - law.half_log_determinant
-        total += (
-            np.vecdot(noise, noise) - np.vecdot(law.precision, problem.from_prior_mean(state) ** 2) / variance
-        ) / 2
+        total += (np.vecdot(noise, noise) - problem.penalty(state, law.precision) / variance) / 2
         total += problem.flat_columns * 0.5 * np.log(2 * np.pi * variance)
-        if problem.has_dispersion:
-            total += problem.log_prior_of_dispersion(state.dispersion) + np.log(state.dispersion)
+        total += self._parameters.log_prior(self._parameters.free(state))
         if problem.is_gaussian:
             return state, total + problem.log_jacobian - (
                 quadratic(state.coefficients) / variance + problem.n * np.log(2 * np.pi * variance)
@@ -138,13 +148,11 @@ class Expansions(GivenScales):
         return pool(states), np.concatenate(logs)
 
     def _complete(self, rng: np.random.Generator, rows: Ints, scales: State) -> tuple[State, Floats]:
-        state, log_density = scales._replace(included=self.models[rows]), np.zeros(len(rows))
-        if self.problem.has_dispersion:
-            standard, sd = _STANDARD.draw(rng, len(rows)), self._log_sd[rows]
-            state = state._replace(dispersion=self._dispersion[rows] * np.exp(sd * standard))
-            log_density = _STANDARD.log_density(standard) - np.log(sd)
+        standard, sd = rng.standard_t(_PROPOSAL_DF, self._sd[rows].shape), self._sd[rows]
+        state = self._parameters.at(scales.replace(included=self.models[rows]), self._free[rows] + sd * standard)
         distinct, sources = np.unique(rows, return_inverse=True)
         state, log_joint = self._weigh(rng, self._expansion(distinct), sources, state)
+        log_density = (StudentT(_PROPOSAL_DF).error_log_density(standard) - np.log(sd)).sum(axis=1)
         return state, np.where(self._is_found[rows], log_joint - log_density, np.nan)
 
     def pieces(self, rng: np.random.Generator, rows: Ints) -> list[Piece]:

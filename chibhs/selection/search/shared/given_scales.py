@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from chibhs.arrays import Bools, Floats, Ints
-from chibhs.sampling.problem import State
+from chibhs.model.parameters import State
 from chibhs.selection.search.chain.problem import SearchProblem
 
 # Some rows of the models, and a function from draws of the scales to their log evidences, as (rows, draws).
@@ -14,13 +14,19 @@ Piece = tuple[Ints, Callable[[State], Floats]]
 
 
 class GivenScales(ABC):
-    """Of the subsets `models`. A log evidence is NaN where it cannot be had, and that subset is estimated alone."""
+    """Gives p(y | subset, s) for draws s of tau and the local scales, exactly or as an unbiased estimate.
 
-    # How many draws every subset gets, how many a piece takes at once, and how many guide the proposal.
+    `models` is (models, terms), and `rows` are always indices into it. A log evidence is NaN where it cannot be
+    computed, and that subset is then estimated alone.
+    """
+
+    # The number of draws that every subset gets.
     first_draws: int
+    # The number that a piece takes at once.
     draws_a_step: int
+    # The number in each round that adapts the proposal.
     pilot_draws: int
-    # Whether the scales say all that there is to say of a mode, so that a part of their proposal can cover it.
+    # Whether the scales alone determine a mode, so that a component of their proposal can cover it.
     spans_modes: bool
 
     def __init__(self, problem: SearchProblem, models: Bools) -> None:
@@ -28,16 +34,19 @@ class GivenScales(ABC):
 
     @abstractmethod
     def seconds(self, rows: Ints) -> float:
-        """The nominal cost of one draw for all these subsets."""
+        """Return the nominal cost of one draw for all these subsets."""
 
     @abstractmethod
     def prepare(self, rows: Ints, near: State) -> None:
-        """Called once for each subset, with draws from near the posterior."""
+        """Do the work that needs doing only once for each subset, given draws from `near` the posterior."""
 
     @abstractmethod
     def pieces(self, rng: np.random.Generator, rows: Ints) -> list[Piece]:
-        """These subsets, in groups of bounded memory."""
+        """Split these subsets into groups of bounded memory, each with a function that gives its log evidences."""
 
     @abstractmethod
     def complete(self, rng: np.random.Generator, rows: Ints, scales: State) -> tuple[State, Floats]:
-        """For one subset with each draw of the scales: the rest of its state, and its log evidence."""
+        """Pair subset `rows[i]` with draw i of the `scales`, and draw the rest of its parameters.
+
+        Return those states, and each pair's log evidence given its scales, as (draws,).
+        """

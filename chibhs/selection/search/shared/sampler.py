@@ -1,48 +1,77 @@
-"""Adapt one proposal for the scales to all the subsets that matter, and weigh each subset with its draws."""
+"""Importance sampling of every subset's evidence from one set of draws of the scales s.
+
+Each subset uses only the scales of its own terms, and the marginal density q that the proposal gives them:
+
+    p(y | subset) = E_q[p(y | subset, s) p(s) / q(s)].
+
+The proposal is a mixture. It has a wide, defensive component (Hesterberg, 1995), one for the posterior over all
+subsets, one for the subsets without each term that is seldom left out, and one for each distant mode.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from chibhs.arrays import Bools, Floats, Ints
-from chibhs.estimators import ratio
-from chibhs.estimators.budget import Budget
-from chibhs.estimators.importance import resample
 from chibhs.model.model import Model
-from chibhs.sampling.integral import integrated_noise
+from chibhs.model.parameters import State, pool
+from chibhs.numerics.budget import Budget
+from chibhs.numerics.importance import WeightSums, one_sided, resample
+from chibhs.sampling.approximation import fit_to_draws
 from chibhs.sampling.modes.notes import describe_modes
 from chibhs.sampling.posterior.draws import Draws
-from chibhs.sampling.problem import State, pool
 from chibhs.sampling.start import start_apart
-from chibhs.sampling.tuning import Tuning
+from chibhs.sampling.sweep import Tuning
 from chibhs.selection.search.chain.chains import Chains, far_apart
 from chibhs.selection.search.chain.problem import SearchProblem
 from chibhs.selection.search.family import DRAWS
 from chibhs.selection.search.shared.expansions import Expansions
-from chibhs.selection.search.shared.mixture import Grid, MixturePart, ScaleDraws
-from chibhs.selection.search.shared.modes import draws_at, far_modes, likelihood_near
+from chibhs.selection.search.shared.proposal import Grid, MixturePart, ScaleDraws, draws_at, far_modes
 from chibhs.selection.search.shared.recursion import Recursion
-from chibhs.selection.search.shared.tally import WeightSums
 from chibhs.selection.search.space import Space
 from chibhs.variates.systematic import systematic_sample
 
-_CHAINS, _WARM_UP, _SWEEPS = 32, 6, 4
-_CANDIDATES, _FITTING_DRAWS = 384, 128
+# Short chains over the subsets give the first proposal its draws. There are many, so that their starts can differ.
+_CHAINS = 32
+# Their warm-up is short, since the proposal is then adapted by its own weights.
+_WARM_UP = 6
+# The sweeps that are kept give as many draws as a later fit has.
+_SWEEPS = 4
+# Their warm-up may use this share of the budget, which leaves most of it for the draws that count.
+_WARM_UP_SHARE = 0.2
+# A component is fitted again by weighing this many draws from the proposal.
+_CANDIDATES = 384
+# This many are resampled from those, and the component is fitted to them.
+_FITTING_DRAWS = 128
+# Scales are drawn in batches of this many, to bound the memory.
 _DRAWS_AT_ONCE = 1024
-# The subsets without a term get a part of the proposal if they have less of the posterior than this.
+# The subsets without a term get a component if they have less of the posterior than this, since the main one then says
+# little of them, and the term's Bayes factor needs them.
 _SELDOM = 0.1
-# The shares of the draws: for scales that are far apart, for the posterior, and for all the sides, and all the modes.
-_WIDE_SHARE, _POSTERIOR_SHARE, _SIDES_SHARE, _MODES_SHARE = 0.05, 0.5, 0.45, 0.5
+# The relative shares of the components follow. The wide one only guards the tails, so its share is small.
+_WIDE_SHARE = 0.05
+# The posterior's component serves the inclusion probabilities.
+_POSTERIOR_SHARE = 0.5
+# The components for the subsets without a term divide this share between them.
+_SIDES_SHARE = 0.45
+# The distant modes divide this share. It is large, since such a mode may hold nearly all of a subset's evidence.
+_MODES_SHARE = 0.5
+# Each mode thins the others' draws, so past this many the subsets that may have more are estimated alone.
 _MOST_MODES = 12
+# With fewer effective draws than this, the averages over models are drawn by chains instead.
 _LEAST_ESS_FOR_AVERAGES = 1000
 
 
 class SharedSampler:
-    """Of the subsets `models`. `is_covered` is False for those that may have a mode which the proposal lacks."""
+    """Estimates the evidences of the subsets `models`, which is (models, terms).
+
+    Call `adapt` once, and then `extend` for the subsets that need draws. `sums` accumulates their weights. `is_covered`
+    is False for a subset that may have a mode which the proposal lacks.
+    """
 
     def __init__(self, rng: np.random.Generator, model: Model, space: Space, models: Bools) -> None:
         self.rng, self.problem, self.models = rng, SearchProblem(model, space), models
-        noise = integrated_noise(self.problem)
+        noise = self.problem.integrated_noise
         self.given = Recursion(self.problem, models, noise) if noise else Expansions(self.problem, models)
         self.sums, self.is_covered = WeightSums(len(models)), np.ones(len(models), dtype=bool)
         self._parts: list[tuple[MixturePart, float]] = []
@@ -54,10 +83,13 @@ class SharedSampler:
         return draws * self.given.seconds(np.arange(len(self.models)))
 
     def adapt(self, budget: Budget, progress: Callable[[float], None]) -> None:
-        """Begin from short chains over the subsets. None of these draws is used in an estimate."""
+        """Fit the proposal to short chains over the subsets, and then again to its own weighted draws.
+
+        None of these draws is used in an estimate, so adapting biases nothing.
+        """
         rng, problem, every = self.rng, self.problem, np.arange(len(self.models))
         starts, states = far_apart(rng, problem, _CHAINS), []
-        chains = Chains(rng, problem, starts, lambda seconds: budget.spend(seconds) < 0.2, _WARM_UP)
+        chains = Chains(rng, problem, starts, lambda seconds: budget.spend(seconds) < _WARM_UP_SHARE, _WARM_UP)
         for _ in range(_SWEEPS):
             chains()
             states.append(chains.state)
@@ -92,10 +124,10 @@ class SharedSampler:
                 break
 
     def _part(self, draws: State) -> MixturePart:
-        return MixturePart(self.problem, likelihood_near(self.problem, draws), draws)
+        return MixturePart(self.problem, fit_to_draws(self.problem, draws), draws)
 
     def _cover_modes(self, terms: Bools, draws: State, room: int = _MOST_MODES) -> list[MixturePart]:
-        """A part for each far mode of the subsets of `terms`; or, if that cannot be done, leave those subsets out."""
+        """Return a component for each distant mode of the subsets of `terms`, or else mark those subsets uncovered."""
         needs, are_simple = far_modes(self.rng, self.problem, terms, draws)
         if are_simple and len(needs) <= room * self.given.spans_modes:
             return [self._part(draws_at(self.rng, self.problem, row, draws)) for row in needs]
@@ -103,7 +135,7 @@ class SharedSampler:
         return []
 
     def _sides(self, log_means: Floats) -> dict[int, Ints]:
-        """For each term that is seldom left out, the subsets that its matched Bayes factor sets it against."""
+        """Return, for each term that is seldom left out, the subsets in the denominator of its matched Bayes factor."""
         space, models, is_known = self.problem.space, self.models, np.isfinite(log_means)
         log_weights = log_means + space.log_prior(models)
         weights = np.exp(log_weights - log_weights.max())
@@ -114,7 +146,7 @@ class SharedSampler:
         }
 
     def _candidates(self, rows: Ints, log_means: Floats) -> tuple[State, Floats]:
-        """A state in each of these subsets, and its log weight over that subset's mean."""
+        """Draw a state in each of these subsets, and return it with the log of its weight over that subset's mean."""
         scales = ScaleDraws(self.rng, self.problem, self._parts, len(rows))
         state, log_evidence = self.given.complete(self.rng, rows, scales.state)
         log_weights = log_evidence + scales.for_each(state.included) - log_means[rows]
@@ -122,14 +154,14 @@ class SharedSampler:
         return state, np.where(np.isnan(log_weights), -np.inf, log_weights)
 
     def _draws_of(self, rows: Ints, log_means: Floats) -> State:
-        """Nearly from the posterior over these subsets."""
+        """Return draws from nearly the posterior over these subsets, by importance resampling."""
         log_weights = log_means[rows] + self.problem.space.log_prior(self.models[rows])
         chosen = rows[systematic_sample(self.rng, np.exp(log_weights - log_weights.max()), _CANDIDATES)]
         state, log_weights = self._candidates(chosen, log_means)
         return state.select(resample(self.rng, log_weights, _FITTING_DRAWS))
 
     def extend(self, rows: Ints, draws: int, budget: Budget, progress: Callable[[float], None]) -> None:
-        """At least one step of further draws for these subsets, and all of `draws` unless the budget runs out."""
+        """Give these subsets `draws` further draws, or at least one step of them if the budget runs out."""
         self._weigh(self.sums, rows, draws, budget, progress)
 
     def _weigh(
@@ -148,13 +180,16 @@ class SharedSampler:
                 break
 
     def posterior_draws(self, probabilities: Floats) -> Draws | None:
-        """Resampled by weight from subsets drawn with these probabilities; None if too few would be effective."""
+        """Return draws averaged over the subsets by importance resampling, or None if too few would be effective.
+
+        `probabilities` holds each subset's posterior probability, as (models,).
+        """
         rng, problem = self.rng, self.problem
         rows = rng.permutation(systematic_sample(rng, probabilities, 2 * DRAWS))
         log_means = self.sums.log_means
         parts = [self._candidates(some, log_means) for some in np.split(rows, len(rows) // _DRAWS_AT_ONCE)]
         log_weights = np.concatenate([log_weights for _, log_weights in parts])
-        if ratio.one_sided(log_weights).support < _LEAST_ESS_FOR_AVERAGES:
+        if one_sided(log_weights).support < _LEAST_ESS_FOR_AVERAGES:
             return None
         # Repeats lie side by side, so the draws' effective size is read as that of a chain would be.
         chosen = systematic_sample(rng, np.exp(log_weights - log_weights.max()), DRAWS)
