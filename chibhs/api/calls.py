@@ -18,11 +18,11 @@ from chibhs.api.results.search import Search
 from chibhs.api.returning import public_call, warn_if_unreliable
 from chibhs.data.design import Design
 from chibhs.estimators.estimate import estimate
-from chibhs.model.components import Intercept
+from chibhs.model.catalogue import InterceptPrior
 from chibhs.model.likelihoods.base import Likelihood
 from chibhs.model.priors.base import Prior
+from chibhs.model.priors.laws import VariancePrior
 from chibhs.results.records import EvidenceRecord, ModelSummary
-from chibhs.sampling.algebra.gaussian import Noise
 from chibhs.sampling.options import FitOptions
 from chibhs.selection.search.options import ModelPrior, SearchOptions
 
@@ -38,9 +38,9 @@ def evidence(
     *,
     prior: Prior | str = "horseshoe",
     likelihood: Likelihood | str = "gaussian",
-    intercept: Intercept | str | None = None,
-    noise: Noise | str | None = None,
-    groups: Noise | str | None = None,
+    intercept: InterceptPrior | str | None = None,
+    noise: VariancePrior | str | None = None,
+    groups: VariancePrior | str | None = None,
     term_priors: TermPriors = None,
     standardize: Standardization = "length",
     offset: Any = None,
@@ -88,9 +88,9 @@ def compare(
     likelihoods: Likelihoods = None,
     prior: Priors = None,
     likelihood: Likelihoods = None,
-    intercept: Intercept | str | None = None,
-    noise: Noise | str | None = None,
-    groups: Noise | str | None = None,
+    intercept: InterceptPrior | str | None = None,
+    noise: VariancePrior | str | None = None,
+    groups: VariancePrior | str | None = None,
     term_priors: TermPriors = None,
     standardize: Standardization = "length",
     offset: Any = None,
@@ -143,9 +143,9 @@ def search(
     likelihoods: Likelihoods = None,
     prior: Priors = None,
     likelihood: Likelihoods = None,
-    intercept: Intercept | str | None = None,
-    noise: Noise | str | None = None,
-    groups: Noise | str | None = None,
+    intercept: InterceptPrior | str | None = None,
+    noise: VariancePrior | str | None = None,
+    groups: VariancePrior | str | None = None,
     term_priors: TermPriors = None,
     standardize: Standardization = "length",
     offset: Any = None,
@@ -209,9 +209,9 @@ def fit(
     *,
     prior: Prior | str = "horseshoe",
     likelihood: Likelihood | str = "gaussian",
-    intercept: Intercept | str | None = None,
-    noise: Noise | str | None = None,
-    groups: Noise | str | None = None,
+    intercept: InterceptPrior | str | None = None,
+    noise: VariancePrior | str | None = None,
+    groups: VariancePrior | str | None = None,
     term_priors: TermPriors = None,
     standardize: Standardization = "length",
     offset: Any = None,
@@ -258,9 +258,9 @@ def sensitivity(
     likelihoods: Likelihoods = None,
     prior: Priors = None,
     likelihood: Likelihoods = None,
-    intercept: Intercept | str | None = None,
-    noise: Noise | str | None = None,
-    groups: Noise | str | None = None,
+    intercept: InterceptPrior | str | None = None,
+    noise: VariancePrior | str | None = None,
+    groups: VariancePrior | str | None = None,
     term_priors: TermPriors = None,
     standardize: Standardization = "length",
     offset: Any = None,

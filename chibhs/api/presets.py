@@ -19,7 +19,7 @@ from chibhs.data.dataset import require_one_order
 from chibhs.data.rows import rows_in_use
 from chibhs.errors import ChibhsError, DataError
 from chibhs.model.priors.base import Prior
-from chibhs.sampling.algebra.gaussian import Noise
+from chibhs.model.priors.laws import VariancePrior
 from chibhs.selection.designed.advice import SMALL_SLOPES_PRIOR, advice, advice_on_stacked, small_slopes
 from chibhs.selection.designed.hypotheses import Hypotheses
 from chibhs.selection.designed.within import refuse_unnamed_cells, stacked
@@ -76,7 +76,7 @@ def anova(
     data: Any,
     *,
     prior: Prior | str = "jzs",
-    groups: Noise | str | None = None,
+    groups: VariancePrior | str | None = None,
     term_priors: TermPriors = None,
     weights: Any = None,
     subset: Any = None,

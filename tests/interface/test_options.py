@@ -17,6 +17,7 @@ from chibhs.api.returning import public_call
 from chibhs.cli.parser import parse
 from chibhs.estimators.options import RunOptions
 from chibhs.files.options import ReadOptions
+from chibhs.model import catalogue
 from chibhs.sampling.options import FitOptions
 from chibhs.selection.search.options import SearchOptions
 
@@ -52,6 +53,17 @@ def test_a_choice_has_its_literal_type_in_the_signature(call):
         hint = keywords(call)[option.name].annotation
         literals = [part for part in (hint, *typing.get_args(hint)) if typing.get_origin(part) is typing.Literal]
         assert tuple(word for part in literals for word in typing.get_args(part)) == option.value_type.choices
+
+
+@pytest.mark.parametrize(
+    ("name", "classes"),
+    [("intercept", catalogue.INTERCEPTS), ("noise", catalogue.NOISES), ("groups", catalogue.GROUP_PRIORS)],
+    ids=["intercept", "noise", "groups"],
+)
+def test_the_type_in_a_signature_admits_each_prior_that_the_option_takes(name, classes):
+    hints = [keywords(call)[name].annotation for call in CALLS if name in keywords(call)]
+    assert hints
+    assert all(issubclass(each, hint) for hint in hints for each in classes)
 
 
 @pytest.mark.parametrize(
