@@ -228,8 +228,9 @@ class ScaleGrid:
             precision = problem.precision(state.replace(noise_variance=np.full(state.chains, at.noise_variance[0])))
             return 1 / np.where(problem.terms.is_flat, 1.0, precision[:, np.cumsum(problem.widths) - 1])
 
-        self._drawn = variances(draws) + 1 / precisions
-        self.log_scales = _knots(0.5 * np.log(variances(draws)), _LOCAL_KNOTS)
+        drawn = variances(draws)
+        self._drawn = drawn + 1 / precisions
+        self.log_scales = _knots(0.5 * np.log(drawn), _LOCAL_KNOTS)
         self.shifts = self.log_tau[:, None] * problem.terms.shares_global
         log_prior = problem.terms.local.log_density(self.log_scales.T - self.shifts[:, None]).mT
         log_mass = log_prior + np.log(self.log_scales[:, 1:2] - self.log_scales[:, :1])

@@ -55,14 +55,11 @@ def in_largest_mode(problem: Problem, tuning: Tuning, draws: State) -> State:
         kept = sides == np.bincount(sides).argmax()
         return draws.select(kept) if kept.sum() >= _FEWEST_DRAWS else draws
 
-    def variances(draws: State) -> Floats:
-        return problem.terms.global_factor(draws) * draws.local_variance
-
     survey = tuning.survey
     if tuning.proposal is not None:
         draws = majority(draws, tuning.proposal.log_responsibilities(draws).argmax(axis=0))
     for needs in survey.hidden:
-        draws = majority(draws, (variances(draws) >= (_REACHED * needs) ** 2).all(axis=1))
+        draws = majority(draws, (problem.terms.variances(draws) >= (_REACHED * needs) ** 2).all(axis=1))
     for first, second in survey.rivals:
         draws = majority(draws, draws.local_variance[:, first] > draws.local_variance[:, second])
     return draws

@@ -123,7 +123,7 @@ class Terms(Component):
         return state.coefficients[:, :-1]
 
     def precision(self, state: State) -> Floats:
-        scaled = self.by_column(1 / (self.global_factor(state) * state.local_variance))
+        scaled = self.by_column(1 / self.variances(state))
         if self._all_have_variance:
             return scaled
         return np.where(self.has_variance, scaled, state.noise_variance[:, None] * self.fixed_precision)
@@ -144,6 +144,10 @@ class Terms(Component):
         variance = state.global_variance[:, None]
         return variance if self.all_share_global else np.where(self.shares_global, variance, 1.0)
 
+    def variances(self, state: State) -> Floats:
+        """tau^2 lambda_j^2, which is each term's prior variance over sigma^2, as (chains, terms)."""
+        return self.global_factor(state) * state.local_variance
+
     def energy(self, state: State) -> Floats:
         """|beta_j|^2 / sigma^2, as (chains, terms)."""
         return self.by_term(self.values(state) ** 2) / state.noise_variance[:, None]
@@ -160,11 +164,16 @@ class Terms(Component):
         if self.scale:
             total += self.scale.law.log_density(0.5 * np.log(state.global_variance))
         if self.local:
-            total += np.vecdot(self.local.log_density(0.5 * np.log(state.local_variance)), state.included)
+            total += self.log_prior_of_local_scales(state)
+        return total
+
+    def log_prior_of_local_scales(self, state: State) -> Floats:
+        """The part of that density which is of the log lambda_j."""
+        total: Floats = np.vecdot(self.local.log_density(0.5 * np.log(state.local_variance)), state.included)
         return total
 
     def log_prior_ratio(self, moved: State, state: State) -> Floats:
-        """The change in that density. Both states share one set of calls, which is most of a small model's cost."""
+        """The change in the scales' log prior. Both states share its calls, which are most of a small model's cost."""
         both = {name: np.array([moved[name], state[name]]) for name in (GLOBAL, LOCAL)}
         after, before = self.log_prior_of_scales(state.replace(**both))
         change: Floats = after - before

@@ -314,7 +314,7 @@ class Problem:
         """
         parameters, variance = (self.without_sigma, 1.0) if noise else (self.parameters, state.noise_variance)
         total = parameters.log_prior(parameters.free(state)) + self.log_prior_determinant(self.precision(state), state)
-        total += np.vecdot(self.terms.local.log_density(0.5 * np.log(state.local_variance)), state.included)
+        total += self.terms.log_prior_of_local_scales(state)
         total += self.is_gaussian * self.log_jacobian - conditional.half_log_determinant
         return total - self._powers / 2 * np.log(2 * np.pi * variance)
 

@@ -64,7 +64,7 @@ _MOST_TERMS_MOVED = 64
 # The same holds with no more than this many rows for each column.
 _ROWS_A_COLUMN = 2
 # An exact fit would take sigma^2 to 0, so it is kept above this share of the response's variance.
-LEAST_NOISE = 1e-20
+_LEAST_NOISE = 1e-20
 # Starts are fitted in batches whose arrays hold about this many values, to bound the memory.
 _BATCH_VALUES = 2_000_000
 
@@ -372,7 +372,11 @@ class ModeFinder:
             best = _best_variance(state.noise_variance, problem.n - unscaled, fits.misfit + penalty, noise.log_density)
         else:
             best = _best_variance(state.noise_variance, -unscaled, penalty, log_density)
-        return state.replace(noise_variance=np.maximum(best, LEAST_NOISE * (problem.response_variance or 1.0)))
+        return state.replace(noise_variance=above_least_noise(problem, best))
+
+
+def above_least_noise(problem: Problem, variance: Floats) -> Floats:
+    return np.maximum(variance, _LEAST_NOISE * (problem.response_variance or 1.0))
 
 
 def _best_variance(variance: Floats, freedom: Floats, squares: Floats, log_prior: Callable[[Floats], Floats]) -> Floats:

@@ -25,7 +25,7 @@ class Coordinates:
 
     def of(self, state: State) -> Floats:
         """Return each chain's point, as (chains, size)."""
-        variances = (self.problem.terms.global_factor(state) * state.local_variance)[:, self.terms]
+        variances = self.problem.terms.variances(state)[:, self.terms]
         return np.hstack([0.5 * np.log(variances), self.parameters.free(state)])
 
     def state(self, points: Floats) -> State:

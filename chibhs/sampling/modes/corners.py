@@ -13,7 +13,7 @@ from chibhs.arrays import Bools, Floats
 from chibhs.model.parameters import Parameters, State, pool
 from chibhs.sampling.algebra.quadratic import Quadratic
 from chibhs.sampling.approximation import expand, next_eta, step_in_parameters, step_in_x
-from chibhs.sampling.modes.climb import LEAST_NOISE, Fits, ModeFinder
+from chibhs.sampling.modes.climb import Fits, ModeFinder, above_least_noise
 from chibhs.sampling.problem import Problem
 
 # A scale that is switched off, in standard errors of what it governs. The prior then outweighs the data 100 times.
@@ -206,7 +206,7 @@ def _first_noise_variance(problem: Problem, state: State, quadratic: Quadratic) 
         variance = quadratic(state.linear) / max(problem.n - problem.p - 1, problem.n / 4)
     else:
         variance = np.median((problem.response - problem.eta(state.linear)) ** 2, axis=1)
-    return np.maximum(variance, LEAST_NOISE * (problem.response_variance or 1.0))
+    return above_least_noise(problem, variance)
 
 
 def _kept_rows(rng: np.random.Generator, problem: Problem) -> tuple[list[Bools], list[Bools]]:

@@ -174,7 +174,7 @@ class LocalProposal:
 
     def __init__(self, problem: Problem, quadratic: Quadratic, draws: State, with_parents: bool = True) -> None:
         self._shares_global, log_tau = problem.terms.shares_global, 0.5 * np.log(draws.global_variance)
-        log_scales = 0.5 * np.log(problem.terms.global_factor(draws) * draws.local_variance)
+        log_scales = 0.5 * np.log(problem.terms.variances(draws))
         kernel = self._make_bins(log_tau, problem.has_global)
         found = cavities(problem, quadratic, draws)
         terms = len(problem.widths)

@@ -72,7 +72,7 @@ class Expansions(GivenScales):
         """Find each subset's mode by Newton's method, from the medians of the draws `near`."""
         problem, typical = self.problem, self.problem.blank_state(1)
         typical = typical.replace(global_variance=np.median(near.global_variance, keepdims=True))
-        variances = np.quantile(problem.terms.global_factor(near) * near.local_variance, _SCALE_QUANTILE, axis=0)
+        variances = np.quantile(problem.terms.variances(near), _SCALE_QUANTILE, axis=0)
         typical = typical.replace(local_variance=variances / problem.terms.global_factor(typical))
         self._modes[rows] = np.median(near.coefficients, axis=0)
         self._free[rows] = np.median(self._parameters.free(near), axis=0)
