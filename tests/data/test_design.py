@@ -215,6 +215,15 @@ def test_examples():
         "indomethacin": ("pancreatitis", ("no", "yes"), 602, 7, ()),
         "decisions": ("rt", (), 3988, 15, ()),
         "recall": ("score", (), 360, 33, ()),
+        "prostate": ("months", (), 312, 6, ()),
+        "spending": ("dollars", (), 564, 4, ()),
+        "bcg": (
+            "log_risk_ratio",
+            (),
+            13,
+            6,
+            ("Left out of '.', for holding a different label in every row: 'trial'.",),
+        ),
     }
     with pytest.raises(DataError, match="Did you mean 'diabetes'"):
         example("diabetis")

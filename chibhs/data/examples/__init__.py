@@ -6,7 +6,17 @@ import pandas as pd
 
 from chibhs.errors import DataError, nearest_hint
 
-EXAMPLE_NAMES = ("diabetes", "election", "doctor_visits", "indomethacin", "decisions", "recall")
+EXAMPLE_NAMES = (
+    "diabetes",
+    "election",
+    "doctor_visits",
+    "indomethacin",
+    "decisions",
+    "recall",
+    "prostate",
+    "spending",
+    "bcg",
+)
 
 
 def example(name: str) -> pd.DataFrame:
@@ -18,6 +28,9 @@ def example(name: str) -> pd.DataFrame:
     - `indomethacin`: 602 patients of a randomised trial; the binary response is `pancreatitis`.
     - `decisions`: 3,988 response times `rt`, from 14 patients who were each tested in four conditions.
     - `recall`: a simulated memory experiment, with 12 repeated measures of `score` for each of 30 subjects.
+    - `prostate`: 312 men after surgery for cancer; the `months` to its return are censored where `recurred` is 0.
+    - `spending`: 564 people of the health insurance experiment; a year's medical `dollars` are 0 for a fifth of them.
+    - `bcg`: 13 trials of a vaccine against tuberculosis, each with a `log_risk_ratio` and its `se`.
 
     Args:
         name: one of those.
