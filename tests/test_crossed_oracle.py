@@ -1,18 +1,21 @@
 """The oracle of the crossed designs, against the other oracles and plain grids; and the designs themselves."""
 
 from collections import Counter
+from dataclasses import replace
 from itertools import pairwise, permutations
 from math import lgamma
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate, stats
-from scipy.special import expit, logsumexp
+from scipy import integrate, signal, stats
+from scipy.special import expit, gammaln, logsumexp
 
+from tests.oracles import hard_responses
 from tests.oracles.adaptive import Moment, averaged, find_modes, solve
 from tests.oracles.crossed import crossed
 from tests.oracles.hard import design
+from tests.oracles.inflated import inflated_grid
 from tests.oracles.latent import Latent
 from tests.oracles.mixed import Posterior
 from tests.oracles.orthant import log_order_probability
@@ -180,3 +183,104 @@ def test_the_features_meet():
     met = Counter((each.likelihood, value) for each in features for value in (each.groups, each.pair, each.condition))
     for likelihood in ("student_t", "logistic", "negbin"):
         assert all(met[likelihood, value] for value in ("slopes", "within", "between", "contradicted", "order"))
+
+
+def log_likelihood(formula, data, likelihood, eta, own, **options):
+    rows, own = Latent(formula, data, likelihood=likelihood, **options).rows, np.array(own, float)[:, None]
+    return (rows.log_kernel(eta[:, None], own).sum() + rows.log_constant(own)).item()
+
+
+LAWS = {
+    "gaussian": lambda eta, sigma: stats.norm(eta, sigma),
+    "student_t": lambda eta, sigma: stats.t(5, eta, sigma),
+    "laplace": lambda eta, sigma: stats.laplace(eta, sigma),
+    "lognormal": lambda eta, sigma: stats.lognorm(sigma, scale=np.exp(eta)),
+    "weibull": lambda eta, sigma: stats.weibull_min(1 / sigma, scale=np.exp(eta)),
+    "loglogistic": lambda eta, sigma: stats.fisk(1 / sigma, scale=np.exp(eta)),
+    "gamma": lambda eta, sigma: stats.gamma(sigma**-2, scale=np.exp(eta) * sigma**2),
+}
+
+
+@pytest.mark.parametrize("likelihood", LAWS)
+def test_censored_rows_with_their_own_scales_have_the_probabilities_of_scipy(likelihood):
+    data, kind = small_data("gaussian"), np.arange(24) % 4
+    eta, y = data["y"].to_numpy() / 3, np.exp(data["y"].to_numpy() / 2)
+    lower, upper = np.choose(kind, [y, np.nan, y, y]), np.choose(kind, [y, y, np.nan, 1.5 * y])
+    data = data.assign(lower=lower, upper=upper, o=0.1 * kind)
+    sigma = 0.9 * np.exp(0.2 * stats.zscore(data["x"], ddof=1)) / np.sqrt(data["w"] / data["w"].mean()).to_numpy()
+    law = LAWS[likelihood](eta + 0.1 * kind, sigma)
+    known = np.log(np.choose(kind, [law.pdf(y), law.cdf(y), law.sf(y), law.sf(y) - law.sf(1.5 * y)])).sum()
+    formula = 'Surv(lower, upper, type="interval2") ~ 1; sigma ~ x'
+    found = log_likelihood(formula, data, likelihood, eta, [np.log(0.9), 0.2], weights="w", offset="o")
+    assert found == pytest.approx(known)
+
+
+@pytest.mark.parametrize("likelihood", [*hard_responses.INFLATED, *hard_responses.HURDLES])
+def test_zero_heavy_rows_have_the_masses_of_scipy(likelihood):
+    data, eta, inner = small_data("poisson"), np.linspace(-1, 2, 24), hard_responses.inner_of(likelihood)
+    y, pi = data["y"].to_numpy(), expit(-0.4 + 0.7 * stats.zscore(data["x"], ddof=1))
+    if inner in LAWS:
+        rest, none = LAWS[inner](eta, 2.0).pdf(y), 0.0
+    else:
+        law = stats.poisson(np.exp(eta)) if inner == "poisson" else stats.nbinom(2, 2 / (2 + np.exp(eta)))
+        rest, none = law.pmf(y), law.pmf(0)
+    is_hurdle = likelihood in hard_responses.HURDLES
+    known = np.where(y == 0, pi, (1 - pi) * rest / (1 - none)) if is_hurdle else pi * (y == 0) + (1 - pi) * rest
+    own = [np.log(2), -0.4, 0.7][inner == "poisson" :]
+    assert log_likelihood("y ~ 1; zeros ~ x", data, likelihood, eta, own) == pytest.approx(np.log(known).sum())
+
+
+def test_proportions_and_ratings_have_the_densities_of_scipy():
+    eta, y = np.linspace(-3, 3, 8), np.linspace(0.9, 0.01, 8)
+    known = stats.beta.logpdf(y, 3 * expit(eta), 3 * expit(-eta)).sum()
+    assert log_likelihood("y ~ 1", pd.DataFrame({"y": y}), "beta", eta, [np.log(3)]) == pytest.approx(known)
+    cutpoints, y = np.array([-np.inf, -1, -0.5, 1.5, np.inf]), np.arange(8) % 4
+    for likelihood, law in zip(hard_responses.ORDINAL, (stats.logistic, stats.norm), strict=True):
+        known = np.log(law.cdf(cutpoints[y + 1] - eta) - law.cdf(cutpoints[y] - eta)).sum()
+        found = log_likelihood("y ~ 1", pd.DataFrame({"y": y}), likelihood, eta, np.log([0.5, 2]))
+        assert found == pytest.approx(known)
+
+
+@pytest.mark.parametrize("likelihood", hard_responses.ORDINAL)
+@pytest.mark.parametrize("counts", [[3, 9], [1, 20, 2, 1, 6]])
+def test_ratings_with_no_terms_have_the_dirichlet_multinomial_evidence(likelihood, counts):
+    found = solved("y ~ 1", pd.DataFrame({"y": np.repeat(range(len(counts)), counts)}), likelihood=likelihood)
+    known = gammaln(np.add(counts, 1)).sum() + lgamma(len(counts)) - lgamma(sum(counts) + len(counts))
+    assert_agree(found.log_evidence, found.se, known)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("terms", "options", "flat_columns"),
+    [
+        ("x + f + (1 | g)", {"prior": "jzs", "weights": "w"}, 1),
+        ("x + f", {"prior": "horseshoe+(scale=0.3)", "term_priors": {"x": "flat"}, "offset": "w"}, 2),
+        ("x + f", {"prior": "ridge(tau=2)", "term_priors": {"f": "cauchy(scale=0.5)"}}, 1),
+        ("x + f", {"prior": "lasso(tau=0.3)", "standardize": "sd", "intercept": "cauchy(scale=2)"}, 0),
+        ("x", {"prior": "normal(sd=2)", "intercept": "normal(sd=3)", "noise": "half_cauchy(scale=2)"}, 0),
+        ("0 + (1 | g)", {"groups": "inverse_gamma(shape=1, scale=2)", "noise": "inverse_gamma(shape=2, scale=1)"}, 0),
+    ],
+)
+def test_a_lognormal_response_agrees_with_dense_algebra_on_its_logs(terms, options, flat_columns):
+    logs = small_data("gaussian")
+    found = solved(f"y ~ {terms}", logs.assign(y=np.exp(logs["y"])), likelihood="lognormal", **options)
+    arrays = {key: logs[value].to_numpy() if key in ("weights", "offset") else value for key, value in options.items()}
+    known, shift = Posterior(f"y ~ {terms}", logs, **arrays), flat_columns * logs["y"].mean() - logs["y"].sum()
+    assert_agree(found.log_evidence, found.se, known.log_evidence + shift, known.se)
+
+
+@pytest.mark.slow
+def test_inflation_against_overdispersion_agrees_with_a_plain_grid():
+    case = hard_responses.design("zeros_or_spread", 21)
+    found = replace(case, options=case.options | {"prior": "normal(sd=1)", "standardize": "center"}).answer()
+    known, by_size = inflated_grid(case.data["x0"] - case.data["x0"].mean(), case.data["y"], 1.0)
+    assert len(signal.find_peaks(by_size, prominence=0.02)[0]) == 2
+    assert found.trusted
+    assert_agree(found.log_evidence, found.se, known)
+
+
+def test_every_further_likelihood_meets_group_terms_conditions_and_offsets():
+    features = [hard_responses.design(*key).features for key in hard_responses.designs(["crossed"])]
+    for likelihood in hard_responses.LIKELIHOODS:
+        own = [each for each in features if each.likelihood == likelihood]
+        assert all(any(getattr(each, name) != "none" for each in own) for name in ("groups", "condition", "by_row"))

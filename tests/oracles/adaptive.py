@@ -88,6 +88,9 @@ class Modes(NamedTuple):
 def _first_predictors(model, rng, hints, effort):
     """Under Student-t, fits that follow every row or only the bulk, and that follow or ignore the most telling rows."""
     y = model.rows.first_eta()[:, 0]
+    if model.rows.zeros == "zero_inflated":  # The zeros are followed, or left to the inflation.
+        is_zero = model.rows.is_zero
+        return [y - 2 * is_zero, np.where(is_zero, np.median(y[~is_zero]), y), *hints]
     if model.rows.name != "student_t":
         return [y]
     precisions = model.rows.precisions[:, 0]
@@ -106,8 +109,7 @@ def _settled(model, theta, eta, is_off):
         found = model.approximate(theta, eta, 3 if rows.is_continuous else 12)
         eta = found.eta
         if rows.is_continuous:
-            sizes = np.abs(rows.y - eta) * np.sqrt(rows.precisions)
-            theta[0] = np.log(np.quantile(sizes, 0.7, axis=0) if rows.name == "student_t" else 1.2 * sizes.mean(axis=0))
+            theta[0] = rows.log_spread(eta)
     return theta, found
 
 
@@ -115,14 +117,15 @@ def _corners(model, rng, hints, effort):
     """Each first fit, with each group term off or free, and the shrunk terms free, off, modest or mixed."""
     predictors, terms = _first_predictors(model, rng, hints, effort), model.term_scales
     log_spread = np.log(model.rows.y.std()) if model.rows.is_continuous else 0.0
-    cases = list(product(predictors, product([False, True], repeat=len(model.group_scales))))
-    eta, theta = np.array([eta for eta, _ in cases]).T, np.full((model.dimension, len(cases)), log_spread)
-    is_off = np.zeros(theta.shape, bool)
-    is_off[model.group_scales], theta[terms] = np.array([off for _, off in cases]).T, log_spread + 16
-    if model.rows.is_continuous:
+    cases = list(product(predictors, product([False, True], repeat=len(model.group_scales)), model.rows.firsts))
+    eta, groups_off, own = (np.array(part).T for part in zip(*cases, strict=True))
+    theta, is_off = np.full((model.dimension, len(cases)), log_spread), np.zeros((model.dimension, len(cases)), bool)
+    is_off[model.group_scales], theta[terms], theta[: len(own)] = groups_off, log_spread + 16, own
+    if model.rows.is_continuous and not model.rows.is_skewed:
         theta[0] = np.log(np.median(np.abs(model.rows.y - np.median(model.rows.y)) * np.sqrt(model.rows.precisions)))
     theta, free = _settled(model, theta, eta, is_off)
-    sizes = np.abs(model.orthant.to_coefficients @ free.coefficients)[:-1] + np.exp(model.log_sigma(theta))
+    sizes = np.abs(model.orthant.to_coefficients @ free.coefficients) * model.lengths[:, None]
+    sizes += np.exp(model.log_sigma(theta))
     for scale in terms:
         theta[scale] = np.log(sizes[model.scale_of_column == scale].max(axis=0))
 
@@ -160,7 +163,11 @@ def _peaks_along_axes(model, theta, eta):
 
 
 def _outliers_differ(model, theta, eta):
-    """For each two fits, whether one has an outlier that the other follows."""
+    """For each two fits, whether one has an outlier, or an inflated zero, that the other follows."""
+    if model.rows.zeros == "zero_inflated":
+        log_means = (eta + model.rows.offset)[model.rows.is_zero]
+        differ = (log_means > 0.7).T @ (log_means < -1)
+        return differ | differ.T
     if model.rows.name != "student_t":
         return np.zeros((theta.shape[1],) * 2, bool)
     sizes = np.abs(model.rows.y - eta) * np.sqrt(model.rows.precisions) * np.exp(-theta[0])
@@ -182,7 +189,7 @@ def find_modes(model, rng, hints=(), effort=1):
     if model.has_tau:
         theta[-1] = _best_tau(model, theta)
     steps = np.full(d, 0.3)
-    steps[0] = 0.1 if model.rows.is_continuous else 0.3
+    steps[: model.rows.own] = model.rows.steps
     offsets, rounds = np.hstack([np.zeros((d, 1)), np.diag(steps), -np.diag(steps)]), 22
     for done in range(rounds):
         if done == rounds // 2:

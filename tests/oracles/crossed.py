@@ -49,7 +49,7 @@ class Features(NamedTuple):
 class Crossed:
     """`chibhs.evidence(formula, data, **options)` should agree with `answer()`."""
 
-    features: Features
+    features: tuple[str, ...]
     terms: tuple[str, ...]
     group_term: str
     condition: str
@@ -57,11 +57,13 @@ class Crossed:
     options: dict[str, str]
     rows: tuple[int, ...]  # The answer predicts these.
     hints: tuple[np.ndarray, ...]  # The true linear predictor, with the outliers ignored and with them followed.
+    response: str = "y"
+    second: str = ""  # Such as "; sigma ~ x".
 
     @property
     def formula(self):
         terms = " + ".join(filter(None, [*self.terms, self.group_term])) or "1"
-        return f"y ~ {terms}" + (f" where {self.condition}" if self.condition else "")
+        return f"{self.response} ~ {terms}{self.second}" + (f" where {self.condition}" if self.condition else "")
 
     def without(self, *terms):
         """The model without its condition and these terms."""
@@ -76,46 +78,47 @@ class Crossed:
     def model(self):
         return Latent(self.formula, self.data, rows=self.rows, **self.options)
 
-    def answer(self, cache=None):
+    def answer(self, cache=None, **effort):
         """The Solution, which is kept in the directory `cache` if there is one."""
         # The name holds the design itself, so that one which has changed is not given its old answer.
         contents = self.data.to_csv(float_format="%.7g") + str((self.formula, self.options, self.rows))
+        contents += str(effort or "")
         name = hashlib.sha256(contents.encode()).hexdigest()[:12]
         path = None if cache is None else Path(cache) / f"crossed-{name}.json"
         if path is not None and path.exists():
             return Solution.from_json(json.loads(path.read_text()))
-        found = solve(self.model(), self.hints, seed=int(name, 16))
+        found = solve(self.model(), self.hints, seed=int(name, 16), **effort)
         if path is not None:
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_text(json.dumps(found))
         return found
 
 
-def _one_of(rng, odds):
+def one_of(rng, odds):
     return str(rng.choice(list(odds), p=np.array(list(odds.values())) / sum(odds.values())))
 
 
-def _log_uniform(rng, low, high):
+def log_uniform(rng, low, high):
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
 def _features(rng):
-    likelihood = _one_of(rng, _LIKELIHOODS)
+    likelihood = one_of(rng, _LIKELIHOODS)
     by_row = likelihood in ("logistic", "poisson", "negbin")
-    groups = _one_of(rng, {"none": 2, "intercepts": 5, "slopes": 2.5, "rows": 3 * by_row})
+    groups = one_of(rng, {"none": 2, "intercepts": 5, "slopes": 2.5, "rows": 3 * by_row})
     has_levels, is_continuous = groups in ("intercepts", "slopes"), likelihood in CONTINUOUS
     return Features(
         likelihood,
-        _one_of(rng, {"horseshoe": 7, "lasso": 1.5, "ridge": 1.5}),
+        one_of(rng, {"horseshoe": 7, "lasso": 1.5, "ridge": 1.5}),
         groups,
-        _one_of(rng, {"none": 3, "within": 3, "between": 5 * has_levels}),
-        _one_of(rng, {"none": 4, "rows": 1.5, "leverage": 1.5, "level": has_levels * (6 if is_continuous else 2)}),
-        _one_of(rng, {"none": 6, "1e2": is_continuous, "1e5": is_continuous, "1e8": 2.5 * is_continuous}),
-        _one_of(rng, {"none": 11, "agrees": 2.5, "contradicted": 3.5, "order": 3}),
+        one_of(rng, {"none": 3, "within": 3, "between": 5 * has_levels}),
+        one_of(rng, {"none": 4, "rows": 1.5, "leverage": 1.5, "level": has_levels * (6 if is_continuous else 2)}),
+        one_of(rng, {"none": 6, "1e2": is_continuous, "1e5": is_continuous, "1e8": 2.5 * is_continuous}),
+        one_of(rng, {"none": 11, "agrees": 2.5, "contradicted": 3.5, "order": 3}),
     )
 
 
-def _codes(rng, n, levels, is_balanced):
+def level_codes(rng, n, levels, is_balanced):
     """Each row's level. Every level has two rows or more."""
     if is_balanced:
         return rng.permutation(np.arange(n) % levels)
@@ -130,10 +133,12 @@ def _grouping(rng, features, n, df):
     # A pair can outbid the group effects only if they are many.
     levels = rng.integers(2 * most // 3 if features.pair == "between" else 5, most + 1)
     if features.outliers != "level":
-        return _codes(rng, n, levels, rng.random() < 0.5)
+        return level_codes(rng, n, levels, rng.random() < 0.5)
     # Student-t pays df + 1 for each row that it ignores, and following them costs about 1 for each level.
     rows = int(np.clip(round(levels / (df + 1) * rng.uniform(0.7, 1.6)), 1, n // 6))
-    return rng.permutation(np.append(np.zeros(rows, int), 1 + _codes(rng, n - rows, levels - 1, rng.random() < 0.5)))
+    return rng.permutation(
+        np.append(np.zeros(rows, int), 1 + level_codes(rng, n - rows, levels - 1, rng.random() < 0.5))
+    )
 
 
 def _precisions(rng, features, n):
@@ -152,13 +157,13 @@ def _hidden_signal(rng, features, information, widened, columns):
 
     The mode without the pair must widen `widened` values, the residuals or the group effects, to take in the signal.
     """
-    lead = rng.uniform(-2, 6) if rng.random() < 0.55 else _log_uniform(rng, 6, 40)
+    lead = rng.uniform(-2, 6) if rng.random() < 0.55 else log_uniform(rng, 6, 40)
     # How many scales or directions pay for the huge coefficients.
     payers = min(columns, 3) if features.prior == "horseshoe" else columns
     sizes = np.geomspace(2, 300, 200) / np.sqrt(information)
     if features.likelihood not in CONTINUOUS:
         sizes = np.minimum(sizes, 2.0 if features.likelihood in _BINOMIAL else 1.3)
-    z, gap = sizes * np.sqrt(information), _log_uniform(rng, 1e-4, 2e-2)
+    z, gap = sizes * np.sqrt(information), log_uniform(rng, 1e-4, 2e-2)
     gains = widened / 2 * np.log1p(z**2 / widened)
     enough = np.append(np.flatnonzero(gains - payers * np.log(z / gap) > lead), -1)[0]
     gap = z[enough] * np.exp((lead - gains[enough]) / payers)
@@ -176,7 +181,7 @@ def _response(rng, likelihood, eta, precisions, trials, df):
         return eta + noises[likelihood] / np.sqrt(precisions)
     if likelihood in _BINOMIAL:
         return rng.binomial(trials, expit(eta) if likelihood == "logistic" else ndtr(eta / 1.6))
-    size = _log_uniform(rng, 2, 20)
+    size = log_uniform(rng, 2, 20)
     return rng.poisson(np.exp(eta) * (rng.gamma(size, 1 / size, n) if likelihood == "negbin" else 1))
 
 
@@ -234,7 +239,7 @@ def _attempt(rng, features):
 
     names, extra, condition = [f"x{j}" for j in range(X.shape[1])], {}, ""
     if order_levels:
-        of_factor = _codes(rng, n, order_levels, rng.random() < 0.6)
+        of_factor = level_codes(rng, n, order_levels, rng.random() < 0.6)
         eta += plain * rng.choice([0, 0.5, 1.5]) * np.linspace(-1, 1, order_levels)[of_factor]
         letters = np.array(list("abcdefghi"[:order_levels]))
         order = [letters, letters, letters[::-1], rng.permutation(letters)][rng.integers(4)]
@@ -251,9 +256,9 @@ def _attempt(rng, features):
         odd = codes == 0 if features.outliers == "level" else rng.permutation(n) < rng.integers(1, 4)
     followed = eta.copy()
     if features.outliers == "leverage":
-        X[odd, -1] += side * _log_uniform(rng, 8, 300)
+        X[odd, -1] += side * log_uniform(rng, 8, 300)
     elif is_continuous:
-        followed[odd] += side * _log_uniform(rng, 6, 500) / np.sqrt(min(precisions[odd].min(initial=1), 1))
+        followed[odd] += side * log_uniform(rng, 6, 500) / np.sqrt(min(precisions[odd].min(initial=1), 1))
     else:
         followed[odd] += side * rng.uniform(3, 6) if is_binomial else rng.uniform(1.5, 3.5)
     y = _response(rng, likelihood, followed, precisions, trials, df)
@@ -263,7 +268,7 @@ def _attempt(rng, features):
     if is_binomial and _is_separated(np.linalg.qr(np.hstack([X, *(factor or [np.ones((n, 1))])]))[0], y, trials):
         return None
 
-    sigma = _log_uniform(rng, 0.1, 10) if is_continuous else 1
+    sigma = log_uniform(rng, 0.1, 10) if is_continuous else 1
     data = pd.DataFrame((X + rng.uniform(-5, 5, len(names))) * 10 ** rng.uniform(-1, 2, len(names)), columns=names)
     options = {
         "prior": features.prior,

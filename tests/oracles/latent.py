@@ -13,10 +13,11 @@ import numpy as np
 from scipy import sparse
 from scipy.special import logsumexp
 
-from tests.oracles.glm import default_intercept, log_size
-from tests.oracles.layout import Layout
+from tests.oracles.glm import CONTINUOUS
+from tests.oracles.layout import Block, Layout, log_scale_density, spelling
 from tests.oracles.orthant import Orthant, confined, sites_of
-from tests.oracles.priors import LOG_2PI, log_half_cauchy, log_local_scale, log_normal
+from tests.oracles.priors import LOG_2PI, log_normal
+from tests.oracles.responses import COUNTS, ResponseRows
 from tests.oracles.rows import RowLikelihood
 from tests.oracles.triangular import back_solve, factor, stacked
 
@@ -43,28 +44,72 @@ class Approximation(NamedTuple):
     effects: np.ndarray
 
 
-class Latent:
-    """Takes the formula and options of a call; `weights` and `trials` name columns, and `rows` are those to predict.
+def _rows_of(response, second, data, likelihood, precisions, trials=None, offset=None, standard_errors=None, **rest):
+    is_plain = response in data and not (second or offset or standard_errors)
+    if is_plain and likelihood.partition("(")[0] in (*CONTINUOUS, *COUNTS, "logistic", "probit"):
+        trials = data[trials].to_numpy(float) if trials else np.ones(len(data))
+        return RowLikelihood(likelihood, data[response].to_numpy(float), precisions, trials)
+    if likelihood in ("logistic", "probit"):
+        raise ValueError("A binomial response can have no offset here.")
+    offset = data[offset].to_numpy(float) if offset else np.zeros(len(data))
+    errors = data[standard_errors].to_numpy(float) if standard_errors else None
+    second = dict(part.split(" ~ ") for part in second)
+    return ResponseRows(likelihood, response, data, precisions, offset, second=second, errors=errors, **rest)
 
-    theta holds the log of sigma or h, of each group term's standard deviation, of each shrunk term's, and of tau, where
-    the model has them. The standard deviations include their factors of sigma and tau, which makes them nearly
-    independent of sigma.
+
+def _own_scale(block):
+    """The name of the scale that stands for a block's standard deviation in theta, if any does."""
+    return next((name for name in reversed(block.scales) if name != "sigma"), None)
+
+
+class Latent:
+    """Takes the formula and options of a call, with names of columns for arrays; `rows` are those to predict.
+
+    theta holds the likelihood's own parameters, of which log sigma or log h is the first, and the log of each group
+    term's standard deviation, of each shrunk term's, and of tau, where the model has them. The standard deviations
+    include their factors of sigma and tau, which makes them nearly independent of sigma, and a term's is that for
+    columns of unit length.
     """
 
-    def __init__(self, formula, data, *, prior="horseshoe", likelihood="gaussian", weights=None, trials=None, rows=()):
+    def __init__(
+        self,
+        formula,
+        data,
+        *,
+        prior="horseshoe",
+        likelihood="gaussian",
+        intercept=None,
+        noise="jeffreys",
+        groups=None,
+        term_priors=None,
+        standardize="length",
+        weights=None,
+        rows=(),
+        **further,
+    ):
         formula, _, condition = formula.partition(" where ")
-        formula = re.sub(r"\((\w+) \|\| (\w+)\)", r"(1 | \2) + (0 + \1 | \2)", formula)
-        y, self.n, self.prior, self.predicted = data[formula.split()[0]].to_numpy(float), len(data), prior, list(rows)
+        formula, *second = re.sub(r"\((\w+) \|\| (\w+)\)", r"(1 | \2) + (0 + \1 | \2)", formula).split("; ")
+        self.n, self.predicted = len(data), list(rows)
         precisions = data[weights].to_numpy(float) / data[weights].mean() if weights else np.ones(self.n)
-        self.rows = RowLikelihood(
-            likelihood, y, precisions, data[trials].to_numpy(float) if trials else np.ones(self.n)
+        self.rows = _rows_of(formula.split(" ~ ")[0], second, data, likelihood, precisions, **further)
+        self.log_noise = (
+            (lambda u: np.log(2))
+            if noise == "jeffreys"
+            else log_scale_density(spelling(noise)[0], **spelling(noise)[1])
         )
-        defaults = {"intercept": "flat", "groups": None, "term_priors": {}, "standardize": "length"}
-        layout = Layout(formula, data, prior=prior, weights=precisions, **defaults)
+        options = {"groups": groups, "term_priors": term_priors or {}, "standardize": standardize}
+        layout = Layout(
+            formula, data, prior=prior, intercept=intercept or self.rows.intercept, weights=precisions, **options
+        )
+        if layout.blocks[-1].name != "intercept":  # One that cannot move stands for none.
+            layout.blocks.append(Block("intercept", np.ones((self.n, 1)), sd=1e-9, reported={"intercept": np.ones(1)}))
+        if any(block.mean for block in layout.blocks):
+            raise ValueError("A prior's mean must be 0. Put it in the offset.")
         groups = [block for block in layout.blocks if "|" in block.name]
         fixed = layout.blocks[len(groups) :]
         self._add_groups(groups)
         self._add_terms(fixed)
+        self._add_scales(groups, fixed, layout.log_priors)
 
         in_groups = sum(block.columns.shape[1] for block in groups)
         self.names = [name for block in fixed[:-1] for name in block.reported if name != "intercept"] + ["intercept"]
@@ -84,7 +129,7 @@ class Latent:
             self.level_sums = sparse.vstack([self.sums.multiply(z) for z in self.slopes], "csr")
 
     def _add_groups(self, groups):
-        self.group_scales = int(self.rows.has_other) + np.arange(len(groups))
+        self.group_scales = self.rows.own + np.arange(len(groups))
         self.q = len(groups)
         if groups:
             grouping = groups[0].name.split()[-1]
@@ -100,33 +145,49 @@ class Latent:
             self.q = 0
 
     def _add_terms(self, fixed):
-        first, widths = self.rows.has_other + len(self.group_scales), [block.columns.shape[1] for block in fixed[:-1]]
-        is_ridge = self.prior == "ridge"
-        self.term_scales = first + np.arange(min(len(widths), 1) if is_ridge else len(widths))
-        self.scale_of_column = first + np.repeat(np.arange(len(widths)) * (not is_ridge), widths).astype(int)
-        self.has_tau = bool(widths) and not is_ridge
+        """A column's log sd is `log_sd`, plus its own scale's place in theta or else perhaps log sigma."""
+        first, owners = self.rows.own + len(self.group_scales), [block for block in fixed for _ in block.columns.T]
+        self.scale_names = list(dict.fromkeys(filter(None, map(_own_scale, fixed))))
+        self.term_scales = first + np.arange(len(self.scale_names))
+        places = dict(zip(self.scale_names, self.term_scales, strict=True))
+        self.scale_of_column = np.array([places.get(_own_scale(block), -1) for block in owners])
+        self.has_tau = "tau" not in places and any("tau" in block.scales for block in fixed)
         self.dimension = first + len(self.term_scales) + self.has_tau
-        self.intercept_sd = np.inf if self.rows.is_continuous else default_intercept(self.rows.name)[1]
+        self.lengths = np.linalg.norm(np.hstack([block.columns for block in fixed]), axis=0)
+        self.log_sd, self.powers = np.log([block.sd for block in owners]), np.zeros((len(owners), self.dimension))
+        self.powers[:, 0] = [block.scales == ("sigma",) and self.rows.is_continuous for block in owners]
+        for scale in self.term_scales:
+            held = self.scale_of_column == scale
+            self.lengths[held] = self.lengths[held].mean()
+            self.log_sd[held], self.powers[held, scale] = -np.log(self.lengths[held]), 1
+        self.is_proper = np.isfinite(self.log_sd)
+        self.log_flat = self.rows.log_flat * np.sum(~self.is_proper)
+        self.is_proper[-1] &= self.rows.name != "ordinal"
+
+    def _add_scales(self, groups, fixed, log_priors):
+        """For each scale: its place, the log of its unit, whether tau is a factor, and its density."""
+        self.scales = [(at, 0.0, False, log_priors[b.name]) for at, b in zip(self.group_scales, groups, strict=True)]
+        for at, name in zip(self.term_scales, self.scale_names, strict=True):
+            block = next(block for block in fixed if _own_scale(block) == name)
+            log_unit = np.log(block.sd * self.lengths[self.scale_of_column == at][0])
+            self.scales.append((at, log_unit, self.has_tau and "tau" in block.scales, log_priors[name]))
+        self.log_tau_prior = log_priors.get("tau")
 
     def log_sigma(self, theta):
         return theta[0] if self.rows.is_continuous else np.zeros(theta.shape[1])
 
     def log_prior(self, theta):
         relative = theta - self.log_sigma(theta)
-        value = log_half_cauchy(relative[self.group_scales]).sum(axis=0)
+        value = np.zeros(theta.shape[1]) + self.rows.log_prior(self.rows.other(theta))
+        for at, log_unit, has_tau, log_density in self.scales:
+            value += log_density(relative[at] - log_unit - has_tau * theta[-1])
         if self.has_tau:
-            value += log_local_scale(relative[self.term_scales] - theta[-1], self.prior).sum(axis=0)
-            value += log_half_cauchy(theta[-1])
-        else:
-            value += log_half_cauchy(relative[self.term_scales]).sum(axis=0)
-        if self.rows.has_other:
-            value += np.log(2) if self.rows.is_continuous else log_size(theta[0])
-        return value
+            value += self.log_tau_prior(theta[-1])
+        return value + self.log_noise(theta[0]) if self.rows.is_continuous else value
 
     def bounded(self, theta):
         theta, scales = theta.copy(), np.append(self.group_scales, self.term_scales)
-        if self.rows.has_other:
-            theta[0] = theta[0].clip(*self.rows.other_range)
+        theta[: self.rows.own] = theta[: self.rows.own].clip(*self.rows.other_range)
         log_sigma = self.log_sigma(theta)
         theta[scales] = theta[scales].clip(log_sigma + _LOWEST, log_sigma + _HIGHEST)
         return theta
@@ -137,7 +198,7 @@ class Latent:
         eta = np.broadcast_to(eta.reshape(self.n, -1), (self.n, count))
         found = latest = self._step(theta, eta, np.zeros((1, count)), np.zeros((2, self.orthant.size, count)))
         active = np.arange(count)
-        for _ in range(0 if self.rows.name == "gaussian" else steps - 1):
+        for _ in range(0 if isinstance(self.rows, RowLikelihood) and self.rows.name == "gaussian" else steps - 1):
             moving = (latest.weights * (latest.eta - eta) ** 2).sum(axis=0) > _SETTLED
             if not moving.any():
                 break
@@ -154,7 +215,8 @@ class Latent:
         k, q, count = self.k, self.q, theta.shape[1]
         # Blurred by its own effect, a binary row is nearly logistic in eta / stretch.
         stretch = np.sqrt(1 + 0.35 * np.exp(2 * theta[0])) if self.is_blurred else None
-        score, weights = self.rows.working(eta if stretch is None else eta / stretch, theta[0], level_variance)
+        other, prior_sd = self.rows.other(theta), self._prior_sd(theta)
+        score, weights = self.rows.working(eta if stretch is None else eta / stretch, other, level_variance)
         if self.is_blurred:
             score, weights = score / stretch, weights / stretch**2
         response = weights * eta + score
@@ -182,12 +244,12 @@ class Latent:
         normal[range(k), range(k)] += floor
         root = factor(normal, floor)
         root[:, :k] = self.triangle.T @ root[:, :k]
-        root = stacked(root, self.orthant.to_coefficients[:, :, None] / self._prior_sd(theta)[:, None])
+        root = stacked(root, self.orthant.to_coefficients[:, :, None] / prior_sd[:, None])
         if q:
             # Rounding overstates the intercept's precision beside a huge group scale. It is at most that of the levels'
             # mean effect and of its own prior. It is the last of the free coordinates.
             last = k - self.orthant.size - 1
-            most = np.sqrt(self.levels * group_precisions[0] + self.intercept_sd**-2)
+            most = np.sqrt(self.levels * group_precisions[0] + prior_sd[-1] ** -2)
             root[last] *= np.minimum(most / root[last, last], 1)
         if r := self.orthant.size:
             root[-r:, -r - 1 :], sites = sites_of(root[-r:, -r - 1 :], sites)
@@ -197,13 +259,13 @@ class Latent:
         if q:
             effects = self._effects(level_root, response - weights * new_eta)
             new_eta += self._by_row(effects)
-            if not self.rows.is_continuous:
+            if self.rows.is_skewed:
                 level_variance = self._level_variance(level_root)
-        new_eta = self.rows.restrained(new_eta, eta)
+        new_eta = self.rows.restrained(new_eta, eta, other)
         return Approximation(new_eta, level_variance, sites, weights, response, root, level_root, coefficients, effects)
 
     def _prior_sd(self, theta):
-        return np.vstack([np.exp(theta[self.scale_of_column]), np.full(theta.shape[1], self.intercept_sd)])
+        return np.exp(self.log_sd[:, None] + self.powers @ theta)
 
     def _effects(self, level_root, weighted_residual):
         sums = (self.level_sums @ weighted_residual).reshape(self.q, self.levels, -1)
@@ -221,17 +283,25 @@ class Latent:
         return first**2 + (0 if self.q == 1 else ((self.slopes[1][:, None] - root[0, 1] * first) / root[1, 1]) ** 2)
 
     def _log_coefficient_prior(self, theta, coefficients):
-        proper = slice(-1 if self.rows.is_continuous else None)
-        values, sd = (self.orthant.to_coefficients @ coefficients)[proper], self._prior_sd(theta)[proper]
-        return log_normal(values, 0, sd**2).sum(axis=0) + self.orthant.log_constant
+        values, sd = self.orthant.to_coefficients @ coefficients, self._prior_sd(theta)[self.is_proper]
+        value = log_normal(values[self.is_proper], 0, sd**2).sum(axis=0) + self.orthant.log_constant + self.log_flat
+        if self.rows.name == "ordinal":
+            value += self.rows.log_cutpoints(self.rows.other(theta), values[-1])
+        return value
 
     def _log_rows(self, theta, eta):
-        return self.rows.log_blurred(eta, theta[0])[0] if self.is_blurred else self.rows.log_kernel(eta, theta[0])
+        if self.is_blurred:
+            return self.rows.log_blurred(eta, theta[0])[0]
+        return self.rows.log_kernel(eta, self.rows.other(theta))
 
     def laplace(self, theta, found):
         """Roughly the log posterior density of theta times the evidence. It serves only to find modes."""
         eta = self.columns @ found.coefficients + (self._by_row(found.effects) if self.q else 0)
-        value = self._log_rows(theta, eta).sum(axis=0) + self.rows.log_constant(theta[0]) + self.log_prior(theta)
+        value = (
+            self._log_rows(theta, eta).sum(axis=0)
+            + self.rows.log_constant(self.rows.other(theta))
+            + self.log_prior(theta)
+        )
         value += self._log_coefficient_prior(theta, found.coefficients) + self.k * LOG_2PI / 2
         value -= np.log(np.einsum("iib->ib", found.root[:, :-1])).sum(axis=0)
         if self.q:
@@ -243,7 +313,7 @@ class Latent:
     def weigh(self, rng, theta, starts, width_shares):
         """Log weights; the means of each reported value and of its square; and how far each width accounts for a draw.
 
-        Only under Student-t can there be several modes given theta, and so several `starts`.
+        Only under Student-t and zero inflation can there be several modes given theta, and so several `starts`.
         """
         is_inside, theta = (self.bounded(theta) == theta).all(axis=0), self.bounded(theta)
         fits, count = [self.approximate(theta, eta) for eta in starts], theta.shape[1]
@@ -263,9 +333,9 @@ class Latent:
             log_rows, means, squares = self.rows.log_blurred(eta, theta[0], self.predicted)
             log_fit = log_rows.sum(axis=0)
         else:
-            log_fit, means = self.rows.log_kernel(eta, theta[0]).sum(axis=0), self.rows.mean(eta[self.predicted])
+            log_fit, means = self._log_rows(theta, eta).sum(axis=0), self.rows.mean(eta[self.predicted])
             squares = means**2
-        log_weights = log_fit + self.rows.log_constant(theta[0]) + self.log_prior(theta) - log_proposal
+        log_weights = log_fit + self.rows.log_constant(self.rows.other(theta)) + self.log_prior(theta) - log_proposal
         log_weights += self._log_coefficient_prior(theta, coefficients)
         moments = np.array([np.vstack([values, means]), np.vstack([values**2, squares])])
         return np.where(is_inside, log_weights, -np.inf), moments, np.exp(by_width - log_proposal)
@@ -301,7 +371,8 @@ class Latent:
             (self._effects(fit.level_root, fit.weighted_response - fit.weights * eta), fit.level_root, *_LATTICES[q])
             for fit in fits
         ]
-        if self.rows.name == "student_t":  # A level whose rows are all outliers keeps its prior.
+        # A level whose rows are all outliers keeps its prior, and so on one side does one of zeros or censored rows.
+        if self.rows.name == "student_t" or isinstance(self.rows, ResponseRows):
             parts.append(
                 (np.zeros_like(parts[0][0]), np.eye(q)[:, :, None, None] * np.exp(-log_sd), *_PRIOR_LATTICES[q])
             )
@@ -320,10 +391,11 @@ class Latent:
         cells = -np.log(density) - ((nodes * np.exp(-log_sd)[:, None]) ** 2).sum(axis=0) / 2
         cells -= log_sd.sum(axis=0) + q * LOG_2PI / 2
         predictors = np.empty((len(cells), len(self.predicted), theta.shape[1]))
+        kernel = self.rows.kernel(self.rows.other(theta))
         for node, cell in enumerate(cells):
             at_node = eta + self._by_row(nodes[:, node])
             predictors[node] = at_node[self.predicted]
-            cell += self.sums @ self.rows.log_kernel(at_node, theta[0])
+            cell += self.sums @ kernel(at_node)
         top = cells.max(axis=0)
         cells = np.exp(np.maximum(cells - top, -600))
         totals, means = cells.sum(axis=0), self.rows.mean(predictors)
