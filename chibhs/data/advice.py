@@ -9,7 +9,9 @@ _GROUPS = "For effects that vary by a factor, write a group term, as in y ~ x + 
 _NUMBERS = "Write I({x}): true and false count as 1 and 0, and digits as their numbers."
 _BY_FUNCTION = {
     **dict.fromkeys(("s", "te", "ti", "t2", "lo", "pspline"), _SMOOTH),
-    **dict.fromkeys(("relevel", "reorder", "ordered", "as.ordered", "fct_relevel", "C"), _CONTRASTS),
+    **dict.fromkeys(("relevel", "reorder", "fct_relevel", "C"), _CONTRASTS),
+    **dict.fromkeys(("ordered", "as.ordered"), f"ordered() can only be the whole response. {_CONTRASTS}"),
+    "Surv": "Surv(time, event) can only be the whole response.",
     **dict.fromkeys(("Error", "re", "strata", "cluster"), _GROUPS),
     "rcs": "For a restricted cubic spline, write ns({x}, 4).",
     **dict.fromkeys(("as.numeric", "as.double"), _NUMBERS),
@@ -27,6 +29,15 @@ _BY_FUNCTION = {
     "Q": "Put a column's name in backticks.",
     "cbind": "cbind(successes, failures) can only be the whole response.",
     "offset": "offset() must be a term of its own, as in y ~ x + offset(log(exposure)).",
+}
+# For what brms writes after a bar in the response.
+ADDITIONS = {
+    "cens": "For a censored response, write Surv(y, event), where the event is true if y was observed.",
+    "se": "For known errors, give their column as the option standard_errors.",
+    "trials": "For binomial counts, give the column of trials as the option trials.",
+    "weights": "Give the column as the option frequencies if it counts rows, and as weights if it holds precisions.",
+    "rate": "For an exposure, add the term offset(log(exposure)).",
+    "trunc": "Truncated responses are not offered. For counts that cannot be 0, see the likelihood hurdle(poisson).",
 }
 
 

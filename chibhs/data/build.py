@@ -2,23 +2,26 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from chibhs.arrays import Floats, Ints
+from chibhs.arrays import Bools, Floats, Ints
 from chibhs.data import traps
+from chibhs.data.censoring import bounds_of
 from chibhs.data.columns import TypedColumn
 from chibhs.data.conditions import parse_condition
 from chibhs.data.dataset import Dataset, frame_from_arrays, require_one_order
 from chibhs.data.design import (
+    Bounds,
     Design,
     Expression,
     Grouping,
     GroupTerm,
     Response,
+    SecondFormula,
     Sources,
     Term,
     Variable,
@@ -32,13 +35,15 @@ from chibhs.data.formula import Formula, Group, parse_formula, refuse_response, 
 from chibhs.data.groups import fit_group_terms, fit_grouping
 from chibhs.data.nesting import coded_width, fit_any_term
 from chibhs.data.outline import Outline, Review, building_seconds
-from chibhs.data.response import read_response
+from chibhs.data.response import in_order, read_response
 from chibhs.data.rows import rows_in_use
 from chibhs.data.variables import fit_variable, numbers_of, refuse_infinity
 from chibhs.errors import DataError, listed
 
 MIN_ROWS = 2
 SMALLEST_WEIGHT = 1e-100
+# The squares of standard errors in this range, and their ratios, stay well inside floating point.
+_STANDARD_ERRORS = (1e-25, 1e25)
 
 Advise: TypeAlias = Callable[[Design], list[str]]
 
@@ -51,6 +56,7 @@ def build_designs(
     offset: Any = None,
     trials: Any = None,
     weights: Any = None,
+    standard_errors: Any = None,
     success: object = None,
     subset: Any = None,
     frequencies: Any = None,
@@ -59,22 +65,24 @@ def build_designs(
 ) -> list[Design]:
     """One design a formula, all on the rows that are complete for every formula.
 
-    `offset`, `trials`, `weights`, `subset` and `frequencies` are each a column's name, an expression, or an array with
-    a value a row. `review` comes before any work that grows with the number of cells. `advise` gives the notes on how
-    else a formula might be written.
+    `offset`, `trials`, `weights`, `standard_errors`, `subset` and `frequencies` are each a column's name, an
+    expression, or an array with a value a row. `review` comes before any work that grows with the number of cells.
+    `advise` gives the notes on how else a formula might be written.
     """
     table = rows_in_use(data, subset, frequencies)
-    require_one_order(data=table.source, offset=offset, trials=trials, weights=weights)
+    require_one_order(data=table.source, offset=offset, trials=trials, weights=weights, standard_errors=standard_errors)
+    if weights is not None and standard_errors is not None:
+        raise DataError("Give weights or standard_errors, not both: the errors already say how precise each row is.")
     offset_option, trials_option = per_row_option("offset", offset, table), per_row_option("trials", trials, table)
-    options = [option for option in (offset_option, trials_option) if option]
+    errors_option = per_row_option("standard_errors", standard_errors, table)
+    options = [option for option in (offset_option, trials_option, errors_option) if option]
     weights_option = per_row_option("weights", weights, table)
     reserved = [*table.reserved, *_columns_of([*options, *([weights_option] if weights_option else [])])]
     texts = [formulas] if isinstance(formulas, str) else formulas
     parsed = [parse_formula(text, table, reserved) for text in texts]
 
-    builder = _DesignBuilder(
-        table, [*(e for formula in parsed for e in _expressions(formula)), *options], weights_option, success
-    )
+    builder = _DesignBuilder(table, parsed, options, success)
+    builder.weigh_rows(weights_option, errors_option)
     builder.check_size(parsed)
     if review is not None:
         review([builder.outline(formula, standardize, trials_option) for formula in parsed])
@@ -96,18 +104,23 @@ def design_from_arrays(X: Any, y: Any, **options: Any) -> Design:
 
 
 def _expressions(formula: Formula) -> list[Expression]:
-    trials = [formula.trials] if formula.trials else []
-    return [formula.response, *trials, *formula.variables, *formula.offsets, *formula.group_variables]
+    """Those in which a missing cell drops its row. The parts of a censored response are judged together instead."""
+    outcome = [] if formula.censoring else [formula.response, *filter(None, [formula.trials])]
+    return [*outcome, *formula.variables, *formula.offsets, *formula.group_variables, *_second_variables(formula)]
+
+
+def _second_variables(formula: Formula) -> list[Expression]:
+    return [variable for _, second in formula.seconds for variable in second.variables]
 
 
 def _columns_of(expressions: Iterable[Expression]) -> list[str]:
     return list(dict.fromkeys(name for expression in expressions for name in expression.columns))
 
 
-def _complete_rows(table: Dataset, names: Sequence[str]) -> tuple[Ints, list[str]]:
-    """The rows with no missing cell in these columns, and a note if there are others."""
-    dropped = np.zeros(table.n, dtype=bool)
-    counts: Counter[str] = Counter()
+def _complete_rows(table: Dataset, names: Sequence[str], gaps: Mapping[str, Bools]) -> tuple[Ints, list[str]]:
+    """The rows with no missing cell in these columns and none of the further `gaps`, and a note if there are others."""
+    dropped = np.any([np.zeros(table.n, dtype=bool), *gaps.values()], axis=0)
+    counts = Counter({name: int(missing.sum()) for name, missing in gaps.items() if missing.any()})
     for name in names:
         column = table[name]
         if not np.isfinite(column.values).all():
@@ -160,27 +173,44 @@ class _DesignBuilder:
     """Builds designs on one set of rows, and evaluates each variable once for all of them."""
 
     def __init__(
-        self, table: Dataset, expressions: Sequence[Expression], weights: Expression | None, success: object
+        self, table: Dataset, formulas: Sequence[Formula], options: Sequence[Expression], success: object
     ) -> None:
+        expressions = [*(expression for formula in formulas for expression in _expressions(formula)), *options]
         if table.n > table.given:  # Reading a column is what repeats its cells.
             check_size(table.n, len(_columns_of(expressions)))
         for name in _columns_of(e for e in expressions if not e.as_factor):
             if fault := table[name].fault:
                 raise DataError(fault)
         self.table, self._success = table, success
-        self.rows, self.row_notes = _complete_rows(table, _columns_of(expressions))
+        self._bounds = {each.response_spelling: bounds_of(each.censoring, table) for each in formulas if each.censoring}
+        gaps = {name: np.isnan(bounds.lower) for name, bounds in self._bounds.items()}
+        self.rows, self.row_notes = _complete_rows(table, _columns_of(expressions), gaps)
         self._origins = table.origins[self.rows]
         self._incomplete = np.union1d(table.incomplete, np.delete(table.origins, self.rows))
         self._fitted: dict[tuple[Expression, str, bool], tuple[Variable, TypedColumn]] = {}
         self._plans: dict[str, tuple[list[_Planned], list[str]]] = {}
         self._groupings: dict[frozenset[Expression], Grouping] = {}
         self._weights_variable: Variable | None = None
+        self._errors_variable: Variable | None = None
         self._weights: Floats | None = None
+
+    def weigh_rows(self, weights: Expression | None, standard_errors: Expression | None) -> None:
         if weights:
             self._weights_variable, self._weights = self._checked_weights(weights)
+        if standard_errors:
+            self._errors_variable, errors = self._numbers("standard_errors", standard_errors)
+            low, high = _STANDARD_ERRORS
+            if (bad := (errors < low) | (errors > high)).any():
+                value, where = errors[bad.argmax()], row_name(int(self._origins[bad.argmax()]))
+                need = "positive" if value <= 0 else f"between {low:g} and {high:g}"
+                raise DataError(
+                    f"The standard error {standard_errors.name!r} is {value:.6g} in {where}, but it must be {need}. "
+                    "Correct or remove that row."
+                )
+            self._weights = errors**-2
 
     def check_size(self, formulas: Sequence[Formula]) -> None:
-        n = len(self.rows)
+        n, formulas = len(self.rows), [*formulas, *(second for each in formulas for _, second in each.seconds)]
         check_size(n, sum(len(formula.terms) for formula in formulas))
         widths = [width for formula in formulas for width in self._widths(formula)]
         groups = [group for formula in formulas for group in self._group_plan(formula)]
@@ -191,7 +221,7 @@ class _DesignBuilder:
         n, widths, trials = len(self.rows), self._widths(formula), self._trials(formula, trials)
         design = Design(
             formula=formula.text,
-            response=self._response(formula.response),
+            response=self._response(formula),
             matrix=np.broadcast_to(0.0, (n, sum(widths))),
             terms=(),
             offset=np.broadcast_to(0.0, n),
@@ -201,7 +231,7 @@ class _DesignBuilder:
             standardize=method,
             rows=self._origins,
             notes=(),
-            sources=Sources(response_spelling=formula.response_spelling),
+            sources=Sources(response_spelling=formula.response_spelling, standard_errors=self._errors_variable),
             has_intercept=formula.has_intercept,
         )
         width = max(widths, default=0)
@@ -215,23 +245,24 @@ class _DesignBuilder:
         offsets = [self._numbers("offset", e) for e in (*formula.offsets, *([offset] if offset else []))]
         trials = self._trials(formula, trials)
         trials_variable, trials_values = self._numbers("trials", trials) if trials else (None, None)
-        response = self._response(formula.response)
+        response = self._response(formula)
         terms, matrix, constant = self._terms(formula, method)
+        seconds = {parameter: self._terms(second, "sd") for parameter, second in formula.seconds}
 
         options = [option for option in (offset, trials) if option]
-        used = _columns_of([*_expressions(formula), *options])
+        used = _columns_of([*(formula.censoring.parts if formula.censoring else ()), *_expressions(formula), *options])
         notes = [*self.table.notes, *self.table.case_notes, *formula.notes, *self.row_notes]
         notes += [note for name in used if (note := self.table[name].note)]
         labels = _columns_of(e for e in _expressions(formula) if e.as_factor and e.is_column)
         notes += [note for name in labels if (note := self.table[name].merged)]
         planned, nesting_notes = self._plan(formula)
         notes += [*nesting_notes, *traps.independent_effects(formula.groups, self._group_plan(formula))]
-        if constant:
-            notes.append(f"Dropped as constant over the rows used: {listed(term.name for term in constant)}.")
+        if lost := [*constant, *(term for *_, own in seconds.values() for term in own)]:
+            notes.append(f"Dropped as constant over the rows used: {listed(term.name for term in lost)}.")
         groups, weights = self._groups(formula, method), self._weights
         nests = [expression for term in planned if term.depth for expression in term.expressions]
         predictors = [*formula.variables, *nests, *formula.group_variables]
-        needed = set(_columns_of([*predictors, *(variable.expression for variable, _ in offsets)]))
+        needed = set(_columns_of([*predictors, *_second_variables(formula), *(each.expression for each, _ in offsets)]))
         mean_weight = 1.0 if weights is None else float(np.mean(weights / weights.max()) * weights.max())
         sources = Sources(
             offsets=tuple(variable for variable, _ in offsets),
@@ -241,6 +272,7 @@ class _DesignBuilder:
             offset_spellings=tuple(f"offset({e.spelling})" for e in formula.offsets),
             weights=self._weights_variable,
             mean_weight=mean_weight,
+            standard_errors=self._errors_variable,
         )
         powers = [(*self._fit(expression), power) for expression, power in formula.powers]
         design = Design(
@@ -259,12 +291,13 @@ class _DesignBuilder:
             notes=tuple(notes),
             sources=sources,
             groups=groups,
-            weights=None if weights is None else weights / mean_weight,
+            weights=weights if weights is None or self._errors_variable else weights / mean_weight,
             weights_name=self._weights_variable.expression.name if self._weights_variable else None,
             has_intercept=formula.has_intercept,
             condition=None if formula.condition is None else parse_condition(formula.condition, terms),
             inputs={variable: column.values for variable, column in map(self._fit, predictors)},
             warnings=tuple(traps.lost_square(v, power) for v, c, power in powers if traps.is_amount(v, c.values)),
+            second_formulas=tuple(SecondFormula(name, own, columns) for name, (own, columns, _) in seconds.items()),
         )
         dropped = [frozenset(expression.name for expression in term.expressions) for term in constant]
         notes += design.condition.notes if design.condition else ()
@@ -354,9 +387,15 @@ class _DesignBuilder:
         fitted = [self._fit(expression) for expression in expressions]
         return [variable for variable, _ in fitted], [column.values for _, column in fitted]
 
-    def _response(self, expression: Expression) -> Response:
+    def _response(self, formula: Formula) -> Response:
+        if (known := self._bounds.get(formula.response_spelling)) is not None:
+            bounds = Bounds(known.lower[self.rows], known.upper[self.rows])
+            censored = None if bounds.is_exact.all() else bounds
+            return Response(formula.response_spelling, bounds.recorded, success=self._success, bounds=censored)
+        expression = formula.response
         source = self.table[expression.columns[0]] if expression.is_column else None
-        return read_response(*self._fit(expression, predictor=False), source, self._success)
+        response = read_response(*self._fit(expression, predictor=False), source, self._success)
+        return response if formula.order is None else in_order(response, formula.order, self._origins)
 
     def _trials(self, formula: Formula, option: Expression | None) -> Expression | None:
         if formula.trials and option:

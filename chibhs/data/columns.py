@@ -25,7 +25,7 @@ class TypedColumn:
     """Numbers, or else codes into the sorted `levels`; NaN marks a missing cell.
 
     `note` says how the column was read, and `fault` why it can serve only inside C(). `declared` has a
-    Categorical's labels in their own order.
+    Categorical's labels in their own order, which ranks them if it `is_ordered`.
 
     As labels, 1.1 and 1.10 differ, and so do two ids that round to one float. So numbers that came as text or as long
     integers keep their cells in `written`. Where labels may have merged before they came here, `merged` says so.
@@ -39,6 +39,7 @@ class TypedColumn:
     declared: tuple[str, ...] = ()
     written: NDArray[Any] | None = None
     merged: str = ""
+    is_ordered: bool = False
 
     @property
     def has_levels(self) -> bool:
@@ -143,7 +144,8 @@ def read_column(name: str, series: "pd.Series[Any]", *, is_text: bool = False) -
         return _read_numbers(name, series, np.asarray(series.to_numpy(), dtype=np.float64))
     if isinstance(dtype, pd.CategoricalDtype):
         declared = tuple(filter(None, dict.fromkeys(map(label_of, dtype.categories))))
-        return replace(_labelled(series.cat.codes.to_numpy(), list(dtype.categories)), declared=declared)
+        column = _labelled(series.cat.codes.to_numpy(), list(dtype.categories))
+        return replace(column, declared=declared, is_ordered=bool(dtype.ordered))
     held = pd.api.types.infer_dtype(series, skipna=True)
     if held == "boolean":
         return TypedColumn("boolean", _floats(series.astype("boolean")))
@@ -176,7 +178,13 @@ def with_notes_of_file(column: TypedColumn, finding: Finding, notes: Sequence[st
     """The column with these of the finding's notes. What it says of merged labels lapses with the numbers."""
     merged = finding.merged if column.kind == "number" and column.written is None else ""
     note = joined([*notes, *filter(None, [column.note])]) or None
-    return replace(column, note=note, merged=merged or column.merged)
+    is_ordered = column.is_ordered or _keeps_order(column.declared, finding.coded_labels)
+    return replace(column, note=note, merged=merged or column.merged, is_ordered=is_ordered)
+
+
+def _keeps_order(declared: Sequence[str], coded: Sequence[str]) -> bool:
+    """Whether a Categorical still has its labels in the order of a file's codes, which recoding may have changed."""
+    return bool(declared) and list(declared) == [label for label in coded if label in declared]
 
 
 def with_fault_of_file(

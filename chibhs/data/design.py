@@ -7,11 +7,11 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from chibhs.arrays import Floats, Ints
+from chibhs.arrays import Bools, Floats, Ints
 from chibhs.errors import LimitError
 
 # "digits" is text that spells a few whole numbers; "category" has levels that are not text.
@@ -116,7 +116,7 @@ class Centre:
 
 @dataclass(frozen=True, eq=False)
 class Sources:
-    """Where a design's offset, trials and weights come from, and which columns an unlabelled array holds."""
+    """Where a design's offset, trials, weights and errors come from, and which columns an unlabelled array holds."""
 
     offsets: tuple[Variable, ...] = ()
     trials: Variable | None = None
@@ -126,19 +126,42 @@ class Sources:
     offset_spellings: tuple[str, ...] = ()
     weights: Variable | None = None
     mean_weight: float = 1.0
+    standard_errors: Variable | None = None
+
+
+class Bounds(NamedTuple):
+    """What is known of each row's response: lower < y <= upper, or y itself where the two are equal."""
+
+    lower: Floats
+    upper: Floats
+
+    @property
+    def is_exact(self) -> Bools:
+        return np.asarray(self.lower == self.upper)
+
+    @property
+    def recorded(self) -> Floats:
+        """The midpoint of each interval, or its one finite end."""
+        lower, upper = self
+        lower, upper = np.where(np.isinf(lower), upper, lower), np.where(np.isinf(upper), lower, upper)
+        return lower + (upper - lower) / 2
 
 
 @dataclass(frozen=True, eq=False)
 class Response:
     """Numbers; booleans as 0 and 1; or, for text, codes into the `labels`.
 
-    Of two labels the later is the success. `success` is the option of that name, as it was given.
+    Of two labels the later is the success. `success` is the option of that name, as it was given. The labels' order is
+    meant, and not just alphabetical, if it `is_ordered`. A censored response has `bounds`, and its values are the
+    recorded ones.
     """
 
     name: str
     values: Floats
     labels: tuple[str, ...] = ()
     success: object = None
+    is_ordered: bool = False
+    bounds: Bounds | None = None
 
     @property
     def is_text(self) -> bool:
@@ -312,16 +335,38 @@ class Condition:
 
 
 @dataclass(frozen=True, eq=False)
+class SecondFormula:
+    """The terms along which a `parameter` of the likelihood varies, as in sigma ~ g, and their standardised columns."""
+
+    parameter: str
+    terms: tuple[Term, ...]
+    matrix: Floats = field(repr=False)
+
+    @property
+    def width(self) -> int:
+        return sum(term.width for term in self.terms)
+
+    @property
+    def spelling(self) -> str:
+        return f"{self.parameter} ~ {' + '.join(term.spelling for term in self.terms) or '1'}"
+
+
+@dataclass(frozen=True, eq=False)
 class Coding:
     """What codes new rows as a design's were coded. It holds none of those, so that a saved file may hold it."""
 
     terms: tuple[Term, ...]
     groups: tuple[GroupTerm, ...]
     sources: Sources
+    second_formulas: tuple[SecondFormula, ...] = ()
 
     @property
     def p(self) -> int:
         return sum(term.width for term in self.terms)
+
+    @property
+    def all_terms(self) -> list[Term]:
+        return [*self.terms, *(term for second in self.second_formulas for term in second.terms)]
 
 
 def by_group(groups: Sequence[GroupTerm], effects: Floats) -> list[tuple[GroupTerm, Floats]]:
@@ -334,7 +379,8 @@ def by_group(groups: Sequence[GroupTerm], effects: Floats) -> list[tuple[GroupTe
 class Design:
     """The data of one model. `matrix` has no intercept column, and holds the terms' columns in order.
 
-    `warnings` are of what the formula almost surely did not mean. `weights` have a mean of 1.
+    `warnings` are of what the formula almost surely did not mean. `weights` have a mean of 1, unless they are the
+    precisions of known standard errors.
     `inputs` are the values of the terms' variables, until a model has coded them. `rows` are positions among the
     `rows_given` of the user's table, and may repeat; `incomplete_rows` are those that had a missing cell.
     """
@@ -360,6 +406,7 @@ class Design:
     warnings: tuple[str, ...] = ()
     rows_given: int = 0
     incomplete_rows: tuple[int, ...] = field(default=(), repr=False)
+    second_formulas: tuple[SecondFormula, ...] = ()
 
     @property
     def n(self) -> int:
@@ -386,7 +433,12 @@ class Design:
             replace(term, grouping=replace(term.grouping, codes=np.zeros(0, np.intp)), columns=np.zeros(0))
             for term in self.groups
         )
-        return Coding(self.terms, groups, self.sources)
+        seconds = tuple(replace(each, matrix=np.zeros(0)) for each in self.second_formulas)
+        return Coding(self.terms, groups, self.sources, seconds)
+
+    @property
+    def standard_errors_name(self) -> str | None:
+        return None if self.sources.standard_errors is None else self.sources.standard_errors.expression.name
 
     @cached_property
     def coefficient_names(self) -> tuple[str, ...]:
@@ -405,12 +457,13 @@ class Design:
         return row_name(int(self.rows[i]))
 
     def subset(self, term_indices: Iterable[int]) -> "Design":
-        """These terms alone, in the order given, with the group terms; and the condition, if it still applies."""
+        """These terms alone, in the order given, with the groups, second formulas and any condition that applies."""
         chosen = list(term_indices)
         terms = tuple(self.terms[j] for j in chosen)
         right = [term.spelling for term in terms] or ["1" if self.has_intercept else "0"]
         right += [*(term.spelling for term in self.groups), *self.sources.offset_spellings]
         formula, condition = f"{self.sources.response_spelling} ~ {' + '.join(right)}", self.condition
+        formula += "".join(f"; {each.spelling}" for each in self.second_formulas)
         if condition is not None and condition.on_terms.keys() <= {term.name for term in terms}:
             formula += f" where {condition.text}"
         else:

@@ -59,7 +59,18 @@ def tokenize(text: str) -> list[Token]:
     return tokens
 
 
-def split_condition(text: str) -> tuple[str, str | None]:
+def split_formulas(text: str) -> tuple[list[str], str | None]:
+    """The formulas between a text's semicolons, and its condition, which may follow any of them."""
+    cuts = [-1, *(match.start() for match in _TOKEN.finditer(text) if match.group() == ";"), len(text)]
+    parts = [_split_condition(text[start + 1 : end]) for start, end in pairwise(cuts)]
+    conditions = [condition for _, condition in parts if condition is not None]
+    if len(conditions) > 1:
+        raise DataError(f"{text!r} has more than one 'where'. Join the conditions with 'and'.")
+    first, *others = (formula for formula, _ in parts)
+    return [first, *filter(str.strip, others)], next(iter(conditions), None)
+
+
+def _split_condition(text: str) -> tuple[str, str | None]:
     """A formula, and what follows its `where`. A column may have that name too, but never follows a whole term."""
     depth, previous = 0, "~"
     for match in _TOKEN.finditer(text):
@@ -92,15 +103,33 @@ def arguments(tokens: Sequence[Token]) -> list[Sequence[Token]]:
     return [inside[start + 1 : end] for start, end in pairwise(commas)]
 
 
-def bound_columns(tokens: Sequence[Token], table: Dataset) -> list[Sequence[Token]] | None:
-    """The arguments of a response that is cbind(...), or None for any other response."""
-    typed = spelled(tokens)
-    if [token.text for token in tokens[:2]] != ["cbind", "("] or table.find(typed, any_case=False) is not None:
-        return None
+def whole_call(names: Sequence[str], tokens: Sequence[Token], table: Dataset, usage: str) -> list[Sequence[Token]]:
+    """The arguments of a response that is one call of a function with any of these `names`; none for any other."""
+    typed, texts = spelled(tokens), [token.text for token in tokens[:2]]
+    if texts[1:] != ["("] or texts[0] not in names or table.find(typed, any_case=False) is not None:
+        return []
     given = arguments(tokens[1:])
     if not all(given) or sum(map(len, given)) + len(given) + 2 != len(tokens):
-        raise DataError(f"Cannot read {typed!r}. Give two counts, as in cbind(successes, failures).")
+        raise DataError(f"Cannot read {typed!r}. {usage}")
     return given
+
+
+def bound_columns(tokens: Sequence[Token], table: Dataset) -> list[Sequence[Token]] | None:
+    """The arguments of a response that is cbind(...), or None for any other response."""
+    return whole_call(["cbind"], tokens, table, "Give two counts, as in cbind(successes, failures).") or None
+
+
+def named_arguments(
+    given: Sequence[Sequence[Token]], names: Sequence[str], typed: str, usage: str
+) -> dict[str, Sequence[Token]]:
+    """Match a call's arguments to its `names` as R does: first those that are named, and then the rest in order."""
+    is_named = [len(each) > 2 and each[1].text == "=" for each in given]
+    found = {each[0].text: each[2:] for each, named in zip(given, is_named, strict=True) if named}
+    unnamed = [each for each, named in zip(given, is_named, strict=True) if not named]
+    found |= zip((name for name in names if name not in found), unnamed, strict=False)
+    if len(found) < len(given) or found.keys() - set(names):
+        raise DataError(f"Cannot read {typed!r}. {usage}")
+    return found
 
 
 def quote(name: str) -> str:

@@ -1,4 +1,4 @@
-"""A formula as its response, terms, group terms, offsets and condition."""
+"""A formula as its response, terms, group terms, offsets, second formulas and condition."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import NamedTuple
 
+from chibhs.data.advice import ADDITIONS
 from chibhs.data.algebra import DOT, expand
+from chibhs.data.censoring import Censoring, parse_censoring
 from chibhs.data.dataset import Dataset
 from chibhs.data.design import Expression, check_size
 from chibhs.data.expressions import (
@@ -18,11 +20,12 @@ from chibhs.data.expressions import (
     parse_expression,
     quote,
     spelled,
-    split_condition,
+    split_formulas,
     tokenize,
     top_level,
     unknown_column,
 )
+from chibhs.data.response import parse_order
 from chibhs.errors import DataError, listed
 
 _OPERATORS = frozenset({"+", "-", "*", "/", ":", "^", "**", "(", ")", "%in%"})
@@ -54,8 +57,9 @@ class Group(NamedTuple):
 class Formula:
     """A parsed formula, with `.` expanded. `variables` has each variable of the terms once.
 
-    `failures` and `trials` are those of cbind(successes, failures).
-    `powers` are those such as x^2, which add nothing to x.
+    `failures` and `trials` are those of cbind(successes, failures), `censoring` is that of Surv(...), and `order` has
+    the levels of ordered(...). `powers` are those such as x^2, which add nothing to x. `seconds` has each second
+    formula, such as sigma ~ g, by its parameter; it is parsed as if it had the first one's response.
     """
 
     text: str
@@ -71,6 +75,9 @@ class Formula:
     has_intercept: bool
     condition: str | None
     powers: tuple[tuple[Expression, int], ...]
+    censoring: Censoring | None = None
+    order: tuple[str, ...] | None = None
+    seconds: tuple[tuple[str, "Formula"], ...] = ()
 
     @property
     def group_variables(self) -> list[Expression]:
@@ -78,18 +85,47 @@ class Formula:
 
 
 def parse_formula(text: str, table: Dataset, reserved: Sequence[str] = ()) -> Formula:
-    """Parse `response ~ terms` against a table. `.` leaves out the `reserved` columns."""
+    """Parse `response ~ terms`, and any second formulas, against a table. `.` leaves out the `reserved` columns."""
     if not isinstance(text, str):
         raise DataError(f"A formula is text such as 'y ~ x1 + x2', not {type(text).__name__}.")
-    without_condition, condition = split_condition(text)
-    tokens = tokenize(without_condition)
+    parts, condition = split_formulas(text)
+    (left, right), *others = (_sides(part, text) for part in parts)
+    outcome, seconds = _outcome(left, table), dict[str, Formula]()
+    for tokens, terms in others:
+        second = _with_terms(outcome, terms, table, reserved, typed := f"{spelled(tokens)} ~ {spelled(terms)}")
+        if second.groups or second.offsets or not second.has_intercept:
+            raise DataError(f"The second formula {typed!r} can have no group term, offset or 0. Give it plain terms.")
+        if seconds.setdefault(spelled(tokens), second) is not second:
+            raise DataError(f"{text!r} has two formulas for {spelled(tokens)}. Put their terms in one.")
+    return replace(_with_terms(outcome, right, table, reserved, text), condition=condition, seconds=(*seconds.items(),))
+
+
+def _sides(part: str, text: str) -> tuple[Sequence[Token], Sequence[Token]]:
+    tokens = tokenize(part)
     tildes = top_level(tokens, "~")
     if len(tildes) != 1 or tildes[0] in (0, len(tokens) - 1):
-        raise DataError(f"A formula is a response, one '~' and the terms, as in 'y ~ x1 + x2'; got {text!r}.")
-    response, failures = _response(tokens[: tildes[0]], table)
-    responses = [response, failures] if failures else [response]
+        second = " A second formula follows a semicolon, as in 'y ~ x; sigma ~ g'." * (text.count("~") > 1)
+        raise DataError(f"A formula is a response, one '~' and the terms, as in 'y ~ x1 + x2'; got {text!r}.{second}")
+    return tokens[: tildes[0]], tokens[tildes[0] + 1 :]
+
+
+class _Outcome(NamedTuple):
+    """The left side of a formula, with the fields of `Formula`."""
+
+    response: Expression
+    spelling: str
+    failures: Expression | None = None
+    censoring: Censoring | None = None
+    order: tuple[str, ...] | None = None
+
+
+def _with_terms(
+    outcome: _Outcome, tokens: Sequence[Token], table: Dataset, reserved: Sequence[str], text: str
+) -> Formula:
+    response, failures = outcome.response, outcome.failures
+    responses = outcome.censoring.parts if outcome.censoring else [response, *filter(None, [failures])]
     reader = _RightSide(table, text)
-    skeleton = reader.read(tokens[tildes[0] + 1 :])
+    skeleton = reader.read(tokens)
     has_intercept = not _NO_INTERCEPT.fullmatch("".join(skeleton))
     if not has_intercept:
         skeleton = ["1", *(piece for symbol in skeleton if symbol[0] in "go" for piece in ("+", symbol))]
@@ -131,7 +167,7 @@ def parse_formula(text: str, table: Dataset, reserved: Sequence[str] = ()) -> Fo
     formula = Formula(
         text=text,
         response=response,
-        response_spelling=f"cbind({response.spelling}, {failures.spelling})" if failures else response.spelling,
+        response_spelling=outcome.spelling,
         failures=failures,
         trials=failures and _total(response, failures, table),
         terms=tuple(terms),
@@ -140,12 +176,14 @@ def parse_formula(text: str, table: Dataset, reserved: Sequence[str] = ()) -> Fo
         notes=_notes(left_out, reader.named),
         groups=tuple(groups.values()),
         has_intercept=has_intercept,
-        condition=condition,
+        condition=None,
         powers=tuple(
             (variable, power)
             for symbol, power in (reader.powers | expansion.powers).items()
             if (variable := by_symbol.get(symbol)) and (symbol in used or symbol in reader.in_slopes)
         ),
+        censoring=outcome.censoring,
+        order=outcome.order,
     )
     for variable in [*used.values(), *offsets, *formula.group_variables]:
         for counted in responses:
@@ -186,16 +224,21 @@ def _notes(left_out: dict[str, str], named: set[str]) -> tuple[str, ...]:
     return tuple(f"Left out of '.', for holding {why}: {listed(names)}." for why, names in by_reason.items())
 
 
-def _response(tokens: Sequence[Token], table: Dataset) -> tuple[Expression, Expression | None]:
-    """The response, and the failures if it is cbind(successes, failures)."""
+def _outcome(tokens: Sequence[Token], table: Dataset) -> _Outcome:
     typed = spelled(tokens)
+    _refuse_additions(tokens, table)
+    if (censoring := parse_censoring(tokens, table)) is not None:
+        return _Outcome(censoring.first, typed, censoring=censoring)
+    if (ordered := parse_order(tokens, table)) is not None:
+        return _Outcome(_response_part(ordered[0], table), typed, order=ordered[1])
     if (given := bound_columns(tokens, table)) is not None:
         if len(given) != 2:
             raise DataError(
                 f"Cannot read {typed!r}. Give two counts, as in cbind(successes, failures). For repeated measures in "
                 "columns, use anova with within='time'."
             )
-        return _response_part(given[0], table), expression_from(given[1], table, typed)
+        successes, failures = _response_part(given[0], table), expression_from(given[1], table, typed)
+        return _Outcome(successes, f"cbind({successes.spelling}, {failures.spelling})", failures)
     response = _response_part(tokens, table)
     if re.fullmatch(r"_\d+( \+ _\d+)+", response.code):
         advice = f"For a sum, write I({response.spelling})."
@@ -204,7 +247,15 @@ def _response(tokens: Sequence[Token], table: Dataset) -> tuple[Expression, Expr
             advice = f"For successes and failures, write cbind({counts}), with the logistic likelihood. {advice}"
         advice += " For repeated measures in columns, give cbind(...) to anova with within='time'."
         raise DataError(f"A formula has one response. {advice}")
-    return response, None
+    return _Outcome(response, response.spelling)
+
+
+def _refuse_additions(tokens: Sequence[Token], table: Dataset) -> None:
+    """brms adds to a response after a bar, as in y | se(s), which here would be read as a test of "or"."""
+    for bar in top_level(tokens, "|") if table.find(spelled(tokens), any_case=False) is None else ():
+        name, bracket, *_ = *(token.text for token in tokens[bar + 1 : bar + 3]), "", ""
+        if bracket == "(" and name in ADDITIONS:
+            raise DataError(f"Cannot read {spelled(tokens)!r}. {ADDITIONS[name]}")
 
 
 def _response_part(tokens: Sequence[Token], table: Dataset) -> Expression:

@@ -10,7 +10,7 @@ import pandas as pd
 from chibhs.arrays import Floats, Ints
 from chibhs.data.columns import TypedColumn, label_of, match_levels, number_of, read_dates
 from chibhs.data.dataset import Dataset, frame_for_new_rows, require_one_order
-from chibhs.data.design import Coding, Design, GroupTerm, Kind, Variable, check_size, row_name
+from chibhs.data.design import Coding, Design, GroupTerm, Kind, SecondFormula, Term, Variable, check_size, row_name
 from chibhs.data.expressions import per_row_option
 from chibhs.data.nesting import code_new_rows
 from chibhs.data.standardize import interact
@@ -30,7 +30,7 @@ class GroupRows(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """New rows, standardised as the fitted ones were. A row whose weight is not given has the mean weight, 1."""
+    """New rows, standardised as the fitted ones were. A row whose weight or error is not given has the mean weight."""
 
     matrix: Floats
     offset: Floats
@@ -38,6 +38,7 @@ class Rows:
     groups: tuple[GroupRows, ...] = ()
     weights: Floats | None = None
     notes: tuple[str, ...] = ()
+    second_formulas: tuple[SecondFormula, ...] = ()
 
 
 def new_rows(
@@ -47,8 +48,8 @@ def new_rows(
 
     Rows for the `population` have no group terms, and need no column that only those use.
     """
-    sources = design.sources
-    parts = list(dict.fromkeys(part for term in design.terms for part in term.parts))
+    design = design.coding if isinstance(design, Design) else design
+    sources, parts = design.sources, list(dict.fromkeys(part for term in design.all_terms for part in term.parts))
     table = Dataset(_frame(data, sources.array_columns, _columns([*parts, *sources.offsets]) if population else None))
     if not table.n:
         raise DataError("The new data have no rows.")
@@ -65,14 +66,7 @@ def new_rows(
         raise DataError(f"The new data lack {listed(absent)}, which the model's offset needs.")
 
     values = {part: _values(part, table) for part in parts}
-    matrix = np.empty((table.n, design.p), order="F")
-    start = 0
-    with np.errstate(over="ignore", invalid="ignore"):
-        for term in design.terms:
-            matrix[:, start : start + term.width] = code_new_rows(term, [values[part] for part in term.parts])
-            start += term.width
-    if not (finite := np.isfinite(matrix).all(axis=1)).all():
-        raise DataError(f"The new data are too large to calculate with in {row_name(int(np.argmin(finite)))}.")
+    matrix = _matrix(design.terms, values, table.n)
 
     new_offset = sum((_values(variable, table) for variable in offsets), np.zeros(table.n))
     new_trials = None
@@ -87,7 +81,19 @@ def new_rows(
     new_offset = new_offset if offset is None else new_offset + _given("offset", offset, table)
     weights = _weights(design, table)
     unseen = dict.fromkeys(filter(None, map(_unseen_note, group_terms, groups)))
-    return Rows(matrix, new_offset, new_trials, groups, weights, (*table.case_notes, *unseen))
+    seconds = tuple(replace(each, matrix=_matrix(each.terms, values, table.n)) for each in design.second_formulas)
+    return Rows(matrix, new_offset, new_trials, groups, weights, (*table.case_notes, *unseen), seconds)
+
+
+def _matrix(terms: tuple[Term, ...], values: dict[Variable, Floats], rows: int) -> Floats:
+    matrix, start = np.empty((rows, sum(term.width for term in terms)), order="F"), 0
+    with np.errstate(over="ignore", invalid="ignore"):
+        for term in terms:
+            matrix[:, start : start + term.width] = code_new_rows(term, [values[part] for part in term.parts])
+            start += term.width
+    if not (finite := np.isfinite(matrix).all(axis=1)).all():
+        raise DataError(f"The new data are too large to calculate with in {row_name(int(np.argmin(finite)))}.")
+    return matrix
 
 
 def _unseen_note(term: GroupTerm, rows: GroupRows) -> str:
@@ -119,14 +125,16 @@ def _group_rows(term: GroupTerm, values: dict[Variable, Floats], table: Dataset)
     return GroupRows(codes, interact(blocks, term.part_centres) @ term.basis if blocks else np.ones((table.n, 1)))
 
 
-def _weights(design: Design | Coding, table: Dataset) -> Floats | None:
-    variable = design.sources.weights
+def _weights(design: Coding, table: Dataset) -> Floats | None:
+    sources = design.sources
+    variable = sources.standard_errors or sources.weights
     if variable is None or _absent(table, [variable]):
-        return None
-    weights = _values(variable, table) / design.sources.mean_weight
-    if (bad := weights <= 0).any():
-        raise DataError(f"Weights must be positive, but that of {row_name(int(bad.argmax()))} of the new data is not.")
-    return weights
+        return np.full(table.n, sources.mean_weight) if sources.standard_errors else None
+    values = _values(variable, table)
+    if (bad := values <= 0).any():
+        noun, where = "Standard errors" if sources.standard_errors else "Weights", row_name(int(bad.argmax()))
+        raise DataError(f"{noun} must be positive, but that of {where} of the new data is not.")
+    return values**-2 if sources.standard_errors else values / sources.mean_weight
 
 
 def _columns(variables: list[Variable]) -> list[str]:

@@ -70,10 +70,13 @@ def numbers_where_complete(role: str, expression: Expression, table: Dataset) ->
         if fault := table[name].fault:
             raise DataError(fault)
         refuse_infinity(name, table[name], table.origins)
-    column = evaluate_where_complete(expression, table)
+    refuse_labels(role, expression, column := evaluate_where_complete(expression, table))
+    return column.values
+
+
+def refuse_labels(role: str, expression: Expression, column: TypedColumn) -> None:
     if column.has_levels and not np.isnan(column.values).all():
         raise _not_numbers(role, expression, map(label_of, column.levels))
-    return column.values
 
 
 def _not_numbers(role: str, expression: Expression, labels: Iterable[str]) -> DataError:

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from chibhs.data.design import Centre, Coding, Expression, GroupTerm, Term, Variable
+from chibhs.data.design import Centre, Coding, Expression, GroupTerm, Sources, Term, Variable
 from chibhs.data.functions import INFIXES
 from chibhs.data.transforms import CONSTANTS, FUNCTION_NAMES
 
@@ -41,10 +41,10 @@ def faults_of_coding(coding: Coding) -> Iterator[str]:
         if not has_width or len(variable.kinds) != len(expression.columns):
             yield f"the coding of {expression.name!r} does not match its columns or levels"
     sources = coding.sources
-    numbers = [variable for variable in (*sources.offsets, sources.trials, sources.weights) if variable]
+    numbers = list(_per_row(sources))
     if any(each.levels is not None or each.width != 1 for each in numbers) or not 0 < sources.mean_weight < math.inf:
-        yield "the offset, trials or weights are not one number a row"
-    for term in coding.terms:
+        yield "the offset, trials, weights or errors are not one number a row"
+    for term in coding.all_terms:
         if not _is_sound(term):
             yield f"the coding of {term.name!r} has the wrong shape"
     if not all(map(_is_sound_group, coding.groups)):
@@ -61,10 +61,13 @@ def forget_rows(coding: Coding, rows: int) -> None:
 
 
 def variables_of(coding: Coding) -> Iterator[Variable]:
-    sources = coding.sources
-    found = [part for term in coding.terms for part in term.parts]
+    found = [part for term in coding.all_terms for part in term.parts]
     found += [part for term in coding.groups for part in (*term.parts, *term.grouping.factors)]
-    return filter(None, [*found, *sources.offsets, sources.trials, sources.weights])
+    return iter([*found, *_per_row(coding.sources)])
+
+
+def _per_row(sources: Sources) -> Iterator[Variable]:
+    return filter(None, [*sources.offsets, sources.trials, sources.weights, sources.standard_errors])
 
 
 def is_safe(expression: Expression) -> bool:

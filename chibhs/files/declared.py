@@ -85,7 +85,7 @@ def _values(name: str, column: Stored, na: tuple[str, ...], marks: NDArray[np.fl
     if isinstance(values, pd.Categorical):
         values = _factor(values, na, marks)
     elif column.labels or column.missing:
-        values = _labelled(name, column, na, marks, finding.notes)
+        values = _labelled(name, column, na, marks, finding)
     elif values.dtype.kind in "iuf" or column.is_whole:
         values = numbers.without(values, marks)
     if finding.is_text or (values.dtype.kind == "O" and not (isinstance(values, pd.Categorical) or column.is_whole)):
@@ -111,7 +111,7 @@ def _is_marked(value: object, na: tuple[str, ...], marks: NDArray[np.float64]) -
     return tidy(value) in na if isinstance(value, str) else isinstance(value, int | float) and value in marks
 
 
-def _labelled(name: str, column: Stored, na: tuple[str, ...], marks: NDArray[np.float64], notes: list[str]) -> Any:
+def _labelled(name: str, column: Stored, na: tuple[str, ...], marks: NDArray[np.float64], finding: Finding) -> Any:
     """A factor in the order of the codes, if every value that occurs has a label; otherwise the stored values."""
     values = column.values
     is_text = values.dtype.kind == "O"
@@ -135,9 +135,10 @@ def _labelled(name: str, column: Stored, na: tuple[str, ...], marks: NDArray[np.
         times = Counter(labels[code] for code in levels)
         names = [labels[code] if times[labels[code]] == 1 else f"{labels[code]} ({_spelt(code)})" for code in levels]
         recoded = np.append(levels.get_indexer(codes), -1)[places]
+        finding.coded_labels = [] if is_text else names
         return pd.Categorical.from_codes(recoded, pd.Index(names), ordered=column.ordered)
     if suspects := [code for code in sorted(codes[is_named & ~absent]) if _means_no_answer(code, labels[code])]:
-        notes.append(
+        finding.notes.append(
             f"Column {quoted(name)} has the value {_spelt(suspects[0])}, labelled {quoted(labels[suspects[0]])}, which "
             f"the file does not declare missing. If it is, give {option('na', labels[suspects[0]])}."
         )

@@ -31,6 +31,7 @@ class Finding:
     """The notes on one column; why it was left as written, if so; and whether words among its numbers are labels.
 
     `merged` is a note for the models that take its numbers as labels, where those may once have been more.
+    `coded_labels` are the labels of a file's numeric codes, in the order of the codes.
     """
 
     notes: list[str] = field(default_factory=list)
@@ -38,6 +39,7 @@ class Finding:
     cell: str = ""
     is_text: bool = False
     merged: str = ""
+    coded_labels: list[str] = field(default_factory=list)
 
     @contextmanager
     def catching(self) -> Iterator[None]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from chibhs.arrays import Floats, Ints
 from chibhs.data.design import Design, Expression, Grouping, Variable
-from chibhs.data.expressions import spelled, split_condition, tokenize
+from chibhs.data.expressions import spelled, split_formulas, tokenize
 from chibhs.data.traps import codes_note, looks_coded
 from chibhs.errors import listed
 from chibhs.results.ranking import LOG_BAYES_FACTOR_STEPS
@@ -68,9 +68,9 @@ def _looks_coded(variable: Variable, values: Floats) -> bool:
 
 def _with_factors(design: Design, columns: Sequence[Expression]) -> str:
     """Rewrite the formula with C() round each of these columns, except in a calculation or as a grouping factor."""
-    text = split_condition(design.formula)[0]
+    text = ";".join(split_formulas(design.formula)[0])
     if any(token.text == "." for token in tokenize(text)):
-        text = split_condition(design.subset(range(len(design.terms))).formula)[0]
+        text = ";".join(split_formulas(design.subset(range(len(design.terms))).formula)[0])
     tokens, names = tokenize(text), {column.name for column in columns}
     is_term = [False]  # For each open bracket, and outside them all.
     for index, token in enumerate(tokens):
@@ -78,7 +78,7 @@ def _with_factors(design: Design, columns: Sequence[Expression]) -> str:
             is_term.append(is_term[-1] and token.text == "(" and tokens[index - 1].kind != "word")
         elif token.text in (")", "}"):
             is_term.pop()
-        elif token.text in ("~", "|"):
+        elif token.text in ("~", "|", ";"):
             is_term[-1] = token.text == "~"
         elif is_term[-1] and token.name in names:
             tokens[index] = replace(token, text=f"C({token.text})")
@@ -142,7 +142,7 @@ def _spelling(variables: Iterable[Variable]) -> str:
 
 
 def _with_slopes(design: Design, slopes: dict[Grouping, list[Sequence[Variable]]]) -> str:
-    text, condition = split_condition(design.formula)
+    (text, *seconds), condition = split_formulas(design.formula)
     text = text.strip()
     for unit, own in slopes.items():
         name, added = _spelling(unit.factors), " + ".join(map(_spelling, own))
@@ -150,4 +150,5 @@ def _with_slopes(design: Design, slopes: dict[Grouping, list[Sequence[Variable]]
             text = f"{text[: found.start()]}({added} || {name}){text[found.end() :]}"
         else:
             text += f" + (0 + {added} || {name})"
+    text = "; ".join([text, *map(str.strip, seconds)])
     return text if condition is None else f"{text} where {condition}"

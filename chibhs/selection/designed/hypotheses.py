@@ -159,6 +159,11 @@ def _in_two_columns(first: Expression, second: Expression) -> str:
 def _require_one_response(formula: Formula) -> None:
     if formula.failures is not None:
         raise DataError(f"A t-test has one response. {_in_two_columns(formula.response, formula.failures)}")
+    if formula.censoring or formula.seconds:
+        raise DataError(
+            "A t-test takes no censoring or second formula. Give compare the two hypotheses, as in "
+            "['y ~ 1; sigma ~ group', 'y ~ group; sigma ~ group'] with prior='jzs' for unequal variances."
+        )
 
 
 def _require_form_of_test(design: Design) -> None:

@@ -146,7 +146,8 @@ def _long_formula(between: Formula, response: str, factors: Sequence[str], subje
         *map(_group_spelling, between.groups),
         *(f"offset({offset.spelling})" for offset in between.offsets),
     ]
-    return f"{response} ~ {' + '.join(pieces)}" + ("" if between.condition is None else f" where {between.condition}")
+    text = "; ".join([f"{response} ~ {' + '.join(pieces)}", *(second.text for _, second in between.seconds)])
+    return text if between.condition is None else f"{text} where {between.condition}"
 
 
 def _group_spelling(group: Group) -> str:
