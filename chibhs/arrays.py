@@ -18,8 +18,8 @@ def centred(values: Floats, weights: Floats | None = None) -> Floats:
 
 
 def mean_of(values: Floats, weights: Floats | None) -> Floats:
-    """Of each column. The `weights` have a mean of 1."""
-    mean: Floats = values.mean(axis=0) if weights is None else weights @ values / len(weights)
+    """Of each column."""
+    mean: Floats = values.mean(axis=0) if weights is None else weights @ values / weights.sum()
     return mean
 
 

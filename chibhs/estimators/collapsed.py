@@ -68,6 +68,7 @@ def count_scales(model: Model) -> int:
     is_conjugate = isinstance(model.noise, Conjugate)
     has_sigma = not is_conjugate or model.region is not None or any(prior.fixed_precision for prior in priors)
     own = sum(prior.local_scale is not None for prior in priors)
+    has_sigma &= model.noise is not None
     return own + len(model.design.groups) + (tau is not None and tau.fixed is None) + has_sigma
 
 

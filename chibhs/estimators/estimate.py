@@ -89,7 +89,7 @@ class Plan:
         self.model, self.options = model, options
         self.method = options.method if options.block_size is None else "chib"
         # A g-prior and a bare `y ~ 0` have no sampler. They ignore the method, so that they do not stop a table.
-        has_no_sampler = model.r_squared_form is not None or not (model.design.has_intercept or model.design.groups)
+        has_no_sampler = model.r_squared_form is not None or not (model.has_intercept or model.design.groups)
         if has_no_sampler and ClosedForm.applies(model, options):
             self.method, self.options = "exact", replace(options, verify=False)
         routes = _ROUTES[self.method]

@@ -26,8 +26,9 @@ class ClosedForm(Estimator):
 
     @classmethod
     def applies(cls, model: Model, options: RunOptions) -> bool:
-        if not model.design.has_intercept:
-            return not model.design.groups and model.likelihood_parameters.size <= 1
+        if not model.has_intercept:
+            is_simple = model.likelihood_parameters.size <= 1 or _null_log_evidence(model) is not None
+            return is_simple and not (model.design.groups or model.design.p)
         return model.is_default_gaussian and model.is_plain and (not model.design.p or model.prior.has_exact_form)
 
     @classmethod
@@ -49,7 +50,7 @@ def exact(model: Model) -> Estimate:
     The prior of the slopes gives the Bayes factor against that model, from the singular values of the centred columns
     and the share of S that each of their directions explains.
     """
-    if not model.design.has_intercept:
+    if not model.has_intercept:
         return Estimate(_without_intercept(model), 0.0, "exact")
     n = model.design.n
     # Shared products have the intercept's direction in their first row alone.
@@ -79,9 +80,15 @@ def _centred_columns(model: Model) -> Floats:
     return design.weighted(centred(columns, design.weights))
 
 
+def _null_log_evidence(model: Model) -> float | None:
+    return None if model.design.offset.any() else model.likelihood.null_log_evidence(model.observed)
+
+
 def _without_intercept(model: Model) -> float:
     """Return the log likelihood at the offset, with its one parameter, if it has one, integrated out by quadrature."""
     eta, parameters = model.design.offset[None], model.likelihood_parameters
+    if (closed := _null_log_evidence(model)) is not None:
+        return closed
     if not parameters:
         return float(model.log_densities(eta, {}).sum())
 

@@ -239,12 +239,12 @@ class Textbook(ChainEstimator):
         normal = np.log(precision[is_normal] / (2 * np.pi)) - (precision * anchor.coefficients[0] ** 2)[is_normal]
         by_term = terms.local.log_marginal(terms.energy(anchor)[0] / factor)
         by_term -= 0.5 * problem.widths * np.log(factor * anchor.noise_variance)
-        return float(normal.sum() / 2 + by_term[terms.is_scaled].sum())
+        return float(normal.sum() / 2 + by_term[terms.is_scaled].sum()) + problem.log_flat_density
 
     def finish(self) -> Estimate:
         problem, blocks, found = self.problem, self._blocks, refine(self.first_assessment, self.options, self.budget)
         ordinates = (
-            Ordinate("likelihood", "y", float(problem.log_likelihood(self._anchor)[0])),
+            Ordinate("likelihood", "y", float(problem.log_likelihood(self._anchor)[0]) - problem.log_flat_density),
             *(Ordinate("prior", block.name, block.log_prior) for block in blocks),
             Ordinate("prior", "coefficients", self._log_prior_of_coefficients()),
             *_posterior_ordinates(found, [*(block.name for block in blocks), _name_columns(problem, 0, problem.p + 1)]),

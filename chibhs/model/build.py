@@ -1,24 +1,33 @@
 """From a design and the user's options to a checked model."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from chibhs.data.conditions import NOT_ROWS
 from chibhs.data.design import Design, find_term
-from chibhs.errors import ModelError, nearest_hint
+from chibhs.errors import LimitError, ModelError, nearest_hint
 from chibhs.model import catalogue
 from chibhs.model.catalogue import InterceptPrior
 from chibhs.model.finiteness import require_finite_evidence
+from chibhs.model.likelihoods.adapting import adapted, with_errors
 from chibhs.model.likelihoods.base import Likelihood
 from chibhs.model.model import Model
 from chibhs.model.priors.base import Prior
 from chibhs.model.priors.laws import HalfCauchy, Jeffreys, VariancePrior
-from chibhs.model.priors.normal import Absent
+from chibhs.model.priors.normal import Absent, Normal
 from chibhs.model.spelling import parse
 
 # An absent intercept is held at 0 by a fixed precision, which must dwarf the data's and yet not overflow beside it.
 _LARGEST_WITHOUT_INTERCEPT = 1e50
+# Each slope of a second formula is a parameter with a move of its own, which costs a pass over the rows.
+MOST_SECOND_COLUMNS = 30
+_OWNERS = {
+    "sigma": "a likelihood with a sigma, such as gaussian",
+    "zeros": "a likelihood such as zero_inflated(negbin) or hurdle(gamma)",
+}
 
 
 def build_model(
@@ -29,6 +38,7 @@ def build_model(
     noise: VariancePrior | str | None = None,
     groups: VariancePrior | str | None = None,
     term_priors: Mapping[str, Prior | str] | None = None,
+    auxiliary: Normal | str | None = None,
     *,
     check: bool = True,
 ) -> Model:
@@ -36,7 +46,9 @@ def build_model(
     from chibhs.data.recoding import recoded  # It loads pandas, which a worker that only checks terms does without.
 
     family, shared = parse(likelihood, catalogue.LIKELIHOODS, "likelihood"), parse(prior, catalogue.PRIORS, "prior")
-    level = parse(family.default_intercept if intercept is None else intercept, catalogue.INTERCEPTS, "intercept prior")
+    level, design = _intercept_prior(intercept, family, design), _with_own_formulas(design, family)
+    is_censored = design.response.bounds is not None
+    family = adapted(family, design, family.categories_in(design), is_censored, _slope_sd(auxiliary))
     own, group_prior = _own_priors(design, term_priors or {}), _group_prior(groups, shared)
     codings = ["differences" if term.name in own else shared.coding(term, design.standardize) for term in design.terms]
     design = recoded(design, codings, shared.coding(None, design.standardize))
@@ -44,14 +56,14 @@ def build_model(
         design=design,
         prior=shared,
         likelihood=family,
-        intercept=level if design.has_intercept else Absent(),
-        noise=_noise_prior(noise, family),
+        intercept=level,
+        noise=_noise_prior(noise, family, design),
         observed=family.observe(design),
         own_priors=own,
         group_prior=group_prior if design.groups else None,
     )
     _require_suitable_priors(model)
-    if design.groups and not design.has_intercept and model.noise is not None:
+    if design.groups and not design.has_intercept and (model.noise or design.standard_errors_name):
         _require_moderate_units(model)
     if design.condition is not None:
         _require_defined_region(model)
@@ -97,6 +109,54 @@ def require_known_terms(designs: Sequence[Design], term_priors: Mapping[str, Pri
             raise ModelError(f"term_priors names {name!r}, which is not a term of any model. {hint}")
 
 
+def require_known_formulas(designs: Sequence[Design], likelihoods: Sequence[Likelihood | str]) -> None:
+    """A likelihood ignores the second formula of a parameter that it lacks, so some likelihood must have each."""
+    for design in designs:
+        families = [with_errors(parse(each, catalogue.LIKELIHOODS, "likelihood"), design) for each in likelihoods]
+        for name in (formula.parameter for formula in design.second_formulas):
+            if any(name in family.varying for family in families):
+                continue
+            if name not in _OWNERS:
+                raise ModelError(f"A second formula is for sigma or zeros, as in 'y ~ x; sigma ~ g', not for {name!r}.")
+            lacking = "Known errors leave" if design.standard_errors_name else f"{' and '.join(map(str, families))} has"
+            raise ModelError(
+                f"{lacking} no parameter {name!r} for a second formula. Leave it out, or use {_OWNERS[name]}."
+            )
+
+
+def _with_own_formulas(design: Design, family: Likelihood) -> Design:
+    """Keep the second formulas that have some columns, and whose parameters the likelihood has."""
+    given, varying = design.second_formulas, with_errors(family, design).varying
+    if wide := [each for each in given if each.width > MOST_SECOND_COLUMNS]:
+        raise LimitError(
+            f"The formula for {wide[0].parameter} has {wide[0].width:,} columns, and the limit is "
+            f"{MOST_SECOND_COLUMNS}. Use fewer terms or levels there."
+        )
+    ignored = [f"{family} has no parameter {f.parameter!r}, so it ignores {f.spelling!r}." for f in given]
+    notes = [note for note, each in zip(ignored, given, strict=True) if each.parameter not in varying]
+    kept = tuple(each for each in given if each.parameter in varying and each.terms)
+    return replace(design, second_formulas=kept, notes=(*design.notes, *notes))
+
+
+def _slope_sd(given: Normal | str | None) -> float | None:
+    if given is None:
+        return None
+    prior = parse(given, catalogue.AUXILIARY_PRIORS, "auxiliary prior")
+    if prior.mean:
+        raise ModelError(f"The auxiliary prior must have a mean of 0, as in normal(sd={prior.sd:g}).")
+    return prior.sd
+
+
+def _intercept_prior(given: InterceptPrior | str | None, family: Likelihood, design: Design) -> InterceptPrior | Absent:
+    if not isinstance(default := family.default_intercept, Absent):
+        prior = parse(default if given is None else given, catalogue.INTERCEPTS, "intercept prior")
+        return prior if design.has_intercept else Absent()
+    if given is not None or not design.has_intercept:
+        remedy = "write 1 in place of the 0" if given is None else "leave out the intercept option"
+        raise ModelError(f"The {family.name} likelihood has cutpoints in place of an intercept, so {remedy}.")
+    return default
+
+
 def _own_priors(design: Design, given: Mapping[str, Prior | str]) -> dict[str, Prior]:
     own: dict[str, Prior] = {}
     for name, spelling in given.items():
@@ -116,17 +176,24 @@ def _group_prior(given: VariancePrior | str | None, prior: Prior) -> VariancePri
     return HalfCauchy(1.0) if is_bare else parse(given, catalogue.GROUP_PRIORS, "prior for groups")
 
 
-def _noise_prior(noise: VariancePrior | str | None, likelihood: Likelihood) -> VariancePrior | None:
+def noise_priors(given: VariancePrior | str | None, likelihoods: Sequence[Likelihood | str]) -> list[Any]:
+    """The option `noise` for each likelihood of a table. Those with no sigma ignore it, if some other has one."""
+    has_sigma = [parse(each, catalogue.LIKELIHOODS, "likelihood").has_sigma for each in likelihoods]
+    return [given if own or not any(has_sigma) else None for own in has_sigma]
+
+
+def _noise_prior(noise: VariancePrior | str | None, likelihood: Likelihood, design: Design) -> VariancePrior | None:
     if likelihood.has_sigma:
         return Jeffreys() if noise is None else parse(noise, catalogue.NOISES, "noise prior")
     if noise is not None:
-        raise ModelError(f"The {likelihood.name} likelihood has no noise scale, so leave out the noise option.")
+        subject = "A model with standard_errors" if design.standard_errors_name else f"The {likelihood.name} likelihood"
+        raise ModelError(f"{subject} has no noise scale, so leave out the noise option.")
     return None
 
 
 def _require_suitable_priors(model: Model) -> None:
     prior, design = model.prior, model.design
-    if design.weights is not None and model.noise is None:
+    if design.weights_name is not None and model.noise is None:
         raise ModelError(
             f"weights are precisions of a continuous response, so the {model.likelihood.name} likelihood cannot take "
             "them. For rows that each stand for several use frequencies, for counts of successes trials, and for "
@@ -135,6 +202,7 @@ def _require_suitable_priors(model: Model) -> None:
     if prior.needs_default_gaussian and not model.is_default_gaussian:
         raise ModelError(
             f"The {prior.name} prior needs the gaussian likelihood, with the flat intercept and jeffreys noise. "
+            "It serves lognormal too, but no censoring, second formula or known errors. "
             "Use those, jzs, or a shrinkage prior such as ridge."
         )
     for term, own in zip(design.terms, model.term_priors, strict=True):
@@ -164,6 +232,8 @@ def _require_defined_region(model: Model) -> None:
     involved = np.unique(owners[region.contrasts.any(axis=0)])[::-1].tolist()
     if region.involves_sigma and model.noise is None:
         raise ModelError(f"The condition {text!r} names sigma, which the {model.likelihood.name} likelihood lacks.")
+    if design.condition.on_intercept.any() and design.has_intercept and not model.has_intercept:
+        raise ModelError(f"The condition {text!r} names the intercept, which the {model.likelihood.name} model lacks.")
     if len(design.terms) in involved and not design.has_intercept:
         raise ModelError(f"The condition {text!r} names the intercept, which 'y ~ 0' lacks. Use 'y ~ 1'.")
     for index in (index for index in involved if not priors[index].proper):

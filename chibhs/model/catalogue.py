@@ -2,14 +2,22 @@
 
 from typing import TypeAlias
 
+from chibhs.errors import ModelError
 from chibhs.model.likelihoods.base import Likelihood
+from chibhs.model.likelihoods.beta import Beta
+from chibhs.model.likelihoods.gamma import Gamma
 from chibhs.model.likelihoods.gaussian import Gaussian
 from chibhs.model.likelihoods.laplace import Laplace
+from chibhs.model.likelihoods.log_logistic import LogLogistic
+from chibhs.model.likelihoods.log_normal import LogNormal
 from chibhs.model.likelihoods.logistic import Logistic
 from chibhs.model.likelihoods.negative_binomial import NegativeBinomial
+from chibhs.model.likelihoods.ordinal import Ordinal
 from chibhs.model.likelihoods.poisson import Poisson
 from chibhs.model.likelihoods.probit import Probit
 from chibhs.model.likelihoods.student_t import StudentT
+from chibhs.model.likelihoods.weibull import Weibull
+from chibhs.model.likelihoods.zeros import Hurdle, ZeroInflated
 from chibhs.model.priors.base import Prior
 from chibhs.model.priors.cauchy import Cauchy
 from chibhs.model.priors.g_priors import G, HyperG, HyperGN, ZellnerSiow
@@ -20,6 +28,7 @@ from chibhs.model.priors.lasso import Lasso
 from chibhs.model.priors.laws import HalfCauchy, InverseGamma, Jeffreys, VariancePrior
 from chibhs.model.priors.normal import Flat, Normal
 from chibhs.model.priors.ridge import Ridge
+from chibhs.model.spelling import parse
 
 InterceptPrior: TypeAlias = Flat | Normal | Cauchy
 
@@ -27,6 +36,7 @@ PRIORS: tuple[type[Prior], ...] = (Horseshoe, HorseshoePlus, Lasso, Ridge, Norma
 INTERCEPTS: tuple[type[InterceptPrior], ...] = (Flat, Normal, Cauchy)
 TERM_PRIORS: tuple[type[Prior], ...] = (Flat, Normal, Cauchy)
 GROUP_PRIORS: tuple[type[VariancePrior], ...] = (HalfCauchy, InverseGamma)
+AUXILIARY_PRIORS: tuple[type[Normal], ...] = (Normal,)
 NOISES: tuple[type[VariancePrior], ...] = (Jeffreys, InverseGamma, HalfCauchy)
 LIKELIHOODS: tuple[type[Likelihood], ...] = (
     Gaussian,
@@ -36,9 +46,20 @@ LIKELIHOODS: tuple[type[Likelihood], ...] = (
     Probit,
     NegativeBinomial,
     Poisson,
+    LogNormal,
+    Gamma,
+    Weibull,
+    LogLogistic,
+    Beta,
+    Ordinal,
+    ZeroInflated,
+    Hurdle,
 )
 
 
-def likelihood_class(spelling: str) -> type[Likelihood]:
-    """What a record's likelihood declares. A saved file may name one that is not listed, which declares nothing."""
-    return next((listed for listed in LIKELIHOODS if listed.name == spelling.partition("(")[0]), Likelihood)
+def likelihood_named(spelling: str) -> Likelihood | None:
+    """A record's likelihood, or None if a saved file names one that is not listed."""
+    try:
+        return parse(spelling, LIKELIHOODS, "likelihood")
+    except ModelError:
+        return None

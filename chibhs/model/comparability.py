@@ -29,18 +29,22 @@ def _flat_terms(model: Model) -> set[str]:
 def _obstacle(first: Model, second: Model) -> str | None:
     """Return the reason why two models cannot be compared, with its remedy, or None if they can be."""
     one, two = first.likelihood, second.likelihood
-    if one.measure != two.measure:
+    if one.measure.name != two.measure.name:
         return (
-            f"{one.name} gives {one.measure.description}, and {two.name} gives "
+            f"{one} gives {one.measure.description}, and {two} gives "
             f"{two.measure.description}. Put each kind of likelihood in a table of its own."
         )
     if not np.array_equal(first.design.rows, second.design.rows):
         return "they use different rows. Give every model the same rows."
+    names = f"{first.design.response.name!r} and {second.design.response.name!r}"
     if not np.array_equal(first.observed.y, second.observed.y):
         return (
-            f"their responses {first.design.response.name!r} and {second.design.response.name!r} have "
-            "different values, so their evidences are densities of different data. Use one response throughout."
+            f"their responses {names} have different values, so their evidences are densities of different data. "
+            "Use one response throughout. To set y against log(y), keep y and compare the likelihoods gaussian and "
+            "lognormal."
         )
+    if not np.array_equal(first.observed.bounds or (), second.observed.bounds or ()):
+        return f"their responses {names} are censored differently, and so are different data. Use one throughout."
     if not np.array_equal(first.observed.trials, second.observed.trials):
         return "they have different numbers of trials. Use the same trials throughout."
     if first.intercept.proper != second.intercept.proper and first.design.has_intercept != second.design.has_intercept:
@@ -56,17 +60,17 @@ def _obstacle(first: Model, second: Model) -> str | None:
     if first.intercept.proper != second.intercept.proper:
         return (
             "only some have the improper flat intercept prior, whose arbitrary constant would not cancel. "
-            "Use it for all or for none."
+            "Use it for all or for none, as with intercept='normal(sd=10)'."
         )
-    if (first.flat_terms or not first.intercept.proper) and one.link_sd != two.link_sd:
+    if (first.flat_terms or not first.intercept.proper) and one.unit != two.unit:
         subject, example = ("term", "normal(sd=2)") if first.flat_terms else ("intercept", "the default")
         return (
-            f"a flat {subject} prior has a different arbitrary constant under {one.name} and {two.name}, "
+            f"a flat {subject} prior has a different arbitrary constant under {one} and {two}, "
             f"whose scales differ. Use a proper {subject} prior, such as {example}."
         )
-    if first.noise and second.noise and first.noise.proper != second.noise.proper:
+    if len({model.noise is None or model.noise.proper for model in (first, second)}) > 1:
         return (
             "only some have the improper jeffreys noise prior, whose arbitrary constant would not cancel. "
-            "Use it for all or for none."
+            "Use it for all or for none, as with noise='half_cauchy(scale=1)'."
         )
     return None

@@ -1,8 +1,8 @@
 """The refusal of models whose evidence is infinite, for which a sampler would still return a finite number.
 
-Improper priors allow two ways to diverge. The response may be fitted exactly, so that the likelihood grows without
-bound as sigma falls to 0. Or a discrete response may be separated, so that the likelihood stays level while a
-coefficient with a flat prior grows.
+There are three ways to diverge. The response may be fitted exactly, so that the likelihood grows without bound as sigma
+falls to 0. A discrete or censored response may be separated, so that the likelihood stays level while a coefficient
+with a flat prior grows. Or so few values may be known that the likelihood hardly falls as sigma grows.
 
 Each case is decided by counting powers of the quantity s that grows, such as 1 / sigma. A scale whose chance of
 exceeding s falls as s^-k costs k powers to make that large. An exact fit gains one power for each row beyond its rank,
@@ -18,18 +18,18 @@ from typing import Any
 
 import numpy as np
 
-from chibhs.arrays import Floats, Ints, centred
+from chibhs.arrays import Bools, Floats, Ints, centred
 from chibhs.data.design import Design, GroupTerm
 from chibhs.errors import ModelError, listed
 from chibhs.model.dependence import DEPENDENCE_TOLERANCE, unit_columns
 from chibhs.model.levels import by_grouping, effects_matrix, largest_grouping, left_by, sparse
 from chibhs.model.model import Model
+from chibhs.model.partial_fits import PartialResponse
 from chibhs.model.priors.base import Prior
 from chibhs.model.priors.laws import VariancePrior
 from chibhs.model.separation import can_escape, pinned_rows
 
 NOISE_REMEDY = "Use a noise prior that keeps sigma from 0, such as noise='inverse_gamma(shape=1, scale=1)'."
-_INTERCEPT_REMEDY = "Use the default intercept prior instead of 'flat'."
 _TERM_REMEDY = "Give the term a proper prior instead of 'flat', such as cauchy(scale=1)."
 # Among more columns than rows, an exact fit is sought with at most this many, since each step is a least-squares fit.
 _GREEDY_STEPS = 20
@@ -45,11 +45,15 @@ def require_finite_evidence(model: Model) -> None:
     """Raise a ModelError, with the cause and a remedy, if the model's evidence is found to be infinite."""
     if model.flat_terms:
         _require_determined_flat_terms(model)
-    if model.noise is None:
-        if model.flat_terms or not model.intercept.proper:
-            _require_bounded_flat_coefficients(model)
-    elif model.noise.reaches_zero:
+    is_whole = (model.observed.is_exact & model.likelihood.confines(model.observed)).all()
+    if model.flat_columns and (model.likelihood.open_sides(model.observed).any() or not is_whole):
+        _require_bounded_flat_coefficients(model)
+    if model.noise is not None and not is_whole:
+        _require_bounded_noise(model, model.noise)
+    if model.noise is not None and model.noise.reaches_zero and is_whole:
         _require_residual_noise(model, model.noise)
+    elif model.likelihood.sharpening or (model.noise is not None and model.noise.reaches_zero):
+        _require_no_partial_fit(model)
 
 
 def _infinite(cause: str, remedy: str) -> ModelError:
@@ -65,6 +69,63 @@ def _require_determined_flat_terms(model: Model) -> None:
     if np.linalg.matrix_rank(unit_columns(flat)[0], tol=DEPENDENCE_TOLERANCE) < flat.p:
         cause = f"the columns of {_names(flat)} are linearly dependent, so no data can pin their flat coefficients"
         raise _infinite(cause, _TERM_REMEDY)
+
+
+def _intercept_remedy(model: Model) -> str:
+    if model.likelihood.default_intercept.proper:
+        return "Use the default intercept prior instead of 'flat'."
+    return "Give the intercept a proper prior, such as intercept='normal(mean=0, sd=10)' in the units of eta."
+
+
+def _require_bounded_noise(model: Model, noise: VariancePrior) -> None:
+    """Refuse a response with too few known values to hold sigma back.
+
+    As sigma grows, each row that is bounded on both sides costs a power of it, and each flat coefficient gains one.
+    """
+    law, data = model.likelihood, model.observed
+    known = int(np.sum(law.confines(data) & (law.open_sides(data) == 0)))
+    if known + noise.proper * noise.tail_power / law.spread_power <= model.flat_columns:
+        values = f"only {known:,} value{'s that are' if known > 1 else ' that is'}" if known else "no value that is"
+        shape = math.ceil((model.flat_columns - known + 1) * law.spread_power / 2)
+        raise _infinite(
+            f"{model.design.response.name!r} has {values} neither censored on one side nor a hurdle's zero, so "
+            f"{noise.name} noise lets sigma grow without bound",
+            f"Use a noise prior with a lighter tail, such as noise='inverse_gamma(shape={shape}, scale=1)'.",
+        )
+
+
+def _require_no_partial_fit(model: Model) -> None:
+    """Refuse a fit that passes through every exact value and within every interval, if its gains repay its costs.
+
+    The terms whose priors do not scale with sigma cost nothing, the others one power between them, and each group term
+    its prior's tail power. A proper prior on sigma, or on what narrows the likelihood in its place, costs one more.
+    """
+    design, noise, response = model.design, model.noise, PartialResponse(model, _shuffled_rows(model.design))
+    free = _with_terms(model, lambda prior: noise is None or prior.lets_sigma_reach_zero)
+    unscaled = _with_terms(free, lambda prior: noise is None or not prior.scales_with_noise).design
+    is_scaled = noise is not None and model.intercept.scales_with_noise
+    # The cheapest of any that have the same columns comes last, and so is kept.
+    nested = {
+        own.p: (own, cost) for own, cost in [(free.design, 1), (unscaled, is_scaled), (design.subset([]), is_scaled)]
+    }
+    power = 0.0 if noise is None or model.group_prior is None else model.group_prior.tail_power
+    groups = dict.fromkeys([(), *map(tuple, by_grouping(design).values()), design.groups])
+    for terms, (own, cost) in product(groups, reversed(nested.values())):
+        columns, effects = _columns(own, model.has_intercept), effects_matrix(terms) if terms else None
+        if response.gains(columns, effects, cost + power * len(terms) + (noise is None or noise.proper)):
+            names = [*(term.name for term in own.terms), *(term.spelling for term in terms)]
+            fit = f"{design.response.name!r} is fitted exactly by {listed(names) if names else 'one value'}"
+            if noise is None:
+                cause = f"{fit}, which lets the {model.likelihood.sharpening} grow without bound"
+                raise _infinite(cause, "Leave out any copy of the response, or use gaussian with inverse_gamma noise.")
+            rows = "apart from its zeros" if model.observed.bounds is None else "as far as its censoring shows"
+            raise _infinite(f"{fit}, {rows}, and {noise.name} noise lets sigma reach 0", NOISE_REMEDY)
+
+
+def _shuffled_rows(design: Design) -> Ints:
+    """Return the rows at random, but level by level, since a few whole levels overlap sooner than parts of many."""
+    rows = np.random.default_rng(_GENERIC_SEED).permutation(design.n)
+    return rows[np.argsort(largest_grouping(design).codes[rows], kind="stable")] if design.groups else rows
 
 
 def _require_residual_noise(model: Model, noise: VariancePrior) -> None:
@@ -224,31 +285,37 @@ def _terms_that_fit_exactly(model: Model, noise: VariancePrior, target: Floats, 
 
 
 def _require_bounded_flat_coefficients(model: Model) -> None:
-    """Refuse a discrete response that is separated in a direction along which the prior has infinite mass."""
+    """Refuse a response that is separated in a direction along which the prior has infinite mass."""
     name, measure = model.design.response.name, model.likelihood.measure
-    tried, signs = model.observed.trials > 0, model.likelihood.open_sides(model.observed)
+    tried, signs = model.likelihood.confines(model.observed), model.likelihood.open_sides(model.observed)
     for sign, extreme in zip((-1, 1), measure.extremes, strict=False):
         if not model.intercept.proper and (signs[tried] == sign).all():
-            raise _infinite(f"{name!r} is all {extreme}, under a flat intercept", _INTERCEPT_REMEDY)
+            raise _infinite(f"{name!r} is all {extreme}, under a flat intercept", _intercept_remedy(model))
     flat, outcomes = model.design.subset(model.flat_terms), measure.extremes[::-1]
-    if flat.p and can_escape(_columns(flat, not model.intercept.proper)[tried], signs[tried]):
+    columns = _columns(flat, not model.intercept.proper)[tried]
+    if _rank(columns) < model.flat_columns:
+        cause = f"the rows of {name!r} that bear on eta leave a flat coefficient free"
+        raise _infinite(cause, _TERM_REMEDY if flat.p else _intercept_remedy(model))
+    if not signs[tried].any():
+        return
+    if flat.p and can_escape(columns, signs[tried]):
         side = f"only {' or only '.join(outcomes)} on one side of {_names(flat)}"
         raise _infinite(f"{name!r} has {side}, so a flat coefficient can grow without bound", _TERM_REMEDY)
-    if (separating := _heavy_tails_that_separate(model, signs, np.flatnonzero(tried))) is not None:
+    if (separating := _heavy_tails_that_separate(model, signs, tried)) is not None:
         first, second, *_ = *outcomes, f"other {measure.name}s"
         cause = (
             f"the {'terms and groups' if separating else 'predictors'} separate the {first} of {name!r} from "
             f"its {second}, under a flat {'term' if flat.p else 'intercept'} and the heavy tails of "
             f"{model.group_prior if separating else 'the other priors' if flat.p else model.prior}"
         )
-        raise _infinite(cause, _TERM_REMEDY if flat.p else _INTERCEPT_REMEDY)
+        raise _infinite(cause, _TERM_REMEDY if flat.p else _intercept_remedy(model))
 
 
-def _heavy_tails_that_separate(model: Model, signs: Floats, rows: Ints) -> tuple[GroupTerm, ...] | None:
+def _heavy_tails_that_separate(model: Model, signs: Floats, tried: Bools) -> tuple[GroupTerm, ...] | None:
     """Find heavy-tailed priors that let the flat coefficients separate the response at a cost which they repay.
 
     The terms with Cauchy tails cost one power between them, and each group term costs its prior's tail power. `signs`
-    has the direction in which each row's eta may run off, and `rows` are those that have trials. The result is the
+    has the direction in which each row's eta may run off, and `tried` marks the rows that bound it. The result is the
     group terms that take part, which may be none, or None if there is no such separation.
     """
     design, intercept = model.design, model.intercept
@@ -259,9 +326,8 @@ def _heavy_tails_that_separate(model: Model, signs: Floats, rows: Ints) -> tuple
     groups, has_heavy = design.groups if power <= free else (), wider.shape[1] > free
     if not groups and not has_heavy:
         return None
-    # A few whole levels overlap sooner than a few rows of every level.
-    rows = np.random.default_rng(_GENERIC_SEED).permutation(rows)
-    rows = rows[np.argsort(largest_grouping(design).codes[rows], kind="stable")] if groups else rows
+    rows = _shuffled_rows(design)
+    rows = rows[tried[rows]]
 
     def leaves_free(columns: Floats, terms: Sequence[GroupTerm], cost: float, counted: Floats | None = None) -> bool:
         matrix: Any = sparse().csr_array(columns)

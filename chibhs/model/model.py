@@ -6,16 +6,17 @@ from functools import cached_property
 
 import numpy as np
 
-from chibhs.arrays import Floats, centred, upper_factor
+from chibhs.arrays import Floats, Ints, centred, upper_factor
 from chibhs.data.design import Design
 from chibhs.model.catalogue import InterceptPrior
 from chibhs.model.dependence import Dependence
 from chibhs.model.levels import by_grouping
-from chibhs.model.likelihoods.base import Likelihood, Observed, for_rows
+from chibhs.model.likelihoods.base import Likelihood, Observed
+from chibhs.model.likelihoods.second_formulas import WithSlopes, for_rows
 from chibhs.model.parameters import Parameters, Values
 from chibhs.model.priors.base import Prior, RSquaredForm
 from chibhs.model.priors.laws import Jeffreys, VariancePrior
-from chibhs.model.priors.normal import Absent, Flat
+from chibhs.model.priors.normal import Absent, Flat, Normal
 from chibhs.model.region import Region
 
 
@@ -50,6 +51,10 @@ class Model:
     @property
     def flat_terms(self) -> list[int]:
         return [index for index, prior in enumerate(self.term_priors) if not prior.proper]
+
+    @property
+    def has_intercept(self) -> bool:
+        return not isinstance(self.intercept, Absent)
 
     @cached_property
     def region(self) -> Region | None:
@@ -91,6 +96,18 @@ class Model:
         return tuple(f"{t.name}={self.own_priors[t.name]}" for t in self.design.terms if t.name in self.own_priors)
 
     @property
+    def auxiliary_spellings(self) -> tuple[str, ...]:
+        """The prior of each second formula's slopes, as in "sigma=normal(sd=0.5)"."""
+        slopes = self.likelihood.slopes if isinstance(self.likelihood, WithSlopes) else ()
+        return tuple(f"{formula.parameter}={Normal(sd=sd)}" for formula, sd in slopes)
+
+    @property
+    def success(self) -> str | None:
+        """The label that counts as a success, if the response is two labels."""
+        response = self.design.response
+        return response.labels[-1] if response.is_text and not self.likelihood.categories else None
+
+    @property
     def identity(self) -> str:
         """Text that tells this model from any other on the same table, however its formula was written."""
         design = self.design
@@ -99,6 +116,9 @@ class Model:
         further = [*self.own_spellings, *(f"({term.name})={self.group_prior}" for term in design.groups)]
         if design.weights_name is not None:
             further.append(f"weights {design.weights_name}")
+        if design.standard_errors_name is not None:
+            further.append(f"errors {design.standard_errors_name}")
+        further += [*(formula.spelling for formula in design.second_formulas), *self.auxiliary_spellings]
         if design.condition is not None:
             further.append(f"where {design.condition.text}")
         return repr((design.response.name, terms, design.offset_name, design.trials_name, *map(str, options), *further))
@@ -107,7 +127,9 @@ class Model:
     def notes(self) -> tuple[str, ...]:
         """What the user should know of how the data were used."""
         response, notes = self.design.response, list(self.design.notes)
-        if response.is_text:
+        if response.is_text and (categories := self.likelihood.categories):
+            notes.append(f"In {response.name!r}, the order is {' < '.join(map(repr, categories))}.")
+        elif response.is_text:
             failure, success = response.labels
             notes.append(f"In {response.name!r}, {success!r} is the success and {failure!r} the failure.")
         if self.prior.coding(None, asked := self.design.standardize) != asked:
@@ -130,8 +152,19 @@ class Model:
 
     @property
     def log_jacobian(self) -> float:
-        """What turns the density of the rows times the roots of their weights into that of y."""
-        return 0.0 if self.design.weights is None else 0.5 * float(np.log(self.design.weights).sum())
+        """What turns a Gaussian model's evidence for its `linear_response`, in weighted rows, into that for y."""
+        of_weights = 0.0 if self.design.weights is None else 0.5 * float(np.log(self.design.weights).sum())
+        return of_weights + self.likelihood.log_jacobian(self.observed) + self.log_flat_density
+
+    @property
+    def flat_columns(self) -> int:
+        """The number of coefficients with a flat prior."""
+        return int(self.design.widths[self.flat_terms].sum()) + (not self.intercept.proper)
+
+    @property
+    def log_flat_density(self) -> float:
+        """Their log prior density. It is a constant, which every estimator carries along with the likelihood's."""
+        return self.flat_columns * self.likelihood.log_flat_density(self.observed)
 
     @property
     def linear_response(self) -> Floats:
@@ -145,8 +178,11 @@ class Model:
 
     def log_densities(self, eta: Floats, values: Values) -> Floats:
         """Each row's log likelihood, as (draws, rows), for draws of `eta` and of the likelihood's parameters."""
-        given = for_rows(self.likelihood_parameters, values, self.design.weights)
-        return self.likelihood.log_density(self.observed, eta, given)
+        return self.likelihood.log_density(self.observed, eta, self.for_rows(values))
+
+    def for_rows(self, values: Values, rows: Ints | slice = slice(None)) -> Values:
+        """Draws of the likelihood's parameters, in the form that its methods take for these rows."""
+        return for_rows(self.likelihood_parameters, values, self.design.weights, self.design.second_formulas, rows)
 
     def bordered_columns(self) -> Floats:
         """The design, a column of ones, and the centred response less its offset; all weighted."""

@@ -129,7 +129,7 @@ class Parameter:
         name: its key in a state, and its name in summaries, saved files and ordinates.
         log_prior: from values of (chains, size) to their log prior density, in columns that are then summed. It must
             be proper and have every constant, since it is a factor of the evidence.
-        transform: frees it from its bounds. Every chain starts at u = 0.
+        transform: frees it from its bounds. A chain starts at u = 0, unless the likelihood has a better guess.
         size: its number of entries. A state holds one entry as (chains,), and more as (chains, size).
     """
 
@@ -137,6 +137,8 @@ class Parameter:
         self.name, self.log_prior, self.transform, self.size = name, log_prior, transform, size
         # What the ordinates call it, and what the summaries do.
         self.symbol = self.title = name
+        # A name for each column of its `reported` draws. Without any, they are numbered.
+        self.labels: Sequence[str] = ()
 
     def log_prior_of_free(self, free: Floats) -> Floats:
         """The log prior density of u, from (chains, size) to (chains,)."""
@@ -144,13 +146,18 @@ class Parameter:
         density += self.transform.log_jacobian(free).sum(axis=1)
         return density
 
-    def reported(self, values: Floats) -> Floats:
-        """Its draws as users see them."""
+    def reported(self, values: Floats, origin: Floats) -> Floats:
+        """Its draws as users see them. `origin` is each draw's eta where all the data's own columns are 0."""
         return values
 
     def conditional(self, rng: np.random.Generator, state: State) -> InverseGammaLaw | None:
         """Its law given the rest of the state, if that has a closed form."""
         return None
+
+
+def concentration(name: str) -> Parameter:
+    """A parameter h whose growth narrows a likelihood, with h^(-1/2) ~ Exponential(1)."""
+    return Parameter(name, lambda h: -1 / np.sqrt(h) - 1.5 * np.log(h) - np.log(2), POSITIVE)
 
 
 class Scale(Parameter):
@@ -174,7 +181,7 @@ class Scale(Parameter):
     def log_prior_of_free(self, free: Floats) -> Floats:
         return self.law.log_density(free[:, 0])
 
-    def reported(self, values: Floats) -> Floats:
+    def reported(self, values: Floats, origin: Floats) -> Floats:
         return np.sqrt(values)
 
     def conditional(self, rng: np.random.Generator, state: State) -> InverseGammaLaw | None:

@@ -36,11 +36,17 @@ def pinned_rows(matrix: Any, signs: Floats, order: Ints) -> Iterator[Ints]:
     programme is then small.
     """
     yield order[signs[order] == 0]
+    for rows in growing(order):
+        yield rows[_are_pinned(matrix[rows], signs[rows])]
+
+
+def growing(order: Ints) -> Iterator[Ints]:
+    """Yield ever more of the first rows in `order`, and at last all of them."""
     count = _FIRST_ROWS
     while count * 2 < len(order):
-        yield order[:count][_are_pinned(matrix[order[:count]], signs[order[:count]])]
+        yield order[:count]
         count *= _GROWTH
-    yield order[_are_pinned(matrix[order], signs[order])]
+    yield order
 
 
 def _are_pinned(matrix: Any, signs: Floats) -> Bools:

@@ -4,27 +4,39 @@ import dataclasses
 import math
 import numbers
 import re
-from collections.abc import Sequence
-from typing import ClassVar, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, TypeVar
 
 from chibhs.errors import ModelError, nearest_hint
 
 _CALL = re.compile(r"\s*([^\s()]+)\s*(?:\((.*)\))?\s*", re.DOTALL)
+# An argument may itself be an option with arguments, whose commas and equals signs are its own.
+_ARGUMENT, _NAMED = re.compile(r"(?:\([^()]*\)|[^,])+"), re.compile(r"(?:([^(=]*)(=))?(.*)", re.DOTALL)
 # Squares and reciprocals of a parameter must stay well inside floating point.
 SMALLEST, LARGEST = 1e-60, 1e60
 
 
 @dataclasses.dataclass(frozen=True)
 class Spelled:
-    """An option whose fields are numbers. ``str`` gives the spelling that `parse` reads back."""
+    """An option whose fields are numbers, unless it says how to `read` them. `parse` reads back what ``str`` gives."""
 
     name: ClassVar[str]
     signed_fields: ClassVar[tuple[str, ...]] = ()
     # The word that spells a field's default of None, as in g(g=n).
     default_word: ClassVar[str | None] = None
+    # What other packages call it, each with its spelling here.
+    other_names: ClassVar[Mapping[str, str]] = {}
+
+    @classmethod
+    def read(cls, key: str, word: str) -> Any:
+        """Return the value of the argument `key` that is spelt as `word`."""
+        try:
+            return None if word == cls.default_word else float(word)
+        except ValueError:
+            raise ModelError(f"{key} in {cls.name} must be a number, not {word!r}.") from None
 
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):
+        for field in _arguments(self):
             value = getattr(self, field.name)
             if value is None and field.default is None:
                 continue
@@ -38,11 +50,15 @@ class Spelled:
 
     def __str__(self) -> str:
         arguments = [
-            f"{field.name}={repr(value).removesuffix('.0')}"
-            for field in dataclasses.fields(self)
+            f"{field.name}={str(value).removesuffix('.0')}"
+            for field in _arguments(self)
             if (value := getattr(self, field.name)) != field.default
         ]
         return f"{self.name}({', '.join(arguments)})" if arguments else self.name
+
+
+def _arguments(option: Spelled | type[Spelled]) -> list["dataclasses.Field[Any]"]:
+    return [field for field in dataclasses.fields(option) if field.init]
 
 
 Option = TypeVar("Option", bound=Spelled)
@@ -71,17 +87,19 @@ def parse(given: object, choices: Sequence[type[Option]], role: str) -> Option:
         )
     name, arguments = match.groups()
     if name.lower() not in by_name:
-        raise ModelError(f"Unknown {role} {name!r}. {nearest_hint(name, by_name)}")
+        known = {other: own for choice in choices for other, own in choice.other_names.items()}.get(name.lower())
+        hint = f"Did you mean {known!r}?" if known else nearest_hint(name, by_name)
+        raise ModelError(f"Unknown {role} {name!r}. {hint}")
     choice = by_name[name.lower()]
     return choice(**_parse_arguments(choice, arguments or ""))
 
 
-def _parse_arguments(choice: type[Spelled], text: str) -> dict[str, float | None]:
-    fields = dataclasses.fields(choice)
+def _parse_arguments(choice: type[Spelled], text: str) -> dict[str, Any]:
+    fields = _arguments(choice)
     names = [field.name for field in fields]
-    values: dict[str, float | None] = {}
-    for position, argument in enumerate(filter(str.strip, text.split(","))):
-        key, equals, word = (part.strip() for part in argument.rpartition("="))
+    values: dict[str, Any] = {}
+    for position, argument in enumerate(filter(str.strip, _ARGUMENT.findall(text))):
+        key, equals, word = (part.strip() for part in _NAMED.findall(argument)[0])
         if not names:
             raise ModelError(f"{choice.name} takes no arguments.")
         if not equals:
@@ -92,12 +110,9 @@ def _parse_arguments(choice: type[Spelled], text: str) -> dict[str, float | None
             raise ModelError(f"{choice.name} has no argument {key!r}. {nearest_hint(key, names)}")
         if key in values:
             raise ModelError(f"{key} is given twice in {choice.name}.")
-        try:
-            values[key] = None if word == choice.default_word else float(word)
-        except ValueError:
-            raise ModelError(f"{key} in {choice.name} must be a number, not {word!r}.") from None
+        values[key] = choice.read(key, word)
     missing = [f.name for f in fields if f.default is dataclasses.MISSING and f.name not in values]
     if missing:
-        example = ", ".join(f"{name}=1" for name in missing)
+        example = ", ".join(f.metadata.get("example", f"{f.name}=1") for f in fields if f.name in missing)
         raise ModelError(f"{choice.name} needs {' and '.join(missing)}, as in {choice.name}({example}).")
     return values

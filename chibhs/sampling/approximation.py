@@ -62,7 +62,7 @@ def expansion(problem: Problem, eta: Floats, state: State, shares: Floats | floa
         weights = problem.likelihood.mean_weights(*problem.at_rows(eta, state))
         return problem.residuals[None], shares * np.minimum(weights, _HEAVIEST_ROW)
     # Far from the data a row's curvature may be exp(300), which no factorisation survives.
-    counts = 1.0 if problem.has_sigma else 1 + problem.observed.trials + problem.observed.y
+    counts = 1.0 if problem.has_sigma else 1 + problem.observed.trials + np.abs(problem.observed.y)
     weights = information(problem, eta, state)
     if (is_far := weights > _STEEPEST_ROW * counts).any():
         weights = information(problem, eta := np.where(is_far, problem.response, eta), state)

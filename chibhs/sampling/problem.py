@@ -14,7 +14,8 @@ import numpy as np
 
 from chibhs.arrays import Bools, Floats, Ints, centred, mean_of
 from chibhs.model.components import Component, Group, Intercept, Terms, Whitening, groups_of
-from chibhs.model.likelihoods.base import Observed, for_rows
+from chibhs.model.likelihoods.base import Observed
+from chibhs.model.likelihoods.second_formulas import for_rows
 from chibhs.model.model import Model
 from chibhs.model.parameters import NOISE, Parameters, Scale, State, Values
 from chibhs.model.priors.laws import Conjugate
@@ -67,7 +68,7 @@ class Problem:
         self.has_global, self.has_flat_intercept = self.terms.scale is not None, not prior.proper
         self.slopes_scale_with_noise = bool((self.terms.is_scaled | self.terms.is_flat).all())
         # Integrating out a flat coefficient costs a degree of freedom.
-        self.flat_columns = int(self.widths @ self.terms.is_flat) + self.has_flat_intercept
+        self.flat_columns, self.log_flat_density = model.flat_columns, model.log_flat_density
         self.freedom = self.n - self.flat_columns
         self.response = design.weighted(model.linear_response)
         self._set_origin(np.repeat([each.centre for each in (*model.term_priors, prior)], np.append(self.widths, 1)))
@@ -88,6 +89,15 @@ class Problem:
         # The parameters whose R-hat is checked. The other scales are judged through the coefficients and the weights.
         self.watched = Parameters([*self.tau, *self.likelihood_parameters])
         self.without_sigma = self.parameters.without([NOISE])
+        self._start = self.parameters.values_at(np.zeros((1, self.parameters.size))) | self.guesses[0]
+
+    @cached_property
+    def guesses(self) -> list[dict[str, Floats]]:
+        """These are the likelihood's `starts`, each as the values of one chain."""
+        declared = self.likelihood_parameters
+        blank = declared.values_at(np.zeros((1, declared.size)))
+        starts = self.likelihood.starts(self.observed)
+        return [{name: np.reshape(value, blank[name].shape) for name, value in each.items()} for each in starts]
 
     def _whitened(self, matrix: Floats) -> Floats:
         return matrix if self._whitening is None else self._whitening.of_columns(matrix)
@@ -111,7 +121,7 @@ class Problem:
         return coefficients if self._whitening is None else self._whitening.undone(coefficients)
 
     def blank_state(self, chains: int) -> State:
-        """Return a state to fill in, with every term included, x = 0, local scales of 1 and each parameter at u = 0."""
+        """Return a state to fill in, with every term included, x = 0, local scales of 1 and the first guesses."""
         terms = np.ones((chains, len(self.widths)))
         state = State(
             included=terms,
@@ -122,7 +132,7 @@ class Problem:
             global_variance=np.full(chains, self.terms.tau**2),
             local_variance=terms,
         )
-        state.update(self.parameters.values_at(np.zeros((chains, self.parameters.size))))
+        state.update({name: value.repeat(chains, axis=0) for name, value in self._start.items()})
         return state.replace(included=terms > 0)
 
     @property
@@ -166,7 +176,8 @@ class Problem:
 
     def at_rows(self, eta: Floats, state: State) -> tuple[Observed, Floats, Values]:
         """Return the arguments of the likelihood's methods, which see the rows' weights only in their variances."""
-        values = for_rows(self.likelihood_parameters, state, self.model.design.weights)
+        design = self.model.design
+        values = for_rows(self.likelihood_parameters, state, design.weights, design.second_formulas)
         return self.observed, eta if self._row_scale is None else eta / self._row_scale, values
 
     def log_densities(self, eta: Floats, state: State) -> Floats:
@@ -174,7 +185,8 @@ class Problem:
         return self.likelihood.log_density(*self.at_rows(eta, state))
 
     def log_likelihood(self, state: State) -> Floats:
-        total: Floats = self.log_densities(self.eta(state.linear), state).sum(axis=1)
+        """Return their sum, with the constant prior density of any flat coefficients."""
+        total: Floats = self.log_densities(self.eta(state.linear), state).sum(axis=1) + self.log_flat_density
         return total
 
     def score(self, eta: Floats, state: State) -> Floats:

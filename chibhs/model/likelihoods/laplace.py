@@ -20,6 +20,9 @@ class Laplace(ScaleMixture):
         density: Floats = -np.abs(error) - np.log(2)
         return density
 
+    def error_log_cdf(self, error: Floats) -> Floats:
+        return np.where(error < 0, error - np.log(2), np.log1p(-np.exp(-np.abs(error)) / 2))
+
     def mean_weight(self, error: Floats) -> Floats:
         # An error can round to exactly 0, where the weight's law has a proper limit.
         return 1 / np.maximum(np.abs(error), 1e-100)

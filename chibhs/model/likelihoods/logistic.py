@@ -1,6 +1,7 @@
 """The logistic likelihood, by Polya-gamma augmentation."""
 
 from dataclasses import dataclass
+from types import MappingProxyType
 
 import numpy as np
 from scipy.special import expit, logit
@@ -17,6 +18,7 @@ class Logistic(Binomial):
     """y ~ Binomial(trials, 1 / (1 + exp(-eta)))."""
 
     name = "logistic"
+    other_names = MappingProxyType({"bernoulli": name, "binomial": name})
     seconds_per_row = 1.3e-7
 
     def probability(self, eta: Floats) -> Floats:

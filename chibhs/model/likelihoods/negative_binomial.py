@@ -1,14 +1,15 @@
 """The negative binomial likelihood, by Polya-gamma augmentation of the log-odds psi = eta - log h."""
 
 from dataclasses import dataclass
+from types import MappingProxyType
 
 import numpy as np
 from scipy.special import betaln, expit
 
 from chibhs.arrays import Floats, softplus
 from chibhs.model.likelihoods.base import Observed, Working
-from chibhs.model.likelihoods.supports import Counts, draw_poisson
-from chibhs.model.parameters import POSITIVE, Parameter, Values
+from chibhs.model.likelihoods.supports import Counts, bounded_exp, draw_poisson
+from chibhs.model.parameters import Parameter, Values, concentration
 from chibhs.variates.polya_gamma import polya_gamma, polya_gamma_mean
 
 
@@ -17,13 +18,14 @@ class NegativeBinomial(Counts):
     """Mean mu = exp(eta) and variance mu + mu^2 / h. h is `size`, or else h^(-1/2) ~ Exponential(1)."""
 
     name = "negbin"
+    other_names = MappingProxyType({"negbinomial": name, "geometric": "negbin(size=1)"})
     seconds_per_row = 3e-7
 
     size: float | None = None
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return () if self.size else (Parameter("size", _log_prior_of_size, POSITIVE),)
+        return () if self.size else (concentration("size"),)
 
     def _size(self, values: Values) -> Floats:
         return np.array([[self.size]]) if self.size else values["size"]
@@ -53,7 +55,17 @@ class NegativeBinomial(Counts):
         size = self._size(values)
         return draw_poisson(rng, self.mean(eta, values, trials) * rng.gamma(size, 1 / size, eta.shape))
 
+    def log_chance_of_zero(self, eta: Floats, values: Values) -> Floats:
+        size = self._size(values)
+        return -size * softplus(eta - np.log(size))
 
-def _log_prior_of_size(size: Floats) -> Floats:
-    density: Floats = -1 / np.sqrt(size) - 1.5 * np.log(size) - np.log(2)
-    return density
+    def draw_positive(self, rng: np.random.Generator, eta: Floats, values: Values) -> Floats:
+        """Draw the time of a mixed Poisson process's first event, given that it comes by 1, and then the later events.
+
+        It comes after t with the chance (1 + t mu / h)^-h, and the rate is then Gamma(h + 1) / (h / mu + t).
+        """
+        size = self._size(values)
+        odds = bounded_exp(eta) / size
+        no_event = np.log1p(rng.random(eta.shape) * np.expm1(-size * np.log1p(odds)))
+        passed = np.minimum(np.expm1(-no_event / size), odds)
+        return 1 + draw_poisson(rng, rng.gamma(size + 1, 1.0, eta.shape) * (odds - passed) / (1 + passed))

@@ -14,8 +14,10 @@ from chibhs.model.parameters import NOISE, Values
 from chibhs.model.priors.normal import Flat
 
 # exp of this is finite even when summed over rows, and far beyond any count that is accepted.
-_LARGEST_ETA = 300.0
+LARGEST_ETA = 300.0
 _LARGEST_POISSON_RATE = 1e18
+# A probability below this is close to underflow, so its log must be found in some other way.
+SMALLEST_CHANCE = 1e-280
 
 
 @dataclass(frozen=True)
@@ -23,13 +25,13 @@ class Continuous(Likelihood):
     """Any real number, about the centre eta and on the scale sigma."""
 
     measure = Measure("continuous", "a density of continuous values")
+    unit = "y"
     default_intercept = Flat()
     has_sigma = True
+    has_linear_mean = True
 
     def observe(self, design: Design) -> Observed:
-        _refuse_text(self.name, design)
-        _refuse_trials(self.name, design)
-        return Observed(design.response.values, np.ones(design.n))
+        return numbers_of(self.name, design)
 
     def linear_response(self, data: Observed) -> Floats:
         return data.y
@@ -39,22 +41,20 @@ class Continuous(Likelihood):
 
 
 @dataclass(frozen=True)
-class ScaleMixture(Continuous):
-    """y = eta + sigma e, where e | w ~ N(0, 1 / w) for a latent precision w (Andrews and Mallows, 1974)."""
-
-    is_scale_mixture = True
+class LocationScale(Continuous):
+    """y = eta + sigma e, for an error e of a fixed law."""
 
     @abstractmethod
     def error_log_density(self, error: Floats) -> Floats:
-        """log p(e), with w integrated out."""
+        """log p(e)."""
 
     @abstractmethod
-    def mean_weight(self, error: Floats) -> Floats:
-        """The mean of w given e."""
+    def error_log_cdf(self, error: Floats) -> Floats:
+        """log P(e <= error), with its digits far into the lower tail."""
 
-    @abstractmethod
-    def draw_weights(self, rng: np.random.Generator, error: Floats) -> Floats | None:
-        """w given e, or None where it is always 1."""
+    def error_log_survival(self, error: Floats) -> Floats:
+        """log P(e > error), which this takes to be the mirror image."""
+        return self.error_log_cdf(-error)
 
     @abstractmethod
     def draw_errors(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Floats:
@@ -63,8 +63,26 @@ class ScaleMixture(Continuous):
     def log_density(self, data: Observed, eta: Floats, values: Values) -> Floats:
         return self.error_log_density((data.y - eta) / np.sqrt(values[NOISE])) - 0.5 * np.log(values[NOISE])
 
+    def log_tail(self, bound: Floats, eta: Floats, values: Values, above: bool) -> Floats:
+        return (self.error_log_survival if above else self.error_log_cdf)((bound - eta) / np.sqrt(values[NOISE]))
+
     def draw(self, rng: np.random.Generator, eta: Floats, values: Values, trials: Floats) -> Floats:
         return eta + np.sqrt(values[NOISE]) * self.draw_errors(rng, eta.shape)
+
+
+@dataclass(frozen=True)
+class ScaleMixture(LocationScale):
+    """The error is e | w ~ N(0, 1 / w), for a latent precision w (Andrews and Mallows, 1974)."""
+
+    is_scale_mixture = True
+
+    @abstractmethod
+    def mean_weight(self, error: Floats) -> Floats:
+        """The mean of w given e."""
+
+    @abstractmethod
+    def draw_weights(self, rng: np.random.Generator, error: Floats) -> Floats | None:
+        """w given e, or None where it is always 1."""
 
     def score(self, data: Observed, eta: Floats, values: Values) -> Floats:
         return self.mean_weights(data, eta, values) * (data.y - eta) / values[NOISE]
@@ -77,16 +95,99 @@ class ScaleMixture(Continuous):
 
 
 @dataclass(frozen=True)
+class Positive(Likelihood):
+    """Positive numbers, whose size is exp(eta) and whose relative spread is about sigma.
+
+    The density is that of y, so these share a table with the `Continuous` likelihoods. A flat coefficient has the
+    density m, the geometric mean of y, which is 1 for each of y's units there (Box and Cox, 1964).
+    """
+
+    measure = Continuous.measure
+    unit = Continuous.unit
+    default_intercept = Flat()
+    has_sigma = True
+
+    def observe(self, design: Design) -> Observed:
+        data, cure = numbers_of(self.name, design), self.name if self.takes_hurdle else "lognormal"
+        remedy = f"For zeros among them use hurdle({cure}), and for negative values gaussian"
+        refuse_below(design, data, data.y <= 0, f"the {self.name} likelihood needs positive values. {remedy}")
+        return data
+
+    @property
+    def takes_hurdle(self) -> bool:
+        return False
+
+    def linear_response(self, data: Observed) -> Floats:
+        return data.logs.y
+
+    def to_linear(self, y: Floats) -> Floats:
+        with np.errstate(divide="ignore"):
+            return np.log(np.maximum(y, 0))
+
+    def log_flat_density(self, data: Observed) -> float:
+        return float(np.log(data.y[data.y > 0]).mean()) if (data.y > 0).any() else 0.0
+
+
+@dataclass(frozen=True)
+class LogScale(Positive):
+    """log y has the likelihood `of_log`. This is the accelerated failure time model of survival analysis."""
+
+    @property
+    @abstractmethod
+    def of_log(self) -> LocationScale: ...
+
+    @abstractmethod
+    def log_mean_factor(self, sigma: Floats) -> Floats:
+        """log E[exp(sigma e)], where e is the error of log y."""
+
+    def log_density(self, data: Observed, eta: Floats, values: Values) -> Floats:
+        return self.of_log.log_density(data.logs, eta, values) - data.logs.y
+
+    def log_jacobian(self, data: Observed) -> float:
+        return -float(data.logs.y.sum())
+
+    def log_tail(self, bound: Floats, eta: Floats, values: Values, above: bool) -> Floats:
+        return self.of_log.log_tail(self.to_linear(bound), eta, values, above)
+
+    def score(self, data: Observed, eta: Floats, values: Values) -> Floats:
+        return self.of_log.score(data.logs, eta, values)
+
+    def augment(self, rng: np.random.Generator, data: Observed, eta: Floats, values: Values) -> Working:
+        return self.of_log.augment(rng, data.logs, eta, values)
+
+    def mean_weights(self, data: Observed, eta: Floats, values: Values) -> Floats:
+        return self.of_log.mean_weights(data.logs, eta, values)
+
+    def draw(self, rng: np.random.Generator, eta: Floats, values: Values, trials: Floats) -> Floats:
+        return bounded_exp(np.maximum(self.of_log.draw(rng, eta, values, trials), -2 * LARGEST_ETA))
+
+    def mean(self, eta: Floats, values: Values, trials: Floats) -> Floats:
+        return bounded_exp(eta + self.log_mean_factor(np.sqrt(values[NOISE])) if self.has_mean(values) else eta)
+
+
+def bounded_exp(value: Floats) -> Floats:
+    return np.exp(np.minimum(value, LARGEST_ETA))
+
+
+@dataclass(frozen=True)
 class Counts(Likelihood):
     """Counts with a log link."""
 
     measure = Measure("count", "a probability of unbounded counts", ("zeros",))
+    unit = "log rate"
 
     def observe(self, design: Design) -> Observed:
-        _refuse_text(self.name, design)
-        _refuse_trials(self.name, design)
-        require_counts(design, design.response.name, design.response.values, "counts")
-        return Observed(design.response.values, np.ones(design.n))
+        data = numbers_of(self.name, design)
+        require_counts(design, design.response.name, data.y, "counts")
+        return data
+
+    def log_chance_of_zero(self, eta: Floats, values: Values) -> Floats:
+        """log P(y = 0), with its digits where that is near 0. Only a hurdle needs it."""
+        raise NotImplementedError
+
+    def draw_positive(self, rng: np.random.Generator, eta: Floats, values: Values) -> Floats:
+        """New counts given that they are not 0. Only a hurdle needs them."""
+        raise NotImplementedError
 
     def linear_response(self, data: Observed) -> Floats:
         return np.log(data.y + 0.5)
@@ -95,7 +196,7 @@ class Counts(Likelihood):
         return np.where(data.y == 0, -1.0, 0.0)
 
     def mean(self, eta: Floats, values: Values, trials: Floats) -> Floats:
-        return np.exp(np.minimum(eta, _LARGEST_ETA))
+        return bounded_exp(eta)
 
 
 def draw_poisson(rng: np.random.Generator, rate: Floats) -> Floats:
@@ -108,6 +209,10 @@ class Binomial(Likelihood):
     """Successes out of trials, or a binary response."""
 
     measure = Measure("binomial", "a probability of successes out of trials", ("failures", "successes"))
+
+    @property
+    def unit(self) -> str:
+        return self.name
 
     @abstractmethod
     def probability(self, eta: Floats) -> Floats:
@@ -148,7 +253,8 @@ class Binomial(Likelihood):
             raise DataError(
                 f"{name!r} has {len(labels)} labels, but the {self.name} likelihood needs two. "
                 f"The third, {labels[int(codes[row])]!r}, first appears in {design.row_name(row)}. For one label "
-                f"against the rest, write I({design.sources.response_spelling} == {labels[-1]!r}) as the response."
+                f"against the rest, write I({design.sources.response_spelling} == {labels[-1]!r}) as the response. "
+                "For labels that have an order, use the likelihood 'ordinal'."
             )
 
     def linear_response(self, data: Observed) -> Floats:
@@ -168,7 +274,14 @@ class Binomial(Likelihood):
         return np.asarray(rng.binomial(trials.astype(np.int64), self.probability(eta)), dtype=float)
 
 
-def _refuse_trials(name: str, design: Design) -> None:
+def numbers_of(name: str, design: Design) -> Observed:
+    """The response, for the likelihood of this `name`, which takes neither labels nor trials."""
+    _refuse_text(name, design)
+    refuse_trials(name, design)
+    return Observed(design.response.values, np.ones(design.n), design.response.bounds)
+
+
+def refuse_trials(name: str, design: Design) -> None:
     if design.trials is not None:
         raise ModelError(
             f"trials needs the logistic or probit likelihood, not {name}, and so does "
@@ -178,17 +291,20 @@ def _refuse_trials(name: str, design: Design) -> None:
 
 
 def _refuse_text(name: str, design: Design) -> None:
-    response = design.response
-    if response.success is not None:
+    refuse_success(design)
+    if (response := design.response).is_text:
+        shown = ", ".join(map(repr, response.labels[:4])) + (", ..." if len(response.labels) > 4 else "")
+        raise DataError(
+            f"The response {response.name!r} is text ({shown}), but the {name} likelihood needs numbers. For a "
+            "response with two labels, use the likelihood 'logistic', and for ordered ones 'ordinal'."
+        )
+
+
+def refuse_success(design: Design) -> None:
+    if design.response.success is not None:
         raise ModelError(
             "success is for a response of two labels, with the logistic or probit likelihood and no trials. "
             "Leave it out, or use the likelihood 'logistic' on such a response."
-        )
-    if response.is_text:
-        shown = ", ".join(map(repr, response.labels[:4])) + (", ..." if len(response.labels) > 4 else "")
-        raise DataError(
-            f"The response {response.name!r} is text ({shown}), but the {name} likelihood needs "
-            "numbers. For a response with two labels, use the likelihood 'logistic'."
         )
 
 
@@ -197,6 +313,12 @@ def refuse_rows(design: Design, column: str, values: Floats, bad: Bools, require
     if bad.any():
         row = int(bad.argmax())
         raise DataError(f"{column!r} is {values[row]:.10g} in {design.row_name(row)}, but {requirement}.")
+
+
+def refuse_below(design: Design, data: Observed, bad: Bools, requirement: str) -> None:
+    """Refuse the rows that are `bad`, and any censored one whose interval begins at a negative number."""
+    lower = data.y if data.bounds is None else np.where(np.isfinite(data.bounds.lower), data.bounds.lower, data.y)
+    refuse_rows(design, design.response.name, lower, bad | (lower < 0), requirement)
 
 
 def require_counts(design: Design, column: str, values: Floats, noun: str) -> None:

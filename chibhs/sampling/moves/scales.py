@@ -54,7 +54,7 @@ class ParameterWalk(Move):
 
     def __init__(self, problem: Problem, parameters: Parameters, walks: list[RandomWalk], centre: State | None) -> None:
         self.problem, self.parameters, self.walks = problem, parameters, walks
-        self._directions = np.eye(parameters.size + problem.model.design.has_intercept)
+        self._directions = np.eye(parameters.size + problem.model.has_intercept)
         if centre is not None:
             self._follow_ridge(centre)
         self._moves_intercept = bool(self._directions[: parameters.size, parameters.size :].any())

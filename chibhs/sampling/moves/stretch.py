@@ -106,7 +106,7 @@ class Stretch(Move):
 
         k leaves out the effects, whose Jacobian cancels against the change in their prior density.
         """
-        problem, has_intercept = self.problem, self.problem.model.design.has_intercept
+        problem, has_intercept = self.problem, self.problem.model.has_intercept
         moved = state.replace(coefficients=state.coefficients * factor ** np.append(np.ones(problem.p), has_intercept))
         if self._moves_global:
             moved = moved.replace(global_variance=state.global_variance * factor[:, 0] ** 2)

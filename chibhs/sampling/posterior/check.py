@@ -12,7 +12,6 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from chibhs.arrays import Floats, Ints
-from chibhs.model.likelihoods.base import for_rows
 from chibhs.model.parameters import NOISE
 from chibhs.sampling.environment import one_blas_thread, random_stream
 from chibhs.sampling.posterior.along import Shapes, change_along, shapes_of_terms
@@ -124,10 +123,8 @@ def predictive_check(draws: Draws, seed: int) -> PredictiveCheck:
 
 def _simulated(rng: np.random.Generator, draws: Draws, rows: Ints) -> _Simulated:
     model, chosen = draws.model, np.arange(REPLICATES) * draws.count // REPLICATES
-    eta, trials, weights = draws.linear_predictor(chosen, rows), model.observed.trials[rows], model.design.weights
-    values = for_rows(
-        model.likelihood_parameters, draws.of_likelihood(chosen), None if weights is None else weights[rows]
-    )
+    eta, trials = draws.linear_predictor(chosen, rows), model.observed.trials[rows]
+    values = model.for_rows(draws.of_likelihood(chosen), rows)
     replicates = model.likelihood.draw(rng, eta, values, trials)
     responses = np.stack([np.broadcast_to(model.observed.y[rows], eta.shape), replicates])
     terms = shapes_of_terms(rng, model.design, rows)

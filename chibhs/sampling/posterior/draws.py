@@ -68,7 +68,7 @@ class Draws:
         """Take the draws from pooled states, without tau or the local scales. Their coefficients are overwritten."""
         values = {each.name: draws[each.name] for each in (*problem.likelihood_parameters, *problem.group_scales)}
         coefficients = problem.in_design(draws.coefficients)
-        if not problem.model.design.has_intercept:
+        if not problem.model.has_intercept:
             coefficients[:, -1] = 0.0
         return cls(problem.model, chains, coefficients, draws.effects, values, notes)
 

@@ -6,6 +6,7 @@ can therefore be saved, and used without the data.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any, Self
 
 import numpy as np
@@ -15,8 +16,10 @@ from chibhs.data.design import Coding, by_group
 from chibhs.data.new_rows import Rows, new_rows
 from chibhs.errors import DataError, ModelError
 from chibhs.model import catalogue
-from chibhs.model.likelihoods.base import Likelihood, for_rows
-from chibhs.model.parameters import NOISE, Values
+from chibhs.model.likelihoods.adapting import adapted, with_errors
+from chibhs.model.likelihoods.base import Likelihood, Observed
+from chibhs.model.likelihoods.second_formulas import for_rows
+from chibhs.model.parameters import Values
 from chibhs.model.spelling import parse
 from chibhs.sampling.environment import random_stream
 from chibhs.sampling.posterior.draws import Draws
@@ -25,6 +28,7 @@ from chibhs.sampling.posterior.summary import interval_probabilities
 COLUMNS = ("mean", "lower", "upper", "predictive_lower", "predictive_upper")
 # New rows are taken in chunks of about this many draws times rows, to bound the memory.
 _CHUNK_VALUES = 2_000_000
+_NO_MEAN = "The response's tails are too heavy for a mean in some draws, so the column 'mean' is of its median."
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +36,7 @@ class Predictor:
     """One model of a mixture, with its `weight`. The arrays have a row for each draw, as in `Draws`.
 
     `likelihood` is spelt as a user would write it. `parameters` has the entries of the likelihood's parameters side by
-    side, with sigma^2 first if there is one.
+    side, with sigma^2 first if there is one. `categories` are those of an ordinal response.
     """
 
     weight: float
@@ -42,25 +46,30 @@ class Predictor:
     parameters: Floats
     effects: Floats
     group_scales: Floats
+    categories: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, draws: Draws, weight: float) -> Self:
         model, parameters = draws.model, draws.model.likelihood_parameters.packed(draws.values, draws.count)
         arrays = (draws.coefficients, parameters, draws.effects, draws.group_scales)
-        return cls(weight, model.design.coding, str(model.likelihood), *arrays)
+        return cls(weight, model.design.coding, str(model.likelihood), *arrays, model.likelihood.categories)
 
     @property
     def law(self) -> Likelihood:
-        return parse(self.likelihood, catalogue.LIKELIHOODS, "likelihood")
+        return adapted(parse(self.likelihood, catalogue.LIKELIHOODS, "likelihood"), self.coding, self.categories)
 
     @property
     def arrays(self) -> dict[str, Floats]:
         return {name: getattr(self, name) for name in ("coefficients", "parameters", "effects", "group_scales")}
 
-    def values(self, weights: Floats | None = None) -> Values:
-        """The likelihood's parameters as its methods take them, for rows with these `weights`."""
+    def values(self, rows: Rows, chunk: slice) -> Values:
+        """The likelihood's parameters as its methods take them, for this `chunk` of the new rows."""
         parameters = self.law.with_sigma(None)
-        return for_rows(parameters, parameters.unpacked(self.parameters), weights)
+        return for_rows(parameters, parameters.unpacked(self.parameters), rows.weights, rows.second_formulas, chunk)
+
+    @property
+    def noise_sd(self) -> Floats | float:
+        return np.sqrt(self.parameters[:, :1]) if self.law.has_sigma else 1.0
 
     def thinned(self, share: float) -> Self:
         """Return a copy with this share of the draws, evenly spaced through all the chains."""
@@ -77,10 +86,17 @@ class Predictor:
     def faults(self) -> Iterator[str]:
         """Yield what is wrong with a predictor that was read from a file. Its coding must already be sound."""
         try:
-            declared = self.law.with_sigma(None)
+            family = with_errors(parse(self.likelihood, catalogue.LIKELIHOODS, "likelihood"), self.coding)
         except ModelError:
             yield f"{self.likelihood[:40]!r} is not a likelihood"
             return
+        has_categories = family.measure.name != "ordinal" or len(self.categories) > 1
+        if not has_categories or any(
+            f.parameter not in family.varying or not f.terms for f in self.coding.second_formulas
+        ):
+            yield f"the categories or second formulas do not suit {self.likelihood[:40]!r}"
+            return
+        declared = self.law.with_sigma(None)
         count, groups = len(self.parameters), self.coding.groups
         widths = (self.coding.p + 1, declared.size, sum(term.width for term in groups), len(groups))
         for (name, values), width in zip(self.arrays.items(), widths, strict=True):
@@ -126,29 +142,44 @@ def predict(
     trials: Any = None,
     population: bool = False,
     intervals: bool = True,
+    times: Sequence[float] = (),
     notes: list[str] | None = None,
 ) -> dict[str, Floats]:
     """Return each of `COLUMNS` for the new rows: the response's mean, its credible interval, and a predictive one.
 
     Each draw has its model's weight, divided by that model's number of draws. The credible interval is of the mean
-    given a draw, and the predictive interval is of one response simulated from each draw.
+    given a draw, and the predictive interval is of one response simulated from each draw. An ordinal response also has
+    the `probability[LEVEL]` of each category.
 
     Args:
         level: the probability of both central intervals.
         offset, trials: those of the new rows. Without trials, a binomial row is one trial.
         population: whether to set every group effect to 0.
-        intervals: if false, only the mean is computed and returned.
+        intervals: if false, the intervals are left out.
+        times: for each t, a column `survival[t]` gives the probability that the response exceeds it.
         notes: a list that gains what there is to say of how the rows were read.
     """
     probabilities = interval_probabilities(level)
     rng = random_stream(seed, "predict")
     parts = mixture.predictors
     all_rows = [new_rows(part.coding, new_data, offset=offset, trials=trials, population=population) for part in parts]
+    has_means = all(_has_mean(part, rows) for part, rows in zip(parts, all_rows, strict=True))
     if notes is not None:
         notes += dict.fromkeys(note for rows in all_rows for note in rows.notes)
-    if not intervals:
+        notes += [] if has_means else [_NO_MEAN]
+    shares = np.array([part.weight for part in parts])
+    if intervals:
+        columns = _with_intervals(rng, parts, all_rows, probabilities)
+    else:
         means = [_mean(rng, part, rows) for part, rows in zip(parts, all_rows, strict=True)]
-        return {"mean": np.average(means, axis=0, weights=[part.weight for part in parts])}
+        columns = {"mean": np.average(means, axis=0, weights=shares)}
+    chances = [_chances(rng, part, rows, times) for part, rows in zip(parts, all_rows, strict=True)]
+    return columns | {name: np.average([own[name] for own in chances], 0, shares) for name in chances[0]}
+
+
+def _with_intervals(
+    rng: np.random.Generator, parts: Sequence[Predictor], all_rows: Sequence[Rows], probabilities: Sequence[float]
+) -> dict[str, Floats]:
     weights = np.concatenate([np.full(len(part.coefficients), part.weight / len(part.coefficients)) for part in parts])
     weights /= weights.sum()
     result = np.empty((len(COLUMNS), len(all_rows[0].matrix)))
@@ -166,22 +197,45 @@ def _chunks(rows: Rows, draws: int) -> list[slice]:
     return [slice(start, start + step) for start in range(0, len(rows.matrix), step)]
 
 
+def _has_mean(draws: Predictor, rows: Rows) -> bool:
+    return all(draws.law.has_mean(draws.values(rows, chunk)) for chunk in _chunks(rows, len(draws.coefficients)))
+
+
 def _mean(rng: np.random.Generator, draws: Predictor, rows: Rows) -> Floats:
     """Return the posterior mean of each new row's response under one model."""
-    likelihood = draws.law
-    if likelihood.is_scale_mixture:
+    likelihood, means = draws.law, []
+    if likelihood.has_linear_mean:
         # The mean is linear in the coefficients and effects, so one average draw serves, and a new level adds nothing.
         draws = draws.averaged()
-    chunks = _chunks(rows, len(draws.coefficients))
-    linear = (_linear(rng, draws, rows, chunk) for chunk in chunks)
-    return np.concatenate([likelihood.mean(eta, draws.values(), trials).mean(axis=0) for eta, trials in linear])
+    for chunk in _chunks(rows, len(draws.coefficients)):
+        eta, trials = _linear(rng, draws, rows, chunk)
+        means.append(likelihood.mean(eta, draws.values(rows, chunk), trials).mean(axis=0))
+    return np.concatenate(means)
 
 
 def _simulate(rng: np.random.Generator, draws: Predictor, rows: Rows, chunk: slice) -> tuple[Floats, Floats]:
     """Return the response's mean and one simulated response, each as (draws, rows of the chunk)."""
     eta, trials = _linear(rng, draws, rows, chunk)
-    likelihood, values = draws.law, draws.values(None if rows.weights is None else rows.weights[chunk])
+    likelihood, values = draws.law, draws.values(rows, chunk)
     return likelihood.mean(eta, values, trials), likelihood.draw(rng, eta, values, trials)
+
+
+def _chances(rng: np.random.Generator, draws: Predictor, rows: Rows, times: Sequence[float]) -> dict[str, Floats]:
+    """Return the posterior probability of each category, and of exceeding each of the `times`, under one model."""
+    likelihood, count = draws.law, len(rows.matrix)
+    if times and not (likelihood.has_sigma or draws.coding.sources.standard_errors):
+        raise ModelError(f"times needs a likelihood with a sigma, such as weibull, and not {draws.likelihood}.")
+    names = [*(f"probability[{each}]" for each in draws.categories), *(f"survival[{time:.15g}]" for time in times)]
+    found = np.empty((len(names), count))
+    for chunk in _chunks(rows, len(draws.coefficients)) if names else ():
+        eta, values = _linear(rng, draws, rows, chunk)[0], draws.values(rows, chunk)
+        at = np.ones(eta.shape[1])
+        logs = chain(
+            (likelihood.log_density(Observed.of(score * at), eta, values) for score in likelihood.scores),
+            (likelihood.log_tail(time * at, eta, values, above=True) for time in times),
+        )
+        found[:, chunk] = [np.exp(each).mean(axis=0) for each in logs]
+    return dict(zip(names, found, strict=True))
 
 
 def _linear(rng: np.random.Generator, draws: Predictor, rows: Rows, chunk: slice) -> tuple[Floats, Floats]:
@@ -199,7 +253,7 @@ def _linear(rng: np.random.Generator, draws: Predictor, rows: Rows, chunk: slice
 
 def _group_effects(rng: np.random.Generator, draws: Predictor, rows: Rows, chunk: slice) -> Floats:
     """Return the group terms' part of eta. A fitted level has its own effects, and a new one has prior draws."""
-    total, noise_sd = np.zeros(()), np.sqrt(draws.values().get(NOISE, 1.0))
+    total, noise_sd = np.zeros(()), draws.noise_sd
     by_term = by_group(draws.coding.groups, draws.effects)
     for (term, effects), scale, new in zip(by_term, draws.group_scales.T, rows.groups, strict=True):
         codes, columns = new.codes[chunk], new.columns[chunk]

@@ -1,6 +1,6 @@
 """Posterior draws in the data's own units, and their summaries."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,8 +54,8 @@ def named_draws(draws: Draws) -> dict[str, Floats]:
     """
     model, values = draws.model, draws.values
     intercept, beta = model.design.to_data_units(draws.coefficients[:, -1], draws.coefficients[:, :-1])
-    named = {"intercept": intercept, "beta": beta}
-    named |= {each.title: each.reported(values[each.name]) for each in model.likelihood_parameters}
+    named = {"intercept": intercept if model.has_intercept else np.zeros(len(intercept)), "beta": beta}
+    named |= {each.title: each.reported(values[each.name], intercept) for each in model.likelihood_parameters}
     if GLOBAL in values:
         length = model.prior.whitened_length(model.design.n)
         named |= {"tau": np.sqrt(values[GLOBAL])} if length is None else {"g": values[GLOBAL] * length**2}
@@ -138,19 +138,33 @@ def intercept_name(slope_names: Sequence[str]) -> str:
 def summarise_fit(
     named: dict[str, Floats],
     slope_names: Sequence[str],
+    entries: Mapping[str, Sequence[str]],
     chains: int,
     level: float = 0.95,
     progress: Progress | None = None,
 ) -> tuple[list[ParameterSummary], list[ParameterSummary]]:
-    """Summarise the coefficients, with the intercept first, and each entry of the other parameters that vary."""
+    """Summarise the coefficients, with the intercept first, and each entry of the other parameters that vary.
+
+    `entries` has labels for some vectors' entries. Those of any other are numbered.
+    """
     coefficients = summarise([intercept_name(slope_names)], named["intercept"][:, None], chains, level)
     coefficients += summarise(slope_names, named["beta"], chains, level, progress)
     scalars = []
     for name, values in named.items():
         if name not in SUMMARISED_APART and np.ptp(values) > 0:
-            labels = [name] if values.ndim == 1 else [f"{name}[{entry + 1}]" for entry in range(values.shape[1])]
+            own = entries.get(name) or range(1, values[0].size + 1)
+            labels = [name] if values.ndim == 1 else [f"{name}[{entry}]" for entry in own]
             scalars += summarise(labels, values.reshape(len(values), -1), chains, level)
     return coefficients, scalars
+
+
+def entries_of(scalars: Sequence[ParameterSummary]) -> dict[str, list[str]]:
+    """Return the labels of each vector's entries, from the names that `summarise_fit` gave them."""
+    entries: dict[str, list[str]] = {}
+    for name, bracket, label in (scalar.name.partition("[") for scalar in scalars):
+        if bracket:
+            entries.setdefault(name, []).append(label[:-1])
+    return entries
 
 
 def summarise_groups(
