@@ -29,13 +29,20 @@ if TYPE_CHECKING:
         NumericalError,
         UnreliableWarning,
     )
+    from chibhs.model.likelihoods.beta import Beta
+    from chibhs.model.likelihoods.gamma import Gamma
     from chibhs.model.likelihoods.gaussian import Gaussian
     from chibhs.model.likelihoods.laplace import Laplace
+    from chibhs.model.likelihoods.log_logistic import LogLogistic
+    from chibhs.model.likelihoods.log_normal import LogNormal
     from chibhs.model.likelihoods.logistic import Logistic
     from chibhs.model.likelihoods.negative_binomial import NegativeBinomial
+    from chibhs.model.likelihoods.ordinal import Ordinal
     from chibhs.model.likelihoods.poisson import Poisson
     from chibhs.model.likelihoods.probit import Probit
     from chibhs.model.likelihoods.student_t import StudentT
+    from chibhs.model.likelihoods.weibull import Weibull
+    from chibhs.model.likelihoods.zeros import Hurdle, ZeroInflated
     from chibhs.model.priors.cauchy import Cauchy
     from chibhs.model.priors.g_priors import G, HyperG, HyperGN, ZellnerSiow
     from chibhs.model.priors.horseshoe import Horseshoe
@@ -67,13 +74,20 @@ _EXPORTS = {
         "NumericalError",
         "UnreliableWarning",
     ),
+    "model.likelihoods.beta": ("Beta",),
+    "model.likelihoods.gamma": ("Gamma",),
     "model.likelihoods.gaussian": ("Gaussian",),
     "model.likelihoods.laplace": ("Laplace",),
+    "model.likelihoods.log_logistic": ("LogLogistic",),
+    "model.likelihoods.log_normal": ("LogNormal",),
     "model.likelihoods.logistic": ("Logistic",),
     "model.likelihoods.negative_binomial": ("NegativeBinomial",),
+    "model.likelihoods.ordinal": ("Ordinal",),
     "model.likelihoods.poisson": ("Poisson",),
     "model.likelihoods.probit": ("Probit",),
     "model.likelihoods.student_t": ("StudentT",),
+    "model.likelihoods.weibull": ("Weibull",),
+    "model.likelihoods.zeros": ("Hurdle", "ZeroInflated"),
     "model.priors.cauchy": ("Cauchy",),
     "model.priors.g_priors": ("G", "HyperG", "HyperGN", "ZellnerSiow"),
     "model.priors.horseshoe": ("Horseshoe",),
@@ -90,6 +104,7 @@ __all__ = [
     "JZS",
     "BayesFactor",
     "Bernoulli",
+    "Beta",
     "BetaBinomial",
     "Cauchy",
     "ChibhsError",
@@ -99,10 +114,12 @@ __all__ = [
     "Fit",
     "Flat",
     "G",
+    "Gamma",
     "Gaussian",
     "HalfCauchy",
     "Horseshoe",
     "HorseshoePlus",
+    "Hurdle",
     "HyperG",
     "HyperGN",
     "InverseGamma",
@@ -110,12 +127,15 @@ __all__ = [
     "Laplace",
     "Lasso",
     "LimitError",
+    "LogLogistic",
+    "LogNormal",
     "Logistic",
     "MissingExtraError",
     "ModelError",
     "NegativeBinomial",
     "Normal",
     "NumericalError",
+    "Ordinal",
     "Poisson",
     "Probit",
     "Ridge",
@@ -125,7 +145,9 @@ __all__ = [
     "TTest",
     "Uniform",
     "UnreliableWarning",
+    "Weibull",
     "ZellnerSiow",
+    "ZeroInflated",
     "__version__",
     "anova",
     "compare",

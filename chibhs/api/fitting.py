@@ -24,8 +24,9 @@ def run_fit(model: Model, options: FitOptions, execution: Execution) -> tuple[Fi
     sampling, slopes, effects_done = fit_stages(model, options).ends
     found = sample_posterior(model, options, execution.within(0.0, sampling).progress)
     named, chains = named_draws(found), found.chains
+    entries = {each.title: each.labels for each in model.likelihood_parameters}
     coefficients, scalars = summarise_fit(
-        named, model.design.coefficient_names, chains, progress=execution.within(sampling, slopes).progress
+        named, model.design.coefficient_names, entries, chains, progress=execution.within(sampling, slopes).progress
     )
     sd_names, effect_names = group_names(model.design)
     group_sds = summarise_groups(named, "group_sd", sd_names, chains)

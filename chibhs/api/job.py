@@ -20,7 +20,7 @@ from chibhs.data.traps import coded_labels
 from chibhs.errors import ChibhsError, DataError
 from chibhs.estimators.estimate import Plan
 from chibhs.estimators.options import RunOptions
-from chibhs.model.build import build_model, require_known_terms
+from chibhs.model.build import build_model, noise_priors, require_known_formulas, require_known_terms
 from chibhs.model.model import Model
 from chibhs.results.records import EvidenceRecord, Provenance, Record, SearchRecord, SensitivityRecord, with_note
 from chibhs.sampling.cores import allowed_cores, using_cores
@@ -97,6 +97,7 @@ class Job:
             notes = [case_note(*names) for names in meant.items()]
             designs = [replace(each, notes=tuple(dict.fromkeys([*each.notes, *notes]))) for each in designs]
         require_known_terms(designs, self.options["term_priors"] or {})
+        require_known_formulas(designs, self._several(LIKELIHOOD))
         self._warnings |= dict.fromkeys(warning for design in designs for warning in design.warnings)
         return designs
 
@@ -115,11 +116,13 @@ class Job:
 
     def models(self, designs: Sequence[Design], *, check: bool = True) -> list[Model]:
         """In the order designs x priors x likelihoods."""
+        given = {name: self.options[name] for name in ("intercept", "groups", "term_priors", "auxiliary")}
+        noises = noise_priors(self.options["noise"], likelihoods := self._several(LIKELIHOOD))
         return [
-            self._model(design, prior, likelihood, check)
+            build_model(design, prior, likelihood, noise=noise, **given, check=check)
             for design in designs
             for prior in self._several(PRIOR)
-            for likelihood in self._several(LIKELIHOOD)
+            for likelihood, noise in zip(likelihoods, noises, strict=True)
         ]
 
     def provenance(self, design: Design) -> Provenance:
@@ -144,7 +147,7 @@ class Job:
 
     @property
     def _design_options(self) -> dict[str, Any]:
-        names = ("standardize", "offset", "trials", "weights", "success", "subset", "frequencies")
+        names = ("standardize", "offset", "trials", "weights", "standard_errors", "success", "subset", "frequencies")
         return {name: self.options[name] for name in names} | {"review": self._review, "advise": self._advise}
 
     def _review(self, outlines: Sequence[Outline]) -> None:
@@ -176,10 +179,6 @@ class Job:
     def _several(self, option: Option) -> Sequence[Any]:
         given = self.options[option.name]
         return [given] if self._call in ("evidence", "fit") else given or [option.default]
-
-    def _model(self, design: Design, prior: Any, likelihood: Any, check: bool) -> Model:
-        given = {name: self.options[name] for name in ("intercept", "noise", "groups", "term_priors")}
-        return build_model(design, prior, likelihood, **given, check=check)
 
 
 def _in_other_case(typed: Sequence[str], designs: Sequence[Design]) -> dict[str, str]:

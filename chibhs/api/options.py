@@ -78,7 +78,8 @@ LIKELIHOOD = Option(
     "likelihood",
     ValueType("NAME"),
     "gaussian",
-    "the law of the response: gaussian, student_t(df=5), laplace, logistic, probit, negbin or poisson",
+    "the law of the response: gaussian, student_t(df=5) or laplace; lognormal, gamma, weibull or loglogistic; beta; "
+    "logistic or probit; ordinal(link=logit); negbin or poisson; zero_inflated(negbin) or hurdle(gamma) and the like",
     in_python="an object, such as StudentT(df=3)",
 )
 _MODEL = (
@@ -112,6 +113,13 @@ _MODEL = (
         in_python="a dict from terms to priors",
         aliases=("term_prior",),
     ),
+    Option(
+        "auxiliary",
+        ValueType("PRIOR"),
+        None,
+        "the prior on the slopes of a second formula, for one sd of each column: normal(sd=)",
+        unset="normal(sd=0.5) for sigma, and normal(sd=1) for zeros",
+    ),
     Option("standardize", one_of(Standardization), "length", "how each term's columns are scaled"),
     Option(
         "offset",
@@ -126,6 +134,13 @@ _MODEL = (
         PER_ROW,
         None,
         "each row's precision, for a continuous response: a column, or an expression such as '1 / se^2'",
+        in_python="an array",
+    ),
+    Option(
+        "standard_errors",
+        PER_ROW,
+        None,
+        "each row's known error, as in a meta-analysis: a column, or an expression such as 'sqrt(variance)'",
         in_python="an array",
     ),
     Option(
@@ -221,7 +236,11 @@ ANOVA = (
         meaning="the prior on the effects, such as jzs(fixed=0.5, random=1, continuous=0.354)",
         in_python="an object, such as JZS(fixed=1)",
     ),
-    *(option for option in _MODEL if option.name in ("groups", "term_priors", "weights")),
+    *(
+        option
+        for option in _MODEL
+        if option.name in ("groups", "term_priors", "auxiliary", "weights", "standard_errors")
+    ),
     *(option for option in SUBSETS if option.name not in ("heredity", "model_prior")),
 )
 RUN = (

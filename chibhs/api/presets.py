@@ -20,6 +20,7 @@ from chibhs.data.rows import rows_in_use
 from chibhs.errors import ChibhsError, DataError
 from chibhs.model.priors.base import Prior
 from chibhs.model.priors.laws import VariancePrior
+from chibhs.model.priors.normal import Normal
 from chibhs.selection.designed.advice import SMALL_SLOPES_PRIOR, advice, advice_on_stacked, small_slopes
 from chibhs.selection.designed.hypotheses import Hypotheses
 from chibhs.selection.designed.within import refuse_unnamed_cells, stacked
@@ -78,7 +79,9 @@ def anova(
     prior: Prior | str = "jzs",
     groups: VariancePrior | str | None = None,
     term_priors: TermPriors = None,
+    auxiliary: Normal | str | None = None,
     weights: Any = None,
+    standard_errors: Any = None,
     subset: Any = None,
     frequencies: Any = None,
     within: str | Sequence[str] | Mapping[str, Sequence[object]] | None = None,
@@ -151,7 +154,8 @@ def _remedies_that_anova_lacks() -> Iterator[None]:
 
 def _group_prior_notes(formula: str, data: Any, options: Mapping[str, Any]) -> tuple[str, ...]:
     """The full model is weighed again under the default, since it need not be among those that the search kept."""
-    run = {name: options[name] for name in ("prior", "term_priors", "weights", "seed", "max_seconds", "jobs")}
+    names = ("prior", "term_priors", "auxiliary", "weights", "standard_errors", "seed", "max_seconds", "jobs")
+    run = {name: options[name] for name in names}
     default, other = (
         inspect.unwrap(evidence)(formula, data, groups=groups, target_se=_ROUGH_SE, progress=False, **run)
         for groups in (None, SMALL_SLOPES_PRIOR)

@@ -4,7 +4,7 @@ import argparse
 from typing import Any, TypeAlias
 
 from chibhs.api.options import CALLS, Option
-from chibhs.api.values import integer, number
+from chibhs.api.values import integer, number, numbers
 
 # Each flag's spellings, with spaces between, and what argparse needs to know of it.
 Flags: TypeAlias = dict[str, dict[str, Any]]
@@ -37,6 +37,7 @@ _PREDICTION: Flags = {
     "--seed": {"action": _Once, "metavar": "N", "type": integer, "help": "for the simulation (default: the result's)"},
     "--population": {"action": "store_true", "help": "set the group effects to 0, so no grouping column is needed"},
     "--intervals": {"action": argparse.BooleanOptionalAction, "help": "--no-intervals gives the mean alone, quickly"},
+    "--times": {"action": "extend", "metavar": "T,T,...", "type": numbers, "help": "add the chance of surviving each"},
 }
 _CSV: Flags = {
     "--keep": {

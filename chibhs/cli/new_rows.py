@@ -59,6 +59,6 @@ def _reopener(source: str) -> Callable[[], Source]:
 def _kept_column(typed: str, table: Dataset) -> str:
     if (name := table.find(typed)) is None:
         raise DataError(f"There is no column {typed!r} to keep. {table.hint(typed)}")
-    if name in COLUMNS:
+    if name in COLUMNS or name.startswith(("probability[", "survival[")):
         raise DataError(f"Cannot keep the column {name!r}, since a column of the predictions has that name.")
     return name

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from chibhs.model.catalogue import likelihood_class
+from chibhs.model.catalogue import likelihood_named
 from chibhs.reporting.labels import listed
 from chibhs.results.ranking import bayes_factor, direction, strength
 from chibhs.results.records import Inclusion, ModelSummary, Record, SearchRecord, SensitivityRecord, TableRecord
@@ -116,7 +116,8 @@ def _absence_in_search(record: SearchRecord) -> list[str]:
 
 
 def _absence(prior: str, model: ModelSummary, columns: int, terms: Sequence[str]) -> str:
-    is_gaussian = likelihood_class(model.likelihood).is_gaussian
+    is_gaussian = (family := likelihood_named(model.likelihood)) is not None and family.is_gaussian
+    is_gaussian &= not (model.is_censored or model.auxiliary)
     takes_g_prior = is_gaussian and (model.intercept, model.noise) == ("flat", "jeffreys")
     subject, remedy = f'With standardize="length", the {prior} prior', 'With standardize="sd" it can, given enough rows'
     if prior.partition("(")[0] == "hyper_g":

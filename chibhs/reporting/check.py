@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from chibhs.model.catalogue import likelihood_class
+from chibhs.model.catalogue import likelihood_named
 from chibhs.reporting.blocks import Flag, Table
 from chibhs.reporting.labels import listed, shortened
 from chibhs.reporting.tables import plain
@@ -85,7 +85,7 @@ def _is_high(item: Statistic) -> bool:
 
 def _remedy(likelihood: str, misfits: list[Statistic]) -> str:
     high = {item.name for item in misfits if _is_high(item)}
-    if "dispersion" in high and (wider := likelihood_class(likelihood).more_dispersed):
+    if "dispersion" in high and (family := likelihood_named(likelihood)) and (wider := family.more_dispersed):
         return f"Try the {wider} likelihood."
     if "dispersion" in high:
         return "Look for a missing predictor or group term."

@@ -8,7 +8,6 @@ tests/fixtures/saved holds a file of each kind and version.
 import hashlib
 import json
 import os
-from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import astuple, dataclass
@@ -38,9 +37,10 @@ from chibhs.results.records import (
 )
 from chibhs.sampling.posterior.check import PredictiveCheck
 from chibhs.sampling.posterior.prediction import Mixture
+from chibhs.sampling.posterior.summary import entries_of
 
 FORMAT = "chibhs-result"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _KINDS: dict[str, type[Any]] = {
     "evidence": EvidenceRecord,
     "compare": TableRecord,
@@ -229,8 +229,7 @@ def _decoded_draws(stored: object, record: FitRecord) -> dict[str, Floats]:
         raise DataError("its draws lack 'intercept' or 'beta'.")
     widths = {"beta": (len(record.coefficients) - 1,), "lambda": (len(record.model.terms),)}
     widths |= {"group_sd": (len(record.group_sds),), "effects": (len(record.effects),)}
-    vectors = Counter(scalar.name.partition("[")[0] for scalar in record.scalars if "[" in scalar.name)
-    widths |= {name: (size,) for name, size in vectors.items()}
+    widths |= {name: (len(entries),) for name, entries in entries_of(record.scalars).items()}
     draws = {}
     for name, values in stored.items():
         shape = (record.draws, *widths.get(name, ()))

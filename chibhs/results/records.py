@@ -13,7 +13,10 @@ from chibhs.sampling.posterior.summary import ParameterSummary
 
 @dataclass(frozen=True)
 class ModelSummary:
-    """A model in the spellings that rebuild it. `p` counts its standardised columns."""
+    """A model in the spellings that rebuild it. `p` counts its standardised columns.
+
+    `auxiliary` has the prior of each second formula's slopes, as in "sigma=normal(sd=0.5)".
+    """
 
     formula: str
     prior: str
@@ -30,6 +33,9 @@ class ModelSummary:
     term_priors: tuple[str, ...] = ()
     weights: str | None = None
     success: str | None = None
+    standard_errors: str | None = None
+    auxiliary: tuple[str, ...] = ()
+    is_censored: bool = False
 
     @property
     def applied_standardize(self) -> str | None:
@@ -38,7 +44,7 @@ class ModelSummary:
 
     @classmethod
     def of(cls, model: Model) -> Self:
-        design, response = model.design, model.design.response
+        design = model.design
         return cls(
             formula=design.formula,
             prior=str(model.prior),
@@ -54,7 +60,10 @@ class ModelSummary:
             groups=None if model.group_prior is None else str(model.group_prior),
             term_priors=model.own_spellings,
             weights=design.weights_name,
-            success=response.labels[-1] if response.is_text else None,
+            success=model.success,
+            standard_errors=design.standard_errors_name,
+            auxiliary=model.auxiliary_spellings,
+            is_censored=design.response.bounds is not None,
         )
 
 

@@ -1,5 +1,6 @@
 """The result of `compare`, and what it shares with that of `search`."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self, TypeVar
@@ -121,6 +122,7 @@ class Comparison(Ranking[TableRecord]):
         draws: int = _DRAWS,
         population: bool = False,
         intervals: bool = True,
+        times: Iterable[float] | float | None = None,
     ) -> pd.DataFrame:
         """As `Fit.predict`, averaged over the models by their probabilities.
 
@@ -136,7 +138,7 @@ class Comparison(Ranking[TableRecord]):
         is_usual = self._models is None or (self._seed_or(seed), draws) == (self.seed, _DRAWS)
         mixture = self._mixture() if is_usual else self._sampled(self._seed_or(seed), draws)
         options = {"offset": offset, "trials": trials, "population": population, "intervals": intervals}
-        frame = self._predict(mixture, new_data, seed, level=level, **options)
+        frame = self._predict(mixture, new_data, seed, level=level, times=times, **options)
         if mixture.doubts:
             remedy = "Raise draws." if self._models else "Run the comparison again, and predict with more draws."
             warn_unreliable("The prediction", [*mixture.doubts, remedy])

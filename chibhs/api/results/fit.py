@@ -17,7 +17,13 @@ from chibhs.results.records import FitRecord
 from chibhs.sampling.posterior.check import PredictiveCheck, Statistic
 from chibhs.sampling.posterior.draws import Draws
 from chibhs.sampling.posterior.prediction import Mixture
-from chibhs.sampling.posterior.summary import ParameterSummary, interval_probabilities, summarise_fit, summarise_groups
+from chibhs.sampling.posterior.summary import (
+    ParameterSummary,
+    entries_of,
+    interval_probabilities,
+    summarise_fit,
+    summarise_groups,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -70,7 +76,8 @@ class Fit(OneModel[FitRecord], Predicting[FitRecord]):
     def draws(self) -> Mapping[str, Floats]:
         """Read-only arrays in the data's units, with one row a draw and the chains one after another.
 
-        `intercept` and `beta`; then, where the model has them, `sigma`, `size`, `tau`, `g` and `lambda`; and
+        `intercept` and `beta`; then, where the model has them, `sigma`, `size`, `precision`, `zeros`, `cutpoints`,
+        `sigma_slopes`, `zeros_slopes`, `tau`, `g` and `lambda`; and
         with group terms, `group_sd` and `effects`, whose columns are the rows of `summary` and `group_effects`.
         """
         return ReadOnlyArrays(self._all_draws())
@@ -104,7 +111,9 @@ class Fit(OneModel[FitRecord], Predicting[FitRecord]):
         record, sds = self._record, self._at_level("group_sd", self._record.group_sds, level)
         if level == _RECORDED_LEVEL:
             return self._flagged(parameters_frame(record.coefficients, (*record.scalars, *sds)))
-        coefficients, scalars = summarise_fit(self._all_draws(), self.names, self.chains, level)
+        coefficients, scalars = summarise_fit(
+            self._all_draws(), self.names, entries_of(record.scalars), self.chains, level
+        )
         return self._flagged(parameters_frame(coefficients, (*scalars, *sds)))
 
     def group_effects(self, level: float = 0.95) -> pd.DataFrame:

@@ -9,7 +9,7 @@ from chibhs.arrays import Floats
 from chibhs.errors import LimitError, MissingExtraError
 from chibhs.results.records import FitRecord
 from chibhs.sampling.posterior.draws import Draws
-from chibhs.sampling.posterior.summary import SUMMARISED_APART
+from chibhs.sampling.posterior.summary import SUMMARISED_APART, entries_of
 
 MOST_LOG_LIKELIHOOD_VALUES = 500_000_000
 _CHUNK_VALUES = 1_000_000
@@ -35,6 +35,8 @@ def to_arviz(record: FitRecord, named: Mapping[str, Floats], live: Draws | None,
         "term": list(record.model.terms),
     }
     labels: dict[str, Any] = {"coords": coords, "dims": {"beta": ["coefficient"], "lambda": ["term"]}}
+    for name, entries in entries_of(record.scalars).items():
+        labels["coords"][f"{name}_entry"], labels["dims"][name] = entries, [f"{name}_entry"]
     if record.effects:
         labels["coords"] |= {"group": [sd.name for sd in record.group_sds], "effect": [e.name for e in record.effects]}
         labels["dims"] |= {"group_sd": ["group"], "effects": ["effect"]}

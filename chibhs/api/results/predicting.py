@@ -2,6 +2,7 @@
 
 import warnings
 from abc import abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
@@ -11,7 +12,7 @@ import pandas as pd
 from chibhs.api.results.base import Result
 from chibhs.data.new_rows import has_written_levels
 from chibhs.data.vetting import variables_of
-from chibhs.errors import ChibhsError, ModelError, require_whole
+from chibhs.errors import ChibhsError, ModelError, as_numbers, require_whole
 from chibhs.reporting.keeping import THINNED, kept_mixture, without_predictions
 from chibhs.reporting.saved import Saved
 from chibhs.results.records import FitRecord, SearchRecord, TableRecord, with_note
@@ -48,6 +49,7 @@ class Predicting(Result[PredictingT]):
         seed: int | None = None,
         population: bool = False,
         intervals: bool = True,
+        times: Iterable[float] | float | None = None,
     ) -> pd.DataFrame:
         """For each new row, the response's mean with its credible interval, and a predictive interval.
 
@@ -61,20 +63,23 @@ class Predicting(Result[PredictingT]):
             trials: the same, for a binomial response. Without any, each row is one trial.
             seed: for the simulated responses. By default it is the result's own, so that predictions repeat.
             population: set every group effect to 0, so that the rows need no column that only group terms use.
-            intervals: if False, give the column `mean` alone, which is much quicker.
+            intervals: if False, leave out the intervals, which is much quicker.
+            times: for each t, add a column `survival[t]` with the probability that the response exceeds it.
 
         Returns:
             A row for each new row. `lower` and `upper` bound the `mean`, and `predictive_lower` and
-            `predictive_upper` bound a new response.
+            `predictive_upper` bound a new response. An ordinal response has a column `probability[LEVEL]` for each
+            category, and its other columns count labels by their ranks, from 1.
         """
         options = {"offset": offset, "trials": trials, "population": population, "intervals": intervals}
-        return self._predict(self._mixture(), new_data, seed, level=level, **options)
+        return self._predict(self._mixture(), new_data, seed, level=level, times=times, **options)
 
     def _predict(self, mixture: Mixture, new_data: Any, seed: int | None, **options: Any) -> pd.DataFrame:
         for name in ("population", "intervals"):
             if not isinstance(options.get(name, True), bool | np.bool_):
                 raise ModelError(f"{name} must be True or False, not {options[name]!r}.")
-        notes: list[str] = []
+        notes, times = list[str](), options.get("times")
+        options["times"] = () if times is None else as_numbers("times", [times] if np.isscalar(times) else times)
         columns = predict(mixture, new_data, seed=self._seed_or(seed), notes=notes, **options)
         index = new_data.index if isinstance(new_data, pd.DataFrame) else None
         frame = pd.DataFrame(columns, index=index)

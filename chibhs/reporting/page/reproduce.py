@@ -17,10 +17,12 @@ _OPTIONS = {
     "noise": "Prior on the noise",
     "groups": "Prior on group scales",
     "term_priors": "Terms' own priors",
+    "auxiliary": "Priors of second formulas",
     "standardize": "Standardisation",
     "offset": "Offset",
     "trials": "Trials",
     "weights": "Weights",
+    "standard_errors": "Standard errors",
     "success": "Success",
     "p": "Standardised columns",
 }
