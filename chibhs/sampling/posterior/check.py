@@ -115,9 +115,9 @@ def predictive_check(draws: Draws, seed: int) -> PredictiveCheck:
     if len(rows) > MOST_ROWS:
         rows = np.sort(rng.choice(rows, MOST_ROWS, replace=False))
     with one_blas_thread():
-        check = {"continuous": _of_continuous, "count": _of_counts, "binomial": _of_binomial}[
-            kind := model.likelihood.measure.name
-        ]
+        name = model.likelihood.measure.name
+        kind = name if name == "continuous" or name == "binomial" else "count"
+        check = {"continuous": _of_continuous, "count": _of_counts, "binomial": _of_binomial}[kind]
         return PredictiveCheck(kind, len(rows), REPLICATES, *check(_simulated(rng, draws, rows)))
 
 
