@@ -68,7 +68,7 @@ def configurations(quick: bool) -> Iterator[tuple[str, Case, float]]:
 
 def score(case: Case, method: str, target_se: float, seed: int) -> tuple[float, bool]:
     found = case.evidence(method=method, target_se=target_se, seed=seed)
-    return (found.log_evidence - case.known) / found.se, found.reliable
+    return (found.log_evidence - case.known) / np.hypot(found.se, case.known_se), found.reliable
 
 
 def searches(quick: bool) -> Iterator[tuple[str, pd.DataFrame, dict[str, Any], Posterior]]:

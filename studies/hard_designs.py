@@ -89,7 +89,7 @@ class CrossedRun(NamedTuple):
 
     check: str
     number: int
-    features: Features
+    features: tuple[str, ...]
     answers: list[Solution]
     worst: str
     error: float
@@ -124,11 +124,12 @@ def mean_error(found: float, known: Moment, draws: float, sd: float = 0.0) -> tu
 
 def coefficient_errors(found: pd.DataFrame, known: dict[str, Moment], case: Crossed) -> Errors:
     found = found.rename({"Intercept": "intercept"})
-    last_level = f"f[{case.data['f'].max()}]" if "f" in case.terms else None  # It is not printed.
+    unprinted = [f"f[{case.data['f'].max()}]"] if "f" in case.terms else []
+    unprinted += ["intercept"] * case.options.get("likelihood", "").startswith("ordinal")
     return {
         name: mean_error(found.at[name, "mean"], moment, found.at[name, "ess"], found.at[name, "sd"])
         for name, moment in known.items()
-        if name != last_level
+        if name not in unprinted
     }
 
 
@@ -146,7 +147,7 @@ def evidence_errors(case: Crossed, answers: list[Solution], **options: Any) -> E
 def fit_errors(case: Crossed, answers: list[Solution], method: str, max_seconds: object, **options: Any) -> Errors:
     found, (answer,) = chibhs.fit(case.formula, case.data, **options), answers
     summary = found.summary()
-    predictions = prediction_errors(found, answer.predictions, case, summary["ess"].min())
+    predictions = prediction_errors(found, answer.predictions, case, summary["ess"].min()) if case.rows else {}
     return coefficient_errors(summary, answer.coefficients, case) | predictions
 
 
@@ -161,7 +162,10 @@ def average_errors(case: Crossed, answers: list[Solution], **options: Any) -> Er
 
 
 def crossed_run(check: str, index: int, cache: Path | None, seed: int, **options: object) -> CrossedRun:
-    case = crossed(index)
+    return checked(check, index, crossed(index), cache, seed, **options)
+
+
+def checked(check: str, index: int, case: Crossed, cache: Path | None, seed: int, **options: object) -> CrossedRun:
     answers = [model.answer(cache) for model in (case.rivals() if check == "average" else [case])]
     checks: dict[str, Callable[..., Errors]] = {
         "evidence": evidence_errors,
@@ -269,7 +273,7 @@ def crossed_section(runs: list[CrossedRun], method: str) -> Section:
     return [*parts, NOT_COVERED], reasons
 
 
-def run_each(work: Callable[..., Any], keys: list[tuple[str, int]], columns: list[str], args: Any) -> list[Any]:
+def run_each(work: Callable[..., Any], keys: list[Any], columns: list[str], args: Any) -> list[Any]:
     options, runs = {"method": args.method, "max_seconds": args.seconds}, []
     print(*columns, file=sys.stderr)
     with Parallel(args.jobs, return_as="generator") as parallel:
@@ -279,27 +283,31 @@ def run_each(work: Callable[..., Any], keys: list[tuple[str, int]], columns: lis
     return runs
 
 
-def main() -> None:
-    kinds = [*KINDS, CROSSED]
+def flags(description: str | None, kinds: list[str], checks: list[str]) -> Any:
     args = arguments(
-        __doc__,
+        description,
         kinds={"nargs": "+", "choices": kinds, "default": kinds, "metavar": "KIND", "help": "%(choices)s"},
         indices={"type": index_range, "metavar": "FIRST[:END]", "help": "one index of each kind, or those before END"},
-        checks={"nargs": "+", "choices": list(CHECKS), "default": list(CHECKS), "help": "of the crossed designs"},
+        checks={"nargs": "+", "choices": checks, "default": checks, "help": "of the designs that have them"},
         method={"choices": ["auto", "chib", "bridge"], "default": "auto"},
         seed={"type": int, "default": 0, "help": "a run's seed is this plus its index"},
         seconds={"type": float, "help": "max_seconds of each run"},
         jobs={"type": int, "default": 1, "help": "designs at a time"},
         answers={"type": Path, "metavar": "DIR", "help": "keep the answers here, for the next time"},
     )
+    chosen = (set(args.kinds), set(args.checks), args.indices, args.method, args.seed, args.seconds)
+    whole = chosen == (set(kinds), set(checks), None, "auto", 0, None)
+    if not whole and not any(word.startswith("--out") for word in sys.argv):
+        args.out = None  # A part must not replace the report of the whole.
+    return args
+
+
+def main() -> None:
+    args = flags(__doc__, [*KINDS, CROSSED], list(CHECKS))
     single = designs([kind for kind in args.kinds if kind != CROSSED], args.indices)
     indices = [] if CROSSED not in args.kinds else range(COUNT) if args.indices is None else args.indices
-    chosen = (set(args.kinds), set(args.checks), args.indices, args.method, args.seed, args.seconds)
-    whole = chosen == (set(kinds), set(CHECKS), None, "auto", 0, None)
     if args.quick:
         single, indices = single[:2], indices[:1]
-    elif not whole and not any(word.startswith("--out") for word in sys.argv):
-        args.out = None  # A part must not replace the report of the whole.
     checks = [(check, index) for index in indices for check in args.checks if index % CHECKS[check] == 0]
 
     sections = []

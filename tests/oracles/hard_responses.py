@@ -25,6 +25,7 @@ LIKELIHOODS = (*WITH_SIGMA, "beta", *ORDINAL, *INFLATED, *HURDLES, KNOWN_ERRORS)
 # Seven is prime to the lengths of the other cycles, so every prior meets every likelihood.
 _PRIORS = ("horseshoe", "horseshoe+", "lasso", "ridge", "normal(sd=5)", "horseshoe", "jzs")
 _INVERSE_GAMMA = "inverse_gamma(shape=1, scale=0.15)"
+_MOST_TRIES = 1000
 
 
 class Features(NamedTuple):
@@ -134,7 +135,7 @@ def _has_two_modes(x, y):
 
 def zeros_or_spread(rng, index):
     """Zeros where the other counts are highest. Inflation and overdispersion each have a mode, with unlike slopes."""
-    while True:
+    for _ in range(_MOST_TRIES):
         x = np.round(2 * rng.standard_normal(rng.integers(50, 200))) / 2
         eta, log_odds = (
             rng.uniform(1, 2.5) + rng.uniform(0.2, 1) * x,
@@ -143,6 +144,7 @@ def zeros_or_spread(rng, index):
         y = simulated(rng, INFLATED[1], eta, size=log_uniform(rng, 4, 50), log_odds=log_odds)
         if _has_two_modes(x, y):
             return _case(Features(INFLATED[1], _PRIORS[index % 7]), x[:, None], {"y": y})
+    raise ArithmeticError(f"None of {_MOST_TRIES} responses drawn for design {index} has two modes.")
 
 
 def zeros_or_slope(rng, index):
