@@ -1,12 +1,15 @@
 """chibhs beside its peers, in one run on one core. A peer that is not installed gets no figures."""
 
 import argparse
+import re
 import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,6 +27,7 @@ from common import (
     sparse_problem,
     table,
     timed,
+    unit_length,
     write_report,
 )
 from paper_table import floor_seconds, sampler_seconds
@@ -36,16 +40,17 @@ from tests.oracles.importance import sampled_log_evidence
 SCRIPTS = Path(__file__).parent / "peers"
 # Rows, columns and the correlation within a pair; and Stan's seeds, since one run of the largest takes minutes.
 PAIRED = {(200, 50, 0.8): 3, (40, 60, 1): 3, (500, 200, 0.8): 1}
+RESPONSE_SEEDS = 5
 
 
 class Peers:
     """Runs the peers' scripts on tables in a scratch folder."""
 
     def __init__(self, args: argparse.Namespace, folder: Path) -> None:
-        self.args, self.folder, self.versions = args, folder, {}
+        self.args, self.folder, self.versions, self.setup = args, folder, {}, {}
 
     def run(self, job: str, seeds: int | dict[str, int], tables: dict[str, pd.DataFrame]) -> dict[str, np.ndarray]:
-        """For each table, a row of the value and the seconds for each seed."""
+        """For each table, a row for each seed: the value, the seconds and, from R, the CPU seconds."""
         command = [self.args.pymc, SCRIPTS / "pymc_smc.py"] if job == "pymc" else ["Rscript", SCRIPTS / "peers.R"]
         if self.args.quick or not shutil.which(command[0]):
             return {}
@@ -60,6 +65,7 @@ class Peers:
             raise SystemExit(f"{job} failed:\n{done.stderr[-2000:]}")
         lines = [line.split() for line in done.stdout.splitlines()]
         self.versions |= {line[1]: line[2] for line in lines if line[:1] == ["VERSION"]}
+        self.setup |= {line[1]: float(line[2]) for line in lines if line[:1] == ["SETUP"]}
         return {name: np.array([line[2:] for line in lines if line[:2] == ["RESULT", name]], float) for name in tables}
 
 
@@ -118,6 +124,105 @@ def evidences(peers: Peers) -> list[str]:
             table(["data", "PyMC"], [[name, pair(*error_and_time(pymc[name], case))] for name, case in cases.items()]),
         ]
     return parts
+
+
+class Response(NamedTuple):
+    """A horseshoe regression on every `step`-th row of an example. Its Stan program is named for its likelihood."""
+
+    likelihood: str
+    example: str
+    step: int
+    predictors: str
+    y: str
+    event: str | None = None
+
+    @property
+    def job(self) -> str:
+        return f"stan_{self.likelihood.partition('(')[0]}"
+
+    @property
+    def formula(self) -> str:
+        return f"{f'Surv({self.y}, {self.event})' if self.event else self.y} ~ {self.predictors}"
+
+    def data(self) -> pd.DataFrame:
+        return chibhs.example(self.example).iloc[:: self.step]
+
+    def for_stan(self) -> pd.DataFrame:
+        data = self.data()
+        X = unit_length(data[self.predictors.split(" + ")].to_numpy(float))
+        return frame(np.column_stack([X, data[self.event]]) if self.event else X, data[self.y].to_numpy())
+
+    def runs(self, seeds: int, **run: object) -> np.ndarray:
+        """A row for each seed: the log evidence, its stated error and the CPU seconds."""
+        work = partial(chibhs.evidence, self.formula, self.data(), likelihood=self.likelihood, jobs=1, progress=False)
+        work(seed=0)  # So that no clock counts an import.
+        rows = []
+        for seed in range(1, seeds + 1):
+            start, found = time.process_time(), work(seed=seed, **run)
+            if not found.reliable:
+                raise SystemExit("An estimate was unreliable, so its time would mean nothing.")
+            rows.append((found.log_evidence, found.se, time.process_time() - start))
+        return np.array(rows)
+
+
+RESPONSES = (
+    Response("ordinal", "election", 3, "age + education + income + tv_news + own_views", "clinton_views"),
+    Response("weibull", "prostate", 1, "storage + age + psa + grade + confined", "months", "recurred"),
+    Response(
+        "zero_inflated(negbin)", "doctor_visits", 2, "log_coinsurance + deductible + limitation + diseases", "visits"
+    ),
+)
+
+
+def mean_and_se(runs: np.ndarray) -> tuple[float, float]:
+    return runs[:, 0].mean(), runs[:, 0].std(ddof=1) / np.sqrt(len(runs))
+
+
+def spread_and_cpu(runs: np.ndarray | None) -> tuple[float, float] | tuple[None, None]:
+    return (None, None) if runs is None else (float(runs[:, 0].std(ddof=1)), float(np.median(runs[:, 2])))
+
+
+def responses(peers: Peers) -> list[str]:
+    seeds = 2 if peers.args.quick else 2 * RESPONSE_SEEDS
+    stan = [peers.run(case.job, RESPONSE_SEEDS, {"rows": case.for_stan()}).get("rows") for case in RESPONSES]
+    answers, times = [], []
+    for case, runs in zip(RESPONSES, stan, strict=True):
+        error, seconds = spread_and_cpu(runs)
+        found = [case.runs(seeds, target_se=error or 0.05, method=way) for way in ("auto", "bridge")]
+        own, own_se = mean_and_se(np.vstack(found))
+        versus = [NOT_RUN, NOT_RUN]
+        if runs is not None:
+            mean, se = mean_and_se(runs)
+            versus = [f"{mean:.3f} ± {se:.3f}", f"{abs(mean - own) / np.hypot(se, own_se):.1f}"]
+        name, size = f"`{case.likelihood}`", f"{len(case.data())} x {case.predictors.count('+') + 1}"
+        answers.append([name, f"`{case.example}`", size, f"{own:.3f} ± {own_se:.3f}", *versus])
+        default, bridge = map(spread_and_cpu, found)
+        ratios = ratio(seconds, default[1]), ratio(seconds, bridge[1])
+        times.append(
+            [name, figure(peers.setup.get(case.job)), pair(error, seconds), pair(*default), pair(*bridge), *ratios]
+        )
+    return [
+        "## Ordinal, censored and zero-inflated evidences",
+        "Each model has the default horseshoe and some of the rows and columns of an example. The Weibull's times are "
+        "censored on the right. Stan is non-centred, with `adapt_delta` 0.95 and four chains of 2,000 iterations, half "
+        f"of them warm-up. It has {RESPONSE_SEEDS} seeds, and chibhs has {seeds} for each of two methods. These are "
+        "the mean log evidences with their standard errors, and the gap between the two in such errors:",
+        table(["likelihood", "data", "n x p", "chibhs", "Stan", "gap"], answers, words=2),
+        "Below, an error is the standard deviation over the seeds, in nats, and a time is the median CPU seconds of a "
+        "run. chibhs is asked for Stan's error. The ratios leave out the compiling, which Stan needs once a program.",
+        table(
+            [
+                "likelihood",
+                "compiling, s",
+                "Stan",
+                "chibhs, default",
+                "chibhs, bridge",
+                "Stan / default",
+                "Stan / bridge",
+            ],
+            times,
+        ),
+    ]
 
 
 def effective_draws(peers: Peers) -> list[str]:
@@ -185,9 +290,8 @@ def subsets(peers: Peers) -> list[str]:
     X, y = sparse_problem(200, p)
     runs = [timed(lambda: chibhs.search(X, y, prior="g", seed=1)) for _ in range(3)]
     own = float(np.median([seconds for _, seconds in runs]))
-    size, seconds = (
-        np.median(bas["subsets"], axis=0) if (bas := peers.run("bas", 3, {"subsets": frame(X, y)})) else (None, None)
-    )
+    bas = peers.run("bas", 3, {"subsets": frame(X, y)})
+    size, seconds = np.median(bas["subsets"][:, :2], axis=0) if bas else (None, None)
     return [
         f"## 2^{p} subsets under the g-prior",
         "The mean number of terms shows that both found the same posterior.",
@@ -201,13 +305,35 @@ def subsets(peers: Peers) -> list[str]:
     ]
 
 
+def with_section(report: str, alone: str, flag: str) -> str:
+    """The report with the one section of a partial run, which keeps that run's own hardware and versions."""
+    _, origin, versions, heading, body = alone.split("\n\n", 4)
+    origin = origin.replace(".py`", f".py {flag}`", 1)
+    section = "\n\n".join([heading, f"{origin}\n{versions}", body])
+    sections = re.split(r"\n(?=## )", report)
+    place = next((k for k, old in enumerate(sections) if old.startswith(heading + "\n")), len(sections))
+    sections[place : place + 1] = [section]
+    return "\n".join(sections)
+
+
 def main() -> None:
-    args = arguments(__doc__, pymc={"default": sys.executable, "metavar": "PYTHON", "help": "a Python that has PyMC"})
+    studies = {study.__name__: study for study in (evidences, effective_draws, sweeps, probit, subsets, responses)}
+    args = arguments(
+        __doc__,
+        pymc={"default": sys.executable, "metavar": "PYTHON", "help": "a Python that has PyMC"},
+        only={"choices": list(studies), "help": "run one section, and keep the report's others"},
+    )
     with tempfile.TemporaryDirectory() as folder:
         peers = Peers(args, Path(folder))
-        parts = [part for study in (evidences, effective_draws, sweeps, probit, subsets) for part in study(peers)]
+        parts = [part for name, study in studies.items() if args.only in (None, name) for part in study(peers)]
     versions = ", ".join(f"{name} {version}" for name, version in peers.versions.items()) or "none was run"
-    write_report(args, "Beside the peers", f"Only ratios within one run mean much. Peers: {versions}.", *parts)
+    write = partial(write_report, args, "Beside the peers", f"Only ratios within one run mean much. Peers: {versions}.")
+    if args.only and args.out and (report := args.out / "peers.md").exists():
+        before = report.read_text("utf-8")
+        write(*parts)
+        report.write_text(with_section(before, report.read_text("utf-8"), f"--only {args.only}"), "utf-8")
+    else:
+        write(*parts)
 
 
 if __name__ == "__main__":

@@ -1,15 +1,22 @@
 # Times one peer: Rscript peers.R JOB SEEDS FILE...
 # Each file is a CSV whose last column is the response, and SEEDS lists how many runs each gets, as in 3,3,1.
-# Prints a line "RESULT file value seconds" for each run.
+# Prints a line "RESULT file value seconds CPU-seconds" for each run, and "SETUP job CPU-seconds" for any compiling.
 arguments <- commandArgs(trailingOnly = TRUE)
 here <- dirname(sub("--file=", "", grep("--file=", commandArgs(), value = TRUE)))
 
-stan_job <- function() {
+cpu_seconds <- function() sum(proc.time()[c("user.self", "sys.self", "user.child", "sys.child")], na.rm = TRUE)
+
+# The data of each Stan program. A censored time has its event in the column before it.
+plain_data <- function(X, y) list(n = nrow(X), p = ncol(X), X = X, y = y)
+censored_data <- function(X, y) c(plain_data(X[, -ncol(X), drop = FALSE], y), list(event = X[, ncol(X)]))
+zeros_first <- function(X, y) c(plain_data(X[order(y), , drop = FALSE], sort(y)), zeros = sum(y == 0))
+
+stan_job <- function(program, as_data = plain_data) function() {
   boost <- if (dir.exists("/usr/include/boost")) "/usr/include"
-  model <- rstan::stan_model(file.path(here, "horseshoe.stan"), boost_lib = boost, auto_write = FALSE)
+  model <- rstan::stan_model(file.path(here, paste0(program, ".stan")), boost_lib = boost, auto_write = FALSE)
   function(X, y, seed) {
-    fit <- rstan::sampling(model, list(n = nrow(X), p = ncol(X), X = X, y = y), chains = 4, iter = 2000,
-                           warmup = 1000, cores = 1, seed = seed, refresh = 0, control = list(adapt_delta = 0.95))
+    fit <- rstan::sampling(model, as_data(X, y), chains = 4, iter = 2000, warmup = 1000, cores = 1, seed = seed,
+                           refresh = 0, control = list(adapt_delta = 0.95))
     bridgesampling::bridge_sampler(fit, silent = TRUE)$logml
   }
 }
@@ -38,8 +45,12 @@ bas_job <- function() function(X, y, seed) {
   sum(fit$probne0[-1])
 }
 
+stan <- c("rstan", "bridgesampling")
 jobs <- list(
-  stan = list(c("rstan", "bridgesampling"), stan_job),
+  stan = list(stan, stan_job("horseshoe")),
+  stan_ordinal = list(stan, stan_job("ordinal")),
+  stan_weibull = list(stan, stan_job("weibull", censored_data)),
+  stan_zero_inflated = list(stan, stan_job("zero_inflated", zeros_first)),
   mcmcpack = list("MCMCpack", probit_job),
   monomvn = list("monomvn", sampler_job(monomvn_draws, 1000)),
   monomvn_long = list("monomvn", sampler_job(monomvn_draws, 50000)),
@@ -52,7 +63,9 @@ for (package in job[[1]]) {
   if (!requireNamespace(package, quietly = TRUE)) quit(status = 3)
   cat("VERSION", package, format(packageVersion(package)), "\n")
 }
+used <- cpu_seconds()
 run <- job[[2]]()
+cat("SETUP", arguments[1], cpu_seconds() - used, "\n")
 seeds <- setNames(as.integer(strsplit(arguments[2], ",")[[1]]), arguments[-(1:2)])
 for (file in names(seeds)) {
   table <- as.matrix(read.csv(file))
@@ -60,8 +73,10 @@ for (file in names(seeds)) {
     set.seed(seed)
     kept <- NULL
     start <- Sys.time()
+    used <- cpu_seconds()
     value <- run(table[, -ncol(table), drop = FALSE], table[, ncol(table)], seed)
-    cat("RESULT", basename(file), sprintf("%.6f", value), as.numeric(Sys.time() - start, units = "secs"), "\n")
+    seconds <- c(as.numeric(Sys.time() - start, units = "secs"), cpu_seconds() - used)
+    cat("RESULT", basename(file), sprintf("%.6f", value), seconds, "\n")
     if (endsWith(arguments[1], "_long")) write.csv(kept, paste0(file, ".draws"), row.names = FALSE)
   }
 }
