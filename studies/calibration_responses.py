@@ -1,7 +1,6 @@
 """Is the stated error honest for skewed, censored, ordinal and zero-heavy responses? Coverage over many seeds."""
 
 import sys
-import zlib
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +9,7 @@ from common import Case, arguments, table, write_report
 from joblib import Parallel, delayed
 
 from tests.oracles.crossed import Crossed
-from tests.oracles.hard_responses import KNOWN_ERRORS, Features, design, with_features
+from tests.oracles.hard_responses import KNOWN_ERRORS, Features, design, named, ordinary
 
 TARGET_SE, ROWS = 0.05, 60
 CONFIGURATIONS = [
@@ -34,11 +33,7 @@ CONFIGURATIONS = [
 
 
 def configurations(quick: bool) -> dict[str, Crossed]:
-    cases = {}
-    for features in CONFIGURATIONS[:1] if quick else CONFIGURATIONS:
-        further = [f"{key}: {value}" for key, value in features._asdict().items() if value not in ("none", "default")]
-        name = ", ".join([*features[:2], *further[2:]])
-        cases[name] = with_features(np.random.default_rng(zlib.crc32(name.encode())), features, ROWS)
+    cases = {named(features): ordinary(features, ROWS) for features in CONFIGURATIONS[: 1 if quick else None]}
     return cases if quick else cases | {"zero_inflated(negbin), horseshoe, two modes": design("zeros_or_spread", 0)}
 
 

@@ -279,6 +279,18 @@ def test_inflation_against_overdispersion_agrees_with_a_plain_grid():
     assert_agree(found.log_evidence, found.se, known)
 
 
+def test_one_mean_for_two_distant_levels_agrees_with_a_plain_grid():
+    case = hard_responses.design("one_mean_for_all", 0)
+    y, w = case.data["y"].to_numpy(), stats.zscore(case.data["f"] == "a", ddof=1)
+    means, gammas = np.arange(y.min(), y.max(), 0.005), np.arange(-3, 3, 0.02)
+    squares = (y - means[:, None]) ** 2 @ np.exp(-2 * np.outer(w, gammas))
+    joint = gammaln(len(y) / 2) - len(y) / 2 * np.log(np.pi * squares) + stats.norm.logpdf(gammas, 0, 0.5)
+    assert len(signal.find_peaks(logsumexp(joint, axis=0), prominence=2)[0]) == 2
+    found = case.answer()
+    assert found.trusted
+    assert_agree(found.log_evidence, found.se, logsumexp(joint) + np.log(0.005 * 0.02))
+
+
 def test_every_further_likelihood_meets_group_terms_conditions_and_offsets():
     features = [hard_responses.design(*key).features for key in hard_responses.designs(["crossed"])]
     for likelihood in hard_responses.LIKELIHOODS:

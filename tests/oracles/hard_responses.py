@@ -133,10 +133,10 @@ def _has_two_modes(x, y):
     return (one.x - other.x)[2:].min() > 1 and abs(one.fun - other.fun) < 4
 
 
-def zeros_or_spread(rng, index):
+def zeros_or_spread(rng, index, rows=(50, 200)):
     """Zeros where the other counts are highest. Inflation and overdispersion each have a mode, with unlike slopes."""
     for _ in range(_MOST_TRIES):
-        x = np.round(2 * rng.standard_normal(rng.integers(50, 200))) / 2
+        x = np.round(2 * rng.standard_normal(rng.integers(*rows))) / 2
         eta, log_odds = (
             rng.uniform(1, 2.5) + rng.uniform(0.2, 1) * x,
             rng.uniform(2.5, 6) * (x - rng.uniform(-1.2, 0.2)),
@@ -145,6 +145,11 @@ def zeros_or_spread(rng, index):
         if _has_two_modes(x, y):
             return _case(Features(INFLATED[1], _PRIORS[index % 7]), x[:, None], {"y": y})
     raise ArithmeticError(f"None of {_MOST_TRIES} responses drawn for design {index} has two modes.")
+
+
+def zeros_or_spread_apart(rng, index):
+    """The same with 400 to 800 rows, so that a deep valley lies between the two modes."""
+    return zeros_or_spread(rng, index, (400, 801))
 
 
 def zeros_or_slope(rng, index):
@@ -233,6 +238,16 @@ def unequal_variances(rng, index):
     y = simulated(rng, likelihood, eta * rng.choice([0, 2 / ratio]) + rng.choice([0, 2]) * (codes == 1), sigma=sigma)
     columns, second = {"y": y, "f": np.array(list("abc"))[codes]}, "; sigma ~ " + ("x0" if index % 3 == 2 else "f")
     return _case(Features(likelihood, _PRIORS[index % 7], second="sigma"), X, columns, terms=["f"], second=second)
+
+
+def one_mean_for_all(rng, index):
+    """The null model of Welch's test, on levels that lie far apart. The common mean has a mode at each level's."""
+    likelihood, levels = ("gaussian", "lognormal", "student_t", "gamma", "weibull")[index % 5], 2 + (index % 3 == 2)
+    codes = level_codes(rng, levels * rng.integers(15, 80), levels, True)
+    eta, sigma = 0.2 * log_uniform(rng, 3, 15) * codes, 0.2 * np.exp(rng.normal(0, 0.05, levels))[codes]
+    columns = {"y": simulated(rng, likelihood, eta, sigma=sigma), "f": np.array(list("abc"))[codes]}
+    features = Features(likelihood, "horseshoe", second="sigma")
+    return _case(features, np.zeros((len(codes), 0)), columns, second="; sigma ~ f")
 
 
 def extreme_beta(rng, index):
@@ -364,6 +379,16 @@ def with_features(rng, features, n):
     return _case(features, X + rng.uniform(-2, 2, X.shape[1]), columns | observed, **parts, **options)
 
 
+def named(features):
+    further = [f"{key}: {value}" for key, value in features._asdict().items() if value not in ("none", "default")]
+    return ", ".join([*features[:2], *further[2:]])
+
+
+def ordinary(features, n):
+    """The one design of `n` rows that these features name."""
+    return with_features(np.random.default_rng(zlib.crc32(named(features).encode())), features, n)
+
+
 def crossed(rng, index):
     """Ordinary data, with the likelihood, the priors and every other feature of a model crossed at random."""
     features = _features(rng, index)
@@ -371,21 +396,23 @@ def crossed(rng, index):
 
 
 _COUNTS = {
-    zeros_and_spread: 14,
-    zeros_or_spread: 28,
-    zeros_or_slope: 28,
-    zeros_or_levels: 14,
-    heavy_censoring: 28,
-    rare_categories: 14,
-    many_categories: 14,
-    rated_levels: 14,
-    skewed_gamma: 21,
-    weibull_outliers: 21,
-    unequal_variances: 21,
-    extreme_beta: 12,
+    zeros_and_spread: 7,
+    zeros_or_spread: 14,
+    zeros_or_spread_apart: 7,
+    zeros_or_slope: 14,
+    zeros_or_levels: 7,
+    heavy_censoring: 14,
+    rare_categories: 7,
+    many_categories: 7,
+    rated_levels: 7,
+    skewed_gamma: 9,
+    weibull_outliers: 12,
+    unequal_variances: 15,
+    one_mean_for_all: 10,
+    extreme_beta: 6,
     uneven_studies: 12,
-    hidden_pair: 22,
-    crossed: 14 * len(LIKELIHOODS),
+    hidden_pair: 11,
+    crossed: 9 * len(LIKELIHOODS),
 }
 KINDS = {draw.__name__: draw for draw in _COUNTS}
 

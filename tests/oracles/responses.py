@@ -20,7 +20,7 @@ from tests.oracles.rows import RowLikelihood, clipped_exp, softplus
 ON_LOGS = ("lognormal", "weibull", "loglogistic", "gamma")
 WITH_SIGMA = ("gaussian", "student_t", "laplace", *ON_LOGS)
 COUNTS = ("poisson", "negbin")
-_TINY = 1e-300
+_TINY, _MOST_CELLS = 1e-300, 4
 
 
 def _log_one_less_exp(x):
@@ -201,6 +201,8 @@ class ResponseRows:
         starts = [np.zeros(columns.shape[1])]
         if name == "zeros":
             starts.append(5 * np.linalg.lstsq(columns, self.is_zero - self.is_zero.mean())[0])
+        elif len(cells := np.unique(columns.round(9), axis=0)) <= _MOST_CELLS:
+            starts += list(-cells / (cells**2).sum(axis=1, keepdims=True).clip(1))  # The mean may follow any one cell.
         self._add(name, starts, 0.1, (-25, 25))
 
     def other(self, theta):
