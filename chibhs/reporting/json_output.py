@@ -10,6 +10,7 @@ import numpy as np
 from chibhs.estimators.result import Estimate
 from chibhs.files.notes import Note
 from chibhs.reporting.columns import COLUMNS, public, values
+from chibhs.reporting.remedies import remedy
 from chibhs.reporting.ttest import finished_test
 from chibhs.results.ranking import by_position
 from chibhs.results.records import (
@@ -139,6 +140,7 @@ def _fit(record: FitRecord) -> Json:
         "group_sds": _by_name(record.group_sds),
         "effects": _by_name(record.effects),
         "predictive_check": record.check and _by_name(record.check.statistics),
+        "predictive_advice": remedy(record),
         "shrinkage": dict(zip(record.model.terms, record.shrinkage, strict=False)),
         **_attributes(record, "draws", "chains", "warmup", "thin", "sampler"),
     }

@@ -36,6 +36,7 @@ from chibhs.results.records import (
     TTestRecord,
 )
 from chibhs.sampling.posterior.check import PredictiveCheck
+from chibhs.sampling.posterior.checking.ratings import PARTS
 from chibhs.sampling.posterior.prediction import Mixture
 from chibhs.sampling.posterior.summary import entries_of
 
@@ -208,7 +209,11 @@ def _faults(record: object) -> Iterator[str]:
 def _faults_of_check(check: PredictiveCheck) -> Iterator[str]:
     if any(item.name not in READINGS for item in check.statistics):
         yield "the predictive check has an unknown statistic."
-    numbers = [*map(astuple, check.bins), *(astuple(item)[1:5] for item in check.statistics)]
+    numbers = [*(astuple(each)[:4] for each in check.bins), *(astuple(item)[1:5] for item in check.statistics)]
+    if not all(0 <= (each.expected or 0) <= 1 and 0 <= each.part <= PARTS for each in check.bins):
+        yield "a bin of the predictive check is out of range."
+    if not np.isfinite([each.gain or 0 for each in check.cures]).all():
+        yield "a cure of the predictive check is out of range."
     if check.rows < 1 or len(check.bins) < (1 if check.kind == "binomial" else 2) or not np.isfinite(numbers).all():
         yield "the predictive check is empty or out of range."
 

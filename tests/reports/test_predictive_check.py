@@ -119,7 +119,7 @@ def test_it_outlasts_saving_and_is_on_the_page(tmp_path):
     post = fitted(overdispersed, "poisson")
     loaded = chibhs.load(post.save(tmp_path / "fit.json"))
     assert loaded.predictive_check().equals(post.predictive_check())
-    inside, outside = loaded.plot_predictive_check(Figure().add_subplot()).lines
+    *_, inside, outside = loaded.plot_predictive_check(Figure().add_subplot()).lines
     assert 0 in outside.get_xdata()
     assert len(inside.get_xdata()) + len(outside.get_xdata()) == len(post._record.check.bins)
     assert "more dispersion" in page(loaded._record)

@@ -140,7 +140,7 @@ class Fit(OneModel[FitRecord], Predicting[FitRecord]):
         return self._flagged(frame_of(Statistic, self._require_check().statistics).set_index("name"))
 
     def plot_predictive_check(self, ax: "Axes | None" = None) -> "Axes":
-        """The data on the range of the model's replicates: residuals, counts, or successes by fitted probability."""
+        """The data on the range of the model's replicates: residuals, a rootogram, shares or survival curves."""
         self._require_check()
         return self._draw("predictive_check", ax)
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import digamma, expit, gammaln, logit
+from scipy.special import betainc, digamma, expit, gammaln, logit
 
 from chibhs.arrays import Floats
 from chibhs.data.design import Design
@@ -56,6 +56,13 @@ class Beta(Likelihood):
         first, second = self._shapes(eta, values)
         score: Floats = first * second / values["precision"] * (logit(data.y) - digamma(first) + digamma(second))
         return score
+
+    def log_tail(self, bound: Floats, eta: Floats, values: Values, above: bool) -> Floats:
+        first, second = self._shapes(eta, values)
+        below = betainc(first, second, np.clip(bound, 0, 1))
+        with np.errstate(divide="ignore"):
+            logs: Floats = np.log1p(-below) if above else np.log(below)
+        return logs
 
     def draw(self, rng: np.random.Generator, eta: Floats, values: Values, trials: Floats) -> Floats:
         return np.clip(rng.beta(*self._shapes(eta, values)), np.finfo(float).tiny, _NEAR_ONE)

@@ -9,7 +9,7 @@ from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import expit, gammaln, logit, ndtr, ndtri
+from scipy.special import expit, gammaln, log_expit, log_ndtr, logit, ndtr, ndtri
 
 from chibhs.arrays import Floats, Ints, softplus
 from chibhs.data.design import Design
@@ -50,7 +50,9 @@ class Cutpoints(Parameter):
             return shifted
 
         transform = Transform(to_free, from_free, lambda free: free[:, 1:])
-        super().__init__("cutpoints", lambda cuts: errors.error_log_density(cuts) + each_share, transform, size)
+        super().__init__(
+            "cutpoints", lambda cuts: errors.error_log_density(cuts) + each_share, transform, size, np.positive
+        )
         self.labels = [f"{below}|{above}" for below, above in pairwise(categories)]
 
     def reported(self, values: Floats, origin: Floats) -> Floats:
@@ -165,6 +167,12 @@ class Ordinal(Likelihood):
 
     def mean_weights(self, data: Observed, eta: Floats, values: Values) -> Floats:
         return np.full(eta.shape, 1.0 if self._is_probit else np.inf)
+
+    def log_tail(self, bound: Floats, eta: Floats, values: Values, above: bool) -> Floats:
+        passed = np.broadcast_to(np.searchsorted(self.scores, bound, "right"), eta.shape)
+        gap = np.take_along_axis(_padded(values["cutpoints"]), passed, 1) - eta
+        logs: Floats = (log_ndtr if self._is_probit else log_expit)(-gap if above else gap)
+        return logs
 
     def draw(self, rng: np.random.Generator, eta: Floats, values: Values, trials: Floats) -> Floats:
         latent = eta + (rng.standard_normal(eta.shape) if self._is_probit else rng.logistic(size=eta.shape))

@@ -119,10 +119,9 @@ def _group_blocks(record: FitRecord) -> list[Block]:
 def _check_blocks(record: FitRecord) -> list[Block]:
     if record.check is None:
         return []
-    caption = f"{check.FIGURE_CAPTIONS[record.check.kind]} A true model leaves up to one point in 20 outside its bar."
     return [
         check.introduction(record.check, record.model.n),
-        Plot(figures.draw_predictive_check, record, "The data and the model's replicates", caption),
+        Plot(figures.draw_predictive_check, record, "The data and the model's replicates", check.caption(record)),
         *([check.statistics(record.check)] if record.check.statistics else []),
     ]
 

@@ -1,12 +1,13 @@
 """How far some value of each row, such as its residual, changes along each term of a model."""
 
 from collections.abc import Iterator, Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
 from chibhs.arrays import Floats, Ints
-from chibhs.data.design import Design
+from chibhs.data.design import Design, Term
 
 # Enough bins to show a rise and a fall, and few enough that a plain trend is not lost among them.
 _FEWEST_BINS = 6
@@ -46,6 +47,16 @@ class Shapes(NamedTuple):
         return np.asarray(np.linalg.svd(followed)[0][:, followed.shape[1] :].T @ steps)
 
 
+def columns_by_term(design: Design, rows: Ints) -> Iterator[tuple[Term, Floats]]:
+    """Yield each term with its columns in these rows, and then any term that only a second formula has."""
+    seen = set()
+    for terms, matrix in [(design.terms, design.matrix), *((f.terms, f.matrix) for f in design.second_formulas)]:
+        for term, end in zip(terms, accumulate(term.width for term in terms), strict=True):
+            if term.name not in seen:
+                seen.add(term.name)
+                yield term, matrix[rows, end - term.width : end]
+
+
 def shapes_of_terms(rng: np.random.Generator, design: Design, rows: Ints) -> tuple[list[Shapes], list[Shapes]]:
     """Return the shapes in which to look for a change in the residuals' spread, and those for their mean.
 
@@ -54,8 +65,7 @@ def shapes_of_terms(rng: np.random.Generator, design: Design, rows: Ints) -> tup
     is no pattern: shrinkage leaves some of that behind.
     """
     of_spread, of_mean = [], []
-    for index, term in enumerate(design.terms):
-        columns = design.matrix[:, design.columns_of([index])][rows]
+    for term, columns in columns_by_term(design, rows):
         # Rows with different columns almost surely differ along a random direction.
         line = columns[:, 0] if term.width == 1 else columns @ rng.normal(size=term.width)
         places = np.rint((line - line.min()) / (_SAME_POINT * np.ptp(line) or 1.0))
