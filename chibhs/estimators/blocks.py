@@ -16,9 +16,11 @@ import numpy as np
 from chibhs.arrays import Floats
 from chibhs.model.parameters import Parameter, Parameters, State
 from chibhs.sampling.moves.base import Step
+from chibhs.sampling.moves.parameters import Ridge
 from chibhs.sampling.problem import Problem
 from chibhs.sampling.proposal.scales import ParameterProposal
 from chibhs.sampling.sweep import Sweep
+from chibhs.sampling.ties import Tie
 
 # The most, in nats, by which the scales of one block may be better known given their effects than given y alone. The
 # more that is, the fewer draws carry the mean of their conditional density.
@@ -30,11 +32,14 @@ class Block:
 
     Where each has a closed conditional, the weight is Chib's own: p(theta* | rest), an inverse-gamma density. Otherwise
     it is Chen's (1994), q(theta) p(theta*, rest) / p(theta, rest), for a density q that is fitted to the draws. The
-    nearer q is to theta's conditional the better, so it is a regression on the parameters `given`.
+    nearer q is to theta's conditional the better, so it is a regression on the parameters `given`. Under a `tie`,
+    x follows theta to the anchor.
     """
 
-    def __init__(self, parameters: Parameters, draws: State, given: Sequence[Parameter] = ()) -> None:
-        self._given = Parameters(given)
+    def __init__(
+        self, parameters: Parameters, draws: State, given: Sequence[Parameter] = (), tie: Tie | None = None
+    ) -> None:
+        self._given, self._tie = Parameters(given), tie
         self.parameters, self.name = parameters, ", ".join(parameter.symbol for parameter in parameters)
         self.anchor, self._draws = parameters.medians(draws), draws
         self._free = parameters.free(self.anchor)
@@ -53,19 +58,24 @@ class Block:
         """Return the state with the block at its anchor in every chain."""
         return state.replace(**{name: self.anchor[name].repeat(state.chains, 0) for name in self.parameters.names})
 
+    def reached_from(self, state: State) -> State:
+        """Return the same, with x moved to suit the anchor."""
+        return self._carried(state, self.pin(state))
+
+    def _carried(self, state: State, moved: State) -> State:
+        return moved if self._tie is None else self._tie.carried(state, moved)
+
     def weight_while_free(self, rng: np.random.Generator, sweep: Sweep, step: Step) -> Floats:
         """Return the log weight of each chain, as (chains,), after a `step` of a `sweep` that moves the block."""
         closed = self._closed_form(rng, sweep, step)
-        return self._chen(sweep.problem, step.state) if closed is None else closed
+        return self._chen(sweep.problem, step.state, self.reached_from(step.state)) if closed is None else closed
 
     def weight_while_pinned(self, rng: np.random.Generator, sweep: Sweep, step: Step) -> Floats:
         """Return the log weights where the sweep pins the block, so that Chen's weight must draw theta from q."""
-        closed = self._closed_form(rng, sweep, step)
-        return (
-            self._chen(sweep.problem, self._fitted.draw(rng, step.state, self._given.names))
-            if closed is None
-            else closed
-        )
+        if (closed := self._closed_form(rng, sweep, step)) is not None:
+            return closed
+        drawn = self._carried(step.state, self._fitted.draw(rng, step.state, self._given.names))
+        return self._chen(sweep.problem, drawn, step.state)
 
     def _closed_form(self, rng: np.random.Generator, sweep: Sweep, step: Step) -> Floats | None:
         total = np.zeros(step.state.chains)
@@ -75,13 +85,20 @@ class Block:
             total += law.log_density(float(self.anchor[parameter.name][0]))
         return total
 
-    def _chen(self, problem: Problem, state: State) -> Floats:
-        at_anchor, here = (problem.log_conditional(self.parameters, each) for each in (self.pin(state), state))
+    def _chen(self, problem: Problem, state: State, anchored: State) -> Floats:
+        of_x = self._tie is not None
+        at_anchor, here = (problem.log_conditional(self.parameters, each, of_x=of_x) for each in (anchored, state))
         return self._fitted.log_density(state, self._given.names) + at_anchor - here - self._log_jacobian
 
 
 def each_alone(parameters: Parameters, draws: State) -> list[Block]:
     return [Block(Parameters([each]), draws, parameters.without([each.name])) for each in parameters]
+
+
+def likelihood_blocks(problem: Problem, draws: State, ridge: Ridge | None) -> list[Block]:
+    """Return one block, or none, of the likelihood's parameters. Pinned one by one, they would hold each other back."""
+    own = problem.likelihood_parameters
+    return [Block(own, draws, tie=ridge.tie if ridge else None)] if own else []
 
 
 def group_scale_block(problem: Problem, draws: State) -> list[Block]:

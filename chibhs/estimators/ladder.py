@@ -86,7 +86,7 @@ class Ladder(ChainEstimator):
             if below is None:
                 rungs.learn_from(run)
             state, sweep, below = (
-                scalar.pin(run.state),
+                scalar.reached_from(run.state),
                 Sweep(problem, self.tuning, sweep.pins | scalar.parameters.names),
                 scalar,
             )
@@ -228,7 +228,7 @@ class Textbook(ChainEstimator):
             - (excess / variance + (self.problem.p + 1) * np.log(2 * np.pi * variance)) / 2
         )
         if sweep.metropolis is not None:
-            density += sweep.metropolis.remainder(there) - sweep.metropolis.remainder(step.state)
+            density += sweep.metropolis.remainder(step, there) - sweep.metropolis.remainder(step, step.state)
         return density
 
     def _log_prior_of_coefficients(self) -> float:

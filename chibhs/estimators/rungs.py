@@ -11,24 +11,26 @@ error would grow about as exp(divergence / 8).
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from chibhs.arrays import Bools, Floats, Ints
-from chibhs.estimators.blocks import Block, each_alone, group_scale_block
+from chibhs.estimators.blocks import Block, group_scale_block, likelihood_blocks
 from chibhs.estimators.blurring import Blurring, PinnedRegression, PinnedScales, ScaleGrid
 from chibhs.estimators.runs import MarkovRun, pilot_sweeps
 from chibhs.model.parameters import NO_PINS, Parameters, State, pool
 from chibhs.model.priors.laws import Conjugate
 from chibhs.numerics.budget import CALL_SECONDS, Budget
 from chibhs.sampling.algebra.gaussian import Conditional
-from chibhs.sampling.approximation import fit_to_draws, remainder
+from chibhs.sampling.approximation import remainder
 from chibhs.sampling.cost import likelihood_seconds
 from chibhs.sampling.moves.base import Step
 from chibhs.sampling.problem import Problem
 from chibhs.sampling.proposal.scales import ParameterProposal
 from chibhs.sampling.sweep import Sweep, Tuning
+from chibhs.sampling.ties import fit_to_draws
 
 # Fewer draws than this are too few to choose an anchor from, so they are not narrowed to one mode.
 _FEWEST_DRAWS = 32
@@ -89,8 +91,8 @@ class Anchor:
             free = own.free(draws)
             distances = np.linalg.norm((free - own.free(self.pinned(draws))) / (free.std(axis=0) + 1e-100), axis=1)
             draws = draws.select(distances <= np.quantile(distances, _NEAREST_SHARE))
-        self.draws = self.pinned(draws)
-        self.at, quadratic = problem.block_scales.medians(self.draws), fit_to_draws(problem, self.draws)
+        self.draws = reduce(lambda state, block: block.reached_from(state), blocks, draws)
+        self.at, quadratic = problem.block_scales.medians(self.draws), fit_to_draws(problem, self.draws).quadratic
         if problem.is_gaussian:
             self.offset = problem.log_jacobian - problem.n / 2 * np.log(2 * np.pi * self.at.noise_variance[0])
         else:
@@ -99,7 +101,7 @@ class Anchor:
         self.whole = PinnedRegression(problem, quadratic, self.offset)
         self.blurring = Blurring(rng, self.whole.simplified(self.at), self.at)
         grid = ScaleGrid(self.blurring.free.problem, self.draws, self.at, self.blurring.precisions)
-        self.copies = self.blurring.anchor(draws.coefficients[:, :-1], grid.matching_energies())
+        self.copies = self.blurring.anchor(self.draws.coefficients[:, :-1], grid.matching_energies())
         self.scales = PinnedScales(grid, problem.terms.by_term(self.copies[None] ** 2)[0] / self.blurring.noise_sd**2)
         self.log_likelihood = self.blurring.log_likelihood(self.copies)
 
@@ -215,7 +217,7 @@ class Divergences(NamedTuple):
 class Rungs:
     """The plan of a ladder, made from the `pilot` run.
 
-    Its `blocks` are each of the likelihood's parameters, and then some group scales. `noise` is the prior of sigma^2,
+    Its `blocks` are the likelihood's parameters, and then some group scales. `noise` is the prior of sigma^2,
     if that is the only block and is pinned along with the first copies.
     """
 
@@ -226,7 +228,8 @@ class Rungs:
         self._rng, self._pilot, self._block_size, self._budget = rng, pilot, block_size, budget
         self._problem = problem = pilot.sweep.problem
         draws = in_largest_mode(problem, pilot.sweep.tuning, pool(pilot.snapshots))
-        self.blocks = [*each_alone(problem.likelihood_parameters, draws), *group_scale_block(problem, draws)]
+        own = likelihood_blocks(problem, draws, pilot.sweep.tuning.ridge)
+        self.blocks = [*own, *group_scale_block(problem, draws)]
         self._choose_anchor(draws)
         noise = None if problem.blocks else problem.integrated_noise
         self.noise = noise if noise and self._noise_divergence(noise, draws) <= self._limits.slight else None

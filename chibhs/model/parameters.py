@@ -119,7 +119,9 @@ class Transform(NamedTuple):
 REAL = Transform(np.positive, np.positive, np.zeros_like)
 # Half the log, so that a variance has the log of its sd.
 POSITIVE = Transform(lambda value: 0.5 * np.log(value), lambda u: np.exp(2 * u), lambda u: np.log(2) + 2 * u)
-PROBABILITY = Transform(logit, expit, lambda u: -softplus(u) - softplus(-u))
+# A proposal from a long tail must not round to 0 or 1, where the log odds are infinite.
+_NEAR_ENDS = (np.finfo(float).tiny, 1 - np.finfo(float).epsneg)
+PROBABILITY = Transform(logit, lambda u: expit(u).clip(*_NEAR_ENDS), lambda u: -softplus(u) - softplus(-u))
 
 
 class Parameter:
@@ -131,10 +133,20 @@ class Parameter:
             be proper and have every constant, since it is a factor of the evidence.
         transform: frees it from its bounds. A chain starts at u = 0, unless the likelihood has a better guess.
         size: its number of entries. A state holds one entry as (chains,), and more as (chains, size).
+        straighten: from its values to a scale on which the best coefficients follow it most nearly in a straight line.
+            That is u unless this is given. It only speeds the chains.
     """
 
-    def __init__(self, name: str, log_prior: Callable[[Floats], Floats], transform: Transform, size: int = 1) -> None:
+    def __init__(
+        self,
+        name: str,
+        log_prior: Callable[[Floats], Floats],
+        transform: Transform,
+        size: int = 1,
+        straighten: Callable[[Floats], Floats] | None = None,
+    ) -> None:
         self.name, self.log_prior, self.transform, self.size = name, log_prior, transform, size
+        self.straighten = straighten or transform.to_free
         # What the ordinates call it, and what the summaries do.
         self.symbol = self.title = name
         # A name for each column of its `reported` draws. Without any, they are numbered.
@@ -157,7 +169,7 @@ class Parameter:
 
 def concentration(name: str) -> Parameter:
     """A parameter h whose growth narrows a likelihood, with h^(-1/2) ~ Exponential(1)."""
-    return Parameter(name, lambda h: -1 / np.sqrt(h) - 1.5 * np.log(h) - np.log(2), POSITIVE)
+    return Parameter(name, lambda h: -1 / np.sqrt(h) - 1.5 * np.log(h) - np.log(2), POSITIVE, 1, lambda h: h**-0.5)
 
 
 class Scale(Parameter):
@@ -175,7 +187,9 @@ class Scale(Parameter):
         title: str,
         statistics: Callable[[State], tuple[Ints | int, Floats]] | None = None,
     ) -> None:
-        super().__init__(name, lambda value: law.log_density(0.5 * np.log(value)) - np.log(2 * value), POSITIVE)
+        super().__init__(
+            name, lambda value: law.log_density(0.5 * np.log(value)) - np.log(2 * value), POSITIVE, 1, np.sqrt
+        )
         self.law, self.symbol, self.title, self.statistics = law, symbol, title, statistics
 
     def log_prior_of_free(self, free: Floats) -> Floats:
@@ -220,6 +234,11 @@ class Parameters(tuple[Parameter, ...]):
         for parameter, own in self.places:
             vector[:, own] = parameter.transform.to_free(vector[:, own])
         return vector
+
+    def straightened(self, state: State) -> Floats:
+        """The vector of each parameter's `straighten`ed values."""
+        vector = self.packed(state, state.chains)
+        return np.hstack([vector[:, :0], *(each.straighten(vector[:, own]) for each, own in self.places)])
 
     def values_at(self, free: Floats) -> dict[str, Floats]:
         vector = np.empty(free.shape)

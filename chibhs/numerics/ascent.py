@@ -22,8 +22,6 @@ _DIFFERENCE = 0.02
 _LEAST_CURVATURE = 0.15
 # The most that Newton's step may change a log scale, since the quadratic holds only nearby.
 _LONGEST_STEP = 3.0
-# A step to a ridge's crest has no line search to correct it, so it is shorter.
-_STEP_TO_CREST = 1.0
 # The multiples of Newton's step that are tried, all in one call. The long one speeds the way along a level stretch.
 _STEP_LENGTHS = np.array([3.0, 1.0, 0.4, 0.1, 0.01])
 # A cap on the work, for an ascent that creeps along a ridge.
@@ -108,9 +106,7 @@ def crest_near(log_density: LogDensity, point: Floats) -> Mode:
     """
     curvature = _derivatives(log_density, point, float(log_density(point[None])[0]), False)[1].diagonal()
     spacing = _DIFFERENCE / np.sqrt(np.maximum(np.abs(curvature), 1.0))
-    return ridge_at(
-        log_density, coordinate_step(log_density, point[None], spacing[None], _STEP_TO_CREST)[0][0], spacing
-    )
+    return _climb(log_density, point, [], spacing) or ridge_at(log_density, point, spacing)
 
 
 class _Curvature(NamedTuple):
@@ -138,7 +134,9 @@ def _are_joined(log_density: LogDensity, first: Mode, second: Mode) -> bool:
     return bool(between.min() > min(first.height, second.height) - _DIP)
 
 
-def _climb(log_density: LogDensity, point: Floats, known: list[Mode]) -> Mode | None:
+def _climb(
+    log_density: LogDensity, point: Floats, known: list[Mode], spacing: Floats | float = _DIFFERENCE
+) -> Mode | None:
     """Climb from the `point` to a mode or a saddle. Return None if it has no density, or leads to a `known` mode."""
     height, is_full = float(log_density(point[None])[0]), len(point) < _MANY_DIMENSIONS
     if not np.isfinite(height):
@@ -146,7 +144,7 @@ def _climb(log_density: LogDensity, point: Floats, known: list[Mode]) -> Mode | 
     for _ in range(_MOST_STEPS):
         if any(mode.distance(point) < 1 + np.sqrt(len(point)) / 2 and height <= mode.height + 1 for mode in known):
             return None
-        gradient, matrix = _derivatives(log_density, point, height, is_full)
+        gradient, matrix = _derivatives(log_density, point, height, is_full, spacing)
         curvature = _Curvature.of(matrix)
         step = curvature.covariance @ gradient
         if is_full and step @ gradient < 2 * _SMALL_GAIN:

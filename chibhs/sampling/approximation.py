@@ -19,10 +19,6 @@ _DIFFERENCE = 1e-3
 # The same in eta / sigma, where there is a sigma. An error's log density may have a kink or be convex in places, so the
 # difference spans a whole sigma.
 _SECANT = 0.5
-# Under separation the draws beyond this many times their median distance from the centre would decide a fit.
-_REACH_IN_MEDIANS = 4.0
-# Draws are taken in batches of about this many values, which fit in the cache.
-_CHUNK_VALUES = 50_000
 # The cap on a row's weight in a scale mixture, since the Laplace likelihood's is infinite at a residual of 0.
 _HEAVIEST_ROW = 3.0
 # A curvature of this many times the row's count belongs to a fit that is hopelessly far from it.
@@ -70,7 +66,7 @@ def expansion(problem: Problem, eta: Floats, state: State, shares: Floats | floa
     if problem.has_sigma:
         # A heavy tail has no curvature, so no working response may lie more than sigma beyond the row's own.
         weights = np.maximum(weights, np.abs(score) / (np.abs(problem.response - eta) + state.noise_sd[:, None]))
-    response, weights = _working(problem, eta, score, weights, state.noise_variance[:, None])
+    response, weights = working(problem, eta, score, weights, state.noise_variance[:, None])
     return response, shares * weights
 
 
@@ -90,35 +86,16 @@ def expand_once(problem: Problem, eta: Floats | None, state: State, shares: Floa
     return problem.fixed_quadratic(response[0], weights[0])
 
 
-def fit_to_draws(problem: Problem, draws: State) -> Quadratic:
-    """Fit S to posterior `draws`, by the regression of each row's score on its eta.
+def working(
+    problem: Problem, eta: Floats, score: Floats, weights: Floats, variance: Floats, scatter: Floats | float = 0.0
+) -> tuple[Floats, Floats]:
+    """Return the working response z = eta + score / w, measured from the origin, and the weights w made positive.
 
-    w is minus the slope, and z is where the fitted score is 0. That needs no second derivative, and matches the
-    likelihood over the posterior's whole width rather than at one point.
+    `scatter` is the variance of any further part of the score that is to be divided by w.
     """
-    if problem.is_gaussian:
-        return problem.unweighted_squares
-    centre = np.median(draws.linear, axis=0, keepdims=True)
-    reference, step = problem.eta(centre)[0], max(1, _CHUNK_VALUES // problem.n)
-    batches = [draws.select(slice(start, start + step)) for start in range(0, draws.chains, step)]
-    distances = [np.linalg.norm(problem.eta(batch.linear) - reference, axis=1) for batch in batches]
-    reach, sums, count = _REACH_IN_MEDIANS * np.median(np.concatenate(distances)), np.zeros((4, problem.n)), 0
-    for batch, distance in zip(batches, distances, strict=True):
-        state = batch.select(distance <= reach)
-        score = problem.score(eta := problem.eta(state.linear), state)
-        eta -= reference
-        sums += [eta.sum(axis=0), score.sum(axis=0), (eta * eta).sum(axis=0), (eta * score).sum(axis=0)]
-        count += len(eta)
-    mean_eta, mean_score, mean_square, mean_product = sums / count
-    weights = (mean_eta * mean_score - mean_product) / np.maximum(mean_square - mean_eta**2, np.finfo(float).tiny)
-    working = _working(problem, reference + mean_eta, mean_score, weights, draws.noise_variance.mean())
-    return problem.fixed_quadratic(*working)
-
-
-def _working(problem: Problem, eta: Floats, score: Floats, weights: Floats, variance: Floats) -> tuple[Floats, Floats]:
-    """Return the working response z = eta + score / w, measured from the origin, and the weights w made positive."""
     # The least weight falls with the row's slope, or a row that the fit has left far behind would still hold it back.
-    least = _LEAST_WEIGHT * np.minimum(np.abs(weights).mean(axis=-1, keepdims=True), score**2 / variance) + 1e-20
+    steepness = (score**2 + scatter) / variance
+    least = _LEAST_WEIGHT * np.minimum(np.abs(weights).mean(axis=-1, keepdims=True), steepness) + 1e-20
     weights = np.maximum(weights, least)
     return eta - problem.eta_at_origin + score / weights, weights
 

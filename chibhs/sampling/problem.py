@@ -150,6 +150,11 @@ class Problem:
         return not self.is_gaussian or self.region is not None
 
     @property
+    def may_be_tied(self) -> bool:
+        """This says whether the likelihood's parameters can shift the mean of x. In a scale mixture they hardly do."""
+        return bool(self.likelihood_parameters) and not self.likelihood.is_scale_mixture
+
+    @property
     def integrated_noise(self) -> Conjugate | None:
         """This is the prior on sigma^2 if that can be integrated out with x, and otherwise None.
 

@@ -15,6 +15,7 @@ from chibhs.sampling.modes.survey import Candidate
 from chibhs.sampling.moves.scales import ScaleUpdate
 from chibhs.sampling.problem import Problem
 from chibhs.sampling.sweep import Tuning
+from chibhs.sampling.ties import Approximation
 
 # Where data augmentation slows a chain by more than this factor, the Metropolis update runs beside it.
 _SLOW = 5.0
@@ -60,7 +61,10 @@ def start_apart(rng: np.random.Generator, problem: Problem, tuning: Tuning, incl
         state = state.replace(noise_variance=np.full(state.chains, problem.response_variance or 1.0))
     if not problem.likelihood.is_scale_mixture:
         return _start_by_newton(rng, problem, tuning, state)
-    state = state.replace(noise_variance=state.noise_variance * np.exp(rng.uniform(*_LOG_NOISE_RANGE, state.chains)))
+    if problem.has_sigma:
+        state = state.replace(
+            noise_variance=state.noise_variance * np.exp(rng.uniform(*_LOG_NOISE_RANGE, state.chains))
+        )
     state = _spread_scales(rng, problem, problem.unweighted_squares, state)
     return _with_coefficients(rng, problem, problem.unweighted_squares, state)
 
@@ -152,7 +156,7 @@ def _choose_update(problem: Problem, tuning: Tuning, state: State, quadratic: Qu
     slowdown = _augmentation_slowdown(problem, state, quadratic, eta)
     tuning.augments = slowdown < (_HOPELESS if tuning.extra_moves else np.inf)
     if not tuning.augments or (tuning.extra_moves and slowdown > _SLOW):
-        tuning.approximation = quadratic
+        tuning.approximation = Approximation(quadratic)
 
 
 def _may_separate(problem: Problem, eta: Floats) -> bool:

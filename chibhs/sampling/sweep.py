@@ -15,7 +15,6 @@ from dataclasses import replace
 import numpy as np
 
 from chibhs.model.parameters import GLOBAL, NO_PINS, NOISE, Parameter, Pins, State
-from chibhs.sampling.algebra.quadratic import Quadratic
 from chibhs.sampling.modes.survey import Survey
 from chibhs.sampling.moves.base import CollapsedMove, Move, RandomWalk, Step
 from chibhs.sampling.moves.coefficients import (
@@ -26,6 +25,7 @@ from chibhs.sampling.moves.coefficients import (
     RSquaredUpdate,
 )
 from chibhs.sampling.moves.leaps import LargeRivalSwap, ModeJump, RivalSwap, SignalLeap
+from chibhs.sampling.moves.parameters import ParameterWalk, Ridge
 from chibhs.sampling.moves.refresh import Refresh
 from chibhs.sampling.moves.scales import (
     CentredGlobalStep,
@@ -33,7 +33,6 @@ from chibhs.sampling.moves.scales import (
     GroupSwap,
     LocalStep,
     NullsFollow,
-    ParameterWalk,
     ScaleStep,
     ScaleUpdate,
 )
@@ -41,6 +40,7 @@ from chibhs.sampling.moves.stretch import LevelStretch, Stretch
 from chibhs.sampling.moves.switches import Shortlist, Switch
 from chibhs.sampling.problem import Problem
 from chibhs.sampling.proposal.mixture import Proposal
+from chibhs.sampling.ties import Approximation
 from chibhs.variates.inverse_gamma import BoundedInverseGamma, InverseGammaLaw
 
 # With fewer rows for each column, a binary response may be separable, and its posterior then has heavy tails.
@@ -90,7 +90,7 @@ class Tuning:
         self.refresh = refresh
         # The coefficients are drawn exactly given latent variables, proposed from an approximation, or both.
         self.augments = True
-        self.approximation: Quadratic | None = None
+        self.approximation: Approximation | None = None
         self.may_separate = problem.likelihood.link_sd is not None and problem.n < _ROWS_A_COLUMN * problem.p
         # Whether tau takes the `NullsFollow` step, and up to how many pairs of rivals are chosen uniformly.
         has_many_terms = problem.terms.local.cauchy_tailed.sum() >= _MANY_TERMS
@@ -100,8 +100,8 @@ class Tuning:
         law = problem.model.prior.local_scale if problem.terms.shares_global.any() and problem.is_dense else None
         self.shortlist = Shortlist(problem, law) if extra_moves and law is not None and law.cauchy_tailed else None
         self.survey = Survey()
-        # One chain near the posterior's centre, whose curvature directs the general move.
-        self.centre: State | None = None
+        # The shape of the posterior of the likelihood's parameters, which directs the general move.
+        self.ridge: Ridge | None = None
         # Where several modes matter, this has a component for each.
         self.proposal: Proposal | None = None
         # A lower bound on the log evidence, from the importance weights of the modes.
@@ -115,7 +115,7 @@ class Tuning:
         """Return a copy for the same priors under a Gaussian likelihood, without what was learnt of the true one."""
         tuning = copy.copy(self)
         tuning.augments, tuning.approximation, tuning.may_separate = True, None, False
-        tuning.survey, tuning.proposal = replace(self.survey, loose=None), None
+        tuning.survey, tuning.proposal, tuning.ridge = replace(self.survey, loose=None), None, None
         return tuning
 
     def freeze(self) -> None:
@@ -193,10 +193,11 @@ class Sweep:
         moves: list[Move] = []
         if tuning.proposal is not None and tuning.extra_moves:
             moves.append(ModeJump(tuning.proposal.given(pins)))
-        # An exact update draws sigma^2 itself.
-        if own := problem.likelihood_parameters.without(pins | {NOISE} if self.exact else pins):
+        # An exact update draws sigma^2 itself, which is enough unless x is tied to it.
+        is_drawn = self.exact is not None and not (tuning.ridge and tuning.ridge.tie)
+        if own := problem.likelihood_parameters.without(pins | {NOISE} if is_drawn else pins):
             walks = [tuning.walk(each.name, 2 / problem.n**0.5, entry) for each in own for entry in range(each.size)]
-            moves.append(ParameterWalk(problem, own, walks, tuning.centre))
+            moves.append(ParameterWalk(problem, own, walks, tuning.walk("joint angle", np.pi / 2), tuning.ridge))
         moves.append(ScaleUpdate(problem, pins))
         if not tuning.extra_moves:
             return moves

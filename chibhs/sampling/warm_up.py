@@ -11,13 +11,14 @@ from chibhs.model.finiteness import NOISE_REMEDY
 from chibhs.model.parameters import State, pool
 from chibhs.numerics.importance import lower_bound
 from chibhs.numerics.quadrature import log_sum_exp
-from chibhs.sampling.approximation import fit_to_draws
 from chibhs.sampling.cost import chain_count
 from chibhs.sampling.modes.survey import Candidate, survey_modes
+from chibhs.sampling.moves.parameters import Ridge
 from chibhs.sampling.problem import Problem
 from chibhs.sampling.proposal.mixture import Proposal
 from chibhs.sampling.start import start_apart, start_at
 from chibhs.sampling.sweep import Sweep, Tuning
+from chibhs.sampling.ties import Tie, fit_to_draws
 from chibhs.variates.systematic import systematic_sample
 
 # A callback that is told the nominal seconds of each piece of work, and returns whether to go on.
@@ -96,21 +97,30 @@ def _settle(
     if problem.has_indicators and not is_near and (update := Sweep(problem, tuning).metropolis) is not None:
         # Far from where it was fitted, an approximation is so poor that no change of terms would be accepted.
         for _ in range(_OPENING_PASSES):
-            state = update.run_moves(rng, update.step(update.approximation, state)).draw(rng).state
+            state = update.run_moves(rng, update.step(update.approximation.at(state), state)).draw(rng).state
+    is_fitted = tuning.approximation is not None or problem.may_be_tied or problem.likelihood_parameters.size > 1
     for length in (sweeps // 3, sweeps - sweeps // 3):
-        tuning.centre = state.select(slice(1))
         sweep, kept = Sweep(problem, tuning), []
         for index in range(length):
             if tuning.shortlist is not None:
                 tuning.shortlist.review(state)
             state = sweep(rng, state).state
-            if tuning.approximation is not None and index >= max(length // 3, length - _APPROXIMATION_SWEEPS):
+            if is_fitted and index >= max(length // 3, length - _APPROXIMATION_SWEEPS):
                 kept.append(state)
             if not proceed(sweep.seconds(state)):
                 break
         if len(kept) * state.chains >= _FEWEST_FITTING_DRAWS:
-            tuning.approximation = fit_to_draws(problem, pool(kept))
+            _refit(problem, tuning, pool(kept))
     return state
+
+
+def _refit(problem: Problem, tuning: Tuning, draws: State) -> None:
+    """Fit any approximation to these draws, and then the ridge if the likelihood's parameters may lie along one."""
+    fitted = fit_to_draws(problem, draws)
+    tuning.approximation, tuning.ridge = tuning.approximation and fitted, None
+    tie = fitted if isinstance(fitted, Tie) else None
+    if tuning.extra_moves and (tie or problem.likelihood_parameters.size > 1):
+        tuning.ridge = Ridge.near(problem, tie, draws.select(slice(-1, None)))
 
 
 class _ModeSample(NamedTuple):

@@ -16,9 +16,9 @@ from chibhs.model.likelihoods.base import Observed, Working
 from chibhs.model.likelihoods.logistic import Logistic
 from chibhs.model.parameters import State, pool
 from chibhs.model.priors import half_cauchy
-from chibhs.sampling import approximation
+from chibhs.sampling import approximation, ties
 from chibhs.sampling.modes.survey import Loose, Survey
-from chibhs.sampling.moves import coefficients, leaps, levels, refresh, scales, stretch, switches
+from chibhs.sampling.moves import coefficients, leaps, levels, parameters, refresh, scales, stretch, switches
 from chibhs.sampling.problem import Problem
 from chibhs.sampling.proposal.mixture import ModeProposal, Proposal
 from chibhs.sampling.sweep import Sweep, Tuning
@@ -170,19 +170,31 @@ def expanded_at_the_data(problem):
     return approximation.expand_once(problem, problem.response[None], problem.blank_state(1))
 
 
+def tie_to_x(rng, problem, tuning):
+    """Any drift and any ridge are valid, and arbitrary ones show a fault better than those that fit."""
+    count = problem.likelihood_parameters.size
+    response, weights = approximation.expansion(problem, problem.response[None], problem.blank_state(1))
+    tie = ties.Tie.of(problem, response[0], weights[0], np.ones(count), rng.normal(0.3, 0.5, (count, ROWS)))
+    root = rng.normal(size=(count + 2, count))
+    tuning.ridge = parameters.Ridge(tie, rng.normal(0, 0.5, count), root.T @ root)
+    tuning.approximation = tuning.approximation and tie
+
+
 def make_sweep(rng, problem, moves, switches, modes, visits, choices):
     """With the moves that warm-up would add where it found a need. They depend on y, and never on theta."""
     model = problem.model
     tuning = Tuning(problem, moves != "paper", IndicatorMoves(problem) if problem.has_indicators else None)
     tuning.freeze()
-    vars(tuning).update(choices, centre=problem.blank_state(1))
+    vars(tuning).update(choices)
     if switches:
         tuning.shortlist.is_needed = True
     if visits:
         terms = np.flatnonzero(problem.terms.local.cauchy_tailed & (problem.widths == 1))
         tuning.refresh = refresh.Refresh(problem, terms, visits)
     if moves == "approximation":
-        tuning.augments, tuning.approximation = False, expanded_at_the_data(problem)
+        tuning.augments, tuning.approximation = False, ties.Approximation(expanded_at_the_data(problem))
+    if problem.may_be_tied and moves != "paper":
+        tie_to_x(rng, problem, tuning)
     if modes == "leaps":
         hidden = np.zeros((2, len(problem.widths)))
         hidden[0, :2], hidden[1, 1:3] = (1.0, 2.0), (0.5, 0.5)
@@ -203,7 +215,7 @@ def move_alone(rng, sweep, kind, state):
     if kind is stretch.LevelStretch:
         return kind(sweep.problem, sweep.pins)(rng, state)
     if kind is levels.MultipleTries:
-        law = sweep.metropolis.step(sweep.metropolis.approximation, state).conditional
+        law = sweep.metropolis.step(sweep.metropolis.approximation.at(state), state).conditional
         return levels.MultipleTries.of(rng, sweep.problem, law, state, 4).chosen(rng)
     if kind is coefficients.CoefficientUpdate:
         return sweep.updates[0](rng, state).state

@@ -51,7 +51,7 @@ class ExtraZeros(Modified):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return (*self.base.parameters, Parameter(ZEROS, np.zeros_like, PROBABILITY))
+        return (*self.base.parameters, Parameter(ZEROS, np.zeros_like, PROBABILITY, straighten=np.positive))
 
     @property
     def varying(self) -> Mapping[str, float]:

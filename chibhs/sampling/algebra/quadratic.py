@@ -82,8 +82,13 @@ class Quadratic:
         The last column (the intercept) is rotated onto the first row alone. Centred columns are then null in that row,
         rather than along a diagonal direction that a Cholesky factor would lose to rounding.
         """
-        root = upper_factor(np.column_stack([matrix[:, -1], matrix[:, :-1], response]))
-        return cls(Columns(np.roll(root[:, :-1], -1, axis=1)), root[None, :, -1].copy())
+        return cls.compressed_beside(matrix, response[:, None])[0]
+
+    @classmethod
+    def compressed_beside(cls, matrix: Floats, responses: Floats) -> tuple["Quadratic", Floats]:
+        """Compress with the first column of `responses`. The others are returned in the new rows, to be added to it."""
+        root, width = upper_factor(np.column_stack([matrix[:, -1], matrix[:, :-1], responses])), matrix.shape[1]
+        return cls(Columns(np.roll(root[:, :width], -1, axis=1)), root[None, :, width].copy()), root[:, width + 1 :]
 
     @property
     def centred(self) -> tuple[Floats, Floats]:

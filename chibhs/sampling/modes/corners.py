@@ -51,10 +51,12 @@ class Corners(NamedTuple):
     Attributes:
         is_free: (corners, terms + blocks + 1). Whether each scale is free or off. The last is the intercept's prior.
         rows: (corners, n). The rows of the data that are kept, or None for all.
+        guess: which of the likelihood's guesses at its parameters they begin from.
     """
 
     is_free: Bools
     rows: Bools | None = None
+    guess: int = 0
 
 
 def _blocks(problem: Problem) -> Bools:
@@ -67,14 +69,14 @@ def _blocks(problem: Problem) -> Bools:
 def first_corners(rng: np.random.Generator, finder: ModeFinder) -> list[Corners]:
     """Return the corners from which every search begins.
 
-    They are all off and all free, and each of those with one set of scales flipped. Unless the likelihood is Gaussian
-    or the rows are few, further corners have the terms free and some rows left out.
+    They are all off and all free, and each of those with one set of scales flipped, at each of the likelihood's
+    guesses. Unless that is Gaussian or the rows are few, further corners have the terms free and some rows left out.
     """
     problem, blocks = finder.problem, _blocks(finder.problem)
     flips = np.vstack([np.zeros(blocks.shape[1], dtype=bool), blocks])
     flips = np.vstack([flips, ~flips])
     flips[:, -1] |= not problem.has_normal_intercept or not problem.has_sigma
-    corners = [Corners(np.unique(flips, axis=0))]
+    corners = [Corners(np.unique(flips, axis=0), guess=guess) for guess in range(len(problem.guesses))]
     if problem.is_gaussian or not finder.has_rows_to_spare:
         return corners
     trimmed, elemental = _kept_rows(rng, problem)
@@ -114,7 +116,8 @@ def neighbours(finder: ModeFinder, modes: Fits) -> State:
 
 def starts_at(finder: ModeFinder, corners: Corners) -> State:
     """Return a start for each corner: the fit there, with each scale then set to the size of what it governs."""
-    problem, parts, blank = finder.problem, [], finder.problem.blank_state(1)
+    problem, parts = finder.problem, []
+    blank = problem.blank_state(1).replace(**problem.guesses[corners.guess])
     if problem.has_sigma:
         blank = blank.replace(noise_variance=np.array([np.mean(problem.residuals**2) or 1.0]))
     eta = problem.response[None]

@@ -22,6 +22,7 @@ from chibhs.sampling.moves.blur import Blur, FixedBlur, WeightedBlur
 from chibhs.sampling.moves.levels import MultipleTries
 from chibhs.sampling.moves.stretch import Stretch
 from chibhs.sampling.problem import Problem
+from chibhs.sampling.ties import Approximation
 from chibhs.variates.inverse_gamma import BoundedInverseGamma, InverseGammaLaw
 
 # The Crank-Nicolson angle is log-uniform, from a short step to an independent draw, so that it needs no tuning.
@@ -176,23 +177,28 @@ class MetropolisUpdate(CoefficientUpdate):
     4. Each level of the largest grouping factor chooses its effects among `MultipleTries`.
     """
 
-    def __init__(self, problem: Problem, pins: Pins, moves: Sequence[CollapsedMove], approximation: Quadratic) -> None:
+    def __init__(
+        self, problem: Problem, pins: Pins, moves: Sequence[CollapsedMove], approximation: Approximation
+    ) -> None:
         super().__init__(problem, pins, moves)
         self.approximation = approximation
-        self._stretch = None if problem.has_indicators or problem.has_sigma else Stretch(problem, approximation, pins)
+        self._stretch = None
+        if not (problem.has_indicators or problem.has_sigma):
+            self._stretch = Stretch(problem, approximation.quadratic, pins)
 
-    def remainder(self, state: State) -> Floats:
-        return remainder(self.problem, self.approximation, state)
+    def remainder(self, step: Step, state: State) -> Floats:
+        """Return the remainder of the `step`'s sum of squares, at a `state` with the same likelihood's parameters."""
+        return remainder(self.problem, step.target.quadratic, state)
 
     def _log_correction(self, step: Step) -> Floats:
-        return self.remainder(step.state) + _log_inside(step)
+        return self.remainder(step, step.state) + _log_inside(step)
 
     def __call__(self, rng: np.random.Generator, state: State) -> Step:
         log_likelihood = None
         if self._stretch is not None:
             state, log_likelihood = self._stretch.with_log_likelihood(rng, state)
-        step = self.brought_inside(rng, self.step(self.approximation, state))
-        current = remainder(self.problem, self.approximation, step.state, log_likelihood) + _log_inside(step)
+        step = self.brought_inside(rng, self.step(self.approximation.at(state), state))
+        current = remainder(self.problem, step.target.quadratic, step.state, log_likelihood) + _log_inside(step)
         step, current = _run_corrected_moves(rng, self.moves, step, current, self._log_correction)
 
         # The Crank-Nicolson step still moves where the approximation is too poor for an independent draw.
@@ -202,7 +208,7 @@ class MetropolisUpdate(CoefficientUpdate):
         moved = step.state.with_linear(
             mean + np.cos(angle) * (step.state.linear - mean) + np.sin(angle) * (drawn - mean)
         )
-        log_ratio = self.remainder(moved) - current + _log_inside(step)
+        log_ratio = self.remainder(step, moved) - current + _log_inside(step)
         log_ratio[~self.problem.is_in_region(moved)] = -np.inf
         state = moved.where(accept(rng, log_ratio), step.state)
         if self.problem.group_columns is not None:
@@ -211,9 +217,8 @@ class MetropolisUpdate(CoefficientUpdate):
 
     def seconds(self, state: State) -> float:
         evaluations = 5 + len(self.moves) + _TRIES * (self.problem.group_columns is not None)
-        return super().seconds(state) + evaluations * (
-            CALL_SECONDS + state.chains * likelihood_seconds(self.problem.model)
-        )
+        each = CALL_SECONDS + state.chains * likelihood_seconds(self.problem.model)
+        return super().seconds(state) + self.approximation.seconds(state) + evaluations * each
 
 
 class RestrictedUpdate(ExactUpdate):

@@ -1,28 +1,24 @@
-"""Moves of the parameters: the scales' Gibbs steps, a general random walk, and further steps that help scales to mix.
+"""Moves of the scales: their Gibbs steps, and further steps that help them to mix.
 
 Given many small values, their scale is known almost exactly, and it keeps them small in turn. Gibbs steps therefore
 move it slowly, and the further steps either integrate those values out or hold something else fixed.
 """
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from chibhs.arrays import Floats, Ints
-from chibhs.model.parameters import Parameters, Pins, Scale, State
-from chibhs.numerics.ascent import crest_near
+from chibhs.model.parameters import Pins, Scale, State
 from chibhs.numerics.budget import CALL_SECONDS
 from chibhs.sampling.algebra.gaussian import Conditional
 from chibhs.sampling.algebra.triangular import diagonals
-from chibhs.sampling.cost import likelihood_seconds, rescaling_seconds
+from chibhs.sampling.cost import rescaling_seconds
 from chibhs.sampling.moves.base import Move, OneFactorisation, RandomWalk, Step, accept
 from chibhs.sampling.problem import Problem
 
 # The sd of a step in log lambda_j. It is long, since a shrunk scale and an unshrunk one differ by orders of magnitude.
 _LOCAL_LOG_STEP = 2.0
-# An entry is tied if the earlier ones leave it less than this share of its variance. Looser ties do not repay the work.
-_TIED_SHARE = 0.75
 
 
 @dataclass(frozen=True)
@@ -41,53 +37,6 @@ class ScaleUpdate(Move):
 
     def seconds(self, state: State) -> float:
         return CALL_SECONDS + 1e-7 * self.problem.p * state.chains
-
-
-class ParameterWalk(Move):
-    """The general move: random-walk Metropolis for the likelihood's `parameters` that have no conjugate step.
-
-    Such parameters are often tied to each other and to the intercept, as a share of zeros is to the rate. So step k
-    changes unconstrained entry k, and the later entries and the intercept follow by their regression on it. That is
-    column k of L, scaled to have 1 on the diagonal, where LL' is the covariance of the normal approximation at the
-    one chain of `centre`. The directions are fixed, so the proposal is symmetric. `walks` has a step for each entry.
-    """
-
-    def __init__(self, problem: Problem, parameters: Parameters, walks: list[RandomWalk], centre: State | None) -> None:
-        self.problem, self.parameters, self.walks = problem, parameters, walks
-        self._directions = np.eye(parameters.size + problem.model.has_intercept)
-        if centre is not None:
-            self._follow_ridge(centre)
-        self._moves_intercept = bool(self._directions[: parameters.size, parameters.size :].any())
-
-    def _follow_ridge(self, centre: State) -> None:
-        units = np.append(np.ones(self.parameters.size), centre.noise_sd)[: len(self._directions)]
-
-        def log_density(steps: Floats) -> Floats:
-            moved = self._shifted(centre.repeated(len(steps)), steps * units)
-            return self.problem.log_conditional(self.parameters, moved, in_region=False, of_x=True)
-
-        lower = crest_near(log_density, np.zeros(len(units))).lower * units[:, None]
-        if (lower.diagonal() ** 2 < _TIED_SHARE * np.vecdot(lower, lower)).any():
-            self._directions = (lower / lower.diagonal()).T
-
-    def _shifted(self, state: State, steps: Floats) -> State:
-        own, intercept = np.hsplit(steps, [self.parameters.size])
-        state = self.parameters.at(state, self.parameters.free(state) + own)
-        if not intercept.any():
-            return state
-        return state.replace(coefficients=state.coefficients + np.pad(intercept, [(0, 0), (self.problem.p, 0)]))
-
-    def __call__(self, rng: np.random.Generator, state: State) -> State:
-        log_density = partial(self.problem.log_conditional, self.parameters, of_x=self._moves_intercept)
-        here = log_density(state)
-        for walk, direction in zip(self.walks, self._directions, strict=False):
-            moved = self._shifted(state, walk.propose(rng, state.chains)[:, None] * direction)
-            accepted = accept(rng, walk.learn((there := log_density(moved)) - here))
-            state, here = moved.where(accepted, state), np.where(accepted, there, here)
-        return state
-
-    def seconds(self, state: State) -> float:
-        return (1 + len(self.walks)) * state.chains * likelihood_seconds(self.problem.model)
 
 
 @dataclass(frozen=True)

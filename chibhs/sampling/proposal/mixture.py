@@ -20,11 +20,12 @@ from chibhs.model.parameters import NO_PINS, NOISE, Pins, State
 from chibhs.numerics.budget import CALL_SECONDS
 from chibhs.numerics.quadrature import log_sum_exp
 from chibhs.sampling.algebra.gaussian import Conditional
-from chibhs.sampling.approximation import fit_to_draws, remainder
+from chibhs.sampling.approximation import remainder
 from chibhs.sampling.cost import likelihood_seconds
 from chibhs.sampling.moves.levels import MultipleTries
 from chibhs.sampling.problem import Problem
 from chibhs.sampling.proposal.scales import ScaleProposal
+from chibhs.sampling.ties import fit_to_draws
 
 # The share of the draws that is split evenly, so that a mode whose mass was put too low is still tried.
 _EVEN_SHARE = 0.3
@@ -45,8 +46,8 @@ class ModeProposal:
     """
 
     def __init__(self, problem: Problem, draws: State) -> None:
-        self.quadratic = fit_to_draws(problem, draws)
-        self.scales = ScaleProposal(problem, self.quadratic, draws)
+        self.approximation = fit_to_draws(problem, draws)
+        self.scales = ScaleProposal(problem, self.approximation.quadratic, draws)
 
 
 class Proposal:
@@ -61,7 +62,7 @@ class Proposal:
         self._shares = (1 - _EVEN_SHARE) * masses / masses.sum() + _EVEN_SHARE / len(masses)
         self._noise = None if NOISE in pins else problem.integrated_noise
         distinct = components[:1] if problem.is_gaussian else components
-        self._quadratics = [component.quadratic for component in distinct]
+        self._approximations = [component.approximation for component in distinct]
 
     @classmethod
     def fit(cls, problem: Problem, draws: State) -> Self:
@@ -88,7 +89,7 @@ class Proposal:
     def seconds(self, state: State) -> float:
         problem, count = self.problem, len(self.components)
         total = count * (2 * CALL_SECONDS + 2e-7 * problem.p * state.chains)
-        total += len(self._quadratics) * problem.factor_seconds(state)
+        total += sum(problem.factor_seconds(state) + each.seconds(state) for each in self._approximations)
         return total if problem.is_gaussian else total + state.chains * likelihood_seconds(problem.model)
 
     def draw(self, rng: np.random.Generator, like: State, whole: bool = False) -> tuple[State, Floats]:
@@ -126,7 +127,7 @@ class Proposal:
 
     def _conditionals(self, state: State) -> list[Conditional]:
         precision = self.problem.precision(state)
-        return [self.problem.condition(quadratic, state, precision) for quadratic in self._quadratics]
+        return [self.problem.condition(each.at(state), state, precision) for each in self._approximations]
 
     def _log_parts(self, state: State, conditionals: Sequence[Conditional]) -> Floats:
         """Return log(a_k q_k / the unnormalised posterior), as (components, chains), without the subset's prior."""
@@ -136,7 +137,7 @@ class Proposal:
             evidences += np.array([law.log_inside(state.coefficients, state.noise_sd) for law in conditionals])
         if not problem.is_gaussian:
             log_likelihood = problem.log_likelihood(state)
-            evidences += [remainder(problem, each.quadratic, state, log_likelihood) for each in self.components]
+            evidences += [remainder(problem, each.at(state), state, log_likelihood) for each in self._approximations]
         densities = np.array([component.scales.log_density(state, self.pins) for component in self.components])
         parts: Floats = np.log(self._shares)[:, None] + densities - evidences
         return parts
@@ -169,6 +170,6 @@ def with_level_tries(rng: np.random.Generator, proposal: Proposal, draws: State)
     if problem.is_gaussian or problem.group_columns is None or len(proposal.components) > 1:
         return proposal
     some = draws.select(slice(None, None, -(-draws.chains // _TRIAL_DRAWS)))
-    law = problem.condition(proposal.components[0].quadratic, some)
+    law = problem.condition(proposal.components[0].approximation.at(some), some)
     tries = int(min(MultipleTries.of(rng, problem, law, some, _FEWEST_TRIES).divergence, _MOST_TRIES))
     return proposal if tries < _FEWEST_TRIES else LevelProposal(rng, proposal, tries)

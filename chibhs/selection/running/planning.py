@@ -33,7 +33,7 @@ _CHECK_SECONDS_A_VALUE = 2e-7
 # Measured: the most arrays the size of a chunk of draws that the summaries hold at once.
 _SUMMARY_ARRAYS = 8
 # Measured: the most arrays the size of all the replicates that the predictive check holds at once.
-_CHECK_ARRAYS = 16
+_CHECK_ARRAYS = 24
 # Measured: the Python objects of one parameter's summary.
 _BYTES_A_SUMMARY = 600
 

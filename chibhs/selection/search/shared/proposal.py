@@ -16,12 +16,12 @@ import numpy as np
 from chibhs.arrays import Bools, Floats
 from chibhs.model.parameters import State, pool
 from chibhs.sampling.algebra.quadratic import Quadratic
-from chibhs.sampling.approximation import fit_to_draws
 from chibhs.sampling.modes.signals import select_signals
 from chibhs.sampling.modes.survey import survey_modes
 from chibhs.sampling.problem import Problem
 from chibhs.sampling.proposal.local_scales import LocalProposal
 from chibhs.sampling.proposal.scales import ParameterProposal
+from chibhs.sampling.ties import fit_to_draws
 from chibhs.selection.search.family import distinct_models, indices
 
 # A light-tailed prior can underflow, and a term that is left out must still count as 0 times its log.
@@ -150,7 +150,7 @@ def far_modes(rng: np.random.Generator, problem: Problem, terms: Bools, draws: S
     state = state.select(rng.permutation(state.chains)[:_SURVEYED_DRAWS])
     survey, found = survey_modes(rng, own, state), list[Floats]()
     # The survey drops a signal that is negligible among all these terms. Among fewer, tau rises at less cost.
-    quadratic, usual = fit_to_draws(own, state), np.sqrt(np.median(own.terms.global_factor(state), axis=0))
+    quadratic, usual = fit_to_draws(own, state).quadratic, np.sqrt(np.median(own.terms.global_factor(state), axis=0))
     lengths = np.maximum(np.linalg.norm(quadratic.centred[0], axis=0), 1e-100)
     signals = (
         select_signals(own, quadratic, lengths).signals if own.has_global or own.terms.local.cauchy_tailed.any() else []

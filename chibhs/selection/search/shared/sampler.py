@@ -17,11 +17,11 @@ from chibhs.model.model import Model
 from chibhs.model.parameters import State, pool
 from chibhs.numerics.budget import Budget
 from chibhs.numerics.importance import WeightSums, one_sided, resample
-from chibhs.sampling.approximation import fit_to_draws
 from chibhs.sampling.modes.notes import describe_modes
 from chibhs.sampling.posterior.draws import Draws
 from chibhs.sampling.start import start_apart
 from chibhs.sampling.sweep import Tuning
+from chibhs.sampling.ties import fit_to_draws
 from chibhs.selection.search.chain.chains import Chains, far_apart
 from chibhs.selection.search.chain.problem import SearchProblem
 from chibhs.selection.search.family import DRAWS
@@ -124,7 +124,7 @@ class SharedSampler:
                 break
 
     def _part(self, draws: State) -> MixturePart:
-        return MixturePart(self.problem, fit_to_draws(self.problem, draws), draws)
+        return MixturePart(self.problem, fit_to_draws(self.problem, draws).quadratic, draws)
 
     def _cover_modes(self, terms: Bools, draws: State, room: int = _MOST_MODES) -> list[MixturePart]:
         """Return a component for each distant mode of the subsets of `terms`, or else mark those subsets uncovered."""
