@@ -19,10 +19,12 @@ _LAST_QUANTILE = 0.99
 _SKEWED = 20.0
 # Turnbull's iteration is slow, so it takes this many replicates, which leave five beyond each end of the band,
 _TURNBULL_REPLICATES = 200
-# and stops once no share moves by this much in a step, which is far less than a figure shows,
-_SETTLED = 2e-5
+# and leaves each once no share moves by this much in a step, when all the steps to come add less than a figure shows,
+_SETTLED = 5e-6
 # or after this many steps.
-_MOST_STEPS = 500
+_MOST_STEPS = 3000
+# A share that stands for none.
+_NO_MASS = 1e-30
 
 
 def survival_curves(data: Bounds, replicates: Bounds, is_positive: bool) -> tuple[Bin, ...]:
@@ -61,11 +63,14 @@ def _turnbull(bounds: Bounds, places: Floats) -> Floats:
     spans, codes = np.unique(first * cells + last, return_inverse=True)
     shares = tallies(codes.reshape(first.shape), len(spans)) / first.shape[1]
     covers = 1.0 * ((spans[:, None] // cells <= np.arange(cells)) & (np.arange(cells) <= spans[:, None] % cells))
-    mass = np.full((len(shares), cells), 1 / cells)
+    mass, moving = np.full((len(shares), cells), 1 / cells), np.arange(len(shares))
     for _ in range(_MOST_STEPS):
-        mass, before = mass * ((shares / np.maximum(mass @ covers.T, np.finfo(float).tiny)) @ covers), mass
-        if np.abs(mass - before).max() < _SETTLED:
+        before = mass[moving]
+        mass[moving] = after = before * ((shares[moving] / np.maximum(before @ covers.T, _NO_MASS)) @ covers)
+        if not len(moving := moving[np.abs(after - before).max(axis=1) >= _SETTLED]):
             break
+        # Empty cells decay for ever, and arithmetic on numbers near underflow is very slow.
+        np.maximum(mass, _NO_MASS, out=mass)
     above: Floats = np.clip(1 - np.cumsum(mass, axis=1)[:, :-1], 0, 1)
     return above
 
