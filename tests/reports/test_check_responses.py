@@ -14,6 +14,8 @@ from scipy.special import expit
 
 import chibhs
 from chibhs.data.design import Bounds
+from chibhs.model.likelihoods.base import Likelihood
+from chibhs.model.likelihoods.gamma import Gamma
 from chibhs.reporting.page import render_report
 from chibhs.reporting.remedies import remedy
 from chibhs.sampling.posterior.check import TAIL, Statistic
@@ -82,6 +84,15 @@ def test_a_model_that_fits_gets_no_advice():
     post = fitted("dispersed counts", "", 1)
     assert post.to_dict()["predictive_advice"] is None
     assert post._record.check.cures == ()
+
+
+def test_a_likelihood_that_declares_no_tails_is_still_checked(monkeypatch):
+    exact = fitted("gamma, weights", "", 1).predictive_check()
+    monkeypatch.setattr(Gamma, "log_tail", Likelihood.log_tail)
+    assert fit_of("lognormal", "gamma").predictive_check().misfit["skewness"]
+    # Under the true model, the ranks give each statistic to within a standard deviation of its replicates.
+    gaps = fit_of("gamma, weights").predictive_check().observed - exact.observed
+    assert (gaps.abs() < (exact.upper - exact.lower) / 4).all()
 
 
 def test_a_gain_is_that_of_the_maximised_likelihoods():

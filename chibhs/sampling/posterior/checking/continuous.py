@@ -1,7 +1,7 @@
 """The checks of a response with a density: as it is, beside a share of zeros, or censored."""
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from chibhs.arrays import Floats
 from chibhs.data.design import Bounds
@@ -36,8 +36,11 @@ def of_residuals(found: Simulated) -> Findings:
 
 def of_quantiles(found: Simulated) -> Findings:
     """Check the quantile residuals. Those of the replicates are standard normal, and are drawn as that."""
-    observed = normal_quantile(log_chance_above(found, found.data.y))
-    residuals = np.stack([observed, found.rng.standard_normal(observed.shape)])
+    try:
+        observed = normal_quantile(log_chance_above(found, found.data.y))
+        residuals = np.stack([observed, found.rng.standard_normal(observed.shape)])
+    except NotImplementedError:
+        residuals = _by_rank(found)
     return _of_shape(found, residuals), residual_histogram(residuals)
 
 
@@ -61,6 +64,13 @@ def of_censored(found: Simulated) -> Findings:
     if _has_zeros(found):
         statistics += zeros_along_terms(found, 1.0 * np.stack(np.broadcast_arrays(*(b.upper <= 0 for b in both))))
     return statistics, survival_curves(*both, is_positive)
+
+
+def _by_rank(found: Simulated) -> Floats:
+    """For a likelihood that declares no tails, take each value's quantile from its rank among its row's replicates."""
+    values = np.vstack([found.data.y, found.responses[1]])
+    scores = ndtri((values.argsort(axis=0).argsort(axis=0) + 0.5) / len(values))
+    return np.stack(np.broadcast_arrays(scores[:1], scores[1:]))
 
 
 def _has_zeros(found: Simulated) -> bool:

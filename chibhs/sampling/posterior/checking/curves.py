@@ -44,8 +44,8 @@ def survival_curves(data: Bounds, replicates: Bounds, is_positive: bool) -> tupl
 def product_limit(times: Floats, is_event: Bools) -> tuple[Floats, Floats]:
     """Sort the times along their last axis, and give Kaplan and Meier's (1958) chance of outlasting each."""
     order = np.lexsort((~is_event, times))
-    hazards: Floats = np.take_along_axis(is_event, order, -1) / np.arange(times.shape[-1], 0, -1)
-    return np.take_along_axis(times, order, -1), np.cumprod(1 - hazards, axis=-1)
+    hazards = np.take_along_axis(is_event, order, -1) / np.arange(times.shape[-1], 0, -1)
+    return np.take_along_axis(times, order, -1), np.cumprod(1 - hazards, axis=-1, dtype=np.float64)
 
 
 def _kaplan_meier(times: Floats, is_event: Bools, places: Floats) -> Floats:
