@@ -120,6 +120,13 @@ class Active(Conditional):
             noise[places] = part.marginal(places[1].shape[1]).residuals(linear[places])
         return np.where(self.held, noise / noise_sd[:, None], rng.standard_normal(noise.shape))
 
+    def whitened(self, products: Floats) -> Floats:
+        """Return L^-1 times the included `products`. Added to the noise, over sigma, that adds them to X'y."""
+        white, kept = np.zeros(self.held.shape), products * self.held
+        for (_, part), places in zip(self._parts, self._places, strict=True):
+            white[places] = solve_rows(np.ascontiguousarray(part.factor[:, :-1, :-1]), kept[places][:, None])[:, 0]
+        return white
+
     def swept(self, columns: Ints) -> Floats:
         """Return a block of the cross products plus P, after the sweep operator (Goodnight, 1979) on included columns.
 

@@ -5,10 +5,12 @@ coefficients beta, and has longer tails in the likelihood's parameters phi. One 
 
     f(y | beta, phi) p(beta, phi | s) / q(beta, phi | s),
 
-whose mean is p(y | subset, s). So a poor approximation adds variance, but no bias.
+whose mean is p(y | subset, s). So a poor approximation adds variance, but no bias. Where phi is tied to beta, the mean
+of beta follows it, as in `sampling.ties`.
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +21,7 @@ from chibhs.numerics.ascent import coordinate_step
 from chibhs.sampling.algebra.quadratic import Quadratic
 from chibhs.sampling.approximation import LONGEST_STEP, expand, step_in_x
 from chibhs.sampling.cost import factor_seconds, likelihood_seconds
+from chibhs.sampling.moves.parameters import Ridge
 from chibhs.selection.search.chain.problem import Active, SearchProblem
 from chibhs.selection.search.shared.given_scales import GivenScales, Piece
 
@@ -30,9 +33,12 @@ _LONGEST_STEP = 0.5
 _SETTLED = 0.2
 # A parameter that the data say little of is drawn with this sd, and left to its tails.
 _WIDEST_SD = 1.0
-# An unconstrained parameter is drawn from a Student-t law with these degrees of freedom. Where the data leave one
-# side open, as Poisson counts do the size, the posterior has its prior's tail, which no exponential tail would cover.
-_PROPOSAL_DF = 3
+# An unconstrained parameter is drawn from a Student-t law. Where the data leave one side open, as Poisson counts do
+# the size, the posterior has its prior's tail, which no exponential tail would cover. Every entry wastes some draws on
+# its tails, so the degrees of freedom are this plus the number of entries.
+_SPARE_DF = 2
+# The change in an unconstrained parameter that shows how the score depends on it.
+_NUDGE = 0.01
 # The likelihood is evaluated for about this many values of eta at once, so that they stay in the cache.
 _CACHE_VALUES = 30_000
 # Subsets are handled in groups whose arrays have about this many values, to bound the memory.
@@ -41,6 +47,17 @@ _PIECE_VALUES = 1_000_000
 _SUBSETS_A_PIECE = 16
 # Modes are found at this quantile of each term's prior variance, since the data count most at large scales.
 _SCALE_QUANTILE = 0.75
+
+
+class _Expansion(NamedTuple):
+    """The likelihood about some subsets' modes, with a leading axis of those subsets.
+
+    Where the parameters are tied, X'Wz gains `drift` times their straightened values less `centre`.
+    """
+
+    quadratic: Quadratic
+    centre: Floats | None = None
+    drift: Floats | None = None
 
 
 class Expansions(GivenScales):
@@ -56,6 +73,8 @@ class Expansions(GivenScales):
         self._modes, self._free = np.zeros((len(models), problem.p + 1)), np.zeros((len(models), self._parameters.size))
         self._sd = np.full(self._free.shape, np.sqrt(0.5 / problem.n))
         self._is_found = np.zeros(len(models), dtype=bool)
+        # The parameters are moved and drawn along these rows, in which they are nearly independent.
+        self._directions, self._is_tied = np.eye(self._parameters.size), False
         rows = problem.p if problem.is_gaussian else problem.n
         self._most = max(1, _PIECE_VALUES // (rows + (problem.p + 2) ** 2))
 
@@ -68,8 +87,11 @@ class Expansions(GivenScales):
             + (0 if problem.is_gaussian else likelihood_seconds(problem.model) + expanding)
         )
 
-    def prepare(self, rows: Ints, near: State) -> None:
+    def prepare(self, rows: Ints, near: State, ridge: Ridge | None) -> None:
         """Find each subset's mode by Newton's method, from the medians of the draws `near`."""
+        if ridge is not None:
+            lower = np.linalg.cholesky(np.linalg.inv(ridge.precision))
+            self._directions, self._is_tied = (lower / lower.diagonal()).T, ridge.tie is not None
         problem, typical = self.problem, self.problem.blank_state(1)
         typical = typical.replace(global_variance=np.median(near.global_variance, keepdims=True))
         variances = np.quantile(problem.terms.variances(near), _SCALE_QUANTILE, axis=0)
@@ -86,7 +108,8 @@ class Expansions(GivenScales):
     def _step(self, rows: Ints, scales: State) -> Bools:
         """Take one step in the coefficients and then one in the parameters, and mark the subsets that hardly moved."""
         problem, parameters = self.problem, self._parameters
-        quadratic, each = self._expansion(rows), np.arange(len(rows))
+        expansion, each = self._expansion(rows), np.arange(len(rows))
+        quadratic = expansion.quadratic
         state = parameters.at(scales.replace(included=self.models[rows]), free := self._free[rows])
         change = step_in_x(problem, quadratic, state)[0].coefficients - self._modes[rows]
         moves = change @ quadratic.columns.transposed / state.noise_sd[:, None]
@@ -94,41 +117,57 @@ class Expansions(GivenScales):
         if not problem.likelihood.is_scale_mixture:
             change *= LONGEST_STEP / np.maximum(np.abs(moves).max(axis=1, keepdims=True), LONGEST_STEP)
         self._modes[rows] += change
-        moved, sd = coordinate_step(
-            lambda at: self._weigh(None, quadratic, each, parameters.at(state, at))[1],
-            free,
-            self._sd[rows],
-            _LONGEST_STEP,
-        )
-        self._free[rows], self._sd[rows] = moved, np.minimum(sd, _WIDEST_SD)
-        is_settled: Bools = length + np.sum(((moved - free) / self._sd[rows]) ** 2, axis=1) < _SETTLED
+
+        def at(steps: Floats) -> tuple[State, Floats]:
+            return self._weigh(None, expansion, each, parameters.at(state, free + steps @ self._directions))
+
+        steps, sd = coordinate_step(lambda steps: at(steps)[1], 0 * free, self._sd[rows], _LONGEST_STEP)
+        self._free[rows], self._sd[rows] = free + steps @ self._directions, np.minimum(sd, _WIDEST_SD)
+        if self._is_tied:
+            self._modes[rows] += at(steps)[0].coefficients - at(0 * steps)[0].coefficients
+        is_settled: Bools = length + np.sum((steps / self._sd[rows]) ** 2, axis=1) < _SETTLED
         return is_settled
 
-    def _expansion(self, rows: Ints) -> Quadratic:
-        """Return each subset's sum of squares about its mode. Where there is a sigma, all rows have one weight."""
-        problem, state = self.problem, self._parameters.at(self.problem.blank_state(len(rows)), self._free[rows])
-        if problem.is_gaussian or not problem.has_sigma:
-            return expand(problem, None, state.with_linear(self._modes[rows]))
+    def _expansion(self, rows: Ints) -> _Expansion:
+        problem, parameters, free = self.problem, self._parameters, self._free[rows]
+        state = parameters.at(problem.blank_state(len(rows)), free).with_linear(self._modes[rows])
+        if not self._is_tied:
+            return _Expansion(self._squares(state))
+        eta, centre = problem.eta(state.linear), parameters.straightened(state)
+        score, nudged = (
+            problem.score(eta, state),
+            [parameters.at(state, free + _NUDGE * own) for own in self._directions],
+        )
+        causes = np.stack([parameters.straightened(each) - centre for each in nudged], axis=1)
+        effects = np.stack([(problem.score(eta, each) - score) @ problem.columns.matrix for each in nudged], axis=1)
+        return _Expansion(self._squares(state), centre, np.linalg.pinv(causes) @ effects)
+
+    def _squares(self, state: State) -> Quadratic:
+        """Return each chain's sum of squares about its x. In a scale mixture of normals, all rows have one weight."""
+        problem = self.problem
+        if problem.is_gaussian or not problem.likelihood.is_scale_mixture:
+            return expand(problem, None, state)
         # Fisher's information, since the curvature of a Student-t or Laplace row may be negative or nil.
-        score = problem.score(eta := problem.eta(self._modes[rows]), state)
+        score = problem.score(eta := problem.eta(state.linear), state)
         weights = np.broadcast_to((np.mean(score**2, axis=1) / state.noise_variance)[:, None] + 1e-12, score.shape)
         return Quadratic(problem.columns, eta - problem.eta_at_origin + score / weights, weights)
 
-    def _law(self, quadratic: Quadratic, sources: Ints, state: State) -> Active:
-        problem = self.problem
-        return Active(quadratic, problem.held(state), problem.precision(state), problem.prior_mean, sources)
-
     def _weigh(
-        self, rng: np.random.Generator | None, quadratic: Quadratic, sources: Ints, state: State
+        self, rng: np.random.Generator | None, expansion: _Expansion, sources: Ints, state: State
     ) -> tuple[State, Floats]:
         """Draw coefficients from the approximation, or take its mean if there is no `rng`.
 
         Return the new state, and the log of the joint density over the approximation's, as (chains,). `sources` says
-        which of the quadratic's expansions each chain has.
+        which of the expansion's subsets each chain has.
         """
-        problem, law, variance = self.problem, self._law(quadratic, sources, state), state.noise_variance
+        problem, (quadratic, centre, drift), variance = self.problem, expansion, state.noise_variance
+        law = Active(quadratic, problem.held(state), problem.precision(state), problem.prior_mean, sources)
         noise = np.where(law.held, 0.0 if rng is None else rng.standard_normal(law.held.shape), 0.0)
-        state = state.replace(coefficients=law.draw(noise, np.sqrt(variance), np.zeros(0)))
+        shifted = noise
+        if centre is not None and drift is not None:
+            changes = self._parameters.straightened(state) - centre[sources]
+            shifted = noise + law.whitened((changes[:, None] @ drift[sources])[:, 0]) / state.noise_sd[:, None]
+        state = state.replace(coefficients=law.draw(shifted, state.noise_sd, np.zeros(0)))
         total = problem.log_prior_determinant(law.precision, state) - law.half_log_determinant
         total += (np.vecdot(noise, noise) - problem.penalty(state, law.precision) / variance) / 2
         total += problem.flat_columns * 0.5 * np.log(2 * np.pi * variance)
@@ -148,11 +187,12 @@ class Expansions(GivenScales):
         return pool(states), np.concatenate(logs)
 
     def _complete(self, rng: np.random.Generator, rows: Ints, scales: State) -> tuple[State, Floats]:
-        standard, sd = rng.standard_t(_PROPOSAL_DF, self._sd[rows].shape), self._sd[rows]
-        state = self._parameters.at(scales.replace(included=self.models[rows]), self._free[rows] + sd * standard)
+        sd, df = self._sd[rows], _SPARE_DF + self._parameters.size
+        free = self._free[rows] + (sd * (standard := rng.standard_t(df, sd.shape))) @ self._directions
+        state = self._parameters.at(scales.replace(included=self.models[rows]), free)
         distinct, sources = np.unique(rows, return_inverse=True)
         state, log_joint = self._weigh(rng, self._expansion(distinct), sources, state)
-        log_density = (StudentT(_PROPOSAL_DF).error_log_density(standard) - np.log(sd)).sum(axis=1)
+        log_density = (StudentT(df).error_log_density(standard) - np.log(sd)).sum(axis=1)
         return state, np.where(self._is_found[rows], log_joint - log_density, np.nan)
 
     def pieces(self, rng: np.random.Generator, rows: Ints) -> list[Piece]:
