@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 
 from chibhs.api.options import CALLS, both_given, options_of
 from chibhs.errors import ModelError, nearest_hint
+from chibhs.reporting.labels import listed
 
 Parameters = ParamSpec("Parameters")
 Returned = TypeVar("Returned")
@@ -46,7 +47,7 @@ def under_own_names(function: Callable[..., Any], args: tuple[Any, ...], kwargs:
 
 def _unknown(call: str, name: str, valid: list[str]) -> ModelError:
     if owners := [other for other in CALLS if any(name in option.spellings for option in options_of(other))]:
-        return ModelError(f"{name} is an option of {' and '.join(owners)}, not of {call}.")
+        return ModelError(f"{name} is an option of {listed(owners)}, not of {call}.")
     return ModelError(f"{call} has no option {name!r}. {nearest_hint(name, valid)}")
 
 

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 from chibhs.api.options import options_of
 from chibhs.cli.flags import Flags, flag_groups, option_name, prediction_flags
 from chibhs.cli.quoting import shell_line
+from chibhs.data.examples import EXAMPLE_NAMES
 from chibhs.errors import ModelError, nearest_hint
 from chibhs.version import __version__
 
@@ -98,7 +99,7 @@ COMMANDS = {
 }
 _DATA = (
     "DATA is a file (text, a spreadsheet, Parquet, Stata, SPSS, SAS or R), - for\n"
-    "standard input, or example:NAME for diabetes, election, doctor_visits, indomethacin, decisions or recall."
+    f"standard input, or example:NAME for one of {', '.join(EXAMPLE_NAMES)}."
 )
 _FORMULA = 'FORMULA is written as in R, in quotes: "y ~ a + log(b) + a:c", or "y ~ .".'
 

@@ -28,6 +28,8 @@ _OWNERS = {
     "sigma": "a likelihood with a sigma, such as gaussian",
     "zeros": "a likelihood such as zero_inflated(negbin) or hurdle(gamma)",
 }
+# What brms calls them.
+_OTHER_NAMES = {"zi": "zeros", "hu": "zeros", "shape": "sigma"}
 
 
 def build_model(
@@ -63,7 +65,11 @@ def build_model(
         group_prior=group_prior if design.groups else None,
     )
     _require_suitable_priors(model)
-    if design.groups and not design.has_intercept and (model.noise or design.standard_errors_name):
+    if (
+        (design.groups or design.second_formulas)
+        and not design.has_intercept
+        and (model.noise or design.standard_errors_name)
+    ):
         _require_moderate_units(model)
     if design.condition is not None:
         _require_defined_region(model)
@@ -117,7 +123,10 @@ def require_known_formulas(designs: Sequence[Design], likelihoods: Sequence[Like
             if any(name in family.varying for family in families):
                 continue
             if name not in _OWNERS:
-                raise ModelError(f"A second formula is for sigma or zeros, as in 'y ~ x; sigma ~ g', not for {name!r}.")
+                hint = f" Did you mean {_OTHER_NAMES[name]!r}?" if name in _OTHER_NAMES else ""
+                raise ModelError(
+                    f"A second formula is for sigma or zeros, as in 'y ~ x; sigma ~ g', not for {name!r}.{hint}"
+                )
             lacking = "Known errors leave" if design.standard_errors_name else f"{' and '.join(map(str, families))} has"
             raise ModelError(
                 f"{lacking} no parameter {name!r} for a second formula. Leave it out, or use {_OWNERS[name]}."
@@ -218,7 +227,7 @@ def _require_moderate_units(model: Model) -> None:
     if size and not 1 / _LARGEST_WITHOUT_INTERCEPT <= size <= _LARGEST_WITHOUT_INTERCEPT:
         raise ModelError(
             f"The values of {model.design.response.name!r}, at up to {size:.1g}, are too extreme for a model with "
-            "group terms and no intercept. Use other units."
+            "no intercept, beside group terms or a second formula. Use other units."
         )
 
 

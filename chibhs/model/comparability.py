@@ -57,10 +57,14 @@ def _obstacle(first: Model, second: Model) -> str | None:
             f"only some have the term {min(unshared)!r}, whose flat prior has an arbitrary constant that "
             "would not cancel. Put it in every model, or give it a proper prior such as cauchy(scale=0.5)."
         )
+    noises_differ = len({model.noise is None or model.noise.proper for model in (first, second)}) > 1
     if first.intercept.proper != second.intercept.proper:
+        also = (
+            " The same holds for the jeffreys noise prior: add noise='half_cauchy(scale=1)'." if noises_differ else ""
+        )
         return (
             "only some have the improper flat intercept prior, whose arbitrary constant would not cancel. "
-            "Use it for all or for none, as with intercept='normal(sd=10)'."
+            f"Use it for all or for none, as with intercept='normal(sd=10)'.{also}"
         )
     if (first.flat_terms or not first.intercept.proper) and one.unit != two.unit:
         subject, example = ("term", "normal(sd=2)") if first.flat_terms else ("intercept", "the default")
@@ -68,7 +72,7 @@ def _obstacle(first: Model, second: Model) -> str | None:
             f"a flat {subject} prior has a different arbitrary constant under {one} and {two}, "
             f"whose scales differ. Use a proper {subject} prior, such as {example}."
         )
-    if len({model.noise is None or model.noise.proper for model in (first, second)}) > 1:
+    if noises_differ:
         return (
             "only some have the improper jeffreys noise prior, whose arbitrary constant would not cancel. "
             "Use it for all or for none, as with noise='half_cauchy(scale=1)'."

@@ -74,7 +74,8 @@ def _require_determined_flat_terms(model: Model) -> None:
 def _intercept_remedy(model: Model) -> str:
     if model.likelihood.default_intercept.proper:
         return "Use the default intercept prior instead of 'flat'."
-    return "Give the intercept a proper prior, such as intercept='normal(mean=0, sd=10)' in the units of eta."
+    scale = "in the response's units" if model.likelihood.has_linear_mean else "on the log scale"
+    return f"Give the intercept a proper prior {scale}, such as intercept='normal(mean=0, sd=10)'."
 
 
 def _require_bounded_noise(model: Model, noise: VariancePrior) -> None:
@@ -294,7 +295,7 @@ def _require_bounded_flat_coefficients(model: Model) -> None:
     flat, outcomes = model.design.subset(model.flat_terms), measure.extremes[::-1]
     columns = _columns(flat, not model.intercept.proper)[tried]
     if _rank(columns) < model.flat_columns:
-        cause = f"the rows of {name!r} that bear on eta leave a flat coefficient free"
+        cause = f"the rows of {name!r} that bear on the coefficients leave a flat coefficient free"
         raise _infinite(cause, _TERM_REMEDY if flat.p else _intercept_remedy(model))
     if not signs[tried].any():
         return

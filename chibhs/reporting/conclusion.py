@@ -325,7 +325,7 @@ def _of_fit(record: FitRecord) -> tuple[str, ...]:
     clear = sorted((item for item in slopes if item.lower > 0 or item.upper < 0), key=clarity, reverse=True)
     names = [f"{shortened(item.name, 40)} ({'positive' if item.lower > 0 else 'negative'})" for item in clear]
     if not slopes:
-        finding = "The model has an intercept and no slopes."
+        finding = f"The model has {'cutpoints' if record.model.has_cutpoints else 'an intercept'} and no slopes."
     elif clear:
         finding = (
             f"The 95% interval excludes zero for {len(clear):,} of {counted(len(slopes), 'slope')}: {listed(names)}."

@@ -22,6 +22,7 @@ from chibhs.results.records import (
     Row,
     SearchRecord,
     TableRecord,
+    first_shown,
 )
 from chibhs.results.verdict import verdict
 from chibhs.sampling.posterior.check import Statistic
@@ -128,14 +129,14 @@ def _search(record: SearchRecord) -> Json:
         "median_model": record.median_model,
         "size": record.size_probabilities,
         "size_prior": record.size_prior_probabilities,
-        "coefficients": _by_name(record.coefficients),
+        "coefficients": _by_name(record.coefficients[first_shown(record) :]),
         **_attributes(record, "families", "formula", "model_prior", "strategy", "log10_space_size", "models_visited"),
     }
 
 
 def _fit(record: FitRecord) -> Json:
     return {
-        "coefficients": _by_name(record.coefficients),
+        "coefficients": _by_name(record.coefficients[first_shown(record) :]),
         "parameters": _by_name(record.scalars),
         "group_sds": _by_name(record.group_sds),
         "effects": _by_name(record.effects),

@@ -21,11 +21,13 @@ from chibhs.results.records import (
     SensitivityRecord,
     TableRecord,
     TTestRecord,
+    first_shown,
 )
 
 PRINTED_ROWS = 40
 _PRINTED_SUBSETS = 10
 _PRINTED_EFFECTS = 10
+_OF_PARTS = ("intercept", "noise", "groups")
 
 
 def summary(record: Record, study: SensitivityRecord | None, most: int | None) -> Summary:
@@ -67,7 +69,9 @@ def _shared_settings(models: Sequence[ModelSummary]) -> str:
     own = tuple(dict.fromkeys(spelling for model in models for spelling in model.term_priors))
     models = [replace(model, term_priors=own) for model in models]
     for column in shown(ModelSummary):
-        first, *others = {column.text(model) for model in models}
+        texts = {column.text(model) for model in models}
+        # The same holds for the priors of an intercept, a sigma and group terms.
+        first, *others = (texts - {"", "none"} or {""}) if column.key in _OF_PARTS else texts
         if column.key == "standardize":
             first = standardize_text(models)
         if first and not others and column.key != "formula":
@@ -101,7 +105,7 @@ def _fit(record: FitRecord, most: int | None) -> Summary:
     return [
         f"Posterior from {counted(record.draws, 'draw')} in {counted(record.chains, 'chain')}{doubts(record)}",
         *_model_lines(record.model, record.seed, most),
-        tables.parameters(record.coefficients, (*record.scalars, *record.group_sds), most),
+        tables.parameters(record.coefficients, (*record.scalars, *record.group_sds), most, first=first_shown(record)),
         *([tables.group_effects(record, most and _PRINTED_EFFECTS)] if record.effects else []),
         *check.finding(record),
     ]

@@ -240,11 +240,12 @@ def parameters(
     scalars: Sequence[ParameterSummary],
     most: int | None,
     title: str = "",
+    first: int = 0,
 ) -> Table:
-    """The intercept, the clearest slopes, and the other parameters."""
+    """The intercept unless `first` is past it, the clearest slopes, and the other parameters."""
     slopes = coefficients[1:]
     kept = _strongest(slopes, clarity, most)
-    items = [*coefficients[:1], *kept, *scalars]
+    items = [*coefficients[first:1], *kept, *scalars]
     caption = ""
     if isinstance(items[0], ParameterSummary):
         caption = "ESS is the effective sample size, and R-hat is near 1 when the chains agree."

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self, TypeAlias
 
 from chibhs.estimators.result import Estimate
+from chibhs.model.catalogue import likelihood_named
 from chibhs.model.model import Model
 from chibhs.model.priors.jzs import JZS
 from chibhs.sampling.posterior.check import PredictiveCheck
@@ -41,6 +42,11 @@ class ModelSummary:
     def applied_standardize(self) -> str | None:
         """None under jzs, which codes its columns in its own way."""
         return None if self.prior.partition("(")[0] == JZS.name else self.standardize
+
+    @property
+    def has_cutpoints(self) -> bool:
+        likelihood = likelihood_named(self.likelihood)
+        return likelihood is not None and likelihood.has_categories
 
     @classmethod
     def of(cls, model: Model) -> Self:
@@ -295,6 +301,12 @@ class SensitivityRecord:
 
 
 Record: TypeAlias = EvidenceRecord | TableRecord | SearchRecord | FitRecord | SensitivityRecord
+
+
+def first_shown(record: FitRecord | SearchRecord) -> int:
+    """Where the coefficients to show begin: at the intercept, or after it if cutpoints have taken its place."""
+    models = [record.model] if isinstance(record, FitRecord) else record.table.models
+    return int(any(model.has_cutpoints for model in models))
 
 
 def with_note(record: Any, note: str) -> Any:

@@ -159,8 +159,8 @@ def test_the_engine_names_no_prior_or_likelihood(layer):
     paths = list((Path(chibhs.__file__).parent / layer).rglob("*.py"))
     sources = [re.sub(r'(?s)""".*?"""|#[^\n]*', "", path.read_text("utf-8")) for path in paths]
     assert paths
-    # "g" is also the name of a g-prior's parameter.
-    assert not (names - {'"g"'}) & set(re.findall(r'"[\w+]+"|\w+', " ".join(sources)))
+    # "g" is also the name of a g-prior's parameter, and "beta" that of the slopes' draws.
+    assert not (names - {'"g"', '"beta"'}) & set(re.findall(r'"[\w+]+"|\w+', " ".join(sources)))
 
 
 def test_the_plan_and_the_run_agree_when_a_block_size_is_given():

@@ -1,6 +1,6 @@
 """The result of `fit`."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +13,7 @@ from chibhs.errors import ModelError, nearest_hint
 from chibhs.reporting.frames import frame_of, parameters_frame
 from chibhs.reporting.keeping import kept_draws
 from chibhs.reporting.saved import Saved
-from chibhs.results.records import FitRecord
+from chibhs.results.records import FitRecord, first_shown
 from chibhs.sampling.posterior.check import PredictiveCheck, Statistic
 from chibhs.sampling.posterior.draws import Draws
 from chibhs.sampling.posterior.prediction import Mixture
@@ -109,12 +109,13 @@ class Fit(OneModel[FitRecord], Predicting[FitRecord]):
         """
         interval_probabilities(level)
         record, sds = self._record, self._at_level("group_sd", self._record.group_sds, level)
-        if level == _RECORDED_LEVEL:
-            return self._flagged(parameters_frame(record.coefficients, (*record.scalars, *sds)))
-        coefficients, scalars = summarise_fit(
-            self._all_draws(), self.names, entries_of(record.scalars), self.chains, level
-        )
-        return self._flagged(parameters_frame(coefficients, (*scalars, *sds)))
+        coefficients: Sequence[ParameterSummary] = record.coefficients
+        scalars: Sequence[ParameterSummary] = record.scalars
+        if level != _RECORDED_LEVEL:
+            coefficients, scalars = summarise_fit(
+                self._all_draws(), self.names, entries_of(scalars), self.chains, level
+            )
+        return self._flagged(parameters_frame(coefficients[first_shown(record) :], (*scalars, *sds)))
 
     def group_effects(self, level: float = 0.95) -> pd.DataFrame:
         """As `summary`, for the effect of each level in each group term. It is empty if there are none."""

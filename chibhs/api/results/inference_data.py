@@ -29,6 +29,7 @@ def to_arviz(record: FitRecord, named: Mapping[str, Floats], live: Draws | None,
 
     # A constant, such as a fixed tau, has no R-hat or effective sample size.
     varying = {*SUMMARISED_APART, *(scalar.name.partition("[")[0] for scalar in record.scalars)}
+    varying -= {"intercept"} if record.model.has_cutpoints else set()
     groups = {"posterior": {name: by_chain(v) for name, v in named.items() if name in varying and v.size}}
     coords = {
         "coefficient": [coefficient.name for coefficient in record.coefficients[1:]],

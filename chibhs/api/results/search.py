@@ -9,7 +9,7 @@ import pandas as pd
 from chibhs.api.results.comparison import Ranking
 from chibhs.reporting.blocks import UNRELIABLE
 from chibhs.reporting.frames import frame_of
-from chibhs.results.records import Averaged, FamilyShare, Inclusion, SearchRecord
+from chibhs.results.records import Averaged, FamilyShare, Inclusion, SearchRecord, first_shown
 from chibhs.sampling.posterior.prediction import Mixture
 
 if TYPE_CHECKING:
@@ -64,7 +64,9 @@ class Search(Ranking[SearchRecord]):
     @property
     def coefficients(self) -> pd.DataFrame:
         """Mean, sd and 95% interval in the data's units, averaged over models. An absent term is 0."""
-        return self._flagged(frame_of(Averaged, self._record.coefficients).set_index("name"))
+        return self._flagged(
+            frame_of(Averaged, self._record.coefficients[first_shown(self._record) :]).set_index("name")
+        )
 
     @property
     def families(self) -> pd.DataFrame:

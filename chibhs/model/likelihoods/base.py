@@ -164,6 +164,11 @@ class Likelihood(Spelled, ABC):
         return {"sigma": 0.5} if self.has_sigma else {}
 
     @property
+    def has_categories(self) -> bool:
+        """Whether its responses are a few labels, which `with_categories` must give it."""
+        return False
+
+    @property
     def categories(self) -> tuple[str, ...]:
         """The labels of the responses, if each is to be predicted apart."""
         return ()

@@ -1,7 +1,6 @@
 """The gamma likelihood, with a log link."""
 
 from dataclasses import dataclass
-from types import MappingProxyType
 
 import numpy as np
 from scipy.special import gammainc, gammaincc, gammaln, hyp1f1
@@ -22,7 +21,6 @@ class Gamma(Positive):
     """Mean exp(eta) and shape a = 1 / sigma^2, so that sigma is the coefficient of variation."""
 
     name = "gamma"
-    other_names = MappingProxyType({"exponential": name})
     takes_hurdle = True
     spread_power = 2.0
 

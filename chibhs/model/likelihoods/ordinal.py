@@ -1,6 +1,7 @@
 """The cumulative-link likelihood for ordered categories (McCullagh, 1980)."""
 
 import copy
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -67,6 +68,7 @@ class Ordinal(Likelihood):
     other_names = MappingProxyType(dict.fromkeys(("cumulative", "polr", "clm", "ordered"), name))
     measure = Measure("ordinal", "a probability of ordered categories", ("lowest ratings", "highest ratings"))
     default_intercept = Absent()
+    has_categories = True
     seconds_per_row = 2.5e-7
 
     link: str = "logit"
@@ -119,10 +121,11 @@ class Ordinal(Likelihood):
                 "likelihood needs at least two categories."
             )
         if response.labels and not response.is_ordered:
+            column = re.sub(r"^(?:as\.)?ordered\((.*)\)$", r"\1", spelling)
             raise DataError(
                 f"{response.name!r} holds labels with no order, such as {labels[int(response.values[0])]!r} in "
-                f"{design.row_name(0)}. List them from the lowest to the highest, as in "
-                f"ordered({spelling}, levels=c({listed(labels, MOST_CATEGORIES)}))."
+                f"{design.row_name(0)}. Write ordered({column}, levels=c(...)) as the response, with these in their "
+                f"true order from the lowest to the highest: {listed(labels, MOST_CATEGORIES)}."
             )
         return tuple(labels)
 

@@ -1,6 +1,7 @@
 """The Weibull likelihood, as in R's survreg. Its usual shape is 1 / sigma, and its scale is exp(eta)."""
 
 from dataclasses import dataclass
+from types import MappingProxyType
 
 import numpy as np
 from scipy.special import gammaln
@@ -40,6 +41,7 @@ class Weibull(LogScale):
     """log y = eta + sigma W, where P(W > w) = exp(-exp(w))."""
 
     name = "weibull"
+    other_names = MappingProxyType(dict.fromkeys(("exponential", "cox", "coxph"), name))
     of_log = _ExtremeValue()
 
     def log_mean_factor(self, sigma: Floats) -> Floats:

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from chibhs.reporting.figures import canvas
 from chibhs.reporting.numbers import signed, to_spread
 from chibhs.reporting.tables import clarity
-from chibhs.results.records import Averaged, FitRecord, SearchRecord
+from chibhs.results.records import Averaged, FitRecord, SearchRecord, first_shown
 from chibhs.results.verdict import verdict
 from chibhs.sampling.posterior.summary import ParameterSummary
 
@@ -18,7 +18,7 @@ _LARGEST_RATIO = 25.0
 def draw_coefficients(record: FitRecord | SearchRecord, ax: Axes | None = None) -> Axes:
     """Means and 95% intervals of the 30 clearest slopes. Where their units differ widely, each is over its sd."""
     coefficients: Sequence[ParameterSummary | Averaged] = record.coefficients
-    slopes = coefficients[1:] or coefficients
+    slopes = coefficients[1:] or coefficients[first_shown(record) :]
     shown = slopes if len(slopes) <= canvas.MOST_ROWS else sorted(slopes, key=clarity, reverse=True)[: canvas.MOST_ROWS]
     ax = canvas.prepare_rows(ax, [canvas.wrapped(item.name, 24) for item in shown])
     if not shown:

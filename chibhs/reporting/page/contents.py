@@ -19,6 +19,7 @@ from chibhs.results.records import (
     SensitivityRecord,
     TableRecord,
     TTestRecord,
+    first_shown,
 )
 from chibhs.results.verdict import verdict
 from chibhs.sampling.posterior.summary import ParameterSummary
@@ -128,14 +129,14 @@ def _check_blocks(record: FitRecord) -> list[Block]:
 
 def _coefficient_blocks(record: FitRecord | SearchRecord, title: str) -> list[Block]:
     coefficients: list[ParameterSummary | Averaged] = list(record.coefficients)
-    if not coefficients:
+    if not coefficients[first_shown(record) :]:
         return []
     if len(coefficients) - 1 > canvas.MOST_ROWS:
         coefficients[1:] = sorted(coefficients[1:], key=tables.clarity, reverse=True)
         title += ", with the slopes that lie most SDs from 0 first"
     caption = "Posterior means and central 95% intervals. The figures at the right are in the data's units."
     plot = Plot(figures.draw_coefficients, record, "Coefficients", caption)
-    return [plot, tables.parameters(coefficients, [], MOST_ROWS, title)]
+    return [plot, tables.parameters(coefficients, [], MOST_ROWS, title, first_shown(record))]
 
 
 def _comparison_page(table: TableRecord) -> Page:

@@ -90,7 +90,7 @@ class Predictor:
         except ModelError:
             yield f"{self.likelihood[:40]!r} is not a likelihood"
             return
-        has_categories = family.measure.name != "ordinal" or len(self.categories) > 1
+        has_categories = not family.has_categories or len(self.categories) > 1
         if not has_categories or any(
             f.parameter not in family.varying or not f.terms for f in self.coding.second_formulas
         ):
