@@ -16,7 +16,7 @@ import numpy as np
 from chibhs.arrays import Floats
 from chibhs.model.parameters import Parameter, Parameters, State
 from chibhs.sampling.moves.base import Step
-from chibhs.sampling.moves.parameters import Ridge
+from chibhs.sampling.moves.parameters import Crest
 from chibhs.sampling.problem import Problem
 from chibhs.sampling.proposal.scales import ParameterProposal
 from chibhs.sampling.sweep import Sweep
@@ -95,10 +95,10 @@ def each_alone(parameters: Parameters, draws: State) -> list[Block]:
     return [Block(Parameters([each]), draws, parameters.without([each.name])) for each in parameters]
 
 
-def likelihood_blocks(problem: Problem, draws: State, ridge: Ridge | None) -> list[Block]:
+def likelihood_blocks(problem: Problem, draws: State, crest: Crest | None) -> list[Block]:
     """Return one block, or none, of the likelihood's parameters. Pinned one by one, they would hold each other back."""
     own = problem.likelihood_parameters
-    return [Block(own, draws, tie=ridge.tie if ridge else None)] if own else []
+    return [Block(own, draws, tie=crest.tie if crest else None)] if own else []
 
 
 def group_scale_block(problem: Problem, draws: State) -> list[Block]:

@@ -35,6 +35,10 @@ _MOST_COLUMNS = 24
 _STARTS = 32
 # The sweeps that bring those starts near the posterior, where the likelihood has parameters of its own.
 _SWEEPS = 6
+# If those lie along a ridge, the chains make as many again, this many times in all, with moves that follow it.
+_STAGES = 3
+# The proposal is then a regression on many parameters, and is fitted to this many times the draws.
+_MORE_ON_A_RIDGE = 3
 # A proposal that is still poor after this many rounds of adaptation is given up for the bridge.
 _MOST_FITS = 3
 # The draws that are weighed in each round, to judge the proposal.
@@ -121,19 +125,24 @@ def _adapt(rng: np.random.Generator, problem: Problem, budget: Budget) -> tuple[
     tuning = Tuning(problem)
     states = [start_apart(rng, problem, tuning, problem.blank_state(_STARTS).included)]
     # Only the starts of a likelihood with no parameters are already near the posterior.
-    if problem.likelihood_parameters:
-        sweep = Sweep(problem, tuning)
-        while len(states) <= _SWEEPS and budget.spend(sweep.seconds(states[-1])) < _PILOT_SHARE:
+    for stage in range(_STAGES if problem.likelihood_parameters else 0):
+        if stage and problem.may_be_tied:
+            tuning.refit(pool(states[-2:]))
+        if stage and tuning.crest is None:
+            break
+        sweep, length = Sweep(problem, tuning), len(states) + _SWEEPS
+        while len(states) < length and budget.spend(sweep.seconds(states[-1])) < _PILOT_SHARE:
             states.append(sweep(rng, states[-1]).state)
-    proposal = Proposal.fit(problem, pool(states[-3:]))
-    count = -(-_PILOT_DRAWS // batch_size(proposal.seconds(states[0]) / _STARTS))
-    like = problem.blank_state(-(-_PILOT_DRAWS // count))
+    more = 1 if tuning.crest is None else _MORE_ON_A_RIDGE
+    proposal = Proposal.fit(problem, pool(states[-3 * more :]))
+    count = -(-more * _PILOT_DRAWS // batch_size(proposal.seconds(states[0]) / _STARTS))
+    like = problem.blank_state(-(-more * _PILOT_DRAWS // count))
     for _ in range(_MOST_FITS):
         drawn, weights = zip(*(proposal.draw(rng, like, whole=True) for _ in range(count)), strict=True)
         log_weights = np.concatenate(weights)
         if budget.spend(3 * count * proposal.seconds(like)) > _PILOT_SHARE or not np.isfinite(log_weights).all():
             break
-        draws = pool(drawn).select(resample(rng, log_weights, _FITTING_DRAWS))
+        draws = pool(drawn).select(resample(rng, log_weights, more * _FITTING_DRAWS))
         share = one_sided(log_weights).support / len(log_weights)
         if share < _GOOD_SHARE:
             proposal = Proposal.fit(problem, draws)

@@ -228,7 +228,7 @@ class Rungs:
         self._rng, self._pilot, self._block_size, self._budget = rng, pilot, block_size, budget
         self._problem = problem = pilot.sweep.problem
         draws = in_largest_mode(problem, pilot.sweep.tuning, pool(pilot.snapshots))
-        own = likelihood_blocks(problem, draws, pilot.sweep.tuning.ridge)
+        own = likelihood_blocks(problem, draws, pilot.sweep.tuning.crest)
         self.blocks = [*own, *group_scale_block(problem, draws)]
         self._choose_anchor(draws)
         noise = None if problem.blocks else problem.integrated_noise

@@ -151,7 +151,10 @@ class Problem:
 
     @property
     def may_be_tied(self) -> bool:
-        """This says whether the likelihood's parameters can shift the mean of x. In a scale mixture they hardly do."""
+        """This says whether the likelihood's parameters may be tied to x or to each other.
+
+        A scale mixture of normals has sigma alone, which hardly moves the mean of x.
+        """
         return bool(self.likelihood_parameters) and not self.likelihood.is_scale_mixture
 
     @property

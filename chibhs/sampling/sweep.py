@@ -25,7 +25,7 @@ from chibhs.sampling.moves.coefficients import (
     RSquaredUpdate,
 )
 from chibhs.sampling.moves.leaps import LargeRivalSwap, ModeJump, RivalSwap, SignalLeap
-from chibhs.sampling.moves.parameters import ParameterWalk, Ridge
+from chibhs.sampling.moves.parameters import Crest, ParameterWalk
 from chibhs.sampling.moves.refresh import Refresh
 from chibhs.sampling.moves.scales import (
     CentredGlobalStep,
@@ -40,7 +40,7 @@ from chibhs.sampling.moves.stretch import LevelStretch, Stretch
 from chibhs.sampling.moves.switches import Shortlist, Switch
 from chibhs.sampling.problem import Problem
 from chibhs.sampling.proposal.mixture import Proposal
-from chibhs.sampling.ties import Approximation
+from chibhs.sampling.ties import Approximation, Tie, fit_to_draws
 from chibhs.variates.inverse_gamma import BoundedInverseGamma, InverseGammaLaw
 
 # With fewer rows for each column, a binary response may be separable, and its posterior then has heavy tails.
@@ -101,7 +101,7 @@ class Tuning:
         self.shortlist = Shortlist(problem, law) if extra_moves and law is not None and law.cauchy_tailed else None
         self.survey = Survey()
         # The shape of the posterior of the likelihood's parameters, which directs the general move.
-        self.ridge: Ridge | None = None
+        self.crest: Crest | None = None
         # Where several modes matter, this has a component for each.
         self.proposal: Proposal | None = None
         # A lower bound on the log evidence, from the importance weights of the modes.
@@ -115,8 +115,16 @@ class Tuning:
         """Return a copy for the same priors under a Gaussian likelihood, without what was learnt of the true one."""
         tuning = copy.copy(self)
         tuning.augments, tuning.approximation, tuning.may_separate = True, None, False
-        tuning.survey, tuning.proposal, tuning.ridge = replace(self.survey, loose=None), None, None
+        tuning.survey, tuning.proposal, tuning.crest = replace(self.survey, loose=None), None, None
         return tuning
+
+    def refit(self, draws: State) -> None:
+        """Fit any approximation to these draws, and then the ridge if the likelihood's parameters lie along one."""
+        problem, fitted = self._problem, fit_to_draws(self._problem, draws)
+        self.approximation, self.crest = self.approximation and fitted, None
+        tie = fitted if isinstance(fitted, Tie) else None
+        if self.extra_moves and (tie or problem.likelihood_parameters.size > 1):
+            self.crest = Crest.near(problem, tie, draws.select(slice(-1, None)))
 
     def freeze(self) -> None:
         """End all adaptation, so that every later sweep is the same Markov kernel."""
@@ -194,10 +202,10 @@ class Sweep:
         if tuning.proposal is not None and tuning.extra_moves:
             moves.append(ModeJump(tuning.proposal.given(pins)))
         # An exact update draws sigma^2 itself, which is enough unless x is tied to it.
-        is_drawn = self.exact is not None and not (tuning.ridge and tuning.ridge.tie)
+        is_drawn = self.exact is not None and not (tuning.crest and tuning.crest.tie)
         if own := problem.likelihood_parameters.without(pins | {NOISE} if is_drawn else pins):
             walks = [tuning.walk(each.name, 2 / problem.n**0.5, entry) for each in own for entry in range(each.size)]
-            moves.append(ParameterWalk(problem, own, walks, tuning.walk("joint angle", np.pi / 2), tuning.ridge))
+            moves.append(ParameterWalk(problem, own, walks, tuning.walk("joint angle", np.pi / 2), tuning.crest))
         moves.append(ScaleUpdate(problem, pins))
         if not tuning.extra_moves:
             return moves

@@ -13,12 +13,10 @@ from chibhs.numerics.importance import lower_bound
 from chibhs.numerics.quadrature import log_sum_exp
 from chibhs.sampling.cost import chain_count
 from chibhs.sampling.modes.survey import Candidate, survey_modes
-from chibhs.sampling.moves.parameters import Ridge
 from chibhs.sampling.problem import Problem
 from chibhs.sampling.proposal.mixture import Proposal
 from chibhs.sampling.start import start_apart, start_at
 from chibhs.sampling.sweep import Sweep, Tuning
-from chibhs.sampling.ties import Tie, fit_to_draws
 from chibhs.variates.systematic import systematic_sample
 
 # A callback that is told the nominal seconds of each piece of work, and returns whether to go on.
@@ -98,7 +96,7 @@ def _settle(
         # Far from where it was fitted, an approximation is so poor that no change of terms would be accepted.
         for _ in range(_OPENING_PASSES):
             state = update.run_moves(rng, update.step(update.approximation.at(state), state)).draw(rng).state
-    is_fitted = tuning.approximation is not None or problem.may_be_tied or problem.likelihood_parameters.size > 1
+    is_fitted = tuning.approximation is not None or problem.may_be_tied
     for length in (sweeps // 3, sweeps - sweeps // 3):
         sweep, kept = Sweep(problem, tuning), []
         for index in range(length):
@@ -110,17 +108,8 @@ def _settle(
             if not proceed(sweep.seconds(state)):
                 break
         if len(kept) * state.chains >= _FEWEST_FITTING_DRAWS:
-            _refit(problem, tuning, pool(kept))
+            tuning.refit(pool(kept))
     return state
-
-
-def _refit(problem: Problem, tuning: Tuning, draws: State) -> None:
-    """Fit any approximation to these draws, and then the ridge if the likelihood's parameters may lie along one."""
-    fitted = fit_to_draws(problem, draws)
-    tuning.approximation, tuning.ridge = tuning.approximation and fitted, None
-    tie = fitted if isinstance(fitted, Tie) else None
-    if tuning.extra_moves and (tie or problem.likelihood_parameters.size > 1):
-        tuning.ridge = Ridge.near(problem, tie, draws.select(slice(-1, None)))
 
 
 class _ModeSample(NamedTuple):

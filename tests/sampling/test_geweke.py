@@ -176,7 +176,7 @@ def tie_to_x(rng, problem, tuning):
     response, weights = approximation.expansion(problem, problem.response[None], problem.blank_state(1))
     tie = ties.Tie.of(problem, response[0], weights[0], np.ones(count), rng.normal(0.3, 0.5, (count, ROWS)))
     root = rng.normal(size=(count + 2, count))
-    tuning.ridge = parameters.Ridge(tie, rng.normal(0, 0.5, count), root.T @ root)
+    tuning.crest = parameters.Crest(tie, rng.normal(0, 0.5, count), root.T @ root)
     tuning.approximation = tuning.approximation and tie
 
 

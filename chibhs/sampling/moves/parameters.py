@@ -27,7 +27,7 @@ _LEAST_DF, _DF_AN_ENTRY = 4, 2
 _NUDGE = 0.01
 
 
-class Ridge(NamedTuple):
+class Crest(NamedTuple):
     """A normal law of u, with this `centre` and `precision`, given what any `tie` leaves of x."""
 
     tie: Tie | None
@@ -55,31 +55,31 @@ class Ridge(NamedTuple):
 class ParameterWalk(Move):
     """Metropolis steps in some of the likelihood's `parameters`. `walks` has a tuned step for each entry.
 
-    With no `ridge`, each entry takes a random walk in turn. With one, let LL' be the covariance of these entries under
+    With no `crest`, each entry takes a random walk in turn. With one, let LL' be the covariance of these entries under
     it, given the others. A walk then follows a column of L, scaled to have 1 on the diagonal. There is also a joint
     step, which is Crank and Nicolson's for a Student-t law with that covariance (Nishihara, Murray and Adams, 2014).
     Its `angle` is tuned, up to an independent draw.
     """
 
     def __init__(
-        self, problem: Problem, parameters: Parameters, walks: list[RandomWalk], angle: RandomWalk, ridge: Ridge | None
+        self, problem: Problem, parameters: Parameters, walks: list[RandomWalk], angle: RandomWalk, crest: Crest | None
     ) -> None:
-        self.problem, self.parameters, self._ridge, count = problem, parameters, ridge, parameters.size
+        self.problem, self.parameters, self._crest, count = problem, parameters, crest, parameters.size
         self._walks, self._angle, self._directions = walks, angle, np.eye(count)
-        self._walked = count if ridge is None else min(count, _WALKS_A_SWEEP)
-        self._tie = ridge.tie if ridge else None
-        if ridge is not None:
+        self._walked = count if crest is None else min(count, _WALKS_A_SWEEP)
+        self._tie = crest.tie if crest else None
+        if crest is not None:
             whole = problem.likelihood_parameters
             is_own = np.repeat([each.name in parameters.names for each in whole], [each.size for each in whole])
-            covariance = np.linalg.inv(ridge.precision[is_own][:, is_own])
-            self._lower, self._regression = np.linalg.cholesky(covariance), ridge.precision[:, is_own] @ covariance
+            covariance = np.linalg.inv(crest.precision[is_own][:, is_own])
+            self._lower, self._regression = np.linalg.cholesky(covariance), crest.precision[:, is_own] @ covariance
             self._directions = (self._lower / self._lower.diagonal()).T
 
     def __call__(self, rng: np.random.Generator, state: State) -> State:
-        parameters, ridge, tie, first = self.parameters, self._ridge, self._tie, state
+        parameters, crest, tie, first = self.parameters, self._crest, self._tie, state
         log_density = partial(self.problem.log_conditional, parameters, of_x=tie is not None)
         here, pivot = log_density(state), None if tie is None else tie.pivot(first)
-        entries = range(parameters.size) if ridge is None else [*rng.permutation(parameters.size)[: self._walked], -1]
+        entries = range(parameters.size) if crest is None else [*rng.permutation(parameters.size)[: self._walked], -1]
         for entry in entries:
             walk = self._walks[entry] if entry >= 0 else self._angle
             sizes = walk.propose(rng, state.chains)[:, None]
@@ -94,8 +94,8 @@ class ParameterWalk(Move):
 
     def _turn(self, rng: np.random.Generator, state: State, sizes: Floats) -> tuple[Floats, Floats]:
         """Return the joint step in u, and the log ratio of the Student-t densities before and after it."""
-        assert self._ridge is not None
-        gaps = (self.problem.likelihood_parameters.free(state) - self._ridge.centre) @ self._regression
+        assert self._crest is not None
+        gaps = (self.problem.likelihood_parameters.free(state) - self._crest.centre) @ self._regression
         before, count = np.linalg.solve(self._lower, gaps.T).T, self.parameters.size
         df, angle = _LEAST_DF + _DF_AN_ENTRY * count, np.minimum(np.abs(sizes), np.pi / 2)
         sd = np.sqrt((df + np.vecdot(before, before)) / rng.chisquare(df + count, state.chains))[:, None]
@@ -105,6 +105,6 @@ class ParameterWalk(Move):
 
     def seconds(self, state: State) -> float:
         each = state.chains * likelihood_seconds(self.problem.model)
-        if self._ridge is None:
+        if self._crest is None:
             return (1 + self._walked) * each
         return (2 + self._walked) * (each + CALL_SECONDS + (self._tie.pivot_seconds(state) if self._tie else 0.0))

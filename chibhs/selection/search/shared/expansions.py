@@ -21,7 +21,7 @@ from chibhs.numerics.ascent import coordinate_step
 from chibhs.sampling.algebra.quadratic import Quadratic
 from chibhs.sampling.approximation import LONGEST_STEP, expand, step_in_x
 from chibhs.sampling.cost import factor_seconds, likelihood_seconds
-from chibhs.sampling.moves.parameters import Ridge
+from chibhs.sampling.moves.parameters import Crest
 from chibhs.selection.search.chain.problem import Active, SearchProblem
 from chibhs.selection.search.shared.given_scales import GivenScales, Piece
 
@@ -87,11 +87,11 @@ class Expansions(GivenScales):
             + (0 if problem.is_gaussian else likelihood_seconds(problem.model) + expanding)
         )
 
-    def prepare(self, rows: Ints, near: State, ridge: Ridge | None) -> None:
+    def prepare(self, rows: Ints, near: State, crest: Crest | None) -> None:
         """Find each subset's mode by Newton's method, from the medians of the draws `near`."""
-        if ridge is not None:
-            lower = np.linalg.cholesky(np.linalg.inv(ridge.precision))
-            self._directions, self._is_tied = (lower / lower.diagonal()).T, ridge.tie is not None
+        if crest is not None:
+            lower = np.linalg.cholesky(np.linalg.inv(crest.precision))
+            self._directions, self._is_tied = (lower / lower.diagonal()).T, crest.tie is not None
         problem, typical = self.problem, self.problem.blank_state(1)
         typical = typical.replace(global_variance=np.median(near.global_variance, keepdims=True))
         variances = np.quantile(problem.terms.variances(near), _SCALE_QUANTILE, axis=0)

@@ -7,7 +7,7 @@ import numpy as np
 
 from chibhs.arrays import Bools, Floats, Ints
 from chibhs.model.parameters import State
-from chibhs.sampling.moves.parameters import Ridge
+from chibhs.sampling.moves.parameters import Crest
 from chibhs.selection.search.chain.problem import SearchProblem
 
 # Some rows of the models, and a function from draws of the scales to their log evidences, as (rows, draws).
@@ -38,7 +38,7 @@ class GivenScales(ABC):
         """Return the nominal cost of one draw for all these subsets."""
 
     @abstractmethod
-    def prepare(self, rows: Ints, near: State, ridge: Ridge | None) -> None:
+    def prepare(self, rows: Ints, near: State, crest: Crest | None) -> None:
         """Do the work that needs doing only once for each subset, given draws from `near` the posterior."""
 
     @abstractmethod

@@ -17,7 +17,7 @@ import numpy as np
 from chibhs.arrays import Bools, Floats, Ints
 from chibhs.model.parameters import State
 from chibhs.model.priors.laws import Conjugate
-from chibhs.sampling.moves.parameters import Ridge
+from chibhs.sampling.moves.parameters import Crest
 from chibhs.selection.search.chain.problem import SearchProblem
 from chibhs.selection.search.family import distinct_models
 from chibhs.selection.search.g_chunks import eliminate
@@ -66,7 +66,7 @@ class Recursion(GivenScales):
     def seconds(self, rows: Ints) -> float:
         return _SECONDS_A_VALUE * self._plan(rows).values + _SECONDS_A_SUBSET * len(rows)
 
-    def prepare(self, rows: Ints, near: State, ridge: Ridge | None) -> None:
+    def prepare(self, rows: Ints, near: State, crest: Crest | None) -> None:
         """Do nothing, since one matrix of cross products serves every subset."""
 
     def _doubling(self, inner: Ints) -> tuple[float, int]:

@@ -100,7 +100,7 @@ class SharedSampler:
         if not self.is_covered.any():
             return
         self._parts += [(part, _MODES_SHARE / len(modes)) for part in modes]
-        self.given.prepare(every, near, chains.sweep.tuning.ridge)
+        self.given.prepare(every, near, chains.sweep.tuning.crest)
 
         surveyed: set[int] = set()
         # The first round may have found modes, which the second then weighs.
