@@ -36,7 +36,7 @@ _LEAST_WEIGHT = 1e-5
 
 def information(problem: Problem, eta: Floats, state: State) -> Floats:
     """Return sigma^2 times minus the second derivative of each row's log likelihood at `eta`, as (chains, rows)."""
-    step = _SECANT * state.noise_sd[:, None] if problem.has_sigma else _DIFFERENCE
+    step = _SECANT * problem.width(state) if problem.has_sigma else _DIFFERENCE
     return (problem.score(eta - step, state) - problem.score(eta + step, state)) / (2 * step)
 
 
@@ -65,7 +65,7 @@ def expansion(problem: Problem, eta: Floats, state: State, shares: Floats | floa
     score = problem.score(eta, state)
     if problem.has_sigma:
         # A heavy tail has no curvature, so no working response may lie more than sigma beyond the row's own.
-        weights = np.maximum(weights, np.abs(score) / (np.abs(problem.response - eta) + state.noise_sd[:, None]))
+        weights = np.maximum(weights, np.abs(score) / (np.abs(problem.response - eta) + problem.width(state)))
     response, weights = working(problem, eta, score, weights, state.noise_variance[:, None])
     return response, shares * weights
 
@@ -125,7 +125,7 @@ def next_eta(
     reached = problem.eta(state.linear)
     if problem.likelihood.is_scale_mixture:
         return reached
-    return eta + np.clip(reached - eta, *np.multiply.outer(longest, state.noise_sd[:, None]))
+    return eta + np.clip(reached - eta, *np.multiply.outer(longest, problem.width(state)))
 
 
 def step_in_parameters(problem: Problem, parameters: Parameters, state: State) -> State:

@@ -197,6 +197,10 @@ class Problem:
         total: Floats = self.log_densities(self.eta(state.linear), state).sum(axis=1) + self.log_flat_density
         return total
 
+    def width(self, state: State) -> Floats:
+        """Return the unit of steps in eta, as (chains, 1). It is sigma for most likelihoods."""
+        return self.likelihood.width(state.noise_sd[:, None])
+
     def score(self, eta: Floats, state: State) -> Floats:
         """Return sigma^2 times each row's derivative of its log likelihood in eta. A Gaussian row's is its residual."""
         score = self.likelihood.score(*self.at_rows(eta, state))

@@ -206,7 +206,7 @@ class Likelihood(Spelled, ABC):
 
     def score(self, data: Observed, eta: Floats, values: Values) -> Floats:
         """The derivative of `log_density` in eta. It only shapes proposals, so a finite difference will do."""
-        step = _DIFFERENCE * (np.sqrt(values[NOISE]) if self.has_sigma else 1.0)
+        step = _DIFFERENCE * (self.width(np.sqrt(values[NOISE])) if self.has_sigma else 1.0)
         return (self.log_density(data, eta + step, values) - self.log_density(data, eta - step, values)) / (2 * step)
 
     def augment(self, rng: np.random.Generator, data: Observed, eta: Floats, values: Values) -> Working:
@@ -260,6 +260,10 @@ class Likelihood(Spelled, ABC):
     def spread_power(self) -> float:
         """As sigma grows without bound, the range of eta over which a row is likely grows as this power of it."""
         return 1.0
+
+    def width(self, sigma: Floats) -> Floats:
+        """About how far eta can move before the curvature of a row's log density is quite another."""
+        return sigma
 
     @property
     def sharpening(self) -> str | None:
@@ -322,6 +326,9 @@ class Modified(Likelihood):
     @property
     def spread_power(self) -> float:
         return self.base.spread_power
+
+    def width(self, sigma: Floats) -> Floats:
+        return self.base.width(sigma)
 
     def observe(self, design: Design) -> Observed:
         return self.base.observe(design)

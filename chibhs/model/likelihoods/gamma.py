@@ -30,6 +30,9 @@ class Gamma(Positive):
     def score(self, data: Observed, eta: Floats, values: Values) -> Floats:
         return (bounded_exp(data.logs.y - eta) - 1) / values[NOISE]
 
+    def width(self, sigma: Floats) -> Floats:
+        return np.minimum(sigma, 1.0)
+
     def log_tail(self, bound: Floats, eta: Floats, values: Values, above: bool) -> Floats:
         shape, gap = np.broadcast_arrays(1 / values[NOISE], self.to_linear(bound) - eta)
         scaled = shape * bounded_exp(gap)

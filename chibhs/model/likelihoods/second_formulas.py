@@ -15,6 +15,8 @@ from chibhs.model.parameters import NOISE, REAL, Parameter, Parameters, Values
 
 # A row's sigma stays within exp(this) of the others', which no posterior nears and no sum of squares overflows.
 _LARGEST_CHANGE = 100.0
+# The range of w' gamma in a start of the search for modes. The tightest rows then weigh 400 times the loosest.
+_LEANING = 3.0
 
 
 def _name_of_slopes(parameter: str) -> str:
@@ -68,6 +70,24 @@ class Slopes(Parameter):
         return np.hstack([slopes @ term.basis.T for slopes, term in zip(by_term, self._terms, strict=True)])
 
 
+def _leanings(formula: SecondFormula) -> Floats:
+    """Return slopes that each put one end of a term far below the other rows: a level, or a number's least or most."""
+    found = []
+    for term, end in zip(formula.terms, np.cumsum([term.width for term in formula.terms]), strict=True):
+        columns = formula.matrix[:, end - term.width : end]
+        # With these, the slopes for a level of a factor leave all its other levels alike.
+        directions = np.linalg.pinv(columns).T
+        distances, chosen = np.vecdot(columns, directions), list[int]()
+        for _ in range(term.width + 1):
+            chosen.append(int(distances.argmax()))
+            distances = np.minimum(distances if chosen[1:] else np.inf, np.square(columns - columns[chosen[-1]]).sum(1))
+        slopes = directions[chosen] if term.width > 1 else np.array([[1.0], [-1.0]])
+        changes = slopes @ columns.T
+        spans = np.maximum(np.ptp(changes, axis=1), np.finfo(float).tiny)[:, None]
+        found.append(np.pad(-_LEANING * slopes / spans, [(0, 0), (end - term.width, formula.width - end)]))
+    return np.vstack(found)
+
+
 @dataclass(frozen=True)
 class WithSlopes(Adapted):
     """A likelihood with the further parameters of some second formulas. It keeps any augmentation that it had."""
@@ -81,6 +101,12 @@ class WithSlopes(Adapted):
     @property
     def has_linear_mean(self) -> bool:
         return self.base.has_linear_mean
+
+    def starts(self, data: Observed) -> list[Values]:
+        """One mean may serve some rows closely and leave the rest to a large sigma, and each such set has a mode."""
+        plain = self.base.starts(data)
+        leaning = ({_name_of_slopes(each.parameter): slopes} for each, _ in self.slopes for slopes in _leanings(each))
+        return [*plain, *({**plain[0], **guess} for guess in leaning)]
 
     def score(self, data: Observed, eta: Floats, values: Values) -> Floats:
         return self.base.score(data, eta, values)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chibhs.arrays import Bools, Floats
+from chibhs.arrays import Bools, Floats, Ints
 from chibhs.model.parameters import Parameters, State, pool
 from chibhs.sampling.algebra.quadratic import Quadratic
 from chibhs.sampling.approximation import expand, next_eta, step_in_parameters, step_in_x
@@ -51,12 +51,12 @@ class Corners(NamedTuple):
     Attributes:
         is_free: (corners, terms + blocks + 1). Whether each scale is free or off. The last is the intercept's prior.
         rows: (corners, n). The rows of the data that are kept, or None for all.
-        guess: which of the likelihood's guesses at its parameters they begin from.
+        guesses: (corners,). Which of the likelihood's guesses at its parameters each begins from, if not the first.
     """
 
     is_free: Bools
     rows: Bools | None = None
-    guess: int = 0
+    guesses: Ints | None = None
 
 
 def _blocks(problem: Problem) -> Bools:
@@ -69,14 +69,18 @@ def _blocks(problem: Problem) -> Bools:
 def first_corners(rng: np.random.Generator, finder: ModeFinder) -> list[Corners]:
     """Return the corners from which every search begins.
 
-    They are all off and all free, and each of those with one set of scales flipped, at each of the likelihood's
-    guesses. Unless that is Gaussian or the rows are few, further corners have the terms free and some rows left out.
+    They are all off and all free, and each of those with one set of scales flipped. The first two are repeated at
+    each further guess of the likelihood's. Unless that is Gaussian or the rows are few, further corners have the terms
+    free and some rows left out.
     """
     problem, blocks = finder.problem, _blocks(finder.problem)
     flips = np.vstack([np.zeros(blocks.shape[1], dtype=bool), blocks])
     flips = np.vstack([flips, ~flips])
     flips[:, -1] |= not problem.has_normal_intercept or not problem.has_sigma
-    corners = [Corners(np.unique(flips, axis=0), guess=guess) for guess in range(len(problem.guesses))]
+    corners = [Corners(np.unique(flips, axis=0))]
+    if len(further := np.arange(1, len(problem.guesses))):
+        extremes = np.unique(flips[[0, len(flips) // 2]] | (np.arange(flips.shape[1]) == flips.shape[1] - 1), axis=0)
+        corners.append(Corners(np.tile(extremes, (len(further), 1)), guesses=further.repeat(len(extremes))))
     if problem.is_gaussian or not finder.has_rows_to_spare:
         return corners
     trimmed, elemental = _kept_rows(rng, problem)
@@ -116,8 +120,7 @@ def neighbours(finder: ModeFinder, modes: Fits) -> State:
 
 def starts_at(finder: ModeFinder, corners: Corners) -> State:
     """Return a start for each corner: the fit there, with each scale then set to the size of what it governs."""
-    problem, parts = finder.problem, []
-    blank = problem.blank_state(1).replace(**problem.guesses[corners.guess])
+    problem, parts, blank = finder.problem, [], finder.problem.blank_state(1)
     if problem.has_sigma:
         blank = blank.replace(noise_variance=np.array([np.mean(problem.residuals**2) or 1.0]))
     eta = problem.response[None]
@@ -125,6 +128,8 @@ def starts_at(finder: ModeFinder, corners: Corners) -> State:
     for start in range(0, len(corners.is_free), finder.batch_size):
         is_free = corners.is_free[some := slice(start, start + finder.batch_size)]
         logs, state = np.where(is_free[:, :-1], free, off), blank.repeated(len(is_free))
+        if corners.guesses is not None:
+            state = pool([blank.replace(**problem.guesses[guess]) for guess in corners.guesses[some]])
         shares = 1.0 if corners.rows is None else np.where(corners.rows[some], 1.0, LEFT_OUT)
         parts.append(refitted(finder, state, logs, shares, is_free[:, -1], eta.repeat(state.chains, axis=0)))
     return pool(parts)

@@ -115,7 +115,8 @@ class Expansions(GivenScales):
         moves = change @ quadratic.columns.transposed / state.noise_sd[:, None]
         length = (moves**2 * (1.0 if quadratic.weights is None else quadratic.weights)).sum(axis=1)
         if not problem.likelihood.is_scale_mixture:
-            change *= LONGEST_STEP / np.maximum(np.abs(moves).max(axis=1, keepdims=True), LONGEST_STEP)
+            furthest = np.abs(moves).max(axis=1, keepdims=True) * state.noise_sd[:, None] / problem.width(state)
+            change *= LONGEST_STEP / np.maximum(furthest, LONGEST_STEP)
         self._modes[rows] += change
 
         def at(steps: Floats) -> tuple[State, Floats]:
