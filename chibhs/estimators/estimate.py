@@ -57,6 +57,9 @@ class LadderOrBridge(Estimator):
 
     @classmethod
     def run(cls, attempt: Attempt) -> Estimate:
+        # Parameters that are tied have no closed ordinate, and cost the ladder a run more than the bridge has in all.
+        if attempt.pilot.sweep.tuning.crest is not None:
+            return Bridge(attempt).finish()
         if (ladder := Ladder(attempt)).fits_within(_QUICK_WORK):
             return ladder.finish()
         bridge = Bridge(attempt)

@@ -67,6 +67,13 @@ class Observed:
         return [np.flatnonzero(rows) for rows in (left, right, ~(left | right | self.is_exact))]
 
     @cached_property
+    def closed_rows(self) -> tuple[Ints, "Observed"]:
+        """The rows that are bounded on both sides, and their recorded values."""
+        assert self.bounds is not None
+        rows = np.flatnonzero(np.isfinite(self.bounds).all(axis=0))
+        return rows, Observed.of(self.y[rows])
+
+    @cached_property
     def log_factorial(self) -> Floats:
         return gammaln(self.y + 1)
 

@@ -26,12 +26,16 @@ class Censored(Adapted):
     def log_density(self, data: Observed, eta: Floats, values: Values) -> Floats:
         assert data.bounds is not None
         (lower, upper), (left, right, between) = data.bounds, data.censored_rows
-        density = self.base.log_density(data, eta, values)
+        density, (known, closed) = np.empty(eta.shape), data.closed_rows
+
+        def at(rows: Ints) -> tuple[Floats, Values]:
+            own = {name: each.take(rows, 1) if each.shape[1] == len(lower) else each for name, each in values.items()}
+            return eta.take(rows, 1), own
 
         def tail(bounds: Floats, rows: Ints, above: bool) -> Floats:
-            own = {name: each[:, rows] if each.shape[1] == len(lower) else each for name, each in values.items()}
-            return self.base.log_tail(bounds[rows], eta[:, rows], own, above)
+            return self.base.log_tail(bounds[rows], *at(rows), above)
 
+        density[:, known] = self.base.log_density(closed, *at(known))
         for bounds, rows, above in ((upper, left, False), (lower, right, True)):
             if len(rows):
                 density[:, rows] = tail(bounds, rows, above)

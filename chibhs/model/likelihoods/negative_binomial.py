@@ -35,7 +35,7 @@ class NegativeBinomial(Counts):
         (counts, places), size = data.distinct, self._size(values)
         log_choose = -betaln(size, counts + 1) - np.log(counts + size)
         log_odds = eta - np.log(size)
-        density: Floats = log_choose[:, places] + data.y * log_odds - (data.y + size) * softplus(log_odds)
+        density: Floats = log_choose.take(places, 1) + data.y * log_odds - (data.y + size) * softplus(log_odds)
         return density
 
     def score(self, data: Observed, eta: Floats, values: Values) -> Floats:

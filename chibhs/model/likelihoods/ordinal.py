@@ -18,7 +18,7 @@ from chibhs.errors import DataError, LimitError, ModelError, listed
 from chibhs.model.likelihoods.base import Likelihood, Measure, Observed, Working
 from chibhs.model.likelihoods.gaussian import Gaussian
 from chibhs.model.likelihoods.log_logistic import LogisticErrors
-from chibhs.model.likelihoods.supports import LocationScale, refuse_success, refuse_trials
+from chibhs.model.likelihoods.supports import LARGEST_ETA, LocationScale, refuse_success, refuse_trials
 from chibhs.model.parameters import Parameter, Transform, Values
 from chibhs.model.priors.normal import Absent
 from chibhs.variates.truncated_normal import log_normal_mass, normal_quantile_between
@@ -145,15 +145,22 @@ class Ordinal(Likelihood):
     def _ends(self, data: Observed, eta: Floats, values: Values) -> tuple[Floats, Floats]:
         """Return the bounds on each row's latent error."""
         cuts, codes = _padded(values["cutpoints"]), self._codes(data)
-        return cuts[:, codes] - eta, cuts[:, codes + 1] - eta
+        return cuts.take(codes, 1) - eta, cuts.take(codes + 1, 1) - eta
 
     def log_density(self, data: Observed, eta: Floats, values: Values) -> Floats:
-        low, high = self._ends(data, eta, values)
         if self._is_probit:
-            return _log_normal_mass(low, high)
+            return _log_normal_mass(*self._ends(data, eta, values))
         # F(b) - F(a) = F(b) (1 - F(a)) (1 - exp(a - b)), and the last factor is the same in all of a category's rows.
-        gaps = np.maximum(np.diff(_padded(values["cutpoints"])), np.finfo(float).tiny)
-        density: Floats = np.log(-np.expm1(-gaps))[:, self._codes(data)] - softplus(-high) - softplus(low)
+        cuts, codes = _padded(values["cutpoints"]), self._codes(data)
+        density: Floats = np.log(-np.expm1(np.minimum(cuts[:, :-1] - cuts[:, 1:], -np.finfo(float).tiny))).take(
+            codes, 1
+        )
+        if max(np.abs(eta).max(), np.abs(values["cutpoints"]).max()) > LARGEST_ETA:
+            low, high = self._ends(data, eta, values)
+            return density - softplus(-high) - softplus(low)
+        # One exponential and one log a row take half the time of that.
+        odds, lower, upper = np.exp(eta), np.exp(cuts[:, :-1]).take(codes, 1), np.exp(-cuts[:, 1:]).take(codes, 1)
+        density -= np.log((1 + odds * upper) * (1 + lower / odds))
         return density
 
     def score(self, data: Observed, eta: Floats, values: Values) -> Floats:

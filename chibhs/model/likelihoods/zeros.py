@@ -88,7 +88,9 @@ class ZeroInflated(ExtraZeros):
 
     def log_density(self, data: Observed, eta: Floats, values: Values) -> Floats:
         density, log_odds = self.base.log_density(data, eta, values), self._log_odds(values)
-        return np.where(data.y == 0, density + softplus(log_odds - density), density) - softplus(log_odds)
+        rows = np.flatnonzero(data.y == 0)
+        density[:, rows] += softplus(np.broadcast_to(log_odds, density.shape)[:, rows] - density[:, rows])
+        return density - softplus(log_odds)
 
     def score(self, data: Observed, eta: Floats, values: Values) -> Floats:
         is_counted = expit(self.base.log_density(data, eta, values) - self._log_odds(values))
