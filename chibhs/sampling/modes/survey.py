@@ -57,6 +57,8 @@ _WATCHED_CHAINS = 3
 _FITTING_STEPS = 8
 # The lambda^2 that stands for a term which a search has left out, so that it is shrunk away.
 _ABSENT_VARIANCE = 1e-2
+# The information that stands in for none, as a share of a column's own. It is well above rounding error.
+_NULL = 1e-10
 
 
 class Candidate(NamedTuple):
@@ -68,7 +70,7 @@ class Candidate(NamedTuple):
 
 
 class Loose(NamedTuple):
-    """The likelihood without its extreme rows, and the terms whose slopes are far less well determined without them."""
+    """The likelihood without some rows, and the terms whose slopes are far less well determined without them."""
 
     quadratic: Quadratic
     terms: Ints
@@ -83,7 +85,7 @@ class Survey:
         hidden: (signals, terms). For each signal that is hard to reach, the scale that each term needs, or 0.
         rivals: (pairs, 2). Terms that can stand in for each other.
         signals: those that may deserve a note to the user.
-        loose: present if extreme rows are all that pin some slopes, under a likelihood with no sigma.
+        loose: present if some slopes are pinned only by censored rows, or by extreme ones where there is no sigma.
         finder: the `ModeFinder` that did the search.
         modes: all that it found, the highest first. A g-prior in closed form has none.
     """
@@ -123,7 +125,8 @@ def survey_modes(rng: np.random.Generator, problem: Problem, state: State) -> Su
         found = finder.modes(starts, (np.arange(starts.chains) < watched.chains).astype(np.intp))
         bases = found.fits.state.select(np.argsort(-found.watched, kind="stable")[:_MOST_EXPLORED])
 
-    beyond, hidden, signals, near, loose = list[State](), [], [], [], None
+    beyond, hidden, signals, near = list[State](), [], [], []
+    loose = _left_open(whole) if finder.has_rows_to_spare else None
     for expansion in _expansions(finder, bases) if problem.p else ():
         loose = loose or _loose(whole, expansion)
         if problem.has_global or problem.terms.local.cauchy_tailed.any() or problem.has_indicators:
@@ -203,6 +206,23 @@ def _loose(problem: Problem, expansion: _Expansion) -> Loose | None:
     is_short = np.linalg.norm(expansion.quadratic.centred[0], axis=0) < SHORT * expansion.lengths
     terms = np.flatnonzero(problem.terms.by_term(is_short[None].astype(float))[0])
     return Loose(expansion.quadratic, terms) if len(terms) else None
+
+
+def _left_open(problem: Problem) -> Loose | None:
+    """Find the terms that only censored rows or zeros limit in some direction, as for a level with no event.
+
+    A binary response has no other rows, so its separation is judged from a fit. Cutpoints have a prior that limits it.
+    """
+    is_open = problem.likelihood.open_sides(problem.observed) != 0
+    if problem.likelihood.link_sd is not None or not (problem.model.has_intercept and problem.p and is_open.any()):
+        return None
+    closed = problem.fixed_quadratic(problem.residuals, np.where(is_open, LEFT_OUT, 1.0))
+    blank = problem.blank_state(1)
+    grams = [problem.dense_form(each, blank).columns.gram for each in (problem.unweighted_squares, closed)]
+    lengths = np.sqrt(grams[0].diagonal()).clip(np.finfo(float).tiny)
+    before, after = (np.linalg.inv(g / lengths / lengths[:, None] + _NULL * np.eye(len(g))).diagonal() for g in grams)
+    terms = np.flatnonzero(problem.terms.by_term(1.0 * (after > before / np.sqrt(_NULL))[None, :-1])[0])
+    return Loose(closed, terms) if len(terms) else None
 
 
 def _for_signals(

@@ -22,6 +22,8 @@ _LOG_STEPS = (np.log(0.1), np.log(2.0))
 _MOST_DIRECTIONS = 300
 # Any directions give a valid move. This ridge penalty only keeps them defined when columns are dependent.
 _RIDGE = 1e-6
+# A direction is free if it keeps this share of the variance that the penalty alone would leave it.
+_FREE_SHARE = 0.01
 # Each level with both outcomes takes a power of s from its posterior's tail, so a few of them end the ridge in s.
 _MOST_MIXED = 20
 # Among few levels, those with both outcomes must also be a small share for `LevelStretch` to be used.
@@ -40,7 +42,7 @@ class Stretch(Move):
     """Multiply all the coefficients and effects by a random c, and then one term's, together with their prior sds.
 
     log c is symmetric about 0, so the acceptance ratio is the posterior's times the Jacobian c^k, where k coefficients
-    are multiplied. It is only for likelihoods with no sigma.
+    are multiplied. Where the likelihood has a sigma, only the move of one term is of use.
 
     Args:
         problem: the model.
@@ -60,7 +62,7 @@ class Stretch(Move):
         self._terms = np.arange(len(problem.widths)) if terms is None else terms
         # Under light tails a term cannot grow far unless tau does.
         self._needs_global = problem.terms.shares_global & ~problem.terms.local.cauchy_tailed & self._moves_global
-        self._directions = None
+        self._directions, self._stretched = None, problem.widths.copy()
         if approximation and problem.p < _MOST_DIRECTIONS:
             self._directions = self._term_directions(problem.dense_form(approximation, problem.blank_state(1)))
         self._proposals = [self._all_terms] if terms is None else []
@@ -71,15 +73,21 @@ class Stretch(Move):
         """Return a (p, p + 1) matrix whose row i is the change in all the coefficients for a unit change in slope i.
 
         The rest of its term stays fixed, and the others follow their regression on that term under the approximation.
+        Where that leaves only part of a term free, as with one level of a factor, the row has only that part. The
+        number of such directions is kept in `_stretched`.
         """
         gram = approximation.columns.gram
         scale = np.sqrt(np.diag(gram))
         covariance = np.linalg.inv(gram / np.outer(scale, scale) + _RIDGE * np.eye(len(gram))) / np.outer(scale, scale)
         directions = np.zeros((self.problem.p, self.problem.p + 1))
-        for end, width in zip(np.cumsum(self.problem.widths), self.problem.widths, strict=True):
+        for term, (end, width) in enumerate(zip(np.cumsum(self.problem.widths), self.problem.widths, strict=True)):
             own = slice(end - width, end)
             directions[own] = np.linalg.solve(covariance[own, own], covariance[own])
             directions[own, own] = np.eye(width)
+            variances, vectors = np.linalg.eigh(covariance[own, own] * np.outer(scale[own], scale[own]))
+            if 0 < (free := vectors[:, variances > _FREE_SHARE / _RIDGE]).shape[1] < width:
+                directions[own] = (scale[own, None] * free @ free.T / scale[own]) @ directions[own]
+                self._stretched[term] = free.shape[1]
         return directions
 
     def __call__(self, rng: np.random.Generator, state: State) -> State:
@@ -135,13 +143,13 @@ class Stretch(Move):
             local_variance=state.local_variance
             * factor ** (2 * chosen * (problem.terms.local.exist & ~self._needs_global)),
         )
-        return moved, chosen @ problem.widths
+        return moved, chosen @ self._stretched
 
     def _log_prior(self, state: State) -> Floats:
         """Return the log prior density of the coefficients and the logs of the scales, up to a constant."""
         problem = self.problem
         precision = problem.precision(state)
-        energy: Floats = np.vecdot(precision, problem.from_prior_mean(state) ** 2)
+        energy: Floats = np.vecdot(precision, problem.from_prior_mean(state) ** 2) / state.noise_variance
         total = problem.log_prior_determinant(precision, state) - energy / 2 + problem.terms.log_prior_of_scales(state)
         return total + problem.group_scales.log_prior(problem.group_scales.free(state)) if problem.groups else total
 
