@@ -94,7 +94,7 @@ def _without_intercept(model: Model) -> float:
 
     def log_integrand(free: Floats, _: Ints) -> Floats:
         parts = np.array_split(free.T, min(free.size, -(-free.size * eta.size // _CHUNK_VALUES)))
-        logs = [model.log_densities(eta, parameters.values_at(part)).sum(axis=1) for part in parts]
+        logs = [model.log_densities(eta.repeat(len(part), 0), parameters.values_at(part)).sum(axis=1) for part in parts]
         row: Floats = (np.concatenate(logs) + parameters.log_prior(free.T))[None]
         return row
 

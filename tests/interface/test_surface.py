@@ -18,9 +18,10 @@ NAMES = """
     ChibhsError DataError ModelError LimitError NumericalError MissingExtraError UnreliableWarning
     Horseshoe HorseshoePlus Lasso Ridge Normal G HyperG ZellnerSiow Flat Jeffreys InverseGamma HalfCauchy
     Gaussian StudentT Laplace Logistic Probit NegativeBinomial Poisson Uniform Bernoulli BetaBinomial
+    LogNormal Gamma Weibull LogLogistic Beta Ordinal ZeroInflated Hurdle
 """
 EVERY_CALL = "seed=None jobs=None progress=True subset=None frequencies=None"
-MIXED = "groups=None term_priors=None weights=None"
+MIXED = "groups=None term_priors=None weights=None auxiliary=None standard_errors=None"
 ALL = f"intercept=None noise=None standardize=length offset=None trials=None success=None {MIXED} {EVERY_CALL}"
 ONE = f"{ALL} prior=horseshoe likelihood=gaussian sensitivity=False"
 RUN = "target_se=0.05 max_seconds=None method=auto verify=False block_size=None"
@@ -43,7 +44,7 @@ RESULT = """reliable warnings notes seed command sensitivity to_frame() to_dict(
 MODEL = "formula prior likelihood n p"
 RANKING = "bayes_factor(i,j) interrupted plot_bayes_factors(ax) plot_grid(ax) plot_pairwise(ax)"
 PREDICT = "predict(new_data,level,offset,trials,seed"
-SWITCHES = "population,intervals"
+SWITCHES = "population,intervals,times"
 MEMBERS = {
     "Evidence": f"{MODEL} log_evidence se method ordinates verification",
     "Comparison": f"{RANKING} {PREDICT},draws,{SWITCHES})",
@@ -57,7 +58,8 @@ MEMBERS = {
 }
 
 VERDICT = "reliable warnings notes seed"
-SETTINGS = f"{MODEL} intercept noise standardize offset trials terms weights groups term_priors success"
+SETTINGS = f"""{MODEL} intercept noise standardize offset trials terms weights groups term_priors success
+    standard_errors auxiliary is_censored"""
 ESTIMATE = "log_evidence se method reliable warnings"
 DETAILS = "notes diagnostics verification"
 MATCHED = "matched_log_bayes_factor matched_log_bayes_factor_se matched_log_bayes_factor_bound"
@@ -72,7 +74,7 @@ KEYS = {
         model_prior strategy log10_space_size models_visited inclusion_log_bayes_factor_se {MATCHED}
         inclusion_log_bayes_factor_bound""",
     "fit": f"""{VERDICT} {SETTINGS} coefficients parameters shrinkage draws chains warmup thin sampler group_sds effects
-        predictive_check""",
+        predictive_check predictive_advice""",
     "sensitivity": f"{VERDICT} multipliers winners winner_changes conclusion tables",
 }
 TTEST = "log_bf10 log_bf10_se formula mu scale alternative t df samples effect_size by_scale"

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from scipy.special import expit
+from scipy.special import expit, logit
 
 import chibhs
+from chibhs.data.design import Bounds
 from chibhs.model.components import Group
 from chibhs.model.likelihoods.base import Observed, Working
 from chibhs.model.likelihoods.logistic import Logistic
@@ -44,7 +45,20 @@ OWN_PRIORS = {
     "size": lambda rng: rng.exponential() ** -2,
     "zero_share": lambda rng: rng.beta(2, 2),
     "stretch": lambda rng: rng.lognormal(0, 0.5, 2),
+    "precision": lambda rng: rng.exponential() ** -2,
+    "zeros": lambda rng: rng.random(),
+    "sigma_slopes": lambda rng: rng.normal(0, 0.5, 2),
+    "zeros_slopes": lambda rng: rng.normal(0, 1, 2),
 }
+# Responses that each measure accepts. Second formulas have two columns, and ratings have three categories.
+FIRST_RESPONSES = {
+    "positive": [1, 2, 1, 3, 2, 4],
+    "beta": [0.1, 0.5, 0.3, 0.9, 0.2, 0.7],
+    "ordinal": [1, 2, 3, 3, 2, 1],
+}
+ON_LOGS = ("lognormal", "gamma", "weibull", "loglogistic", "hurdle(lognormal)", "hurdle(gamma)")
+# Each row is recorded only as the cell in which it falls, unless that is the middle one.
+CELLS = np.array([-np.inf, 0.4, 0.8, 2.0, 3.0, np.inf])
 
 
 def draw_prior(rng, model, space=None):
@@ -68,7 +82,12 @@ def draw_prior(rng, model, space=None):
             return law.scale * half()
         return np.sqrt(stats.invgamma.rvs(law.shape, scale=law.scale, random_state=rng))
 
-    own, sigma = {each.name: OWN_PRIORS[each.name](rng) for each in model.likelihood.parameters}, 1.0
+    def cutpoints(rng):
+        law = stats.norm if model.likelihood.link == "probit" else stats.logistic
+        return law.ppf(np.cumsum(rng.dirichlet(np.ones(3)))[:-1])
+
+    own_priors, sigma = OWN_PRIORS | {"cutpoints": cutpoints}, 1.0
+    own = {each.name: own_priors[each.name](rng) for each in model.likelihood.parameters}
     if model.noise is not None:
         is_cauchy = model.noise.name == "half_cauchy"
         sigma = half() if is_cauchy else np.sqrt(stats.invgamma.rvs(3, scale=2, random_state=rng))
@@ -88,7 +107,10 @@ def draw_prior(rng, model, space=None):
     effects = rng.normal(0, sigma * np.repeat(groups, [term.width for term in model.design.groups]))
     if model.intercept.name == "cauchy":
         groups.append(cauchy_scale(model.intercept.scale))
-    intercept = rng.normal(0, sigma * groups[-1] if model.intercept.name == "cauchy" else model.intercept.sd)
+    sd = model.intercept.sd if model.has_intercept and model.intercept.name != "cauchy" else None
+    intercept = rng.normal(
+        0, sigma * groups[-1] if model.intercept.name == "cauchy" else sd or model.intercept.fixed_precision**-0.5
+    )
     names = [*(f"s^2 ({term.name})" for term in model.design.groups), "intercept"]
     fields = {"coefficients": np.append(slopes, intercept), "effects": effects, "included": included}
     fields |= {"global_variance": tau**2, "local_variance": local**2, "noise_variance": sigma**2}
@@ -125,6 +147,8 @@ def prior_draws(rng, model, space, wanted):
 
 
 def row_weights(model):
+    if model.design.standard_errors_name:
+        return WEIGHTS
     return np.ones(ROWS) if model.design.weights is None else WEIGHTS / WEIGHTS.mean()
 
 
@@ -135,11 +159,25 @@ def draw_response(rng, model, state, values):
     sd, trials = state.noise_sd[0] / np.sqrt(row_weights(model)), model.observed.trials.astype(int)
     rate, size = np.exp(np.minimum(eta, 20)), state.get("size", getattr(model.likelihood, "size", None))
 
+    seconds = {
+        each.parameter: each.matrix @ state[f"{each.parameter}_slopes"][0] for each in model.design.second_formulas
+    }
+    sd = sd * np.exp(seconds.get("sigma", 0.0))
+
+    def with_zeros(y):
+        return y * (rng.random(ROWS) > expit(logit(state["zeros"]) + seconds.get("zeros", 0.0)))
+
+    def above_zero(law):
+        return np.maximum(law.isf(rng.random(ROWS) * law.sf(0)), 1)
+
+    def ratings(errors):
+        return 1 + np.searchsorted(state["cutpoints"][0], eta + errors)
+
     def two_piece():
         below, above = state["stretch"][0]
         return np.where(rng.random(ROWS) < below / (below + above), -below, above) * np.abs(rng.normal(size=ROWS))
 
-    return {
+    draws = {
         "gaussian": lambda: rng.normal(eta, sd),
         "student_t": lambda: eta + sd * rng.standard_t(5, ROWS),
         "laplace": lambda: rng.laplace(eta, sd),
@@ -149,7 +187,38 @@ def draw_response(rng, model, state, values):
         "negbin": lambda: rng.poisson(rate * rng.gamma(size, 1 / size, ROWS)),
         "zero_heavy": lambda: rng.poisson(rate) * (rng.random(ROWS) > state["zero_share"]),
         "two_piece": lambda: eta + sd * two_piece(),
-    }[model.likelihood.name]().astype(float)
+        "lognormal": lambda: rng.lognormal(eta, sd),
+        "gamma": lambda: rng.gamma(sd**-2, np.exp(eta) * sd**2),
+        "weibull": lambda: np.exp(eta) * rng.weibull(1 / sd),
+        "loglogistic": lambda: np.exp(rng.logistic(eta, sd)),
+        "beta": lambda: rng.beta(state["precision"] * expit(eta), state["precision"] * expit(-eta)),
+        "ordinal": lambda: ratings(rng.logistic(size=ROWS)),
+        "ordinal(link=probit)": lambda: ratings(rng.normal(size=ROWS)),
+        "zero_inflated(poisson)": lambda: with_zeros(draws["poisson"]()),
+        "zero_inflated(negbin)": lambda: with_zeros(draws["negbin"]()),
+        "hurdle(poisson)": lambda: with_zeros(above_zero(stats.poisson(rate))),
+        "hurdle(negbin)": lambda: with_zeros(above_zero(stats.nbinom(size, size / (size + rate)))),
+        "hurdle(lognormal)": lambda: with_zeros(np.maximum(draws["lognormal"](), 1e-300)),
+        "hurdle(gamma)": lambda: with_zeros(np.maximum(draws["gamma"](), 1e-300)),
+    }
+    with np.errstate(over="ignore"):
+        return draws.get(str(model.likelihood), draws.get(model.likelihood.name))().astype(float)
+
+
+def observed(model, y):
+    """None where the response is too extreme for floating point. Choosing by y alone changes no posterior."""
+    name, is_censored = str(model.likelihood), model.observed.bounds is not None
+    if is_censored:
+        cells = np.searchsorted(CELLS, y).clip(1, len(CELLS) - 1)
+        bounds = Bounds(*(np.where(cells == 3, y, CELLS[ends]) for ends in (cells - 1, cells)))
+        return Observed(np.where(cells == 3, y, np.array([0, 0.4, 0.6, 0, 2.5, 3.0])[cells]), np.ones(ROWS), bounds)
+    if name in ON_LOGS:
+        is_usable = np.abs(np.log(y[y > 0] if name.startswith("hurdle") else y + 1e-300)).max(initial=0) < 25
+    elif name == "beta":
+        is_usable = ((y > 1e-12) & (y < 1 - 1e-12)).all()
+    else:
+        is_usable = model.likelihood.measure.name != "count" or y.max() <= 1e4
+    return Observed(y, model.observed.trials) if is_usable else None
 
 
 def features(problem, state):
@@ -212,6 +281,12 @@ def move_alone(rng, sweep, kind, state):
     """A collapsed move needs the update that draws the coefficients after it."""
     if kind is leaps.ModeJump:
         return sweep.moves[0](rng, state)
+    if kind is parameters.ParameterWalk:
+        return sweep.moves[0](rng, state)
+    if kind is stretch.Stretch:
+        # Without the rows of one level of f, which leaves one of its two directions free.
+        closed = sweep.problem.fixed_quadratic(sweep.problem.residuals, np.array([1, 1, 1e-30] * 2))
+        return kind(sweep.problem, closed, sweep.pins, np.arange(2))(rng, state)
     if kind is stretch.LevelStretch:
         return kind(sweep.problem, sweep.pins)(rng, state)
     if kind is levels.MultipleTries:
@@ -243,18 +318,20 @@ def largest_z(
     replicates=REPLICATES,
     **options,
 ):
-    rng, frame = np.random.default_rng(1), pd.DataFrame(columns).assign(y=[0, 1, 0, 1, 1, 0])
-    if likelihood in ("gaussian", "student_t", "laplace", "two_piece"):
+    first = FIRST_RESPONSES.get(
+        "positive" if likelihood in ON_LOGS else likelihood.partition("(")[0], [0, 1, 0, 1, 1, 0]
+    )
+    rng, frame = np.random.default_rng(1), pd.DataFrame(columns).assign(y=first)
+    if likelihood in ("gaussian", "student_t", "laplace", "two_piece", *ON_LOGS) and "standard_errors" not in options:
         noise = noise or "inverse_gamma(3, 2)"
     options = {"intercept": "normal(mean=0.5, sd=0.8)", "noise": noise, "trials": trials, "standardize": "sd"} | options
     model, changes = model_of(formula, frame, prior, likelihood, **options), []
     model = replace(model, own_priors=own_priors or model.own_priors)
     space = None if search is None else Space(model.design.terms, SearchOptions(**search))
     for state, values in islice(prior_draws(rng, model, space, replicates), replicates):
-        y = draw_response(rng, model, state, values)
-        if model.likelihood.measure.name == "count" and y.max() > 1e4:  # Choosing by y alone changes no posterior.
+        if (data := observed(model, draw_response(rng, model, state, values))) is None:
             continue
-        drawn = replace(model, observed=Observed(y, model.observed.trials))
+        drawn = replace(model, observed=data)
         problem = Problem(drawn) if space is None else SearchProblem(drawn, space)
         sweep, after = (
             make_sweep(rng, problem, moves, switches, modes, visits, choices or {}),
@@ -263,6 +340,7 @@ def largest_z(
         for _ in range(SWEEPS):
             after = sweep(rng, after).state if only is None else move_alone(rng, sweep, only, after)
         changes.append(features(problem, after) - features(problem, state))
+    assert len(changes) > replicates / 2
     changes = np.array(changes)[:, np.ptp(changes, axis=0) > 1e-9]
     return np.abs(changes.mean(axis=0) / stats.sem(changes)).max()
 
@@ -575,6 +653,49 @@ ZERO_HEAVY, TWO_PIECE = POISSON | {"likelihood": "zero_heavy"}, {"likelihood": "
 def test_declarations_with_no_conjugate_step(options):
     with extended_catalogue():
         assert largest_z_of_design(options) < LIMIT_IN_SE
+
+
+APPROXIMATED = {"prior": "horseshoe(scale=0.3)", "moves": "approximation", "groups": LIGHT, "formula": "y ~ a + f"}
+RATED = {"likelihood": "ordinal", "intercept": None}
+CENSORED = "Surv(y, y, type='interval2') ~ a + b"
+WALK = APPROXIMATED | RATED | ONE_GROUP | {"only": parameters.ParameterWalk}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        ONE_GROUP | {"likelihood": "lognormal", "weights": WEIGHTS},
+        APPROXIMATED | {"likelihood": "gamma"},
+        APPROXIMATED | {"likelihood": "weibull", "formula": "y ~ a + b; sigma ~ f"},
+        APPROXIMATED | {"likelihood": "loglogistic", "search": {}},
+        APPROXIMATED | {"likelihood": "beta"},
+        APPROXIMATED | RATED | {"formula": "y ~ a + b where a > 0"},
+        RATED | ONE_GROUP | {"likelihood": "ordinal(link=probit)"},
+        WALK,
+        APPROXIMATED | {"likelihood": "zero_inflated(poisson)", "formula": "y ~ a; zeros ~ f"},
+        APPROXIMATED | {"likelihood": "zero_inflated(negbin)", "search": {}},
+        APPROXIMATED | {"likelihood": "hurdle(poisson)"},
+        APPROXIMATED | {"likelihood": "hurdle(negbin)"},
+        APPROXIMATED | {"likelihood": "hurdle(lognormal)", "formula": "y ~ a; zeros ~ a + b; sigma ~ f"},
+        APPROXIMATED | ONE_GROUP | {"likelihood": "hurdle(gamma)"},
+        {"formula": "y ~ a + (1 | g); sigma ~ f", "likelihood": "student_t", "weights": WEIGHTS},
+        {"formula": f"{CENSORED}; sigma ~ f"},
+        {"formula": f"{CENSORED} + (1 | g)", "likelihood": "lognormal"},
+        APPROXIMATED | {"formula": CENSORED, "likelihood": "weibull"},
+        APPROXIMATED | {"formula": CENSORED, "likelihood": "gamma"},
+        APPROXIMATED | {"formula": CENSORED.replace("+ b", "+ f"), "likelihood": "laplace", "only": stretch.Stretch},
+        ONE_GROUP | {"standard_errors": WEIGHTS**-0.5},
+    ],
+    ids=describe,
+)
+def test_further_responses(options):
+    assert largest_z_of_design(options) < LIMIT_IN_SE
+
+
+def test_a_joint_step_that_ignores_its_own_law_is_caught(monkeypatch):
+    right = parameters.ParameterWalk._turn
+    monkeypatch.setattr(parameters.ParameterWalk, "_turn", lambda *arguments: (right(*arguments)[0], 0.0))
+    assert largest_z_of_design(WALK) > LIMIT_IN_SE
 
 
 def test_a_wrong_conditional_of_the_group_scales_is_caught(monkeypatch):

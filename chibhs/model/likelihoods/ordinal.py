@@ -160,8 +160,8 @@ class Ordinal(Likelihood):
             return density - softplus(-high) - softplus(low)
         # One exponential and one log a row take half the time of that.
         odds, lower, upper = np.exp(eta), np.exp(cuts[:, :-1]).take(codes, 1), np.exp(-cuts[:, 1:]).take(codes, 1)
-        density -= np.log((1 + odds * upper) * (1 + lower / odds))
-        return density
+        tails: Floats = np.log((1 + odds * upper) * (1 + lower / odds))
+        return density - tails
 
     def score(self, data: Observed, eta: Floats, values: Values) -> Floats:
         low, high = self._ends(data, eta, values)
