@@ -174,9 +174,9 @@ def test_predicted_categories_and_survival_are_those_of_the_draws():
 @pytest.mark.parametrize("event", ["event", "I(event + 1)", "I(event * 1)", "event == TRUE"])
 def test_every_coding_of_the_event_is_the_same_response(event):
     def evidence(response):
-        return chibhs.evidence(f"{response} ~ 0", DATA, likelihood="weibull").log_evidence
+        return chibhs.evidence(f"{response} ~ 0", data, likelihood="weibull").log_evidence
 
-    ends = "Surv(time, ifelse(event, time, NA), type='interval2')"
+    data, ends = DATA.assign(until=DATA["time"].where(DATA["event"])), "Surv(time, until, type='interval2')"
     assert evidence(f"Surv(time, {event})") == pytest.approx(evidence(ends), abs=1e-9)
 
 
