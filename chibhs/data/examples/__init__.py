@@ -1,10 +1,12 @@
 """Small data sets that ship with the package. CREDITS.md gives their sources and licences."""
 
 from importlib.resources import files
-
-import pandas as pd
+from typing import TYPE_CHECKING
 
 from chibhs.errors import DataError, nearest_hint
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 EXAMPLE_NAMES = (
     "diabetes",
@@ -19,7 +21,7 @@ EXAMPLE_NAMES = (
 )
 
 
-def example(name: str) -> pd.DataFrame:
+def example(name: str) -> "pd.DataFrame":
     """A fresh copy of an example data set.
 
     - `diabetes`: 442 patients; the continuous response `y` is the disease's progress after a year.
@@ -38,6 +40,8 @@ def example(name: str) -> pd.DataFrame:
     Returns:
         A DataFrame.
     """
+    import pandas as pd  # The command's help lists the names, and should not wait for it.
+
     if not isinstance(name, str) or name not in EXAMPLE_NAMES:
         raise DataError(f"There is no example {name!r}. {nearest_hint(str(name), EXAMPLE_NAMES)}")
     with (files(__name__) / f"{name}.csv").open("rb") as file:
