@@ -123,7 +123,8 @@ def coded_columns(variable: Variable, values: Floats) -> Floats:
 def _as_column(expression: Expression, result: Any, n: int) -> TypedColumn:
     result = getattr(result, "__wrapped__", result)
     if isinstance(result, Mapping):
-        result = np.column_stack([cells for key, cells in result.items() if not str(key).startswith("__")])
+        columns = [cells for key, cells in result.items() if not str(key).startswith("__")]
+        result = np.column_stack(columns) if columns else None
     if np.isscalar(result):
         result = np.full(n, result)
     shape: tuple[int, ...] = getattr(result, "shape", ())
