@@ -88,7 +88,7 @@ def test_the_evidence_by_each_method(formula, likelihood, prior, weights):
     [
         ("chib", "zero_heavy", {"zero_share"}),
         ("textbook", "zero_heavy", {"zero_share"}),
-        ("chib", "two_piece", {"sigma^2", "stretch"}),
+        ("chib", "two_piece", {"sigma^2, stretch"}),
     ],
 )
 def test_each_parameter_has_its_ordinates(method, likelihood, blocks):
