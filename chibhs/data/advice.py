@@ -6,6 +6,10 @@ _CONTRASTS = (
     "I({x} == 'a') for one level against the rest. For a response, name the success with the option success."
 )
 _GROUPS = "For effects that vary by a factor, write a group term, as in y ~ x + (1 | subject)."
+_GROUPING = (
+    "A grouping factor is written alone, as in (1 | {x}). Write || for no correlations, and a group term for each "
+    "of several factors. Known covariances between levels, and several memberships for a row, are not offered."
+)
 _NUMBERS = "Write I({x}): true and false count as 1 and 0, and digits as their numbers."
 _BY_FUNCTION = {
     **dict.fromkeys(("s", "te", "ti", "t2", "lo", "pspline"), _SMOOTH),
@@ -13,6 +17,7 @@ _BY_FUNCTION = {
     **dict.fromkeys(("ordered", "as.ordered"), f"ordered() can only be the whole response. {_CONTRASTS}"),
     "Surv": "Surv(time, event) can only be the whole response.",
     **dict.fromkeys(("Error", "re", "strata", "cluster"), _GROUPS),
+    **dict.fromkeys(("gr", "mm"), _GROUPING),
     "rcs": "For a restricted cubic spline, write ns({x}, 4).",
     **dict.fromkeys(("as.numeric", "as.double"), _NUMBERS),
     "as.integer": f"{_NUMBERS} To drop the decimals, write np.trunc({{x}}).",

@@ -31,8 +31,8 @@ from chibhs.data.design import (
     written,
 )
 from chibhs.data.expressions import column_expression, per_row_option
-from chibhs.data.formula import Formula, Group, parse_formula, refuse_response, with_implied_groups
-from chibhs.data.groups import fit_group_terms, fit_grouping
+from chibhs.data.formula import Formula, Group, in_brackets, parse_formula, refuse_response, with_implied_groups
+from chibhs.data.groups import check_bracket_size, fit_group_terms, fit_grouping
 from chibhs.data.nesting import coded_width, fit_any_term
 from chibhs.data.outline import Outline, Review, building_seconds
 from chibhs.data.response import in_order, read_response
@@ -213,8 +213,10 @@ class _DesignBuilder:
         n, formulas = len(self.rows), [*formulas, *(second for each in formulas for _, second in each.seconds)]
         check_size(n, sum(len(formula.terms) for formula in formulas))
         widths = [width for formula in formulas for width in self._widths(formula)]
-        groups = [group for formula in formulas for group in self._group_plan(formula)]
-        widths += [math.prod(self._fit(e)[0].width for e in group.slope) for group in groups]
+        for bracket in (each for formula in formulas for each in in_brackets(self._group_plan(formula))):
+            widths += (own := [math.prod(self._fit(e)[0].width for e in group.slope) for group in bracket])
+            if len(bracket) > 1:
+                check_bracket_size(":".join(factor.name for factor in bracket[0].factors), sum(own))
         check_term_size(n, sum(widths), max(widths, default=0))
 
     def outline(self, formula: Formula, method: str, trials: Expression | None) -> Outline:
@@ -256,7 +258,7 @@ class _DesignBuilder:
         labels = _columns_of(e for e in _expressions(formula) if e.as_factor and e.is_column)
         notes += [note for name in labels if (note := self.table[name].merged)]
         planned, nesting_notes = self._plan(formula)
-        notes += [*nesting_notes, *traps.independent_effects(formula.groups, self._group_plan(formula))]
+        notes += nesting_notes
         if lost := [*constant, *(term for *_, own in seconds.values() for term in own)]:
             notes.append(f"Dropped as constant over the rows used: {listed(term.name for term in lost)}.")
         groups, weights = self._groups(formula, method), self._weights
@@ -367,11 +369,13 @@ class _DesignBuilder:
 
     def _groups(self, formula: Formula, method: str) -> tuple[GroupTerm, ...]:
         slopes, values = [], dict[Variable, Floats]()
+        several = [bracket for bracket in in_brackets(self._group_plan(formula)) if len(bracket) > 1]
+        numbers = {group.key: number for number, bracket in enumerate(several, 1) for group in bracket}
         for group in self._group_plan(formula):
             if (key := frozenset(group.factors)) not in self._groupings:
                 self._groupings[key] = fit_grouping(*self._variables_and_values(group.factors))
             parts, own = self._variables_and_values(group.slope)
-            slopes.append((self._groupings[key], parts))
+            slopes.append((self._groupings[key], parts, numbers.get(group.key, 0)))
             values.update(zip(parts, own, strict=True))
         return fit_group_terms(slopes, values, method)
 

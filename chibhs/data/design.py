@@ -281,7 +281,8 @@ class GroupTerm:
     """For each level of the `grouping`, the `columns` in its rows and zero in the others. They share one scale.
 
     The columns are the row-wise product of the `parts`, each less its centre, times `basis`; or ones, with no parts.
-    Its effects lie level by level.
+    Its effects lie level by level. They are correlated with those of the other terms in its `bracket`, unless that is
+    0.
     """
 
     grouping: Grouping
@@ -290,6 +291,7 @@ class GroupTerm:
     basis: Floats = field(repr=False)
     column_names: tuple[str, ...]
     columns: Floats = field(repr=False)
+    bracket: int = 0
 
     @property
     def width(self) -> int:
@@ -309,14 +311,38 @@ class GroupTerm:
 
     @property
     def spelling(self) -> str:
-        slope, factors = (":".join(v.expression.spelling for v in side) for side in (self.parts, self.grouping.factors))
-        return f"({f'0 + {slope}' if slope else '1'} | {factors})"
+        return spelling_of([self])
 
     def effect_on(self, effects: Floats, codes: Ints, columns: Floats) -> Floats:
         """What draws of the term's `effects` add to the linear predictor of rows with these levels and columns."""
         by_level = effects.reshape(len(effects), -1, columns.shape[1])
         added: Floats = np.vecdot(by_level[:, codes], columns)
         return added
+
+
+def written_bracket(slopes: Iterable[Iterable[Expression]], factors: Iterable[Expression], bar: str = "|") -> str:
+    """A bracket of a formula, from the variables of each of its slopes, which are none for the intercept."""
+    *effects, grouping = (":".join(variable.spelling for variable in side) for side in (*slopes, factors))
+    return f"({' + '.join(['0' if all(effects) else '1', *filter(None, effects)])} {bar} {grouping})"
+
+
+def spelling_of(terms: Sequence[GroupTerm], bar: str = "|") -> str:
+    """Terms of one grouping factor, as one bracket."""
+    slopes = ([part.expression for part in term.parts] for term in terms)
+    return written_bracket(slopes, (factor.expression for factor in terms[0].grouping.factors), bar)
+
+
+def brackets(groups: Sequence[GroupTerm]) -> list[list[int]]:
+    """The places of the group terms, in sets whose effects are correlated. An independent term is a set of one."""
+    found: dict[int, list[int]] = {}
+    for place, term in enumerate(groups):
+        found.setdefault(term.bracket or -1 - place, []).append(place)
+    return list(found.values())
+
+
+def correlated(groups: Sequence[GroupTerm]) -> list[list[int]]:
+    """Those of the `brackets` that have several terms."""
+    return [places for places in brackets(groups) if len(places) > 1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -461,7 +487,8 @@ class Design:
         chosen = list(term_indices)
         terms = tuple(self.terms[j] for j in chosen)
         right = [term.spelling for term in terms] or ["1" if self.has_intercept else "0"]
-        right += [*(term.spelling for term in self.groups), *self.sources.offset_spellings]
+        right += [spelling_of([self.groups[place] for place in places]) for places in brackets(self.groups)]
+        right += self.sources.offset_spellings
         formula, condition = f"{self.sources.response_spelling} ~ {' + '.join(right)}", self.condition
         formula += "".join(f"; {each.spelling}" for each in self.second_formulas)
         if condition is not None and condition.on_terms.keys() <= {term.name for term in terms}:

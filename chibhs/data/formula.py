@@ -41,16 +41,40 @@ class Product(NamedTuple):
 
 
 class Group(NamedTuple):
-    """One group term: the variables of its slope, which are none for an intercept, and its grouping factors."""
+    """One group term: the variables of its slope, which are none for an intercept, and its grouping factors.
+
+    `written_with` has all the slopes of its bracket, if that has one bar and so correlates them.
+    """
 
     slope: tuple[Expression, ...]
     factors: tuple[Expression, ...]
-    has_one_bar: bool = False
+    written_with: frozenset[frozenset[Expression]] = frozenset()
 
     @property
     def key(self) -> tuple[frozenset[Expression], frozenset[Expression]]:
         """The same for every way of writing the term."""
         return frozenset(self.slope), frozenset(self.factors)
+
+
+def in_brackets(groups: Sequence[Group]) -> list[list[Group]]:
+    """The group terms, in sets whose effects are correlated. An independent term is a set of one."""
+    found: dict[object, list[Group]] = {}
+    for place, group in enumerate(groups):
+        found.setdefault((group.written_with or place, group.key[1]), []).append(group)
+    return list(found.values())
+
+
+def _more_correlated(group: Group, again: Group, text: str) -> Group:
+    """Of two writings of one term, the one that has the other's correlations too."""
+    if len(again.written_with) < 2 or again.written_with <= group.written_with:
+        return group
+    if group.written_with < again.written_with:
+        return again
+    effect = repr(":".join(each.name for each in group.slope)) if group.slope else "the intercept"
+    raise DataError(
+        f"In {text!r}, {effect} is in two brackets of correlated effects for one grouping factor. Put all the effects "
+        "in one, as in (x + z | g), or leave it out of the second, as in (x | g) + (0 + z | g)."
+    )
 
 
 @dataclass(frozen=True)
@@ -161,7 +185,7 @@ def _with_terms(
             offsets.append(reader.offsets[int(symbols[0][1:])])
         else:
             for group in reader.groups[int(symbols[0][1:])]:
-                groups.setdefault(group.key, group)
+                groups[group.key] = _more_correlated(groups.get(group.key, group), group, text)
     if len(offsets) < len(reader.offsets):
         raise DataError(f"In {text!r}, an offset is subtracted. Put the sign inside it, as in offset(-x).")
     formula = Formula(
@@ -347,8 +371,13 @@ class _RightSide:
     def _group_terms(self, tokens: Sequence[Token]) -> list[Group]:
         bars, typed = top_level(tokens, "|"), f"({spelled(tokens)})"
         left, right = tokens[: bars[0]], tokens[bars[-1] + 1 :]
+        if left and right and bars == [bars[0], bars[0] + 2] and tokens[bars[0] + 1].text != "|":
+            raise DataError(
+                f"In {typed}, the name between the bars would tie its effects to another formula's, which is not "
+                f"offered. For correlated effects in this formula, write ({spelled(left)} | {spelled(right)})."
+            )
         if not left or not right or bars[-1] - bars[0] > 1:
-            raise DataError(f"Cannot read {typed}. A group term is written as (1 | g), (0 + x | g) or (x || g).")
+            raise DataError(f"Cannot read {typed}. A group term is written as (1 | g), (x | g) or (x || g).")
         skeleton = self.read(left)
         # An intercept is implied, as in lme4, unless a 0 or a - 1 takes it away.
         kept = re.sub(r"(?<!\S)(0|- 1)(?!\S)", "+ 1", " ".join(skeleton)).replace("+ + ", "+ ").removeprefix("+ ")
@@ -359,13 +388,9 @@ class _RightSide:
         groupings = self._expanded(self.read(right), typed, are_slopes=False)
         if not slopes or not groupings:
             raise DataError(f"{typed} has no {'grouping factor' if slopes else 'effect to vary'}. Try (1 | g).")
-        if len(bars) == 1 and len(slopes) > 1:
-            raise DataError(
-                f"{typed} asks for correlated effects, which are not offered. For independent ones, write "
-                f"({spelled(left)} || {spelled(right)})."
-            )
+        together = frozenset(map(frozenset, slopes if len(bars) == 1 else ()))
         factors = [tuple(replace(variable, as_factor=True) for variable in grouping) for grouping in groupings]
-        return [Group(slope, grouping, len(bars) == 1) for grouping in factors for slope in slopes]
+        return [Group(slope, grouping, together) for grouping in factors for slope in slopes]
 
     def _expanded(self, skeleton: list[str], typed: str, *, are_slopes: bool) -> list[tuple[Expression, ...]]:
         """One side of a group term's bar."""

@@ -1,6 +1,7 @@
 """The columns of group terms, such as (1 | subject) and (0 + dose | subject). No indicator matrix is ever formed."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -9,7 +10,18 @@ from chibhs.arrays import Floats, Ints, kronecker
 from chibhs.data.design import Centre, Grouping, GroupTerm, Variable
 from chibhs.data.standardize import contrast_basis, interact, varying
 from chibhs.data.variables import coded_columns
-from chibhs.errors import DataError
+from chibhs.errors import DataError, LimitError
+
+# This allows the 16 effects of a maximal 2 x 2 x 2 x 2 model. The correlations grow as its square, to 190.
+MOST_CORRELATED_COLUMNS = 20
+
+
+def check_bracket_size(grouping: str, columns: int) -> None:
+    if columns > MOST_CORRELATED_COLUMNS:
+        raise LimitError(
+            f"A bracket has {columns:,} correlated effects for each level of {grouping!r}, and the limit is "
+            f"{MOST_CORRELATED_COLUMNS}. Write || in place of | for independent effects, or split it into brackets."
+        )
 
 
 def combinations_of(codes: Sequence[Floats]) -> tuple[Ints, Ints]:
@@ -32,14 +44,18 @@ def fit_grouping(factors: Sequence[Variable], codes: Sequence[Floats]) -> Groupi
 
 
 def fit_group_terms(
-    slopes: Sequence[tuple[Grouping, Sequence[Variable]]], values: Mapping[Variable, Floats], method: str
+    slopes: Sequence[tuple[Grouping, Sequence[Variable], int]], values: Mapping[Variable, Floats], method: str
 ) -> tuple[GroupTerm, ...]:
     """Numbers are centred and scaled to a standard deviation of 1, as far as `method` asks, and factors Q-coded.
 
+    Each of the `slopes` is a term's grouping, parts and bracket.
     A grouping with no intercept has lines that meet at 0, as in lme4. Centring would make them meet at the mean.
     """
-    centred = {grouping for grouping, parts in slopes if not parts and method != "none"}
-    return tuple(_fit_group_term(grouping, parts, values, method, grouping in centred) for grouping, parts in slopes)
+    centred = {grouping for grouping, parts, _ in slopes if not parts and method != "none"}
+    return tuple(
+        replace(_fit_group_term(grouping, parts, values, method, grouping in centred), bracket=bracket)
+        for grouping, parts, bracket in slopes
+    )
 
 
 def _fit_group_term(

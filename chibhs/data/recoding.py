@@ -18,7 +18,7 @@ def recoded(design: Design, methods: Sequence[str], group_method: str) -> Design
     """
     inputs, groups, terms, matrix = design.inputs, design.groups, list(design.terms), design.matrix
     if group_method != design.standardize:
-        groups = fit_group_terms([(term.grouping, term.parts) for term in groups], inputs, group_method)
+        groups = fit_group_terms([(term.grouping, term.parts, term.bracket) for term in groups], inputs, group_method)
     if any(method != design.standardize for method in methods):
         columns = np.split(matrix, np.cumsum(design.widths)[:-1], axis=1)
         for index, (term, method) in enumerate(zip(design.terms, methods, strict=True)):

@@ -10,7 +10,6 @@ from scipy.special import fdtrc
 
 from chibhs.arrays import Floats, Ints, centred
 from chibhs.data.design import Design, Expression, Grouping, GroupTerm, Term, Variable
-from chibhs.data.formula import Group
 from chibhs.data.groups import combinations_of
 from chibhs.data.standardize import RANK_TOLERANCE
 from chibhs.errors import listed
@@ -79,37 +78,22 @@ def numbers_as_nest(outer: Variable, term: str) -> str:
     )
 
 
-def independent_effects(stated: Sequence[Group], fitted: Sequence[Group]) -> Iterator[str]:
-    """A note on each term such as (0 + f | g), which in lme4 is several effects and their correlations."""
-
-    def joined(expressions: Sequence[Expression]) -> str:
-        return ":".join(each.spelling for each in expressions)
-
-    for group in stated:
-        slope, factors = group.key
-        implied = [each for each in fitted if each not in stated and each.key[0] < slope and each.key[1] == factors]
-        if group.has_one_bar and implied:
-            slopes = " + ".join(joined(each.slope) for each in (*implied, group) if each.slope)
-            zero, name = "0 + " if implied[0].slope else "", joined(group.factors)
-            yield (
-                f"(0 + {joined(group.slope)} | {name}) is fitted as ({zero}{slopes} || {name}). That has the effects "
-                "that lme4 gives it, but they are independent, since correlations are not offered."
-            )
-
-
 def centred_slopes(groups: Sequence[GroupTerm], values: Values) -> Iterator[str]:
-    """A note on the numbers whose centring makes (x || g) another model than lme4's."""
-    means = {}
+    """A note on the numbers whose centring makes (x || g) another model than lme4's, or (x | g) another correlation."""
+    means, at_intercepts = {}, {term.bracket for term in groups if term.bracket and not term.parts}
     for term in groups:
         for part, centre in zip(term.parts, term.part_centres, strict=True):
             if centre is not None and part.width == 1 and not part.is_boolean:
                 relative = values[part] / np.abs(values[part]).max()  # Squares could overflow.
                 if abs(relative.mean()) > _FAR_MEAN * relative.std(ddof=1):
-                    means[part.expression.name] = float(centre.coarse[0])
-    for name, mean in islice(means.items(), _MOST_NAMED):
+                    means[part.expression.name, term.bracket in at_intercepts] = float(centre.coarse[0])
+    for (name, is_correlated), mean in islice(means.items(), _MOST_NAMED):
         yield (
-            f"In the group terms {name!r} is centred, so a level's slope is independent of its intercept at the mean, "
-            f"{mean:.4g}. In lme4 they are independent where {name!r} is 0, which is another model."
+            f"In the group terms {name!r} is centred, so a level's intercept, with its sd and correlations, is that at "
+            f"the mean, {mean:.4g}. lme4 and brms give those where {name!r} is 0."
+            if is_correlated
+            else f"In the group terms {name!r} is centred, so a level's slope is independent of its intercept at the "
+            f"mean, {mean:.4g}. In lme4 they are independent where {name!r} is 0, which is another model."
         )
 
 

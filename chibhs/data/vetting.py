@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from chibhs.data.design import Centre, Coding, Expression, GroupTerm, Sources, Term, Variable
+from chibhs.data.design import Centre, Coding, Expression, GroupTerm, Sources, Term, Variable, correlated
 from chibhs.data.functions import INFIXES
 from chibhs.data.transforms import CONSTANTS, FUNCTION_NAMES
 
@@ -49,6 +49,8 @@ def faults_of_coding(coding: Coding) -> Iterator[str]:
             yield f"the coding of {term.name!r} has the wrong shape"
     if not all(map(_is_sound_group, coding.groups)):
         yield "the coding of a group term has the wrong shape"
+    if any(len({coding.groups[place].grouping.name for place in own}) > 1 for own in correlated(coding.groups)):
+        yield "a bracket of correlated effects has two grouping factors"
 
 
 def forget_rows(coding: Coding, rows: int) -> None:

@@ -9,9 +9,9 @@ import numpy as np
 
 from chibhs.data.columns import TypedColumn
 from chibhs.data.dataset import Dataset
-from chibhs.data.design import Expression, check_size, written
+from chibhs.data.design import Expression, check_size, written, written_bracket
 from chibhs.data.expressions import bound_columns, parse_expression, quote, spelled, tokenize, top_level
-from chibhs.data.formula import Formula, Group, parse_formula, refuse_response
+from chibhs.data.formula import Formula, Group, in_brackets, parse_formula, refuse_response
 from chibhs.data.variables import numbers_where_complete
 from chibhs.errors import DataError, ModelError, listed
 
@@ -143,13 +143,13 @@ def _long_formula(between: Formula, response: str, factors: Sequence[str], subje
     pieces = [
         " * ".join([*crossed, *factors]),
         f"({slopes} || {subject})" if slopes else f"(1 | {subject})",
-        *map(_group_spelling, between.groups),
+        *map(_bracket_spelling, in_brackets(between.groups)),
         *(f"offset({offset.spelling})" for offset in between.offsets),
     ]
     text = "; ".join([f"{response} ~ {' + '.join(pieces)}", *(second.text for _, second in between.seconds)])
     return text if between.condition is None else f"{text} where {between.condition}"
 
 
-def _group_spelling(group: Group) -> str:
-    slope, factors = (":".join(each.spelling for each in side) for side in (group.slope, group.factors))
-    return f"(0 + {slope} {'|' if group.has_one_bar else '||'} {factors})" if slope else f"(1 | {factors})"
+def _bracket_spelling(groups: Sequence[Group]) -> str:
+    bar = "|" if groups[0].written_with or not groups[0].slope else "||"
+    return written_bracket((group.slope for group in groups), groups[0].factors, bar)
