@@ -29,6 +29,7 @@ if TYPE_CHECKING:
         NumericalError,
         UnreliableWarning,
     )
+    from chibhs.model.correlation import LKJ
     from chibhs.model.likelihoods.beta import Beta
     from chibhs.model.likelihoods.gamma import Gamma
     from chibhs.model.likelihoods.gaussian import Gaussian
@@ -51,6 +52,7 @@ if TYPE_CHECKING:
     from chibhs.model.priors.lasso import Lasso
     from chibhs.model.priors.laws import HalfCauchy, InverseGamma, Jeffreys
     from chibhs.model.priors.normal import Flat, Normal
+    from chibhs.model.priors.regularized_horseshoe import RegularizedHorseshoe
     from chibhs.model.priors.ridge import Ridge
     from chibhs.selection.search.options import Bernoulli, BetaBinomial, Uniform
 
@@ -92,6 +94,8 @@ _EXPORTS = {
     "model.priors.g_priors": ("G", "HyperG", "HyperGN", "ZellnerSiow"),
     "model.priors.horseshoe": ("Horseshoe",),
     "model.priors.horseshoe_plus": ("HorseshoePlus",),
+    "model.priors.regularized_horseshoe": ("RegularizedHorseshoe",),
+    "model.correlation": ("LKJ",),
     "model.priors.jzs": ("JZS",),
     "model.priors.lasso": ("Lasso",),
     "model.priors.laws": ("HalfCauchy", "InverseGamma", "Jeffreys"),
@@ -102,6 +106,7 @@ _EXPORTS = {
 
 __all__ = [
     "JZS",
+    "LKJ",
     "BayesFactor",
     "Bernoulli",
     "Beta",
@@ -138,6 +143,7 @@ __all__ = [
     "Ordinal",
     "Poisson",
     "Probit",
+    "RegularizedHorseshoe",
     "Ridge",
     "Search",
     "Sensitivity",

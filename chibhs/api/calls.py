@@ -19,6 +19,7 @@ from chibhs.api.returning import public_call, warn_if_unreliable
 from chibhs.data.design import Design
 from chibhs.estimators.estimate import estimate
 from chibhs.model.catalogue import InterceptPrior
+from chibhs.model.correlation import LKJ
 from chibhs.model.likelihoods.base import Likelihood
 from chibhs.model.priors.base import Prior
 from chibhs.model.priors.laws import VariancePrior
@@ -42,6 +43,7 @@ def evidence(
     intercept: InterceptPrior | str | None = None,
     noise: VariancePrior | str | None = None,
     groups: VariancePrior | str | None = None,
+    correlation: LKJ | str | None = None,
     term_priors: TermPriors = None,
     auxiliary: Normal | str | None = None,
     standardize: Standardization = "length",
@@ -94,6 +96,7 @@ def compare(
     intercept: InterceptPrior | str | None = None,
     noise: VariancePrior | str | None = None,
     groups: VariancePrior | str | None = None,
+    correlation: LKJ | str | None = None,
     term_priors: TermPriors = None,
     auxiliary: Normal | str | None = None,
     standardize: Standardization = "length",
@@ -151,6 +154,7 @@ def search(
     intercept: InterceptPrior | str | None = None,
     noise: VariancePrior | str | None = None,
     groups: VariancePrior | str | None = None,
+    correlation: LKJ | str | None = None,
     term_priors: TermPriors = None,
     auxiliary: Normal | str | None = None,
     standardize: Standardization = "length",
@@ -219,6 +223,7 @@ def fit(
     intercept: InterceptPrior | str | None = None,
     noise: VariancePrior | str | None = None,
     groups: VariancePrior | str | None = None,
+    correlation: LKJ | str | None = None,
     term_priors: TermPriors = None,
     auxiliary: Normal | str | None = None,
     standardize: Standardization = "length",
@@ -270,6 +275,7 @@ def sensitivity(
     intercept: InterceptPrior | str | None = None,
     noise: VariancePrior | str | None = None,
     groups: VariancePrior | str | None = None,
+    correlation: LKJ | str | None = None,
     term_priors: TermPriors = None,
     auxiliary: Normal | str | None = None,
     standardize: Standardization = "length",

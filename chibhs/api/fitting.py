@@ -8,7 +8,9 @@ from chibhs.sampling.options import FitOptions
 from chibhs.sampling.posterior.check import predictive_check
 from chibhs.sampling.posterior.draws import Draws, sample_posterior
 from chibhs.sampling.posterior.summary import (
+    CORRELATIONS,
     convergence_warnings,
+    correlation_labels,
     group_names,
     named_draws,
     summarise_fit,
@@ -25,6 +27,7 @@ def run_fit(model: Model, options: FitOptions, execution: Execution) -> tuple[Fi
     found = sample_posterior(model, options, execution.within(0.0, sampling).progress)
     named, chains = named_draws(found), found.chains
     entries = {each.title: each.labels for each in model.likelihood_parameters}
+    entries[CORRELATIONS] = correlation_labels(model.design)
     coefficients, scalars = summarise_fit(
         named, model.design.coefficient_names, entries, chains, progress=execution.within(sampling, slopes).progress
     )

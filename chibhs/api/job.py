@@ -116,7 +116,9 @@ class Job:
 
     def models(self, designs: Sequence[Design], *, check: bool = True) -> list[Model]:
         """In the order designs x priors x likelihoods."""
-        given = {name: self.options[name] for name in ("intercept", "groups", "term_priors", "auxiliary")}
+        given = {
+            name: self.options[name] for name in ("intercept", "groups", "correlation", "term_priors", "auxiliary")
+        }
         noises = noise_priors(self.options["noise"], likelihoods := self._several(LIKELIHOOD))
         return [
             build_model(design, prior, likelihood, noise=noise, **given, check=check)

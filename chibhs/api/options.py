@@ -71,6 +71,7 @@ PRIOR = Option(
     ValueType("PRIOR"),
     "horseshoe",
     "the prior on the slopes: horseshoe, horseshoe+, lasso or ridge, each with (scale=) or (tau=); "
+    "regularized_horseshoe(scale=, slab_scale=, slab_df=); "
     "normal(sd=), jzs, g, hyper_g, hyper_g_n or zellner_siow",
     in_python="an object, such as Horseshoe(scale=0.1)",
 )
@@ -104,6 +105,13 @@ _MODEL = (
         "the prior on each group term's scale over sigma: half_cauchy(scale=) on it, or "
         "inverse_gamma(shape=, scale=) on its square",
         unset="half_cauchy(scale=1), or that of jzs",
+    ),
+    Option(
+        "correlation",
+        ValueType("PRIOR"),
+        None,
+        "the prior on the correlations in a group term such as (x | g): lkj(eta=)",
+        unset="lkj(eta=2)",
     ),
     Option(
         "term_priors",
@@ -239,7 +247,7 @@ ANOVA = (
     *(
         option
         for option in _MODEL
-        if option.name in ("groups", "term_priors", "auxiliary", "weights", "standard_errors")
+        if option.name in ("groups", "correlation", "term_priors", "auxiliary", "weights", "standard_errors")
     ),
     *(option for option in SUBSETS if option.name not in ("heredity", "model_prior")),
 )

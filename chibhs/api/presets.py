@@ -18,6 +18,7 @@ from chibhs.api.returning import public_call
 from chibhs.data.dataset import require_one_order
 from chibhs.data.rows import rows_in_use
 from chibhs.errors import ChibhsError, DataError
+from chibhs.model.correlation import LKJ
 from chibhs.model.priors.base import Prior
 from chibhs.model.priors.laws import VariancePrior
 from chibhs.model.priors.normal import Normal
@@ -78,6 +79,7 @@ def anova(
     *,
     prior: Prior | str = "jzs",
     groups: VariancePrior | str | None = None,
+    correlation: LKJ | str | None = None,
     term_priors: TermPriors = None,
     auxiliary: Normal | str | None = None,
     weights: Any = None,
@@ -154,8 +156,8 @@ def _remedies_that_anova_lacks() -> Iterator[None]:
 
 def _group_prior_notes(formula: str, data: Any, options: Mapping[str, Any]) -> tuple[str, ...]:
     """The full model is weighed again under the default, since it need not be among those that the search kept."""
-    names = ("prior", "term_priors", "auxiliary", "weights", "standard_errors", "seed", "max_seconds", "jobs")
-    run = {name: options[name] for name in names}
+    names = ("prior", "correlation", "term_priors", "auxiliary", "weights", "standard_errors")
+    run = {name: options[name] for name in (*names, "seed", "max_seconds", "jobs")}
     default, other = (
         inspect.unwrap(evidence)(formula, data, groups=groups, target_se=_ROUGH_SE, progress=False, **run)
         for groups in (None, SMALL_SLOPES_PRIOR)

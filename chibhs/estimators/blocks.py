@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from chibhs.arrays import Floats
-from chibhs.model.parameters import Parameter, Parameters, State
+from chibhs.model.parameters import Parameter, Parameters, Scale, State
 from chibhs.sampling.moves.base import Step
 from chibhs.sampling.moves.parameters import Crest
 from chibhs.sampling.problem import Problem
@@ -107,10 +107,12 @@ def group_scale_block(problem: Problem, draws: State) -> list[Block]:
     Given their effects the scales are independent. But the effects can fix a scale far more tightly than y does, as
     when it is near 0 and they are many, and its ordinate would then be a mean of rare spikes. Such a scale stays out of
     the block, and is free until the first blurred copies are pinned. The measure of this is the log of the posterior sd
-    of the log scale over its conditional sd.
+    of the log scale over its conditional sd. The scales of correlated effects have no closed ordinate, and stay out
+    too.
     """
     scales, conditional_sd = problem.block_scales, np.sqrt(0.5 / (1 + problem.block_widths))
     information = np.maximum(np.log(scales.free(draws).std(axis=0) / conditional_sd + 1e-9), 0.0)
+    information[[isinstance(each, Scale) and each.log_excess is not None for each in scales]] = np.inf
     order = np.argsort(information)
     places = sorted(order[np.cumsum(information[order]) < _MOST_INFORMATION].tolist())
     return [Block(Parameters(scales[place] for place in places), draws)] if places else []

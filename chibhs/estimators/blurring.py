@@ -225,11 +225,13 @@ class ScaleGrid:
             self.log_tau_mass = problem.terms.scale.law.log_density(self.log_tau) + np.log(spacing)
 
         def variances(state: State) -> Floats:
-            precision = problem.precision(state.replace(noise_variance=np.full(state.chains, at.noise_variance[0])))
+            """Return each term's prior variance over sigma^2, before any slab."""
+            state = state.replace(noise_variance=np.full(state.chains, at.noise_variance[0]))
+            precision = problem.precision(state.replace(**{name: state[name] * np.inf for name in problem.slab.names}))
             return 1 / np.where(problem.terms.is_flat, 1.0, precision[:, np.cumsum(problem.widths) - 1])
 
         drawn = variances(draws)
-        self._drawn = drawn + 1 / precisions
+        self._drawn = problem.terms.within_slab(drawn.T, at).T + 1 / precisions
         self.log_scales = _knots(0.5 * np.log(drawn), _LOCAL_KNOTS)
         self.shifts = self.log_tau[:, None] * problem.terms.shares_global
         log_prior = problem.terms.local.log_density(self.log_scales.T - self.shifts[:, None]).mT
@@ -237,7 +239,10 @@ class ScaleGrid:
         # A term with no local scale has the same variance at every knot.
         exists, plain = problem.terms.local.exist[:, None], problem.blank_state(len(self.log_tau))
         without = variances(plain.replace(global_variance=np.exp(2 * self.log_tau)))[..., None]
-        self._spread = np.where(exists, np.exp(2 * self.log_scales), without) + 1 / precisions[:, None]
+        self._spread = (
+            np.where(exists, problem.terms.within_slab(np.exp(2 * self.log_scales), at), without)
+            + 1 / precisions[:, None]
+        )
         self._base = np.where(exists, log_mass, -np.log(_LOCAL_KNOTS))
         self._base -= 0.5 * problem.widths[:, None] * np.log(2 * np.pi * at.noise_variance * self._spread)
         # Under a flat prior a copy has the density 1.

@@ -20,6 +20,7 @@ from chibhs.estimators.base import Attempt, Cost, Estimator, setting_up_seconds
 from chibhs.estimators.options import RunOptions
 from chibhs.estimators.refine import faults_of_bound
 from chibhs.estimators.result import Estimate
+from chibhs.model.components import groups_of
 from chibhs.model.model import Model
 from chibhs.model.parameters import Parameters, State, pool
 from chibhs.model.priors.laws import Conjugate
@@ -69,7 +70,8 @@ def count_scales(model: Model) -> int:
     has_sigma = not is_conjugate or model.region is not None or any(prior.fixed_precision for prior in priors)
     own = sum(prior.local_scale is not None for prior in priors)
     has_sigma &= model.noise is not None
-    return own + len(model.design.groups) + (tau is not None and tau.fixed is None) + has_sigma
+    shapes = sum(bracket.correlation.size for bracket in groups_of(model)[1]) + bool(tau and model.prior.slab)
+    return own + len(model.design.groups) + (tau is not None and tau.fixed is None) + has_sigma + shapes
 
 
 def _is_collapsible(model: Model) -> bool:
@@ -143,7 +145,7 @@ class Lattice(Cubature):
     most_grid_work = 0.0
     refusal = (
         f"The method 'qmc' needs the gaussian likelihood and at most {MOST_DIMENSIONS} scales, where a term with "
-        "a local scale and a group term have one each. Use method='auto'."
+        "a local scale, a group term and a correlation count one each. Use method='auto'."
     )
 
     @classmethod

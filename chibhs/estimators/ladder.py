@@ -182,14 +182,14 @@ class Textbook(ChainEstimator):
 
     name = "textbook"
     refusal = (
-        "The textbook method takes no group terms, condition or cauchy intercept, and no likelihood with several "
-        "parameters. Use method='chib'."
+        "The textbook method takes no group terms, condition or cauchy intercept, no regularized_horseshoe, and no "
+        "likelihood with several parameters. Use method='chib'."
     )
 
     @classmethod
     def applies(cls, model: Model, options: RunOptions) -> bool:
         # Where parameters hold each other tightly, a one-sided mean of Chen's weight is too low and looks precise.
-        if model.likelihood_parameters.size > 1:
+        if model.likelihood_parameters.size > 1 or model.prior.slab is not None:
             return False
         return not (model.design.groups or model.region is not None or model.intercept.scales_with_noise)
 

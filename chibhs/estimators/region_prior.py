@@ -54,6 +54,9 @@ class _Prior(Integrand):
             and not (involved & ~problem.terms.shares_global).any()
             and not (involved & problem.terms.local.exist).any()
         )
+        # A slab shrinks columns of unequal variances unequally.
+        weights = problem.terms.slab_weights[self._columns[:-1]]
+        is_alike = is_alike and np.allclose(weights, weights[:1], rtol=1e-9, atol=0)
         self._is_scale_free = bool(is_alike and not self._columns[-1] and not region.bounds[:, :2].any())
         involved &= not self._is_scale_free
         self._terms = np.flatnonzero(involved & problem.terms.local.exist)
@@ -64,6 +67,7 @@ class _Prior(Integrand):
         chosen = [
             problem.intercept.scale if self._columns[-1] else None,
             problem.terms.scale if self.has_funnel else None,
+            problem.terms.slab if (involved & problem.terms.shares_global).any() else None,
         ]
         scales = [each for each in (*chosen, *problem.likelihood_parameters[:has_sigma]) if isinstance(each, Scale)]
         self._scales, typical = Parameters(scales), [*self._local.typical, *(scale.law.typical for scale in scales)]

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from chibhs.arrays import Bools, Floats, Ints
-from chibhs.estimators.blocks import Block, group_scale_block, likelihood_blocks
+from chibhs.estimators.blocks import Block, each_alone, group_scale_block, likelihood_blocks
 from chibhs.estimators.blurring import Blurring, PinnedRegression, PinnedScales, ScaleGrid
 from chibhs.estimators.runs import MarkovRun, pilot_sweeps
 from chibhs.model.parameters import NO_PINS, Parameters, State, pool
@@ -74,7 +74,8 @@ class Anchor:
 
     Attributes:
         at: a state of one chain, with the blocks at their anchors and every group scale at its median.
-        unpinned: the group scales that are in no block. `proposal` is a density that is fitted to their draws.
+        unpinned: the group scales and correlations that are in no block. `proposal` is a density that is fitted to
+            their draws.
         offset: a typical value of the log likelihood less that of its Gaussian approximation.
         whole: that approximation, with no copy pinned. `blurring.free` is the same with no region, and with the group
             effects integrated out at the scales of `at`.
@@ -85,14 +86,16 @@ class Anchor:
 
     def __init__(self, rng: np.random.Generator, problem: Problem, draws: State, blocks: list[Block]) -> None:
         self.blocks, self.pins = blocks, NO_PINS.union(*(block.parameters.names for block in blocks))
-        self.unpinned, own = problem.block_scales.without(self.pins), problem.likelihood_parameters
-        self.proposal = ParameterProposal(Parameters([*own, *problem.block_scales]), draws) if self.unpinned else None
+        self.unpinned, own = problem.block_parameters.without(self.pins), problem.likelihood_parameters
+        self.proposal = (
+            ParameterProposal(Parameters([*own, *problem.block_parameters]), draws) if self.unpinned else None
+        )
         if own:
             free = own.free(draws)
             distances = np.linalg.norm((free - own.free(self.pinned(draws))) / (free.std(axis=0) + 1e-100), axis=1)
             draws = draws.select(distances <= np.quantile(distances, _NEAREST_SHARE))
         self.draws = reduce(lambda state, block: block.reached_from(state), blocks, draws)
-        self.at, quadratic = problem.block_scales.medians(self.draws), fit_to_draws(problem, self.draws).quadratic
+        self.at, quadratic = problem.block_parameters.medians(self.draws), fit_to_draws(problem, self.draws).quadratic
         if problem.is_gaussian:
             self.offset = problem.log_jacobian - problem.n / 2 * np.log(2 * np.pi * self.at.noise_variance[0])
         else:
@@ -217,7 +220,7 @@ class Divergences(NamedTuple):
 class Rungs:
     """The plan of a ladder, made from the `pilot` run.
 
-    Its `blocks` are the likelihood's parameters, and then some group scales. `noise` is the prior of sigma^2,
+    Its `blocks` are the likelihood's parameters, any slab, and then some group scales. `noise` is the prior of sigma^2,
     if that is the only block and is pinned along with the first copies.
     """
 
@@ -229,9 +232,9 @@ class Rungs:
         self._problem = problem = pilot.sweep.problem
         draws = in_largest_mode(problem, pilot.sweep.tuning, pool(pilot.snapshots))
         own = likelihood_blocks(problem, draws, pilot.sweep.tuning.crest)
-        self.blocks = [*own, *group_scale_block(problem, draws)]
+        self.blocks = [*own, *each_alone(problem.slab, draws), *group_scale_block(problem, draws)]
         self._choose_anchor(draws)
-        noise = None if problem.blocks else problem.integrated_noise
+        noise = None if problem.blocks or problem.slab else problem.integrated_noise
         self.noise = noise if noise and self._noise_divergence(noise, draws) <= self._limits.slight else None
 
     @property

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from chibhs.data.conditions import NOT_ROWS
-from chibhs.data.design import Design, find_term
+from chibhs.data.design import Design, correlated, find_term, spelling_of
 from chibhs.errors import LimitError, ModelError, nearest_hint
 from chibhs.model import catalogue
 from chibhs.model.catalogue import InterceptPrior
+from chibhs.model.correlation import LKJ
 from chibhs.model.finiteness import require_finite_evidence
 from chibhs.model.likelihoods.adapting import adapted, with_errors
 from chibhs.model.likelihoods.base import Likelihood
@@ -41,6 +42,7 @@ def build_model(
     groups: VariancePrior | str | None = None,
     term_priors: Mapping[str, Prior | str] | None = None,
     auxiliary: Normal | str | None = None,
+    correlation: LKJ | str | None = None,
     *,
     check: bool = True,
 ) -> Model:
@@ -52,6 +54,7 @@ def build_model(
     is_censored = design.response.bounds is not None
     family = adapted(family, design, family.categories_in(design), is_censored, _slope_sd(auxiliary))
     own, group_prior = _own_priors(design, term_priors or {}), _group_prior(groups, shared)
+    lkj = parse(LKJ() if correlation is None else correlation, catalogue.CORRELATION_PRIORS, "prior for correlations")
     codings = ["differences" if term.name in own else shared.coding(term, design.standardize) for term in design.terms]
     design = recoded(design, codings, shared.coding(None, design.standardize))
     model = Model(
@@ -63,7 +66,9 @@ def build_model(
         observed=family.observe(design),
         own_priors=own,
         group_prior=group_prior if design.groups else None,
+        correlation=lkj if correlated(design.groups) else None,
     )
+    _require_rows_for_correlations(model)
     _require_suitable_priors(model)
     if (
         (design.groups or design.second_formulas)
@@ -219,6 +224,20 @@ def _require_suitable_priors(model: Model) -> None:
             raise ModelError(
                 f"The prior {own} has a non-zero mean, which has no meaning for {term.name!r}, "
                 "a factor or a term of several columns. Use mean=0, or code the term as numbers."
+            )
+
+
+def _require_rows_for_correlations(model: Model) -> None:
+    """With an effect for every row, the noise is one more part of their covariance, which no data can tell apart."""
+    design = model.design
+    for terms in ([design.groups[place] for place in own] for own in correlated(design.groups) if model.noise):
+        if (count := sum(term.width for term in terms)) >= design.n:
+            fewer = sorted(terms, key=lambda term: len(term.parts))[:-1]
+            while len(fewer) > 1 and sum(term.width for term in fewer) >= design.n:
+                fewer.pop()
+            raise ModelError(
+                f"{spelling_of(terms)} has {count:,} effects for {design.n:,} rows, so their covariance cannot be told "
+                f"from the noise. Use {spelling_of(fewer)}, or independent effects: {spelling_of(terms, '||')}."
             )
 
 

@@ -3,6 +3,7 @@
 from typing import TypeAlias
 
 from chibhs.errors import ModelError
+from chibhs.model.correlation import LKJ
 from chibhs.model.likelihoods.base import Likelihood
 from chibhs.model.likelihoods.beta import Beta
 from chibhs.model.likelihoods.gamma import Gamma
@@ -27,15 +28,29 @@ from chibhs.model.priors.jzs import JZS
 from chibhs.model.priors.lasso import Lasso
 from chibhs.model.priors.laws import HalfCauchy, InverseGamma, Jeffreys, VariancePrior
 from chibhs.model.priors.normal import Flat, Normal
+from chibhs.model.priors.regularized_horseshoe import RegularizedHorseshoe
 from chibhs.model.priors.ridge import Ridge
 from chibhs.model.spelling import parse
 
 InterceptPrior: TypeAlias = Flat | Normal | Cauchy
 
-PRIORS: tuple[type[Prior], ...] = (Horseshoe, HorseshoePlus, Lasso, Ridge, Normal, G, HyperG, ZellnerSiow, HyperGN, JZS)
+PRIORS: tuple[type[Prior], ...] = (
+    Horseshoe,
+    HorseshoePlus,
+    RegularizedHorseshoe,
+    Lasso,
+    Ridge,
+    Normal,
+    G,
+    HyperG,
+    ZellnerSiow,
+    HyperGN,
+    JZS,
+)
 INTERCEPTS: tuple[type[InterceptPrior], ...] = (Flat, Normal, Cauchy)
 TERM_PRIORS: tuple[type[Prior], ...] = (Flat, Normal, Cauchy)
 GROUP_PRIORS: tuple[type[VariancePrior], ...] = (HalfCauchy, InverseGamma)
+CORRELATION_PRIORS: tuple[type[LKJ], ...] = (LKJ,)
 AUXILIARY_PRIORS: tuple[type[Normal], ...] = (Normal,)
 NOISES: tuple[type[VariancePrior], ...] = (Jeffreys, InverseGamma, HalfCauchy)
 LIKELIHOODS: tuple[type[Likelihood], ...] = (

@@ -1,6 +1,7 @@
 """The components of the linear predictor: the terms, the intercept, and each group term.
 
-A component is a block of x whose prior, given the parameters, is N(0, sigma^2 diag(precision)^-1). As in R-INLA, the
+A component is a block of x whose prior, given the parameters, is N(0, sigma^2 diag(precision)^-1). A `Bracket` then
+correlates several group terms. As in R-INLA, the
 engine asks for its columns, its parameters and its precision, and nothing more. Its coding, which makes the same
 columns for new rows, is the `Term` or `GroupTerm` of the design that it is built from.
 """
@@ -13,15 +14,18 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from chibhs.arrays import Bools, Floats, Ints, sum_by_term
-from chibhs.data.design import GroupTerm
+from chibhs.data.design import GroupTerm, correlated
+from chibhs.model.correlation import LKJ, Correlation
 from chibhs.model.dependence import DEPENDENCE_TOLERANCE, unit_columns
 from chibhs.model.model import Model
-from chibhs.model.parameters import GLOBAL, LOCAL, Scale, State
+from chibhs.model.parameters import GLOBAL, LOCAL, SLAB, Parameters, Scale, State
 from chibhs.model.priors.base import LocalScale
 from chibhs.model.priors.laws import ScaleLaw
 
 # Two grouping factors are nearly the same if their combinations outnumber the levels of either by no more than this.
 _NEARLY_SAME = 1.5
+# The sd of a step in log lambda_j under a slab, which is about twice that of its law where the slab holds.
+_TAIL_STEP = 2.0
 
 
 class Component(ABC):
@@ -72,10 +76,45 @@ class Group(Component):
         return bool(together <= _NEARLY_SAME * min(one.size, two.size) and overlap > own / 2)
 
 
-def groups_of(model: Model) -> list[Group]:
-    terms, law = model.design.groups, model.group_prior
+class Bracket:
+    """Several `groups` whose effects at each level are N(0, sigma^2 D R D), with their scales in the diagonal D.
+
+    `places` is (levels, q), and says where each level's effects lie. `owners` has the group of each of the q columns.
+    """
+
+    def __init__(self, groups: Sequence[Group], prior: LKJ) -> None:
+        terms = [group.term for group in groups]
+        widths, grouping = np.array([len(term.basis) for term in terms]), terms[0].grouping
+        self.groups, self.owners = groups, np.repeat(np.arange(len(groups)), widths)
+        self.places = np.hstack([np.r_[group.columns].reshape(grouping.size, -1) for group in groups])
+        self.scales = Parameters(group.scale for group in groups)
+        self.correlation = Correlation(
+            f"R ({', '.join(term.slope for term in terms)} | {grouping.name})", widths, prior
+        )
+        for group in groups:
+            group.scale.log_excess = self.log_excess
+
+    def inverse_root(self, state: State) -> Floats:
+        """The inverse of the Cholesky factor of R, as (chains, q, q)."""
+        return self.correlation.inverse_root(state[self.correlation.name])
+
+    def excess_penalty(self, state: State) -> Floats:
+        """What the correlations add to the sum over the levels of u' D^-2 u."""
+        scaled = state.effects[:, self.places] / np.sqrt(self.scales.packed(state, state.chains))[:, None, self.owners]
+        excess: Floats = ((scaled @ self.inverse_root(state).mT) ** 2 - scaled**2).sum(axis=(1, 2))
+        return excess
+
+    def log_excess(self, state: State) -> Floats:
+        """The log prior density of the effects, over what it would be were they independent."""
+        half_log_determinant: Floats = np.log(self.inverse_root(state).diagonal(0, 1, 2)).sum(axis=1)
+        return len(self.places) * half_log_determinant - self.excess_penalty(state) / (2 * state.noise_variance)
+
+
+def groups_of(model: Model) -> tuple[list[Group], list[Bracket]]:
+    terms, law, prior = model.design.groups, model.group_prior, model.correlation
     starts = accumulate((term.width for term in terms), initial=0)
-    return [Group(term, start, law) for term, start in zip(terms, starts, strict=False) if law]
+    groups = [Group(term, start, law) for term, start in zip(terms, starts, strict=False) if law]
+    return groups, [Bracket([groups[place] for place in places], prior) for places in correlated(terms) if prior]
 
 
 class Intercept(Component):
@@ -101,6 +140,8 @@ class Terms(Component):
     Shrunk terms, terms with priors of their own and g-priors differ only in which of those scales they have, so they
     are one component, whose diagonal precision is formed in one pass. `scale` is tau where that is a parameter, and
     `tau` is its fixed or typical value. A g-prior that needs no sampler has no scales here, and a precision of 0.
+
+    A `slab` c adds v / c^2 to the precision of each column under tau. `slab_weights` has those v, and 0 for the others.
     """
 
     def __init__(self, model: Model, has_indicators: bool = False) -> None:
@@ -111,8 +152,12 @@ class Terms(Component):
         self.all_share_global = bool(self.shares_global.all())
         shared = model.prior.global_scale if self.shares_global.any() else None
         self.tau, self.scale = 1.0 if shared is None else shared.fixed or shared.law.typical, None
+        self.slab, self.slab_weights = None, np.zeros(self.width)
+        if shared is not None and model.prior.slab is not None:
+            self.slab = Scale(SLAB, model.prior.slab, "c^2", "slab", self._slab_statistics, self._log_excess)
+            self.slab_weights = model.design.matrix.var(axis=0, ddof=1) * np.repeat(self.shares_global, self.widths)
         if shared is not None and shared.fixed is None:
-            self.scale = Scale(GLOBAL, shared.law, "tau^2", "tau", self.statistics)
+            self.scale = Scale(GLOBAL, shared.law, "tau^2", "tau", self.statistics, self.slab and self._log_excess)
         self.is_scaled = np.array([prior.scales_with_noise for prior in priors], dtype=bool)
         self.is_flat = np.array([not prior.proper for prior in priors], dtype=bool)
         self.fixed_precision = np.repeat([prior.fixed_precision for prior in priors], self.widths)
@@ -123,7 +168,7 @@ class Terms(Component):
         return state.coefficients[:, :-1]
 
     def precision(self, state: State) -> Floats:
-        scaled = self.by_column(1 / self.variances(state))
+        scaled = self.by_column(1 / self.variances(state)) + self.slab_precision(state)
         if self._all_have_variance:
             return scaled
         return np.where(self.has_variance, scaled, state.noise_variance[:, None] * self.fixed_precision)
@@ -131,6 +176,43 @@ class Terms(Component):
     def statistics(self, state: State) -> tuple[Ints | int, Floats]:
         energy = (self.energy(state) / state.local_variance) @ self.shares_global
         return self.count_columns(state, self.shares_global), energy
+
+    def slab_precision(self, state: State, columns: Ints | slice = slice(None)) -> Floats | float:
+        """v / c^2, as (chains, columns); or 0 without a slab."""
+        return 0.0 if self.slab is None else self.slab_weights[columns] / state[SLAB][:, None]
+
+    def slab_shares(self, state: State) -> Floats:
+        """The part of each term's prior precision that is the slab's, as (chains, terms)."""
+        ratios = self.by_column(self.variances(state)) * self.slab_precision(state)
+        return self.by_term(ratios / (1 + ratios)) / self.widths
+
+    def within_slab(self, variances: Floats, state: State) -> Floats:
+        """What the slab of the first chain leaves of these values of tau^2 lambda_j^2, which are (terms, values).
+
+        It takes each term's columns to have their mean v, so it serves only proposals.
+        """
+        if self.slab is None:
+            return variances
+        return variances / (1 + variances * (self.by_term(self.slab_weights[None]) / self.widths / state[SLAB][0]).T)
+
+    def with_slab_to_fit(self, state: State) -> State:
+        """The state with a slab that is at least typical of its prior, and wide enough for every slope."""
+        if self.slab is None:
+            return state
+        needed = (self.values(state) ** 2 * self.slab_weights).max(axis=1) / state.noise_variance
+        return state.replace(**{SLAB: np.maximum(needed, self.slab.law.typical**2)})
+
+    def _slab_statistics(self, state: State) -> tuple[int, Floats]:
+        return 0, self.values(state) ** 2 @ self.slab_weights / state.noise_variance
+
+    def _log_excess_by_term(self, state: State) -> Floats:
+        """The slab multiplies each column's normal constant by sqrt(1 + tau^2 lambda_j^2 v / c^2)."""
+        logs = np.log1p(self.by_column(self.variances(state)) * self.slab_precision(state))
+        return self.by_term(logs) * state.included / 2
+
+    def _log_excess(self, state: State) -> Floats:
+        total: Floats = self._log_excess_by_term(state).sum(axis=1)
+        return total
 
     def by_term(self, by_column: Floats) -> Floats:
         """The sum over each term's columns, along axis 1."""
@@ -182,10 +264,31 @@ class Terms(Component):
     def with_local_scales_updated(self, rng: np.random.Generator, state: State) -> State:
         """One step in each lambda_j^2 given its slopes. That of an absent term is a draw from its prior."""
         energy = self.energy(state) / self.global_factor(state)
-        if not self._has_indicators:
-            return state.replace(local_variance=self.local.update(rng, state.local_variance, energy))
-        given = self.local.update(rng, state.local_variance, np.where(state.included, energy, 1.0))
-        return state.replace(local_variance=np.where(state.included, given, self.local.draw(rng, state.chains)))
+        energy = np.where(state.included, energy, 1.0) if self._has_indicators else energy
+        variance = self.local.update(rng, state.local_variance, energy)
+        if self.slab is not None:
+            variance = self._corrected_for_slab(rng, state, variance, energy)
+        if self._has_indicators:
+            variance = np.where(state.included, variance, self.local.draw(rng, state.chains))
+        return state.replace(local_variance=variance)
+
+    def _corrected_for_slab(self, rng: np.random.Generator, state: State, proposed: Floats, energy: Floats) -> Floats:
+        """Accept or reject each step that was `proposed` without the slab, and then one of a random walk.
+
+        Past the slab a larger lambda_j changes nothing, so it has its prior's long tail. Only the walk reaches that.
+        """
+
+        def log_excess(variance: Floats) -> Floats:
+            return self._log_excess_by_term(state.replace(local_variance=variance))
+
+        def log_density(variance: Floats) -> Floats:
+            logs = 0.5 * np.log(variance)
+            return self.local.log_density(logs) - self.widths * logs - energy / (2 * variance) + log_excess(variance)
+
+        thresholds, variance = -rng.standard_exponential((2, *proposed.shape)), state.local_variance
+        variance = np.where(thresholds[0] < log_excess(proposed) - log_excess(variance), proposed, variance)
+        moved = variance * np.exp(2 * _TAIL_STEP * rng.standard_normal(variance.shape) * self.local.exist)
+        return np.where(thresholds[1] < log_density(moved) - log_density(variance), moved, variance)
 
 
 class LocalScales:

@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from chibhs.arrays import Floats, Ints, centred, upper_factor
-from chibhs.data.design import Design
+from chibhs.data.design import Design, correlated
 from chibhs.model.catalogue import InterceptPrior
+from chibhs.model.correlation import LKJ
 from chibhs.model.dependence import Dependence
 from chibhs.model.levels import by_grouping
 from chibhs.model.likelihoods.base import Likelihood, Observed
@@ -25,7 +26,7 @@ class Model:
     """Everything that defines one evidence. `noise` is the prior of sigma, or None if there is none.
 
     `prior` is that of every term, but for those named in `own_priors`, which take no part in its global scale.
-    `group_prior` is the law of each group term's s^2, if there are any.
+    `group_prior` is the law of each group term's s^2, if there are any, and `correlation` that of any correlations.
     `products`, if given, has the cross products of `bordered_columns` in few rows, and passes to subsets.
     """
 
@@ -38,6 +39,7 @@ class Model:
     products: Floats | None = field(default=None, repr=False)
     own_priors: Mapping[str, Prior] = field(default_factory=dict)
     group_prior: VariancePrior | None = None
+    correlation: LKJ | None = None
 
     @cached_property
     def term_priors(self) -> list[Prior]:
@@ -114,6 +116,7 @@ class Model:
         terms = [term.name for term in design.terms]
         options = (self.prior, self.likelihood, self.intercept, self.noise, design.standardize)
         further = [*self.own_spellings, *(f"({term.name})={self.group_prior}" for term in design.groups)]
+        further += [f"{[design.groups[k].name for k in own]}={self.correlation}" for own in correlated(design.groups)]
         if design.weights_name is not None:
             further.append(f"weights {design.weights_name}")
         if design.standard_errors_name is not None:

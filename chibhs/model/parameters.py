@@ -25,8 +25,8 @@ Values = Mapping[str, Floats]
 # The names of the parameters that a reduced run leaves at their values in its state.
 Pins = frozenset[str]
 NO_PINS: Pins = frozenset()
-# The names of sigma^2, tau^2 and the lambda_j^2.
-NOISE, GLOBAL, LOCAL = "noise_variance", "global_variance", "local_variance"
+# The names of sigma^2, tau^2, the lambda_j^2 and a slab's c^2.
+NOISE, GLOBAL, LOCAL, SLAB = "noise_variance", "global_variance", "local_variance", "slab_variance"
 
 
 class State(dict[str, Floats]):
@@ -176,7 +176,9 @@ class Scale(Parameter):
     """The variance s^2 of some normal values, with the prior `law`. It is reported as s.
 
     `statistics` gives the number of those values in a state and their sum of squares over sigma^2, which is all that
-    its conjugate step and its ordinate need. sigma has none, since its law also depends on the likelihood.
+    its conjugate step and its ordinate need. sigma has none, since its law also depends on the likelihood. Where those
+    values are not independent with the sd s, `log_excess` gives the log of their density over that form. The conjugate
+    step is then only a proposal, and there is no closed ordinate.
     """
 
     def __init__(
@@ -186,11 +188,13 @@ class Scale(Parameter):
         symbol: str,
         title: str,
         statistics: Callable[[State], tuple[Ints | int, Floats]] | None = None,
+        log_excess: Callable[[State], Floats] | None = None,
     ) -> None:
         super().__init__(
             name, lambda value: law.log_density(0.5 * np.log(value)) - np.log(2 * value), POSITIVE, 1, np.sqrt
         )
         self.law, self.symbol, self.title, self.statistics = law, symbol, title, statistics
+        self.log_excess = log_excess
 
     def log_prior_of_free(self, free: Floats) -> Floats:
         return self.law.log_density(free[:, 0])
@@ -199,12 +203,19 @@ class Scale(Parameter):
         return np.sqrt(values)
 
     def conditional(self, rng: np.random.Generator, state: State) -> InverseGammaLaw | None:
-        return self.statistics and self.law.conditional(rng, state[self.name], *self.statistics(state))
+        if self.statistics is None or self.log_excess is not None:
+            return None
+        return self.law.conditional(rng, state[self.name], *self.statistics(state))
 
     def updated(self, rng: np.random.Generator, state: State) -> State:
         """The state after one step in s^2, given the rest of it."""
         assert self.statistics is not None
-        return state.replace(**{self.name: self.law.update(rng, state[self.name], *self.statistics(state))})
+        moved = state.replace(**{self.name: self.law.update(rng, state[self.name], *self.statistics(state))})
+        if self.log_excess is None:
+            return moved
+        return moved.where(
+            -rng.standard_exponential(state.chains) < self.log_excess(moved) - self.log_excess(state), state
+        )
 
 
 class Parameters(tuple[Parameter, ...]):

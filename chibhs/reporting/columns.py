@@ -114,6 +114,7 @@ COLUMNS: dict[type, tuple[Column, ...]] = {
         Column("standard_errors", "standard errors", words=True, in_frame=False),
         Column("success", "success", words=True, in_frame=False),
         Column("groups", "groups", words=True, in_frame=False),
+        Column("correlation", "correlation", words=True, in_frame=False),
         Column("term_priors", "term priors", "; ".join, words=True, in_frame=False),
         Column("auxiliary", "auxiliary", "; ".join, words=True, in_frame=False),
         Column("terms", in_frame=False),

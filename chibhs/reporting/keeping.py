@@ -43,7 +43,8 @@ def kept_mixture(mixture: Mixture, rows: int) -> tuple[Mixture, str]:
         except TypeError:
             return without_predictions("a calculation in its formula keeps a value that is neither a number nor text")
     # A search's absent terms are zeros, which take almost no room.
-    size = sum(np.count_nonzero(v) + v.size / 64 for each in mixture.predictors for v in each.arrays.values())
+    arrays = [values for each in mixture.predictors for values in (*each.arrays.values(), *each.correlations)]
+    size = sum(np.count_nonzero(values) + values.size / 64 for values in arrays)
     if size <= MOST_SAVED_VALUES:
         return mixture, ""
     share = min(1.0, max(MOST_SAVED_VALUES / size, _FEWEST_DRAWS / mixture.draws))

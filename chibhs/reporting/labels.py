@@ -11,7 +11,18 @@ LONGEST_FORMULA = 300
 _PLUS = re.compile(r" \+ ")
 _GROUP_TERM = re.compile(r"\s*\+\s*(\((?:[^()|]|\([^()]*\))*\|(?:[^()]|\([^()]*\))*\))")
 # Not `term_priors` or `auxiliary`: one call has one set of them, of which each model takes those for its own terms.
-_OPTIONS = ("intercept", "noise", "standardize", "offset", "trials", "weights", "standard_errors", "success", "groups")
+_OPTIONS = (
+    "intercept",
+    "noise",
+    "standardize",
+    "offset",
+    "trials",
+    "weights",
+    "standard_errors",
+    "success",
+    "groups",
+    "correlation",
+)
 
 
 def model_labels(summaries: Sequence[ModelSummary], longest: int = _LONGEST_LABEL) -> list[str]:

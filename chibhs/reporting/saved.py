@@ -41,7 +41,7 @@ from chibhs.sampling.posterior.prediction import Mixture
 from chibhs.sampling.posterior.summary import entries_of
 
 FORMAT = "chibhs-result"
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _KINDS: dict[str, type[Any]] = {
     "evidence": EvidenceRecord,
     "compare": TableRecord,

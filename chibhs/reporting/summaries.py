@@ -27,7 +27,7 @@ from chibhs.results.records import (
 PRINTED_ROWS = 40
 _PRINTED_SUBSETS = 10
 _PRINTED_EFFECTS = 10
-_OF_PARTS = ("intercept", "noise", "groups")
+_OF_PARTS = ("intercept", "noise", "groups", "correlation")
 
 
 def summary(record: Record, study: SensitivityRecord | None, most: int | None) -> Summary:

@@ -37,6 +37,7 @@ class ModelSummary:
     standard_errors: str | None = None
     auxiliary: tuple[str, ...] = ()
     is_censored: bool = False
+    correlation: str | None = None
 
     @property
     def applied_standardize(self) -> str | None:
@@ -70,6 +71,7 @@ class ModelSummary:
             standard_errors=design.standard_errors_name,
             auxiliary=model.auxiliary_spellings,
             is_censored=design.response.bounds is not None,
+            correlation=None if model.correlation is None else str(model.correlation),
         )
 
 

@@ -13,7 +13,7 @@ from itertools import combinations
 import numpy as np
 
 from chibhs.arrays import Bools, Floats, Ints, centred, mean_of
-from chibhs.model.components import Component, Group, Intercept, Terms, Whitening, groups_of
+from chibhs.model.components import Bracket, Component, Group, Intercept, Terms, Whitening, groups_of
 from chibhs.model.likelihoods.base import Observed
 from chibhs.model.likelihoods.second_formulas import for_rows
 from chibhs.model.model import Model
@@ -41,10 +41,11 @@ _WIDE_PRIOR = 0.1
 class Problem:
     """The joint density p(y, x, theta) of one model with n rows and p columns of slopes, for many chains at once.
 
-    `terms`, `groups` and `intercept` are its components. `parameters` lists all of theta but the local scales, in three
-    parts: tau, the `likelihood_parameters`, and the `block_scales`. Each of the last is that of one of the `blocks`,
-    which are the group terms and any intercept that has a scale. `region` is the set to which a formula's condition
-    confines the coefficients, or None. A search extends this class with indicators of the terms, and a prior on them.
+    `terms`, `groups` and `intercept` are its components, and `brackets` correlate some of the groups. `parameters`
+    lists all of theta but the local scales, in four parts: tau, the `likelihood_parameters`, the `block_scales` and the
+    `shapes`. The blocks are the group terms and any intercept that has a scale. The shapes are the `correlations` and
+    any `slab`, which bear on the prior of x without being the scale of one part of it. `region` is the set to which a
+    formula's condition confines the coefficients, or None. A search extends this class with indicators of the terms.
 
     Every log density is returned as (chains,) unless its method says otherwise.
     """
@@ -63,7 +64,7 @@ class Problem:
         self.is_gaussian, self.has_sigma = model.likelihood.is_gaussian, model.likelihood.has_sigma
         self.r_squared_form = model.r_squared_form if self.p else None
         self.terms, self.likelihood_parameters = Terms(model, self.has_indicators), model.likelihood_parameters
-        self._declare(groups_of(model), Intercept(prior.fixed_precision, prior.local_scale))
+        self._declare(*groups_of(model), Intercept(prior.fixed_precision, prior.local_scale))
 
         self.has_global, self.has_flat_intercept = self.terms.scale is not None, not prior.proper
         self.slopes_scale_with_noise = bool((self.terms.is_scaled | self.terms.is_flat).all())
@@ -74,22 +75,30 @@ class Problem:
         self._set_origin(np.repeat([each.centre for each in (*model.term_priors, prior)], np.append(self.widths, 1)))
         self.region = model.region and model.region.in_coordinates(self.origin, self._whitened(model.region.contrasts))
 
-    def _declare(self, groups: list[Group], intercept: Intercept) -> None:
+    def _declare(self, groups: list[Group], brackets: list[Bracket], intercept: Intercept) -> None:
         """Set the group terms and the intercept, and every list of parameters that depends on them."""
-        self.groups, self.intercept = groups, intercept
+        self.groups, self.brackets, self.intercept = groups, brackets, intercept
         self.blocks: list[Component] = [each for each in (*groups, intercept) if each.scale]
         self.block_widths = np.array([block.width for block in self.blocks], dtype=np.intp)
         self.scales = [each.scale for each in (self.terms, *self.blocks) if each.scale]
         self.tau = Parameters(filter(None, [self.terms.scale]))
         self.block_scales = Parameters(self.scales[len(self.tau) :])
         self.group_scales = Parameters(group.scale for group in groups)
-        self.parameters = Parameters([*self.tau, *self.likelihood_parameters, *self.block_scales])
+        self.correlations = Parameters(bracket.correlation for bracket in brackets)
+        self.slab = Parameters(filter(None, [self.terms.slab]))
+        self.shapes = Parameters([*self.correlations, *self.slab])
+        self.shared_scales = Parameters([*self.tau, *self.slab])
+        # All that the blocks' priors depend on.
+        self.block_parameters = Parameters([*self.block_scales, *self.correlations])
+        self.parameters = Parameters([*self.tau, *self.likelihood_parameters, *self.block_scales, *self.shapes])
         # Whether sigma scales the prior of each coefficient.
         self.is_scaled = np.append(self.terms.has_variance, intercept.scale is not None)
         # The parameters whose R-hat is checked. The other scales are judged through the coefficients and the weights.
         self.watched = Parameters([*self.tau, *self.likelihood_parameters])
         self.without_sigma = self.parameters.without([NOISE])
         self._start = self.parameters.values_at(np.zeros((1, self.parameters.size))) | self.guesses[0]
+        if (slab := self.terms.slab) is not None:
+            self._start[slab.name] = np.array([slab.law.typical**2])
 
     @cached_property
     def guesses(self) -> list[dict[str, Floats]]:
@@ -265,6 +274,7 @@ class Problem:
     def penalty(self, state: State, precision: Floats) -> Floats:
         """Return x'Qx times sigma^2, where Q is the prior precision of x, given the coefficients' `precision`."""
         total = np.vecdot(precision, self.from_prior_mean(state) ** 2)
+        total += sum(bracket.excess_penalty(state) for bracket in self.brackets)
         penalty: Floats = sum(
             (np.sum(group.precision(state) * group.values(state) ** 2, axis=1) for group in self.groups), total
         )
@@ -284,9 +294,9 @@ class Problem:
     ) -> Floats:
         """Return the log density of these `parameters`' unconstrained values given all else, up to a constant.
 
-        This is all that a general move or ordinate needs. The likelihood enters only if it has one of them, and the
-        prior of x only if it depends on one, or if the density is to be `of_x` too. With `in_region`, the result is
-        minus infinity where x lies outside the region.
+        This is all that a general move or ordinate needs, of any parameter but a correlation. The likelihood enters
+        only if it has one of them, and the prior of x only if it depends on one, or if the density is to be `of_x` too.
+        With `in_region`, the result is minus infinity where x lies outside the region.
         """
         total = parameters.log_prior(parameters.free(state))
         if parameters.names & self.likelihood_parameters.names:
@@ -370,25 +380,33 @@ class Problem:
     def largest_group_variance(self, variances: Floats) -> Floats:
         """Return the limit on each group term's s^2 at these `variances`, as (chains, group terms).
 
-        A posterior beyond it is refused. At `_ROOM_FOR_TAIL` times the limit, `given_group_scales` caps the variance.
+        A posterior beyond it is refused. At `_ROOM_FOR_TAIL` times the limit, the variance is capped.
         """
         assert self.group_columns is not None
         return 1 / (self.weakest_group_prior(variances) * self.group_columns.squared_lengths)
+
+    def capped_group_variances(self, state: State) -> Floats:
+        """Return the `group_variances`, as far as the arithmetic can follow them."""
+        assert self.group_columns is not None
+        variances = self.group_variances(state)
+        if (variances * self.group_columns.squared_lengths).max() > _ROOM_FOR_TAIL / _WEAKEST_GROUP_PRIOR:
+            return np.minimum(variances, _ROOM_FOR_TAIL * self.largest_group_variance(variances))
+        return variances
 
     def given_group_scales(self, quadratic: Quadratic, state: State) -> Quadratic:
         """Return the sum of squares that is left for the coefficients, once the effects are integrated out."""
         if not isinstance(quadratic, GroupedQuadratic):
             return quadratic
-        variances = self.group_variances(state)
-        if (variances * quadratic.groups.squared_lengths).max() > _ROOM_FOR_TAIL / _WEAKEST_GROUP_PRIOR:
-            variances = np.minimum(variances, _ROOM_FOR_TAIL * self.largest_group_variance(variances))
-        return quadratic.given(1 / variances)
+        variances = self.capped_group_variances(state)
+        return quadratic.given(1 / variances, [bracket.inverse_root(state) for bracket in self.brackets])
 
     def dense_form(self, quadratic: Quadratic, draws: State) -> Quadratic:
         """Reduce a fixed sum of squares to one in the coefficients alone, at the draws' median group scales."""
         if not isinstance(quadratic, GroupedQuadratic):
             return quadratic
-        root = self.given_group_scales(quadratic, self.group_scales.medians(draws)).roots(np.zeros(1, dtype=np.intp))[0]
+        root = self.given_group_scales(quadratic, self.block_parameters.medians(draws)).roots(
+            np.zeros(1, dtype=np.intp)
+        )[0]
         return Quadratic.compressed(root[:, :-1], root[:, -1])
 
     def tilted_form(self, quadratic: Quadratic, draws: State) -> Quadratic:
@@ -414,7 +432,7 @@ class Problem:
         if intercept.scale:
             intercept = Intercept(float(intercept.precision(at)[0, 0] / at.noise_variance[0]))
         other.region = other.group_columns = None
-        other._declare([], intercept)
+        other._declare([], [], intercept)
         return other
 
     @cached_property

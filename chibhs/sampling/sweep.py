@@ -14,6 +14,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from chibhs.model.components import Bracket
 from chibhs.model.parameters import GLOBAL, NO_PINS, NOISE, Parameter, Pins, State
 from chibhs.sampling.modes.survey import Survey
 from chibhs.sampling.moves.base import CollapsedMove, Move, RandomWalk, Step
@@ -24,6 +25,7 @@ from chibhs.sampling.moves.coefficients import (
     RestrictedUpdate,
     RSquaredUpdate,
 )
+from chibhs.sampling.moves.covariances import CovarianceStep, Leapfrog
 from chibhs.sampling.moves.leaps import LargeRivalSwap, ModeJump, RivalSwap, SignalLeap
 from chibhs.sampling.moves.parameters import Crest, ParameterWalk
 from chibhs.sampling.moves.refresh import Refresh
@@ -141,6 +143,12 @@ class Tuning:
         """
         return self._walks.setdefault((name, entry), RandomWalk(first_size, self._is_frozen))
 
+    def leapfrog(self, bracket: Bracket) -> Leapfrog:
+        """Return the same for the Hamiltonian steps in a bracket's scales and correlations."""
+        found = self._walks.setdefault((bracket.correlation.name, 0), Leapfrog(bracket, self._is_frozen))
+        assert isinstance(found, Leapfrog)
+        return found
+
 
 class Sweep:
     """One transition of every chain, which leaves the posterior given the parameters in `pins` invariant.
@@ -223,6 +231,9 @@ class Sweep:
         """List the moves with x integrated out, for an update whose conditional `is_exact` or only proposes."""
         problem, tuning = self.problem, self.tuning
         moves: list[CollapsedMove] = []
+        # These need the state's own sigma, so they come before any move that integrates it out.
+        for index, bracket in enumerate(problem.brackets):
+            moves.append(CovarianceStep(problem, index, tuning.leapfrog(bracket)))
         if not tuning.extra_moves:
             return moves
         can_leap = problem.terms.local.cauchy_tailed | problem.has_indicators
@@ -238,7 +249,7 @@ class Sweep:
             moves += _repeated(SignalLeap(problem, needs), len(needs))
         if tuning.refresh is not None and is_exact:
             return self._in_turns(moves, tuning.refresh)
-        return moves + self._local_steps() + self._global_steps(is_exact) + self._block_steps()
+        return moves + self._local_steps() + self._global_steps(is_exact) + self._slab_steps() + self._block_steps()
 
     def _local_steps(self) -> list[CollapsedMove]:
         """List the steps in single local scales that a region needs, for the terms that it bounds and for the rest."""
@@ -257,10 +268,12 @@ class Sweep:
         They come last, so that the other moves share one elimination of the effects.
         """
         problem = self.problem
+        # A bracket's own step moves all of its scales, and only the first needs one with all of x integrated out.
+        skipped = self.pins | {group.scale.name for bracket in problem.brackets for group in bracket.groups[1:]}
         steps: list[CollapsedMove] = [
             ScaleStep(problem, block.scale, self.tuning.walk(block.scale.name, 3 / block.width**0.4))
             for block in problem.blocks
-            if block.scale and block.scale.name not in self.pins
+            if block.scale and block.scale.name not in skipped
         ]
         is_free = np.array([group.scale.name not in self.pins for group in problem.groups], dtype=bool)
         pairs = problem.rival_groups[is_free[problem.rival_groups].all(axis=1)]
@@ -271,7 +284,12 @@ class Sweep:
         one = self.problem.blank_state(1)
         swaps = [move for move in moves if isinstance(move, RivalSwap) and move.seconds(one) < refresh.seconds(one)]
         turn = [*swaps, refresh, *self._global_steps(True)[:_GLOBAL_STEPS_A_TURN]]
-        return [move for move in moves if move not in swaps] + turn * _TURNS
+        return [move for move in moves if move not in swaps] + turn * _TURNS + self._slab_steps()
+
+    def _slab_steps(self) -> list[CollapsedMove]:
+        if (slab := self.problem.terms.slab) is None or slab.name in self.pins:
+            return []
+        return [ScaleStep(self.problem, slab, self.tuning.walk(slab.name, 0.8))]
 
     def _global_steps(self, is_exact: bool) -> list[CollapsedMove]:
         problem, tau = self.problem, self.problem.terms.scale

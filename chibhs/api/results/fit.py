@@ -77,8 +77,8 @@ class Fit(OneModel[FitRecord], Predicting[FitRecord]):
         """Read-only arrays in the data's units, with one row a draw and the chains one after another.
 
         `intercept` and `beta`; then, where the model has them, `sigma`, `size`, `precision`, `zeros`, `cutpoints`,
-        `sigma_slopes`, `zeros_slopes`, `tau`, `g` and `lambda`; and
-        with group terms, `group_sd` and `effects`, whose columns are the rows of `summary` and `group_effects`.
+        `sigma_slopes`, `zeros_slopes`, `tau`, `g`, `slab` and `lambda`; and with group terms, `group_sd`, `cor` and
+        `effects`, whose columns are the rows of `summary` and `group_effects`.
         """
         return ReadOnlyArrays(self._all_draws())
 

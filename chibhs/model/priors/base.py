@@ -119,6 +119,11 @@ class Prior(Spelled):
         return None
 
     @property
+    def slab(self) -> ScaleLaw | None:
+        """The law of a scale c that adds v / (c sigma)^2 to the precision of each column, whose variance is v."""
+        return None
+
+    @property
     def r_squared_form(self) -> RSquaredForm | None:
         return None
 
@@ -128,12 +133,13 @@ class Prior(Spelled):
 
     @property
     def has_cauchy_tails(self) -> bool:
-        return self.has_cauchy_local_scale or (self.global_scale is not None and self.global_scale.fixed is None)
+        has_free_tau = self.global_scale is not None and self.global_scale.fixed is None
+        return (self.has_cauchy_local_scale or has_free_tau) and self.slab is None
 
     @property
     def lets_sigma_reach_zero(self) -> bool:
         """Whether the slopes can stay as large as an exact fit needs while sigma falls."""
-        return self.has_cauchy_tails or not self.scales_with_noise
+        return self.has_cauchy_tails or self.slab is not None or not self.scales_with_noise
 
     def exact_log_bayes_factor(self, spectrum: Spectrum) -> float:
         """Against the intercept alone."""

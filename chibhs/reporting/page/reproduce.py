@@ -16,6 +16,7 @@ _OPTIONS = {
     "intercept": "Prior on the intercept",
     "noise": "Prior on the noise",
     "groups": "Prior on group scales",
+    "correlation": "Prior on correlations",
     "term_priors": "Terms' own priors",
     "auxiliary": "Priors of second formulas",
     "standardize": "Standardisation",

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from chibhs.arrays import Floats, Ints
-from chibhs.data.design import Design
+from chibhs.data.design import Design, GroupTerm, correlated
 from chibhs.model.levels import effects_matrix, largest_grouping, level_matrix, sparse
 from chibhs.sampling.algebra.quadratic import Quadratic
 from chibhs.sampling.cost import elimination_seconds, is_worth_filling
@@ -81,6 +81,33 @@ class GroupProducts:
         )
 
 
+class BracketColumns:
+    """The q columns of some correlated terms, which are those of the group `terms` that are `chosen`.
+
+    `places` is (levels, q), and says where each level's effects lie. `ranks` says when they are eliminated, and `terms`
+    has each column's group term.
+    """
+
+    def __init__(self, whole: "GroupColumns", terms: Sequence[GroupTerm], chosen: Sequence[int]) -> None:
+        grouping = terms[chosen[0]].grouping
+        self.places = np.hstack([np.flatnonzero(whole.terms == index).reshape(grouping.size, -1) for index in chosen])
+        self.terms, self.ranks = whole.terms[self.places[0]], np.argsort(whole.order)[self.places]
+        self._columns = np.hstack([terms[index].columns for index in chosen])
+        self._transposed = level_matrix(grouping, self._columns).T.tocsr()
+
+    def grams(self, weights: Floats | None) -> Floats:
+        """Return each level's Z'WZ, as (weightings, levels, q, q)."""
+        each = np.ones((1, len(self._columns))) if weights is None else weights
+        return np.array(
+            [(self._transposed @ (w[:, None] * self._columns)).reshape(*self.places.shape, -1) for w in each]
+        )
+
+    def times(self, values: Floats) -> Floats:
+        """Return each level's Z'v, as (chains, levels, q), for `values` of (chains, rows)."""
+        products: Floats = (self._transposed @ values.T).T.reshape(len(values), *self.places.shape)
+        return products
+
+
 class GroupColumns:
     """The sparse design Z of the group effects, whose rows are weighted as the design's are.
 
@@ -88,14 +115,14 @@ class GroupColumns:
     eliminated: the largest factor's `block_effects` level by level, and then the others. `block_terms` and `rest_terms`
     give the group term of each column of a block, and of each of those others. `in_blocks` is the largest factor's part
     of Z in that order, and `membership` sums the rows of each of its levels. A term `is_scalar` if it has one effect
-    for each level.
+    for each level, and no correlations. `brackets` has the columns of each set of correlated terms.
     """
 
     def __init__(self, design: Design) -> None:
         terms = [replace(term, columns=design.weighted(term.columns)) for term in design.groups]
         self.matrix, grouping = effects_matrix(terms), largest_grouping(design)
         self.terms = np.repeat(np.arange(len(terms)), [term.width for term in terms])
-        self.is_scalar = np.array([term.width == term.grouping.size for term in terms])
+        self.is_scalar = np.array([term.width == term.grouping.size and not term.bracket for term in terms])
         inside = [index for index, term in enumerate(terms) if term.grouping is grouping]
         by_level = np.hstack([np.flatnonzero(self.terms == index).reshape(grouping.size, -1) for index in inside])
         others = np.flatnonzero(~np.isin(self.terms, inside))
@@ -106,6 +133,7 @@ class GroupColumns:
         self.membership = level_matrix(grouping, np.ones((design.n, 1))).T
         self._ordered = sparse().hstack([self.in_blocks, self.matrix[:, others]], format="csr")
         self._transposed = self._ordered.T.tocsr()
+        self.brackets = [BracketColumns(self, terms, places) for places in correlated(terms)]
 
     @cached_property
     def squared_lengths(self) -> Floats:

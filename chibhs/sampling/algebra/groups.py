@@ -4,8 +4,10 @@ The largest grouping factor goes first, by a small Cholesky factor for each leve
 dense factor. A vector of all the linear parameters has the effects first, and then the coefficients.
 """
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import islice
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -27,7 +29,8 @@ _LOST_DIGITS = "The group effects' conditional law has lost its digits. Check fo
 class Elimination(NamedTuple):
     """The block Cholesky factorisation of the effects' posterior precision, M = Z'WZ + P.
 
-    P is their prior precision, and `precision` gives it as each group term's 1 / s^2. With C = Z'W[X y],
+    P is their prior precision. `precision` gives each group term's 1 / s^2, and `whiteners` has a matrix T for each
+    bracket of correlated terms, such that T'T is a level's block of P. With C = Z'W[X y],
 
         gram = [X y]'W[X y] - C' M^-1 C,  and  half_log_determinant = (log |M| - log |P|) / 2.
 
@@ -36,6 +39,7 @@ class Elimination(NamedTuple):
     their products with [X y] into `whitened`, which is (chains, columns of [X y], other effects).
     """
 
+    whiteners: tuple[Floats, ...]
     precision: Floats
     lower: Floats
     inverse: Floats
@@ -45,10 +49,19 @@ class Elimination(NamedTuple):
     half_log_determinant: Floats
 
     @classmethod
-    def of(cls, columns: GroupColumns, products: GroupProducts, precision: Floats) -> Self:
-        """Eliminate the effects at each chain's own `precision`, which is (chains, group terms)."""
+    def of(cls, columns: GroupColumns, products: GroupProducts, precision: Floats, whiteners: Sequence[Floats]) -> Self:
+        """Eliminate the effects at each chain's own `precision`, which is (chains, group terms), and `whiteners`."""
         width, others = len(columns.block_terms), len(columns.rest_terms)
         blocks = products.blocks + np.eye(width) * precision[:, None, None, columns.block_terms]
+        log_prior_root, in_rest = 0.5 * np.log(precision) @ np.bincount(columns.terms), []
+        for bracket, whitener in zip(columns.brackets, whiteners, strict=True):
+            own = precision[:, bracket.terms]
+            log_prior_root += len(bracket.ranks) * np.log(whitener.diagonal(0, 1, 2) / np.sqrt(own)).sum(axis=1)
+            excess = (whitener.mT @ whitener - own[:, None] * np.eye(own.shape[1]))[:, None]
+            if (first := bracket.ranks[0])[0] < columns.block_effects:
+                blocks[..., first[:, None], first] += excess
+            else:
+                in_rest.append((bracket.ranks - columns.block_effects, excess))
         try:
             lower: Floats = np.sqrt(blocks) if width == 1 else np.asarray(np.linalg.cholesky(blocks))
             inverse = np.asarray(1 / lower if width == 1 else np.linalg.inv(lower), dtype=np.float64)
@@ -60,13 +73,22 @@ class Elimination(NamedTuple):
         if others:
             factor = np.ascontiguousarray(factor)
             diagonals(factor)[:] += precision[:, columns.rest_terms]
+            for ranks, excess in in_rest:
+                factor[:, ranks[:, :, None], ranks[:, None]] += excess
             lapack.factorise(factor)
             if not factor[:, 0, 0].all():
                 raise NumericalError(_LOST_DIGITS)
             whitened = solve_rows(factor, whitened)
             gram, total = gram - whitened @ whitened.mT, total + np.log(diagonals(factor)).sum(axis=1)
-        total -= 0.5 * np.log(precision) @ np.bincount(columns.terms)
-        return cls(precision, lower, inverse, factor, whitened, gram, total)
+        return cls(tuple(whiteners), precision, lower, inverse, factor, whitened, gram, total - log_prior_root)
+
+    @property
+    def arrays(self) -> tuple[Floats, ...]:
+        return *self.whiteners, *self[1:]
+
+    def with_arrays(self, arrays: Iterable[Floats]) -> "Elimination":
+        each = iter(arrays)
+        return Elimination(tuple(islice(each, len(self.whiteners))), *each)
 
 
 def _explained(inverse: Floats, cross: Floats | Any) -> Floats:
@@ -104,13 +126,20 @@ class GroupedQuadratic(Quadratic):
         residuals: Floats = super().residuals(linear) - (self.groups.matrix @ linear[:, : len(self.groups.terms)].T).T
         return residuals
 
-    def given(self, precision: Floats) -> "Reduced":
+    @cached_property
+    def bracket_grams(self) -> list[Floats]:
+        return [bracket.grams(self.weights) for bracket in self.groups.brackets]
+
+    def given(self, precision: Floats, inverse_roots: Sequence[Floats] = ()) -> "Reduced":
         """Integrate out the effects at this `precision`, which is (chains, group terms).
 
-        Most moves leave the group scales alone, so the last elimination is kept.
+        `inverse_roots` has the inverse Cholesky factor of each bracket's correlations. Most moves leave all of those
+        alone, so the last elimination is kept.
         """
-        if not (self._latest and np.array_equal(self._latest[0].precision, precision)):
-            self._latest[:] = [Elimination.of(self.groups, self.products, precision)]
+        pairs = zip(inverse_roots, self.groups.brackets, strict=True)
+        whiteners = [inverse * np.sqrt(precision[:, None, bracket.terms]) for inverse, bracket in pairs]
+        if not (self._latest and all(map(np.array_equal, self._latest[0].arrays, [*whiteners, precision]))):
+            self._latest[:] = [Elimination.of(self.groups, self.products, precision, whiteners)]
         return Reduced(self.columns, self.response, self.weights, whole=self, elimination=self._latest[0])
 
 
@@ -147,6 +176,8 @@ class Reduced(Quadratic):
             if self.weights is not None:
                 fitted *= np.sqrt(self.weights[chain % len(self.weights)]).T
             penalties = np.sqrt(self.elimination.precision[chain, groups.terms, None]) * effects
+            for bracket, whitener in zip(groups.brackets, self.elimination.whiteners, strict=True):
+                penalties[bracket.places] = whitener[chain] @ effects[bracket.places]
             found.append(upper_factor(np.vstack([self.whole.roots(chain)[0] - fitted, penalties])))
         return np.array(found)
 
@@ -157,7 +188,7 @@ class Reduced(Quadratic):
         side a chain and `noise` of shape (chains, effects). Then L^-T `noise` is added, where LL' = M in the order of
         elimination.
         """
-        found, groups = Elimination._make(array[chains] for array in self.elimination), self.whole.groups
+        found, groups = self.elimination.with_arrays(a[chains] for a in self.elimination.arrays), self.whole.groups
         inverse, start = found.inverse[:, self.whole.products.patterns], groups.block_effects
         others = sides @ found.whitened
         if others.size:
@@ -277,8 +308,10 @@ class GroupedConditional(Conditional):
         if coefficients is None:
             return None
         if other.reduced.elimination is not reduced.elimination:
-            pairs = zip(other.reduced.elimination, reduced.elimination, strict=True)
-            merged = Elimination._make(np.where(chains.reshape(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs)
+            pairs = zip(other.reduced.elimination.arrays, reduced.elimination.arrays, strict=True)
+            merged = reduced.elimination.with_arrays(
+                np.where(chains.reshape(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs
+            )
             reduced = Reduced(
                 reduced.columns, reduced.response, reduced.weights, whole=reduced.whole, elimination=merged
             )

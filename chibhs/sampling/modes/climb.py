@@ -130,6 +130,8 @@ class ModeFinder:
         a watched start reaches is kept however low it is, so that the caller can tell where the chains are.
         """
         problem = self.problem
+        # The ascent does not move the correlations, so all the starts must share them for their heights to compare.
+        starts = problem.correlations.at(starts, np.zeros((starts.chains, problem.correlations.size)))
         if not self.moves_terms:
             if problem.has_global:
                 shared = starts.local_variance[:, problem.terms.shares_global].mean(axis=1)
@@ -338,9 +340,15 @@ class ModeFinder:
         state = step_in_parameters(problem, Parameters(problem.likelihood.parameters), fits.state)
         if problem.model.noise is not None:
             state = self._with_best_noise(fits, state, problem.model.noise)
-        freedom = fits.freedom[:, :count]
+        # A term's freedom is divided between its own scale and any slab, as its prior precision is.
+        of_slab = fits.freedom[:, :count] * terms.slab_shares(state)
+        freedom = fits.freedom[:, :count] - of_slab
         shared = [freedom @ terms.shares_global] * problem.has_global + list(fits.freedom[:, count:-1].T)
-        for scale, own in zip(problem.scales, shared, strict=True):
+        moved = [
+            *zip(problem.scales, shared, strict=True),
+            *([(terms.slab, of_slab.sum(axis=1))] if terms.slab else []),
+        ]
+        for scale, own in moved:
             assert scale.statistics is not None
             variance = _best_variance(state[scale.name], own, scale.statistics(state)[1], scale.law.log_density)
             state = state.replace(**{scale.name: variance})

@@ -11,14 +11,15 @@ class Coordinates:
     """The map between states and points, which are vectors of `size` real numbers.
 
     A point has log(tau lambda_j) for each of the `terms`, the log of each block's scale, log tau, and then the free
-    values of the `rest` of the parameters. A block is a group term, or an intercept whose prior has a scale.
+    values of the `rest` of the parameters, which are some of the likelihood's and then the problem's shapes.
+    A block is a group term, or an intercept whose prior has a scale.
 
     The data bear on the product tau lambda_j, and on neither factor alone. The first `parts` coordinates are thus the
     log prior sds, over sigma, of the parts of the model: its terms and its blocks.
     """
 
-    def __init__(self, problem: Problem, terms: Ints, rest: Parameters) -> None:
-        self.problem, self.terms = problem, terms
+    def __init__(self, problem: Problem, terms: Ints, of_likelihood: Parameters) -> None:
+        self.problem, self.terms, rest = problem, terms, Parameters([*of_likelihood, *problem.shapes])
         self.parameters = Parameters([*problem.block_scales, *problem.tau, *rest])
         self.parts, self.size = len(terms) + len(problem.blocks), len(terms) + self.parameters.size
         self.of_rest = slice(self.size - rest.size, None)

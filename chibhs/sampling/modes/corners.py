@@ -203,7 +203,8 @@ def at_sizes(finder: ModeFinder, log_sizes: Floats, state: State) -> State:
         shared = log_sizes[:, : len(problem.widths)][:, problem.terms.shares_global]
         is_sparse = problem.model.prior.has_cauchy_local_scale
         columns.append(np.median(shared, axis=1) if is_sparse else 0.5 * np.log(np.exp(2 * shared).mean(axis=1)))
-    sized = finder.coordinates.state(np.column_stack([*columns, problem.likelihood_parameters.free(state)]))
+    columns += [problem.likelihood_parameters.free(state), problem.shapes.free(problem.terms.with_slab_to_fit(state))]
+    sized = finder.coordinates.state(np.column_stack(columns))
     local = np.where(problem.terms.local.cauchy_tailed, sized.local_variance, 1.0)
     return sized.replace(local_variance=local).with_linear(state.linear)
 

@@ -174,6 +174,8 @@ class RandomWalk:
     it is `frozen`, at the end of warm-up, so that the draws that are kept come from one fixed kernel.
     """
 
+    target_acceptance = _TARGET_ACCEPTANCE
+
     def __init__(self, size: float, frozen: bool = False) -> None:
         self.size = min(size, _LONG_JUMP)
         self.frozen = frozen
@@ -191,5 +193,5 @@ class RandomWalk:
             self._updates += 1
             gain = min(1.0, np.sqrt(len(log_ratio) / (_CHAINS_A_FULL_GAIN * self._updates)))
             acceptance = np.exp(np.minimum(log_ratio, 0)).mean()
-            self.size = min(self.size * np.exp(gain * (acceptance - _TARGET_ACCEPTANCE)), _LONG_JUMP)
+            self.size = min(self.size * np.exp(gain * (acceptance - self.target_acceptance)), _LONG_JUMP)
         return log_ratio

@@ -49,9 +49,11 @@ class Blur(ABC):
         sd, factor = state.noise_sd[:, None], problem.terms.global_factor(state)
         precision, shift = self._shift(quadratic, state.coefficients, sd * rng.standard_normal((len(sd), problem.p)))
         squared_z = (precision * state.coefficients[:, :-1] + shift) ** 2 / (precision * sd**2)
+        slab = problem.terms.slab_precision(state)
 
         def log_likelihood(variance: Floats) -> Floats:
-            spread = 1 + precision * problem.terms.by_column(factor * variance)
+            variance = problem.terms.by_column(factor * variance)
+            spread = 1 + precision * (variance / (1 + variance * slab) if problem.slab else variance)
             return problem.terms.by_term(-0.5 * (np.log(spread) + squared_z / spread))
 
         # A draw from the prior suits a term that the data say little about; a long step suits the others.

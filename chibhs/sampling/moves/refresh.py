@@ -66,7 +66,8 @@ class Refresh(CollapsedMove):
         before, after = state.local_variance[chains, terms], fresh[chains, terms]
 
         rows = unexplained_rows(step.target.quadratic, step.conditional, step.precision, columns)
-        rises = (after / before - 1) / step.precision[chains, columns]
+        proposed = problem.terms.precision(state.replace(local_variance=fresh))
+        rises = 1 / proposed[chains, columns] - 1 / step.precision[chains, columns]
         accepted = _exchange(rng, rows @ rows.mT, rises, step.target.log_fit, problem.p)
 
         variance = state.local_variance.copy()

@@ -31,7 +31,7 @@ class ScaleUpdate(Move):
     def __call__(self, rng: np.random.Generator, state: State) -> State:
         if self.problem.terms.local:
             state = self.problem.terms.with_local_scales_updated(rng, state)
-        for scale in self.problem.scales:
+        for scale in (*self.problem.scales, *filter(None, [self.problem.terms.slab])):
             state = state if scale.name in self.pins else scale.updated(rng, state)
         return state
 
@@ -93,7 +93,7 @@ class GlobalStep(ScaleStep):
     def _rescaled(self, step: Step, gain: Floats) -> Conditional | None:
         problem = self.problem
         is_uniform = problem.terms.all_share_global and problem.is_dense and not problem.has_indicators
-        return step.conditional.rescaled(gain) if is_uniform else None
+        return step.conditional.rescaled(gain) if is_uniform and not problem.slab else None
 
     def seconds(self, state: State) -> float:
         rescaling = state.chains * rescaling_seconds(self.problem.n, self.problem.p + 1)

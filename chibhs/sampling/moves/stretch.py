@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from chibhs.arrays import Bools, Floats, Ints
-from chibhs.model.parameters import GLOBAL, Pins, State
+from chibhs.model.parameters import GLOBAL, SLAB, Parameters, Pins, State
 from chibhs.numerics.budget import CALL_SECONDS
 from chibhs.numerics.quadrature import log_sum_exp
 from chibhs.sampling.algebra.quadratic import Quadratic
@@ -57,6 +57,10 @@ class Stretch(Move):
     ) -> None:
         self.problem = problem
         self._moves_global = problem.has_global and GLOBAL not in pins
+        self._moves_slab, self._scales = (
+            bool(problem.slab.without(pins)),
+            Parameters([*problem.group_scales, *problem.slab]),
+        )
         # The group scales that can rise with their effects. Where one is pinned its effects stay as they are.
         self._moves_group = np.array([group.scale.name not in pins for group in problem.groups], dtype=bool)
         self._terms = np.arange(len(problem.widths)) if terms is None else terms
@@ -121,6 +125,8 @@ class Stretch(Move):
         else:
             gains = np.where(problem.terms.local.exist & state.included, factor**2, 1)
             moved = moved.replace(local_variance=state.local_variance * gains)
+        if self._moves_slab:
+            moved = moved.replace(**{SLAB: state[SLAB] * factor[:, 0] ** 2})
         if (columns := problem.group_columns) is not None:
             gains = np.where(self._moves_group, factor, 1.0)
             scales = problem.group_scales.unpacked(problem.group_variances(state) * gains**2)
@@ -151,7 +157,7 @@ class Stretch(Move):
         precision = problem.precision(state)
         energy: Floats = np.vecdot(precision, problem.from_prior_mean(state) ** 2) / state.noise_variance
         total = problem.log_prior_determinant(precision, state) - energy / 2 + problem.terms.log_prior_of_scales(state)
-        return total + problem.group_scales.log_prior(problem.group_scales.free(state)) if problem.groups else total
+        return total + self._scales.log_prior(self._scales.free(state)) if self._scales else total
 
     def _log_prior_ratio(self, moved: State, state: State) -> Floats:
         return np.where(self.problem.is_in_region(moved), self._log_prior(moved) - self._log_prior(state), -np.inf)
@@ -186,7 +192,7 @@ class LevelStretch(Stretch):
         if (groups := problem.group_columns) is None or problem.likelihood.link_sd is None:
             return False
         successes, trials = groups.membership @ problem.observed.y, groups.membership @ problem.observed.trials
-        has_one_effect = np.sum(groups.terms == groups.block_terms[0]) == len(trials)
+        has_one_effect = groups.is_scalar[groups.block_terms[0]]
         mixed = np.sum((successes > 0) & (successes < trials))
         return bool(has_one_effect and mixed <= min(len(trials) * _MIXED_SHARE, _MOST_MIXED))
 

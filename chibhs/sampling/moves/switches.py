@@ -168,10 +168,10 @@ def _switch(rng: np.random.Generator, step: Step, law: LocalScale, picks: Picks,
     """
     state, (problem, _, log_fit) = step.state, step.target
     widths, global_variance = problem.widths[picks.terms], state.global_variance[:, None]
-    gram = rows @ rows.mT
+    gram, slab = rows @ rows.mT, problem.terms.slab_precision(state, picks.columns)
 
     def log_likelihood(local_variance: Floats) -> Floats:
-        slopes = np.repeat(1 / (global_variance * local_variance), widths, axis=1)
+        slopes = np.repeat(1 / (global_variance * local_variance), widths, axis=1) + slab
         found = CholeskyConditional.of_rows(rows, gram.copy(), slopes)
         value: Floats = (
             0.5 * np.log(slopes).sum(axis=1) - found.half_log_determinant + log_fit(found.squares, problem.p)

@@ -46,8 +46,8 @@ class Draws:
     Attributes:
         coefficients: (draws, p + 1). The slopes of the standardised columns, and then the intercept.
         effects: (draws, effects), one group term after another.
-        values: the parameters by name. It always has the likelihood's and the group scales, and from a fit of one model
-            tau^2 and the local scales too.
+        values: the parameters by name. It always has the likelihood's and the group terms', and from a fit of one model
+            tau^2, the local scales and any slab too.
         notes: what was found of the posterior's modes.
         warmup: the sweeps that each chain discarded.
         shrinkage: (terms,). The posterior mean of 1 / (1 + prior variance x information), which is 1 for a term that is
@@ -66,7 +66,8 @@ class Draws:
     @classmethod
     def of(cls, problem: Problem, chains: int, draws: State, notes: tuple[str, ...] = ()) -> "Draws":
         """Take the draws from pooled states, without tau or the local scales. Their coefficients are overwritten."""
-        values = {each.name: draws[each.name] for each in (*problem.likelihood_parameters, *problem.group_scales)}
+        kept = (*problem.likelihood_parameters, *problem.group_scales, *problem.correlations)
+        values = {each.name: draws[each.name] for each in kept}
         coefficients = problem.in_design(draws.coefficients)
         if not problem.model.has_intercept:
             coefficients[:, -1] = 0.0
@@ -86,7 +87,12 @@ class Draws:
     @property
     def group_scales(self) -> Floats:
         """Each group term's s, as (draws, group terms)."""
-        return np.sqrt(Parameters(group.scale for group in groups_of(self.model)).packed(self.values, self.count))
+        return np.sqrt(Parameters(group.scale for group in groups_of(self.model)[0]).packed(self.values, self.count))
+
+    @property
+    def correlations(self) -> list[Floats]:
+        """Each bracket's matrix R, as (draws, q, q)."""
+        return [each.correlation.matrix(self.values[each.correlation.name]) for each in groups_of(self.model)[1]]
 
     def of_likelihood(self, chosen: Ints | slice) -> Values:
         """The likelihood's parameters in the `chosen` draws."""
@@ -185,7 +191,7 @@ class _Store:
 
     def __init__(self, problem: Problem, chains: int, length: int) -> None:
         self.problem, blank, draws, terms = problem, problem.blank_state(1), chains * length, len(problem.widths)
-        self._of_terms = [GLOBAL] * bool(problem.terms.shares_global.any())
+        self._of_terms = [GLOBAL] * bool(problem.terms.shares_global.any()) + [*problem.slab.names]
         self._of_terms += [LOCAL] * (bool(problem.terms.local) and draws * terms <= _MOST_LOCAL_SCALES_KEPT)
         names = {"coefficients", "effects", *problem.parameters.names, *self._of_terms}
         self._kept = {name: np.empty((chains, length, *blank[name].shape[1:])) for name in names}

@@ -4,7 +4,7 @@ A `Predictor` holds all that a prediction needs and none of the data's rows: a m
 can therefore be saved, and used without the data.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any, Self
@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from chibhs.arrays import Floats
-from chibhs.data.design import Coding, by_group
+from chibhs.data.design import Coding, brackets, by_group, correlated
 from chibhs.data.new_rows import Rows, new_rows
 from chibhs.errors import DataError, ModelError
 from chibhs.model import catalogue
@@ -36,7 +36,8 @@ class Predictor:
     """One model of a mixture, with its `weight`. The arrays have a row for each draw, as in `Draws`.
 
     `likelihood` is spelt as a user would write it. `parameters` has the entries of the likelihood's parameters side by
-    side, with sigma^2 first if there is one. `categories` are those of an ordinal response.
+    side, with sigma^2 first if there is one. `categories` are those of an ordinal response. `correlations` has each
+    bracket's matrix, as (draws, q, q).
     """
 
     weight: float
@@ -47,12 +48,14 @@ class Predictor:
     effects: Floats
     group_scales: Floats
     categories: tuple[str, ...] = ()
+    correlations: tuple[Floats, ...] = ()
 
     @classmethod
     def of(cls, draws: Draws, weight: float) -> Self:
         model, parameters = draws.model, draws.model.likelihood_parameters.packed(draws.values, draws.count)
         arrays = (draws.coefficients, parameters, draws.effects, draws.group_scales)
-        return cls(weight, model.design.coding, str(model.likelihood), *arrays, model.likelihood.categories)
+        further = (model.likelihood.categories, tuple(draws.correlations))
+        return cls(weight, model.design.coding, str(model.likelihood), *arrays, *further)
 
     @property
     def law(self) -> Likelihood:
@@ -76,12 +79,16 @@ class Predictor:
         total = len(self.coefficients)
         count = max(1, int(total * share))
         chosen = np.arange(count) * total // count
-        return replace(self, **{name: values[chosen] for name, values in self.arrays.items()})  # type: ignore[arg-type]
+        return self._with_each(lambda values: values[chosen])
+
+    def _with_each(self, change: Callable[[Floats], Floats]) -> Self:
+        arrays: dict[str, Any] = {name: change(values) for name, values in self.arrays.items()}
+        return replace(self, **arrays, correlations=tuple(map(change, self.correlations)))
 
     def averaged(self) -> Self:
         """Return a copy with one draw, at the posterior mean, in which a new level has its prior mean of 0."""
-        means = {name: values.mean(axis=0, keepdims=True) for name, values in self.arrays.items()}
-        return replace(self, **means | {"group_scales": 0 * means["group_scales"]})
+        means = self._with_each(lambda values: values.mean(axis=0, keepdims=True))
+        return replace(means, group_scales=0 * means.group_scales)
 
     def faults(self) -> Iterator[str]:
         """Yield what is wrong with a predictor that was read from a file. Its coding must already be sound."""
@@ -103,6 +110,11 @@ class Predictor:
             if not count or values.shape != (count, width) or not np.isfinite(values).all():
                 yield f"the draws of {name!r} should be numbers, in the shape {(count, width)}"
                 return
+        sizes = [sum(len(groups[place].basis) for place in places) for places in correlated(groups)]
+        if [each.shape for each in self.correlations] != [(count, size, size) for size in sizes] or not all(
+            (np.abs(each) < 2).all() and (np.linalg.eigvalsh(each) > 0).all() for each in self.correlations
+        ):
+            yield "the draws of the correlations should be a correlation matrix for each bracket"
         with np.errstate(divide="ignore", invalid="ignore"):
             # A probability may have rounded to 1, so only a value beyond a bound, or at 0, is a fault.
             is_outside = any(
@@ -253,12 +265,19 @@ def _linear(rng: np.random.Generator, draws: Predictor, rows: Rows, chunk: slice
 
 def _group_effects(rng: np.random.Generator, draws: Predictor, rows: Rows, chunk: slice) -> Floats:
     """Return the group terms' part of eta. A fitted level has its own effects, and a new one has prior draws."""
-    total, noise_sd = np.zeros(()), draws.noise_sd
-    by_term = by_group(draws.coding.groups, draws.effects)
-    for (term, effects), scale, new in zip(by_term, draws.group_scales.T, rows.groups, strict=True):
-        codes, columns = new.codes[chunk], new.columns[chunk]
-        added, lengths = term.effect_on(effects, codes, columns), np.linalg.norm(columns[codes < 0], axis=1)
-        added[:, codes < 0] = scale[:, None] * noise_sd * lengths * rng.standard_normal((len(scale), len(lengths)))
+    total, by_term, matrices = np.zeros(()), by_group(draws.coding.groups, draws.effects), iter(draws.correlations)
+    for places in brackets(draws.coding.groups):
+        codes, columns = rows.groups[places[0]].codes[chunk], [rows.groups[place].columns[chunk] for place in places]
+        added = np.sum(
+            [by_term[k][0].effect_on(by_term[k][1], codes, own) for k, own in zip(places, columns, strict=True)], 0
+        )
+        new, scales = np.hstack(columns)[codes < 0], draws.group_scales[:, places]
+        if len(places) == 1:
+            sd = scales * np.linalg.norm(new, axis=1)
+        else:
+            scales = np.repeat(scales, [own.shape[1] for own in columns], axis=1)
+            sd = np.linalg.norm(new @ (scales[..., None] * np.linalg.cholesky(next(matrices))), axis=2)
+        added[:, codes < 0] = sd * draws.noise_sd * rng.standard_normal(sd.shape)
         total = total + added
     return total
 

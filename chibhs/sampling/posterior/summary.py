@@ -4,16 +4,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from chibhs.arrays import Floats
-from chibhs.data.design import Design
+from chibhs.arrays import Bools, Floats
+from chibhs.data.design import Design, GroupTerm, correlated
 from chibhs.errors import ModelError
-from chibhs.model.parameters import GLOBAL, LOCAL, NOISE
+from chibhs.model.correlation import between_terms
+from chibhs.model.parameters import GLOBAL, LOCAL, NOISE, SLAB
 from chibhs.numerics.budget import Progress
 from chibhs.numerics.diagnostics import effective_sample_size, rank_normalize, split_rhat
 from chibhs.sampling.posterior.draws import Draws
 
-INTERCEPT = "Intercept"
+INTERCEPT, CORRELATIONS = "Intercept", "cor"
 # The draws that have a summary of their own, or none. All the others are listed after the coefficients.
 SUMMARISED_APART = ("intercept", "beta", "lambda", "group_sd", "effects")
 # Draws are summarised in chunks of about this many values, since ranks and sorting each need a copy.
@@ -49,8 +51,8 @@ def interval_probabilities(level: float) -> tuple[float, float]:
 def named_draws(draws: Draws) -> dict[str, Floats]:
     """Return the draws in the data's units, under the names that users see.
 
-    They are `intercept` and `beta`, the likelihood's parameters by their titles, and any `tau` or `g` and `lambda`.
-    With group terms there are also `group_sd`, with a column for each term, and `effects`.
+    They are `intercept` and `beta`, the likelihood's parameters by their titles, and any `tau` or `g`, `slab` and
+    `lambda`. With group terms there are also `group_sd`, with a column for each term, `effects` and any `cor`.
     """
     model, values = draws.model, draws.values
     intercept, beta = model.design.to_data_units(draws.coefficients[:, -1], draws.coefficients[:, :-1])
@@ -59,6 +61,8 @@ def named_draws(draws: Draws) -> dict[str, Floats]:
     if GLOBAL in values:
         length = model.prior.whitened_length(model.design.n)
         named |= {"tau": np.sqrt(values[GLOBAL])} if length is None else {"g": values[GLOBAL] * length**2}
+    if SLAB in values:
+        named["slab"] = np.sqrt(values[SLAB])
     if LOCAL in values:
         named["lambda"] = np.sqrt(values[LOCAL])
     if not model.design.groups:
@@ -66,7 +70,34 @@ def named_draws(draws: Draws) -> dict[str, Floats]:
     # The sd of a number's slope is for one of its own units, as its effects are.
     units = [term.basis[0, 0] if len(term.basis) == 1 and not term.has_factor else 1.0 for term in model.design.groups]
     sd = draws.group_scales * units * (named["sigma"][:, None] if NOISE in values else 1.0)
+    if matrices := draws.correlations:
+        named[CORRELATIONS] = np.hstack(list(map(_between_effects, _bracketed(model.design), matrices)))
     return named | {"group_sd": sd, "effects": _effects_in_data_units(model.design, draws.effects)}
+
+
+def _bracketed(design: Design) -> list[list[GroupTerm]]:
+    return [[design.groups[place] for place in places] for places in correlated(design.groups)]
+
+
+def _pairs(terms: Sequence[GroupTerm]) -> Bools:
+    return between_terms(np.array([len(term.basis) for term in terms])).T
+
+
+def _between_effects(terms: Sequence[GroupTerm], matrices: Floats) -> Floats:
+    """Return the correlations of different terms' effects as they are reported, which for a factor is by level."""
+    basis = block_diag(*(term.basis / np.abs(term.basis).max(axis=1, keepdims=True) for term in terms))
+    basis /= np.linalg.norm(basis, axis=1, keepdims=True)
+    correlations: Floats = (basis @ matrices @ basis.T)[:, _pairs(terms)]
+    return correlations
+
+
+def correlation_labels(design: Design) -> list[str]:
+    """Return the label of each column of `cor`, such as "1, dose | subject"."""
+    labels = []
+    for terms in _bracketed(design):
+        names = [name or "1" for term in terms for name in term.column_names]
+        labels += [f"{names[i]}, {names[j]} | {terms[0].grouping.name}" for i, j in np.argwhere(_pairs(terms))]
+    return labels
 
 
 def has_effects_in_data_units(design: Design) -> bool:

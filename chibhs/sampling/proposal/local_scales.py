@@ -196,10 +196,13 @@ class LocalProposal:
         log_prior = problem.terms.local.log_density(
             grid.T - self._centres[:, None, None] * problem.terms.shares_global
         ).mT
+        seen = grid
+        if problem.slab:
+            seen = 0.5 * np.log(problem.terms.within_slab(np.exp(2 * grid), problem.slab.medians(draws)))
         tables = np.empty((len(self._centres), self._classes, terms, _KNOTS))
         step = max(1, _CHUNK_VALUES // (len(log_tau) * _KNOTS))
         for chunk in (slice(start, start + step) for start in range(0, terms, step)):
-            ratio = found.log_likelihood(problem.widths, chunk, grid[chunk])
+            ratio = found.log_likelihood(problem.widths, chunk, seen[chunk])
             ratio -= log_sum_exp(ratio + log_prior[self._bins(log_tau), chunk])[..., None]
             ratio = np.exp(ratio - ratio.max(axis=(0, 2), keepdims=True)).transpose(1, 0, 2)
             weights = (membership[chunk] + _POOLED_SHARE)[:, :, None] * kernel

@@ -48,7 +48,7 @@ class MixturePart:
 
     def __init__(self, problem: Problem, quadratic: Quadratic, draws: State) -> None:
         self._problem = problem
-        self._global = ParameterProposal(problem.tau, draws)
+        self._global = ParameterProposal(problem.shared_scales, draws)
         self._local = LocalProposal(problem, quadratic, draws, with_parents=False) if problem.terms.local else None
 
     def draw(self, rng: np.random.Generator, count: int) -> State:
@@ -59,7 +59,7 @@ class MixturePart:
         return state
 
     def log_densities(self, scales: State) -> Floats:
-        """Return the log density of each log lambda_j given tau, and then that of log tau, as (terms + 1, draws)."""
+        """Return the log density of each log lambda_j given tau, and then of the shared scales: (terms + 1, draws)."""
         densities = np.zeros((len(self._problem.widths) + 1, scales.chains))
         if self._local is not None:
             densities[:-1] = (self._local.log_densities(scales) * self._problem.terms.local.exist).T
@@ -101,7 +101,7 @@ class ScaleDraws:
 
         log_prior = np.zeros((len(problem.widths) + 1, count))
         log_prior[:-1] = problem.terms.local.log_density(0.5 * np.log(self.state.local_variance)).T
-        log_prior[-1] = problem.tau.log_prior(problem.tau.free(self.state))
+        log_prior[-1] = problem.shared_scales.log_prior(problem.shared_scales.free(self.state))
         densities = np.array([part.log_densities(self.state) for part, _ in parts])
         densities[:, -1] += np.log(shares)[:, None]
         # With each factor over its largest in any part, the parts can be summed outside the logs.
