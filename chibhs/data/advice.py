@@ -1,23 +1,33 @@
 """What to write in place of the calls of R and of other packages that a formula does not have."""
 
-_SMOOTH = "Penalised smooths are not offered. For a spline, write ns({x}, 4)."
+_SMOOTH = "For a penalised smooth, write s({x})."
+_SURFACE = (
+    "Smooths of several variables are not offered. Write a smooth of each, as in s({x}) + s(z), or an unpenalised "
+    "surface, as in ns({x}, 3) * ns(z, 3)."
+)
 _CONTRASTS = (
     "A factor always has sum-to-zero contrasts, so there is no reference level or order to set. Write C({x}), or "
     "I({x} == 'a') for one level against the rest. For a response, name the success with the option success."
 )
 _GROUPS = "For effects that vary by a factor, write a group term, as in y ~ x + (1 | subject)."
 _GROUPING = (
-    "A grouping factor is written alone, as in (1 | {x}). Write || for no correlations, and a group term for each "
-    "of several factors. Known covariances between levels, and several memberships for a row, are not offered."
+    "A grouping factor is written alone, as in (1 | {x}). For cor=FALSE, write ||. For a spread that differs by a "
+    "factor, give each of its levels a term, as in (0 + d | {x}), where d is 1 at that level and else 0. "
+    "Known covariances between levels are not offered."
 )
+_MEMBERSHIPS = "A row has one level of each grouping factor. Give each column a group term of its own, as in (1 | {x})."
 _NUMBERS = "Write I({x}): true and false count as 1 and 0, and digits as their numbers."
 _BY_FUNCTION = {
-    **dict.fromkeys(("s", "te", "ti", "t2", "lo", "pspline"), _SMOOTH),
+    "s": "A smooth must be a term of its own, as in y ~ s({x}) + z. A calculation may go inside it, as in s(log(x)).",
+    **dict.fromkeys(("lo", "pspline", "pb", "smooth.spline"), _SMOOTH),
+    **dict.fromkeys(("te", "ti", "t2"), _SURFACE),
+    "gp": f"Gaussian processes are not offered. {_SMOOTH}",
     **dict.fromkeys(("relevel", "reorder", "fct_relevel", "C"), _CONTRASTS),
     **dict.fromkeys(("ordered", "as.ordered"), f"ordered() can only be the whole response. {_CONTRASTS}"),
     "Surv": "Surv(time, event) can only be the whole response.",
     **dict.fromkeys(("Error", "re", "strata", "cluster"), _GROUPS),
-    **dict.fromkeys(("gr", "mm"), _GROUPING),
+    "gr": _GROUPING,
+    "mm": _MEMBERSHIPS,
     "rcs": "For a restricted cubic spline, write ns({x}, 4).",
     **dict.fromkeys(("as.numeric", "as.double"), _NUMBERS),
     "as.integer": f"{_NUMBERS} To drop the decimals, write np.trunc({{x}}).",

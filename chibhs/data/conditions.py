@@ -34,7 +34,8 @@ class _Coefficient(NamedTuple):
 def parse_condition(text: str, terms: Sequence[Term]) -> Condition:
     if not text.strip():
         raise ModelError(f"There is no condition after 'where'. {_EXAMPLE}")
-    coefficients = {name: _Coefficient(term, row) for term in terms for name, row in _coefficients(term, text)}
+    nameable = (term for term in terms if term.line is None)
+    coefficients = {name: _Coefficient(term, row) for term in nameable for name, row in _coefficients(term, text)}
     parser = _ConditionParser(text, terms, coefficients)
     try:
         sums = parser.inequalities()
@@ -100,7 +101,7 @@ class _ConditionParser:
     def __init__(self, text: str, terms: Sequence[Term], coefficients: Mapping[str, _Coefficient]) -> None:
         self._text, self._terms, self._rest = text, terms, text.replace("`", "").strip()
         self._patterns = {
-            name: r"\s*".join(map(re.escape, _squeezed(name))) + r"(?![\w.'\[:]|\s*%)" for name in coefficients
+            name: r"\s*".join(map(re.escape, _squeezed(name))) + r"(?![\w.'\[(:]|\s*%)" for name in coefficients
         }
         self.notes: list[str] = []
 
@@ -155,6 +156,12 @@ class _ConditionParser:
             name, found = matches[0]
             self.notes.append(case_note(found.group(), name))
             return self._read(found, {name: 1.0})
+        if re.match(r"s\s*\(", self._rest) and any(term.line for term in self._terms):
+            raise ModelError(
+                f"The condition {self._text!r} names a smooth, whose coefficients mean nothing one by one. Name its "
+                "variable for the straight-line trend, as in 'x > 0'. For the direction of a bend, use "
+                "'y ~ x + I(x^2) where I(x^2) > 0'."
+            )
         if operator := self._take("+", "-"):
             return _times(self._atom(), 1.0 if operator == "+" else -1.0)
         if self._take("("):
@@ -184,7 +191,7 @@ class _ConditionParser:
     def _misspelt(self, name: str) -> ModelError:
         if name == "abs":
             return ModelError("A condition cannot use abs(). Write an interval as a chain, such as '-1 < x < 1'.")
-        pieces = [piece for term in self._terms for piece in _pieces(term)]
+        pieces = [piece for term in self._terms if term.line is None for piece in _pieces(term)]
         valid = [":".join(names) + ending for piece, ending, _ in pieces for names in product(*_level_names(piece))]
         hint = nearest_hint(name, [*valid, "Intercept", "sigma"])
         return ModelError(f"The condition {self._text!r} names {name!r}, which is not a coefficient. {hint} {NOT_ROWS}")

@@ -51,11 +51,22 @@ def written(names: Sequence[str], depth: int = 0) -> str:
 
 
 @dataclass(frozen=True)
+class Smooth:
+    """What s(x, k=) adds to the expression x: the most knots that it may have, and how x alone is written."""
+
+    knots: int
+    line_name: str = field(compare=False)
+    line_spelling: str = field(compare=False)
+
+
+@dataclass(frozen=True)
 class Expression:
     """A column, or a calculation on columns. Two are equal when they calculate the same thing.
 
     `code` calls the columns `_0`, `_1`, ..., so no name from the data ever reaches the interpreter.
     `spelling` is valid in a formula, and `name` is the same without backticks.
+
+    With a `smooth` it is the wiggle of s(x), whose `code` calculates x. Its name then leaves out the number of knots.
     """
 
     name: str = field(compare=False)
@@ -63,10 +74,18 @@ class Expression:
     columns: tuple[str, ...]
     code: str = PLAIN_COLUMN
     as_factor: bool = False
+    smooth: Smooth | None = None
 
     @property
     def is_column(self) -> bool:
-        return self.code == PLAIN_COLUMN
+        return self.code == PLAIN_COLUMN and self.smooth is None
+
+    @property
+    def line(self) -> "Expression":
+        """The x of s(x). Any other expression is its own line."""
+        if self.smooth is None:
+            return self
+        return replace(self, name=self.smooth.line_name, spelling=self.smooth.line_spelling, smooth=None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +108,8 @@ class Variable:
         name = self.expression.name
         if self.levels is not None:
             return [self.level_name(code) for code in range(self.width)]
-        return [name] if self.width == 1 else [f"{name}[{j + 1}]" for j in range(self.width)]
+        is_single = self.width == 1 and self.expression.smooth is None
+        return [name] if is_single else [f"{name}[{j + 1}]" for j in range(self.width)]
 
     @property
     def contrasts(self) -> Floats:
@@ -217,6 +237,15 @@ class Term:
         """The term as a formula must write it, with backticks where they are needed."""
         return written([part.expression.spelling for part in self.parts], self.depth)
 
+    @property
+    def line(self) -> Expression | None:
+        """The x, if this term is the wiggle of s(x)."""
+        expression = self.parts[0].expression
+        return expression.line if expression.smooth else None
+
+    def is_just(self, expression: Expression) -> bool:
+        return len(self.parts) == 1 and self.parts[0].expression == expression
+
     def level_places(self) -> Iterator[tuple[Level, slice]]:
         """Each level, and where its own lie among the coded columns."""
         end = 0
@@ -225,7 +254,9 @@ class Term:
             yield level, slice(start, end)
 
     def needs(self, other: "Term") -> bool:
-        """Whether heredity puts the other term first. x %in% f needs f, but not x, which it holds."""
+        """Whether heredity puts the other term first. s(x) needs x. x %in% f needs f, but not x, which it holds."""
+        if (line := self.line) is not None:
+            return other.is_just(line)
         if not other.variables < self.variables:
             return False
         return not self.levels or other.variables <= self.outer or self.outer <= other.variables
@@ -233,6 +264,12 @@ class Term:
     @property
     def has_number(self) -> bool:
         return any(part.levels is None for part in self.parts)
+
+
+def written_sum(terms: Sequence[Term]) -> str:
+    """The right side of a formula with exactly these terms. s(x) brings x with it, so an absent x is subtracted."""
+    alone = [line for term in terms if (line := term.line) and not any(other.is_just(line) for other in terms)]
+    return " - ".join([" + ".join(term.spelling for term in terms), *(line.spelling for line in alone)])
 
 
 def find_term(terms: Sequence[Term], name: str, *, any_case: bool = False) -> int | None:
@@ -246,6 +283,8 @@ def find_term(terms: Sequence[Term], name: str, *, any_case: bool = False) -> in
     if name in names:
         return names.index(name)
     alike = [index for index, other in enumerate(names) if sides(other) == sides(name)]
+    # A wiggle may be named with its number of knots, as the formula has it.
+    alike = alike or [index for index, term in enumerate(terms) if term.line and sides(term.spelling) == sides(name)]
     # R calls the nested term of a / b by the name a:b.
     alike = alike or [index for index, other in enumerate(names) if sides(other.replace("%in%", ":")) == sides(name)]
     return alike[0] if len(alike) == 1 else None
@@ -374,7 +413,7 @@ class SecondFormula:
 
     @property
     def spelling(self) -> str:
-        return f"{self.parameter} ~ {' + '.join(term.spelling for term in self.terms) or '1'}"
+        return f"{self.parameter} ~ {written_sum(self.terms) or '1'}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -486,7 +525,7 @@ class Design:
         """These terms alone, in the order given, with the groups, second formulas and any condition that applies."""
         chosen = list(term_indices)
         terms = tuple(self.terms[j] for j in chosen)
-        right = [term.spelling for term in terms] or ["1" if self.has_intercept else "0"]
+        right = [written_sum(terms) or ("1" if self.has_intercept else "0")]
         right += [spelling_of([self.groups[place] for place in places]) for places in brackets(self.groups)]
         right += self.sources.offset_spellings
         formula, condition = f"{self.sources.response_spelling} ~ {' + '.join(right)}", self.condition

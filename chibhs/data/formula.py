@@ -26,6 +26,7 @@ from chibhs.data.expressions import (
     unknown_column,
 )
 from chibhs.data.response import parse_order
+from chibhs.data.smooth_syntax import parse_smooth, require_plain_smooths, smooth_in_group
 from chibhs.errors import DataError, listed
 
 _OPERATORS = frozenset({"+", "-", "*", "/", ":", "^", "**", "(", ")", "%in%"})
@@ -186,6 +187,7 @@ def _with_terms(
         else:
             for group in reader.groups[int(symbols[0][1:])]:
                 groups[group.key] = _more_correlated(groups.get(group.key, group), group, text)
+    require_plain_smooths((term.variables for term in terms), text)
     if len(offsets) < len(reader.offsets):
         raise DataError(f"In {text!r}, an offset is subtracted. Put the sign inside it, as in offset(-x).")
     formula = Formula(
@@ -306,6 +308,7 @@ class _RightSide:
         self.powers: dict[str, int] = {}
         self.in_slopes: set[str] = set()
         self._symbols: dict[Expression, str] = {}
+        self._wiggles: dict[str, Expression] = {}
 
     def symbol(self, variable: Expression) -> str:
         symbol = self._symbols.setdefault(variable, f"v{len(self.variables)}")
@@ -325,7 +328,9 @@ class _RightSide:
                     f"An operator such as '+' is missing before {spelled(tokens[start:end])!r} in "
                     f"{self.text!r}. A name with spaces needs backticks."
                 )
-            skeleton.append(piece)
+            # A smooth is two terms, so the algebra sees s(x) as (x + wiggle).
+            wiggle = self._wiggles.get(piece)
+            skeleton += [piece] if wiggle is None else ["(", self.symbol(wiggle.line), "+", piece, ")"]
             start = end
         return skeleton
 
@@ -353,7 +358,10 @@ class _RightSide:
             if offset not in self.offsets:
                 self.offsets.append(offset)
             return f"o{self.offsets.index(offset)}"
-        if len(tokens) > 1:
+        if first.text == "s" and len(tokens) > 1:
+            variable = parse_smooth(tokens, self.table, self.text)
+            self._wiggles[self.symbol(variable)] = variable
+        elif len(tokens) > 1:
             variable = expression_from(tokens, self.table, self.text)
             if first.text == "c" and not variable.columns:
                 raise DataError(f"In {self.text!r}, put the test inside I(), as in I(x %in% {variable.spelling}).")
@@ -396,6 +404,8 @@ class _RightSide:
         """One side of a group term's bar."""
         if any(piece == DOT or piece[0] in "go" for piece in skeleton):
             raise DataError(f"In {typed}, name each variable: a group term cannot hold '.', offset() or another.")
+        if wiggles := [self._wiggles[piece] for piece in skeleton if piece in self._wiggles]:
+            raise smooth_in_group(wiggles[0], typed)
         terms, powers = expand(skeleton, (), self.text, self.table.n)
         if are_slopes:
             self.powers |= powers

@@ -8,6 +8,7 @@ import numpy as np
 
 from chibhs.arrays import Bools, Floats, kronecker
 from chibhs.data.design import Centre, Term, Variable
+from chibhs.data.smooth import Wiggle
 from chibhs.errors import DataError
 
 RANK_TOLERANCE = 1e-8
@@ -67,7 +68,10 @@ def fit_term(
         return None
 
     count = coded.shape[1]
-    if method == "none":
+    if parts[0].expression.smooth:
+        basis = np.diag(np.full(count, _wiggle_scale(parts[0], coded, method)))
+        columns = centre.remove(coded) * basis[0, 0]
+    elif method == "none":
         centre, basis, columns = Centre(np.zeros(count), np.zeros(count)), np.eye(count), coded
     elif method == "center":
         basis, columns = np.eye(count), centre.remove(coded)
@@ -81,8 +85,8 @@ def fit_term(
         columns, basis = _orthonormal(centre.remove(coded) * varies, same_units=len(parts) > 1)
         if method == "sd":
             columns, basis = columns * math.sqrt(len(coded) - 1), basis * math.sqrt(len(coded) - 1)
-        if not np.isfinite(basis).all():
-            raise DataError(f"The values of {name!r} are too small to calculate with. Use smaller units.")
+    if not np.isfinite(basis).all():
+        raise DataError(f"The values of {name!r} are too small to calculate with. Use smaller units.")
     term = Term(
         name=name,
         width=columns.shape[1],
@@ -95,6 +99,18 @@ def fit_term(
         basis=basis,
     )
     return term, columns
+
+
+def _wiggle_scale(wiggle: Variable, coded: Floats, method: str) -> float:
+    """The factor that gives a wiggle's columns, together, the sum of squares that `method` gives its x.
+
+    They are coded with that of the centred x. Their sizes differ, which is what penalises roughness, and must be kept.
+    """
+    n, size = len(coded), float(np.abs(coded).max())
+    length = float(np.linalg.norm(coded / size))
+    if method == "none":
+        return math.hypot(1, math.sqrt(n) * (Wiggle.of(wiggle).mean / size) / length)
+    return {"length": 1 / size / length, "sd": math.sqrt(n - 1) / size / length}.get(method, 1.0)
 
 
 def _product_basis(parts: Sequence[Variable], scale: float) -> Floats:

@@ -11,6 +11,7 @@ from scipy.special import fdtrc
 from chibhs.arrays import Floats, Ints, centred
 from chibhs.data.design import Design, Expression, Grouping, GroupTerm, Term, Variable
 from chibhs.data.groups import combinations_of
+from chibhs.data.smooth import Wiggle
 from chibhs.data.standardize import RANK_TOLERANCE
 from chibhs.errors import listed
 from chibhs.files.notes import as_note, screen_only
@@ -36,6 +37,9 @@ _BETWEEN_NAME = re.compile(r"(\w+ )*(arm|cohort|gender|group|grp|sex)")
 _CELLS_DIFFER, _IDS_AGREE = 0.001, 0.01
 # The effects of a few factors are taken out first, since they would pass for noise. Each costs a pass over the rows.
 _MOST_SWEPT = 8
+# The prior sd of a bend grows as the power 3/2 of its length. So if one gap between knots has this share of their
+# range, all the others together can bend about a thirtieth as far.
+_WIDE_GAP = 0.9
 
 Values = Mapping[Variable, Floats]
 
@@ -44,6 +48,8 @@ def notes_on_terms(design: Design, dropped: Iterable[frozenset[str]]) -> list[st
     """`dropped` has the variables of each term that was written but is constant."""
     terms, values = design.terms, design.inputs
     notes = list(dict.fromkeys(note for term in terms for part in term.parts if (note := _factor_note(part))))
+    smoothed = [*terms, *(term for second in design.second_formulas for term in second.terms)]
+    notes += islice(filter(None, (_skew_note(term.parts[0]) for term in smoothed if term.line)), _MOST_NAMED)
     if products := [term for term in terms if len(term.parts) > 1]:
         notes += _missing_margins(terms, dropped, is_centred=design.standardize != "none")
         notes += islice(_empty_cells(products, values), _MOST_NAMED)
@@ -161,7 +167,8 @@ def _words(name: str) -> list[str]:
 def coded_labels(design: Design) -> list[str]:
     """A note on the columns of numbers that look like the codes of a factor."""
     parts = dict.fromkeys(part for term in design.terms for part in term.parts)
-    found = [part.expression for part in parts if looks_coded(part, design.inputs[part])]
+    smoothed = {term.line for term in design.terms}
+    found = [p.expression for p in parts if p.expression not in smoothed and looks_coded(p, design.inputs[p])]
     return [codes_note(found)] if found else []
 
 
@@ -204,6 +211,17 @@ def _factor_note(variable: Variable) -> str | None:
         some = screen_only(f": {listed(variable.levels, 3)}")
         return as_note(f"{name!r} is a factor with {len(variable.levels):,} levels{some}.")
     return None
+
+
+def _skew_note(wiggle: Variable) -> str | None:
+    """A note for a smooth whose knots nearly all lie in a small part of its range."""
+    knots, expression = Wiggle.of(wiggle).knots, wiggle.expression
+    if np.diff(knots).max() <= _WIDE_GAP * np.ptp(knots):
+        return None
+    return (
+        f"The values of {expression.line.name!r} are so unevenly spread that {expression.name} can hardly bend where "
+        "they are dense. Smooth a transform that spreads them, such as their log."
+    )
 
 
 def _missing_margins(terms: Sequence[Term], dropped: Iterable[frozenset[str]], *, is_centred: bool) -> list[str]:

@@ -11,6 +11,7 @@ from chibhs.arrays import Floats, Ints
 from chibhs.data.columns import TypedColumn, label_of, read_column
 from chibhs.data.dataset import Dataset
 from chibhs.data.design import Expression, Variable, row_name
+from chibhs.data.smooth import wiggle_of
 from chibhs.data.transforms import calculate
 from chibhs.errors import DataError, listed
 
@@ -27,6 +28,9 @@ def evaluate(
     expression: Expression, inputs: Sequence[TypedColumn], rows: Ints, state: dict[int, Any], *, fitting: bool
 ) -> TypedColumn:
     """An expression's value, given its columns on these `rows`. It is 2-D where it has several columns."""
+    if expression.smooth:
+        line = evaluate(expression.line, inputs, rows, state, fitting=fitting)
+        return wiggle_of(expression, line, state, fitting=fitting)
     if expression.is_column:
         return inputs[0]
     result = calculate(expression, [column.cells() for column in inputs], state, fitting=fitting)

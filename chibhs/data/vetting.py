@@ -11,6 +11,7 @@ import numpy as np
 
 from chibhs.data.design import Centre, Coding, Expression, GroupTerm, Sources, Term, Variable, correlated
 from chibhs.data.functions import INFIXES
+from chibhs.data.smooth import has_sound_wiggle
 from chibhs.data.transforms import CONSTANTS, FUNCTION_NAMES
 
 # np.log is taken as a name on this list. Nothing else with a dot is allowed.
@@ -40,9 +41,12 @@ def faults_of_coding(coding: Coding) -> Iterator[str]:
         has_width = variable.width >= 1 if levels is None else variable.width == len(levels) - 1
         if not has_width or len(variable.kinds) != len(expression.columns):
             yield f"the coding of {expression.name!r} does not match its columns or levels"
+        elif expression.smooth and not has_sound_wiggle(variable):
+            yield f"the knots or the basis of {expression.name!r} are missing or out of range"
     sources = coding.sources
     numbers = list(_per_row(sources))
-    if any(each.levels is not None or each.width != 1 for each in numbers) or not 0 < sources.mean_weight < math.inf:
+    are_single = all(each.levels is None and each.width == 1 and not each.expression.smooth for each in numbers)
+    if not are_single or not 0 < sources.mean_weight < math.inf:
         yield "the offset, trials, weights or errors are not one number a row"
     for term in coding.all_terms:
         if not _is_sound(term):

@@ -50,6 +50,7 @@ def build_model(
     from chibhs.data.recoding import recoded  # It loads pandas, which a worker that only checks terms does without.
 
     family, shared = parse(likelihood, catalogue.LIKELIHOODS, "likelihood"), parse(prior, catalogue.PRIORS, "prior")
+    _require_prior_for_smooths(design, shared)
     level, design = _intercept_prior(intercept, family, design), _with_own_formulas(design, family)
     is_censored = design.response.bounds is not None
     family = adapted(family, design, family.categories_in(design), is_censored, _slope_sd(auxiliary))
@@ -205,6 +206,17 @@ def _noise_prior(noise: VariancePrior | str | None, likelihood: Likelihood, desi
     return None
 
 
+def _require_prior_for_smooths(design: Design, prior: Prior) -> None:
+    """A prior that whitens the columns sees only their span, and a smooth's penalty lies in their unequal sizes."""
+    for term in design.terms if prior.whitened_length(design.n) is not None else ():
+        if (line := term.line) is not None:
+            raise ModelError(
+                f"The {prior.name} prior treats every direction of the columns alike, so it cannot penalise the "
+                f"roughness of {term.name}. Write ns({line.spelling}, 4) for an unpenalised spline, or use a shrinkage "
+                "prior such as horseshoe or ridge."
+            )
+
+
 def _require_suitable_priors(model: Model) -> None:
     prior, design = model.prior, model.design
     if design.weights_name is not None and model.noise is None:
@@ -220,7 +232,8 @@ def _require_suitable_priors(model: Model) -> None:
             "Use those, jzs, or a shrinkage prior such as ridge."
         )
     for term, own in zip(design.terms, model.term_priors, strict=True):
-        if own.centre != 0 and (term.width > 1 or (term.has_factor and term.name not in model.own_priors)):
+        is_one_slope = term.width == 1 and not term.line and (not term.has_factor or term.name in model.own_priors)
+        if own.centre != 0 and not is_one_slope:
             raise ModelError(
                 f"The prior {own} has a non-zero mean, which has no meaning for {term.name!r}, "
                 "a factor or a term of several columns. Use mean=0, or code the term as numbers."

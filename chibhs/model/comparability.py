@@ -23,7 +23,11 @@ def require_comparable(models: Sequence[Model]) -> None:
 def _flat_terms(model: Model) -> set[str]:
     """Return the terms that have a flat prior, spelt so that the order of their variables does not matter."""
     terms = [model.design.terms[index] for index in model.flat_terms]
-    return {written([*sorted(term.variables - term.outer), *sorted(term.outer)], term.depth) for term in terms}
+    # A wiggle's name leaves out its number of knots, which its flat prior's constant depends on.
+    return {
+        term.spelling if term.line else written([*sorted(term.variables - term.outer), *sorted(term.outer)], term.depth)
+        for term in terms
+    }
 
 
 def _obstacle(first: Model, second: Model) -> str | None:

@@ -81,7 +81,7 @@ def test_natural_splines_span_the_truncated_powers_also_beyond_the_data(typed, k
         ("k %in% c(1, 2)", r"inside I\(\)", "I(k %in% c(1, 2))"),
         ("ns(k, 7)", r"distinct values \(7\)", "ns(k, 6)"),
         ("ns(pmax(k, 3), 3)", "Lower df, or place them", "ns(pmax(k, 3), knots=c(4, 5))"),
-        ("s(log(x), k=5)", r"write ns\(log\(x\), 4\)", "ns(log(x), 4)"),
+        ("lo(log(x))", r"write s\(log\(x\)\)", "s(log(x))"),
         ("relevel(f, ref='b')", r"Write C\(f\), or I\(f == 'a'\)", "I(f == 'a')"),
         ("ordered(k)", r"Write C\(k\)", "C(k)"),
         ("C(f, Treatment(reference='b'))", r"Write C\(f\)", "C(f)"),

@@ -135,7 +135,7 @@ class Space:
 def _needs(terms: Sequence[Term]) -> Bools:
     needs = np.zeros((len(terms), len(terms)), dtype=bool)
     for index, term in enumerate(terms):
-        if len(term.variables) > 1:
+        if len(term.variables) > 1 or term.line:
             needs[index] = [term.needs(other) for other in terms]
     # x:z %in% f needs f:z, and through it z.
     for index in sorted(range(len(terms)), key=lambda index: len(terms[index].variables)):
