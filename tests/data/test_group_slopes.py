@@ -53,12 +53,10 @@ def test_the_span_is_that_of_a_slope_for_each_level():
     assert np.linalg.matrix_rank(found) == np.linalg.matrix_rank(np.hstack([found, in_lme4])) == 3
 
 
-def test_only_a_single_bar_that_loses_correlations_has_a_note():
-    (note,) = design("y ~ (0 + f | id)", DATA).notes
-    assert "(0 + f | id) is fitted as (f || id)" in note
-    assert "(0 + x + f:x || id)" in design("y ~ (0 + f:x | id)", DATA).notes[0]
-    for right in ("(0 + f || id)", "(1 | id) + (0 + f | id)", "(0 + x | id)"):
-        assert design(f"y ~ {right}", DATA).notes == ()
+def test_the_terms_that_are_brought_in_join_the_bracket_with_no_note():
+    for written, meant in [("(0 + f | id)", "(1 + f | id)"), ("(0 + f:x | id)", "(0 + x + f:x | id)")]:
+        built = design(f"y ~ {written}", DATA)
+        assert (built.subset([]).formula, built.notes) == (f"y ~ 1 + {meant}", ())
 
 
 def test_lines_from_one_origin_are_fitted_and_predicted():
