@@ -18,7 +18,7 @@ _GROUPING = (
 _MEMBERSHIPS = "A row has one level of each grouping factor. Give each column a group term of its own, as in (1 | {x})."
 _NUMBERS = "Write I({x}): true and false count as 1 and 0, and digits as their numbers."
 _BY_FUNCTION = {
-    "s": "A smooth must be a term of its own, as in y ~ s({x}) + z. A calculation may go inside it, as in s(log(x)).",
+    "s": "A smooth must be a term of its own, as in y ~ s(x) + z. A calculation may go inside it, as in s(log(x)).",
     **dict.fromkeys(("lo", "pspline", "pb", "smooth.spline"), _SMOOTH),
     **dict.fromkeys(("te", "ti", "t2"), _SURFACE),
     "gp": f"Gaussian processes are not offered. {_SMOOTH}",
