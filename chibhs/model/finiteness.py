@@ -174,10 +174,13 @@ def _ties(model: Model, target: Floats) -> Iterator[tuple[int, float, str]]:
     if design.has_intercept:
         yield most_alike(np.zeros(design.n, dtype=np.intp)), 1 + is_scaled, ""
     unscaled = sum(t.width for t, p in zip(design.terms, model.term_priors, strict=True) if not p.scales_with_noise)
-    for index, (term, prior) in enumerate(zip(design.terms, model.term_priors, strict=True)):
-        columns = design.matrix[:, design.columns_of([index])]
-        if (levels := _levels_of(columns)).max() == term.width:
-            cost = 1 + unscaled + (1 + term.width) * prior.scales_with_noise
+    for index, term in enumerate(design.terms):
+        # With a knot at every value, a smooth and its line are a factor between them.
+        own = [index, *(j for j, other in enumerate(design.terms if term.line else ()) if term.needs(other))]
+        columns = design.matrix[:, design.columns_of(own)]
+        if (levels := _levels_of(columns)).max() == columns.shape[1]:
+            scaled = sum(design.terms[j].width for j in own if model.term_priors[j].scales_with_noise)
+            cost = 1 + unscaled + scaled + bool(scaled)
             yield most_alike(levels), cost, f" within the levels of {term.name!r}"
     for group in design.groups:
         if not group.parts and model.group_prior is not None:
