@@ -19,7 +19,7 @@ from chibhs.reporting.numbers import (
     to_spread,
     with_error,
 )
-from chibhs.reporting.tables import clarity
+from chibhs.reporting.tables import clarity, wiggles, without_wiggles
 from chibhs.results.multiplicity import least_matched, supported_terms
 from chibhs.results.ranking import MARGIN_IN_SE, direction, evidence_ratio, grade, graded, strength
 from chibhs.results.records import (
@@ -32,9 +32,12 @@ from chibhs.results.records import (
     SensitivityRecord,
     TableRecord,
 )
+from chibhs.sampling.posterior.summary import CORRELATIONS
 
 _LONGEST_FORMULA = 110
 _ALL_BUT_CERTAIN = 0.99
+# Three correlated effects have three correlations. More than that read better in the table.
+_MOST_CORRELATIONS = 3
 
 
 def conclusion(record: Record) -> tuple[str, ...]:
@@ -223,6 +226,11 @@ def _of_search(record: SearchRecord) -> tuple[str, ...]:
     entries, matched = _entries(record.table), _matched(record)
     terms, models = [*_inclusion(record), *caveats(record)], _best_subsets(record, entries)
     sentences = [*matched, *terms, *models] if matched else [*models, *terms]
+    if smooths := wiggles(record.coefficients):
+        sentences.append(
+            f"For {listed(smooths)}, the question is whether the effect bends. The inclusion probability of the "
+            "variable itself is that of any effect, straight or curved."
+        )
     if len(record.families) > 1:
         family = max(record.families, key=lambda share: share.probability)
         sentences.append(
@@ -321,11 +329,12 @@ def _search_error(record: SearchRecord, entries: Sequence[_Entry]) -> str:
 
 
 def _of_fit(record: FitRecord) -> tuple[str, ...]:
-    slopes = record.coefficients[1:]
+    slopes, smooths = without_wiggles(record.coefficients[1:]), wiggles(record.coefficients)
     clear = sorted((item for item in slopes if item.lower > 0 or item.upper < 0), key=clarity, reverse=True)
     names = [f"{shortened(item.name, 40)} ({'positive' if item.lower > 0 else 'negative'})" for item in clear]
     if not slopes:
-        finding = f"The model has {'cutpoints' if record.model.has_cutpoints else 'an intercept'} and no slopes."
+        level = "cutpoints" if record.model.has_cutpoints else "an intercept"
+        finding = f"The model has {level} and no slopes{' beside its smooths' if smooths else ''}."
     elif clear:
         finding = (
             f"The 95% interval excludes zero for {len(clear):,} of {counted(len(slopes), 'slope')}: {listed(names)}."
@@ -339,13 +348,35 @@ def _of_fit(record: FitRecord) -> tuple[str, ...]:
     )
     return (
         finding,
+        *_of_smooths(smooths),
         *_of_groups(record),
+        *_of_correlations(record),
         *check.finding(record),
         "A fit describes one model. It gives no Bayes factor: to ask whether a term belongs, compare models.",
         f"The chains pass their checks: {checks}."
         if record.reliable
         else f"The draws are unreliable, so any of these figures could change: {checks}.",
     )
+
+
+def _of_smooths(smooths: Sequence[str]) -> list[str]:
+    if not smooths:
+        return []
+    return [
+        f"That leaves out the coefficients of {listed(smooths)}, which mean little one by one. The slope of a smoothed "
+        "variable is only the straight-line trend of its curve, and a search says whether there is a bend."
+    ]
+
+
+def _of_correlations(record: FitRecord) -> list[str]:
+    found = [item for item in record.scalars if item.name.startswith(f"{CORRELATIONS}[")]
+    if not 0 < len(found) <= _MOST_CORRELATIONS:
+        return []
+    texts = [
+        f"{shortened(item.name, 60)} = {item.mean:z.2f} (95% interval {item.lower:z.2f} to {item.upper:z.2f})"
+        for item in found
+    ]
+    return [f"They have the correlation{'s' if len(found) > 1 else ''} {listed(texts, longest=120)}."]
 
 
 def _of_groups(record: FitRecord) -> list[str]:

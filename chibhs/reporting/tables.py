@@ -1,6 +1,7 @@
 """The tables that are shown of a result, printed or on its page. `most` limits the rows, and None keeps all."""
 
 import math
+import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import TypeVar
@@ -10,7 +11,14 @@ from chibhs.numerics.importance import Diagnostics
 from chibhs.reporting.blocks import Cells, Flag, Table, trouble
 from chibhs.reporting.caveats import prior_only_terms
 from chibhs.reporting.columns import Column, shown
-from chibhs.reporting.labels import LONGEST_FORMULA, differing_fields, formula_text, labels_by_position, model_labels
+from chibhs.reporting.labels import (
+    LONGEST_FORMULA,
+    differing_fields,
+    formula_text,
+    labels_by_position,
+    listed,
+    model_labels,
+)
 from chibhs.reporting.numbers import error_text, log_bound_text, posterior_text, rounded, with_error
 from chibhs.results.ranking import GRADES, bayes_factor, evidence_ratio, grade, strength
 from chibhs.results.records import (
@@ -27,6 +35,7 @@ from chibhs.results.records import (
 from chibhs.sampling.posterior.summary import ParameterSummary
 
 Item = TypeVar("Item")
+Coefficient = TypeVar("Coefficient", bound=ParameterSummary | Averaged)
 
 ERROR_KEY = "± gives one Monte Carlo standard error."
 _DIAGNOSTICS_KEY = (
@@ -35,6 +44,9 @@ _DIAGNOSTICS_KEY = (
 )
 _PARETO_KEY = "A Pareto k above 0.7 means that the weights have too heavy a tail for their mean to be trusted."
 _QMC_KEY = "The method qmc is quasi-Monte Carlo integration over the scales, and its draws are points of a lattice."
+_WIGGLE_KEY = "A term such as s(x) is the bend in an effect, beyond the straight line that is the term x."
+# Records hold only names. Those of a wiggle's coefficients are as in s(x)[3], or sigma_slopes[s(x)[3]].
+_WIGGLE = re.compile(r"(?:\w+_slopes\[)?(s\(.+\))\[\d+\]\]?")
 _MODEL = Column("model", "model", words=True)
 _MULTIPLIER = Column("multiplier", "multiplier")
 # Errors that cut a figure short enough for nine of them to share a line.
@@ -174,7 +186,7 @@ def terms(record: SearchRecord, most: int | None) -> Table:
         )
     if any(not text for texts in cells.values() for item, text in zip(kept, texts, strict=True) if not item.forced):
         caption += " A missing factor is one that the search could not resolve."
-    caption += _bounds_key(kept)
+    caption += _bounds_key(kept) + _wiggle_key(record)
     prior_only = {item.term for item in prior_only_terms(record)}
     return Table(
         cells,
@@ -188,6 +200,10 @@ def terms(record: SearchRecord, most: int | None) -> Table:
 def _bounds_key(items: Sequence[Inclusion]) -> str:
     is_bounded = any(item.log_bayes_factor_bound or item.matched_log_bayes_factor_bound for item in items)
     return " A factor after > or < is too far from 1 to estimate, and is given as a bound." if is_bounded else ""
+
+
+def _wiggle_key(record: SearchRecord) -> str:
+    return f" {_WIGGLE_KEY}" if wiggles(record.coefficients) else ""
 
 
 def effects(record: SearchRecord, most: int | None) -> Table:
@@ -212,7 +228,7 @@ def effects(record: SearchRecord, most: int | None) -> Table:
     )
     if any(":" in item.term for item in kept):
         caption += " An interaction brings its main effects with it, which raises their probability but not their BF."
-    caption += _bounds_key([item for item in kept if item.matched_log_bayes_factor_bound])
+    caption += _bounds_key([item for item in kept if item.matched_log_bayes_factor_bound]) + _wiggle_key(record)
     title = "Effects" if record.table.reliable else "Effects (unreliable)"
     return Table(cells, title, caption, left_out=left_out(len(kept), len(record.inclusion), noun="effects"))
 
@@ -235,6 +251,16 @@ def clarity(item: ParameterSummary | Averaged) -> float:
     return abs(item.mean) / item.sd if item.sd > 0 else 0.0
 
 
+def wiggles(items: Iterable[ParameterSummary | Averaged]) -> list[str]:
+    """The smooths that have some of these coefficients."""
+    return list(dict.fromkeys(found[1] for item in items if (found := _WIGGLE.fullmatch(item.name))))
+
+
+def without_wiggles(items: Iterable[Coefficient]) -> list[Coefficient]:
+    """A wiggle's coefficients belong to an arbitrary basis, and mean little one by one."""
+    return [item for item in items if not _WIGGLE.fullmatch(item.name)]
+
+
 def parameters(
     coefficients: Sequence[ParameterSummary | Averaged],
     scalars: Sequence[ParameterSummary],
@@ -242,15 +268,20 @@ def parameters(
     title: str = "",
     first: int = 0,
 ) -> Table:
-    """The intercept unless `first` is past it, the clearest slopes, and the other parameters."""
-    slopes = coefficients[1:]
+    """The intercept unless `first` is past it, the clearest slopes, and the other parameters.
+
+    The coefficients of smooths are shown only if there is nothing else.
+    """
+    slopes, every = without_wiggles(coefficients[1:]), [*coefficients[first:], *scalars]
     kept = _strongest(slopes, clarity, most)
-    items = [*coefficients[first:1], *kept, *scalars]
+    items = [*coefficients[first:1], *kept, *without_wiggles(scalars)] or every
     caption = ""
     if isinstance(items[0], ParameterSummary):
         caption = "ESS is the effective sample size, and R-hat is near 1 when the chains agree."
     hidden = left_out(len(kept), len(slopes), "{} that lie most SDs from 0,", "slopes")
-    return Table(_cells(type(items[0]), items), title, caption, left_out=hidden, open_rows=31)
+    if items is not every and (smooths := wiggles(every)):
+        hidden += f" The coefficients of {listed(smooths)} mean little one by one, and are left to frames and JSON."
+    return Table(_cells(type(items[0]), items), title, caption, left_out=hidden.strip(), open_rows=31)
 
 
 def group_effects(record: FitRecord, most: int | None) -> Table:

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from matplotlib.axes import Axes
 
 from chibhs.reporting.figures import canvas
+from chibhs.reporting.labels import listed
 from chibhs.reporting.numbers import signed, to_spread
-from chibhs.reporting.tables import clarity
+from chibhs.reporting.tables import clarity, wiggles, without_wiggles
 from chibhs.results.records import Averaged, FitRecord, SearchRecord, first_shown
 from chibhs.results.verdict import verdict
 from chibhs.sampling.posterior.summary import ParameterSummary
@@ -18,7 +19,7 @@ _LARGEST_RATIO = 25.0
 def draw_coefficients(record: FitRecord | SearchRecord, ax: Axes | None = None) -> Axes:
     """Means and 95% intervals of the 30 clearest slopes. Where their units differ widely, each is over its sd."""
     coefficients: Sequence[ParameterSummary | Averaged] = record.coefficients
-    slopes = coefficients[1:] or coefficients[first_shown(record) :]
+    slopes = without_wiggles(coefficients[1:]) or without_wiggles(coefficients[first_shown(record) :])
     shown = slopes if len(slopes) <= canvas.MOST_ROWS else sorted(slopes, key=clarity, reverse=True)[: canvas.MOST_ROWS]
     ax = canvas.prepare_rows(ax, [canvas.wrapped(item.name, 24) for item in shown])
     if not shown:
@@ -41,6 +42,8 @@ def draw_coefficients(record: FitRecord | SearchRecord, ax: Axes | None = None) 
         canvas.label_axes(ax, "coefficient / its posterior sd" + (" (log scale past 5)" if stretched else ""))
     canvas.write_beside(ax, [_figures(item) for item in shown])
     remark = f"The clearest {len(shown)} of {len(slopes):,} slopes" if len(slopes) > len(shown) else ""
+    if not remark and (smooths := wiggles(coefficients)):
+        remark = f"Without the coefficients of {listed(smooths, 2, 24)}"
     canvas.note(ax, remark, reliable=reliable)
     return ax
 
