@@ -9,14 +9,17 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import integrate, signal, stats
+from scipy.linalg import block_diag, helmert
 from scipy.special import expit, gammaln, logsumexp
 
 from tests.oracles import hard_responses
 from tests.oracles.adaptive import Moment, averaged, find_modes, solve
+from tests.oracles.brackets import Bracket
 from tests.oracles.crossed import crossed
 from tests.oracles.hard import design
 from tests.oracles.inflated import inflated_grid
 from tests.oracles.latent import Latent
+from tests.oracles.layout import wiggles
 from tests.oracles.mixed import Posterior
 from tests.oracles.orthant import log_order_probability
 from tests.oracles.priors import log_half_cauchy
@@ -296,3 +299,66 @@ def test_every_further_likelihood_meets_group_terms_conditions_and_offsets():
     for likelihood in hard_responses.LIKELIHOODS:
         own = [each for each in features if each.likelihood == likelihood]
         assert all(any(getattr(each, name) != "none" for each in own) for name in ("groups", "condition", "by_row"))
+
+
+def wishart_correlations(rng, widths, eta, count):
+    """Wishart matrices, scaled to have identity blocks."""
+    q = sum(widths)
+    drawn = stats.wishart(2 * eta + q - 1, np.eye(q)).rvs(count, rng)
+    values, vectors = np.linalg.eigh(drawn * block_diag(*(np.ones((w, w)) for w in widths)))
+    scaling = (vectors / np.sqrt(values[:, None])) @ vectors.mT
+    return scaling @ drawn @ scaling
+
+
+@pytest.mark.parametrize(("widths", "eta"), [((1, 1), 0.3), ((1, 1, 1), 1), ((1, 2), 2), ((1, 2, 1), 9), ((2, 2), 2)])
+def test_a_bracket_has_the_law_of_a_scaled_wishart_matrix(widths, eta):
+    rng, bracket, count = np.random.default_rng(0), Bracket(widths, eta), 40_000
+    proposal = stats.t(3, scale=0.8)
+    theta = proposal.rvs((len(bracket.places), count), rng).clip(-9, 9)
+    weights = np.exp(bracket.log_prior(theta) - proposal.logpdf(theta).sum(axis=0))
+    assert_agree(weights.mean(), stats.sem(weights), 1)
+    found, known = bracket.correlations(theta).transpose(2, 0, 1), wishart_correlations(rng, widths, eta, count)
+    for of in (np.linalg.det, lambda R: R[:, 0, -1] ** 2, lambda R: R[:, -2, -1] ** 2 + R[:, -1, -1]):
+        assert_agree(
+            (weights * of(found)).mean(), stats.sem(weights * of(found)), of(known).mean(), stats.sem(of(known))
+        )
+
+
+def test_a_smooth_has_the_covariance_of_a_twice_integrated_noise():
+    """With a knot at every value, the splines' prior is that of the integral of Brownian motion, but for a line."""
+    x = np.random.default_rng(0).uniform(0, 1, 9)
+    low, high = np.minimum.outer(x, x), np.maximum.outer(x, x)
+    rest = np.eye(9) - np.vander(x, 2) @ np.linalg.pinv(np.vander(x, 2))
+    known, found = rest @ (low**2 * (3 * high - low)) @ rest, wiggles(x) @ wiggles(x).T
+    np.testing.assert_allclose(found / np.trace(found), known / np.trace(known), atol=1e-9)
+
+
+@pytest.mark.slow
+def test_crossed_brackets_and_a_slab_agree_with_an_average_over_their_prior():
+    rng, data, count = np.random.default_rng(0), small_data("gaussian").assign(k=np.arange(24) // 8), 60_000
+    prior = "regularized_horseshoe(slab_scale=0.3)"
+    found = solved("y ~ x + (x | g) + (f | k)", data, prior=prior, standardize="sd")
+
+    def half_cauchy(*shape):
+        return np.abs(rng.standard_cauchy((count, *shape)))
+
+    x, f = stats.zscore(data["x"].to_numpy(), ddof=1), helmert(3).T[pd.factorize(data["f"])[0]]
+    slab = stats.invgamma(2, scale=2 * 0.3**2).rvs(count, rng)
+    covariance = np.eye(24) + np.outer(x, x) / (half_cauchy(2).prod(axis=1) ** -2 + 1 / slab)[:, None, None]
+    for grouping, slopes in (("g", x[:, None]), ("k", f)):
+        widths, codes = (1, slopes.shape[1]), pd.factorize(data[grouping])[0]
+        scaled = np.column_stack([np.ones(24), slopes]) * half_cauchy(1, 2).repeat(widths, axis=2)
+        covariance += scaled @ wishart_correlations(rng, widths, 2, count) @ scaled.mT * (codes[:, None] == codes)
+    contrasts = helmert(24)
+    covariance, y = contrasts @ covariance @ contrasts.T, contrasts @ data["y"].to_numpy()
+    logs = -23 / 2 * np.log(np.pi * np.linalg.solve(covariance, y) @ y) - np.linalg.slogdet(covariance)[1] / 2
+    weights = np.exp(logs + lgamma(23 / 2) - np.log(24) / 2 - found.log_evidence)
+    assert_agree(1, found.se, weights.mean(), stats.sem(weights))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bracket", ["(x + w | g)", "(x + f | g)"])
+def test_the_lattices_agree_with_the_exact_integral_over_a_level(bracket):
+    exact, by_lattice = (Latent(f"y ~ x + {bracket}", small_data("gaussian"), prior="ridge") for _ in range(2))
+    by_lattice.is_normal = False
+    assert_agree(*solve(exact)[:2], *solve(by_lattice, seed=1)[:2])

@@ -121,6 +121,7 @@ def _corners(model, rng, hints, effort):
     eta, groups_off, own = (np.array(part).T for part in zip(*cases, strict=True))
     theta, is_off = np.full((model.dimension, len(cases)), log_spread), np.zeros((model.dimension, len(cases)), bool)
     is_off[model.group_scales], theta[terms], theta[: len(own)] = groups_off, log_spread + 16, own
+    theta[model.slab_scales], theta[model.correlations] = log_spread + 16, 0.0
     if model.rows.is_continuous and not model.rows.is_skewed:
         theta[0] = np.log(np.median(np.abs(model.rows.y - np.median(model.rows.y)) * np.sqrt(model.rows.precisions)))
     theta, free = _settled(model, theta, eta, is_off)
@@ -128,6 +129,8 @@ def _corners(model, rng, hints, effort):
     sizes += np.exp(model.log_sigma(theta))
     for scale in terms:
         theta[scale] = np.log(sizes[model.scale_of_column == scale].max(axis=0))
+    for slab in model.slab_scales:
+        theta[slab] = np.log((sizes / model.lengths[:, None] * model.slab_variances[:, None] ** 0.5).max(axis=0))
 
     is_term = np.isin(np.arange(model.dimension), terms)[:, None]
     modest = np.where(is_term, np.minimum(theta, theta[terms].min(axis=0, initial=np.inf) + 1), theta)
@@ -136,6 +139,12 @@ def _corners(model, rng, hints, effort):
         corners.append((theta, is_off | (is_term & (theta < np.sort(theta[terms], axis=0)[-2]))))
     if terms.size > 1:
         corners += [(theta, is_off | (is_term & (rng.random(theta.shape) < 0.4))) for _ in range(2 * effort)]
+    for slab in model.slab_scales:  # The slab holds the terms in, as its prior would have it.
+        corners.append((theta.copy(), is_off))
+        corners[-1][0][slab] = log_spread + model.log_slab_scale
+    if model.correlations.size:
+        corners.append((theta.copy(), is_off))
+        corners[-1][0][model.correlations] = 1.5 * rng.standard_normal((model.correlations.size, len(cases)))
     theta, is_off = (np.hstack(part) for part in zip(*corners, strict=True))
     theta, found = _settled(model, theta, np.tile(free.eta, len(corners)), is_off)
     return model.bounded(theta), found.eta
@@ -149,7 +158,7 @@ def _best_tau(model, theta):
 
 def _peaks_along_axes(model, theta, eta):
     """The points, and the other peaks on each line from them along one scale. Such a peak may lie between corners."""
-    scales, sizes = np.append(model.group_scales, model.term_scales), np.arange(-2.0, 21.0)
+    scales, sizes = [*model.group_scales, *model.term_scales, *model.slab_scales], np.arange(-2.0, 21.0)
     thetas, etas = [theta], [eta]
     for scale, (point, start) in product(scales, zip(theta.T[:_MOST_MODES], eta.T, strict=False)):
         line = np.repeat(point[:, None], sizes.size, axis=1)

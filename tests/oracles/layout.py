@@ -1,6 +1,7 @@
 """A formula, a data frame and the options of a call, as dense blocks of columns with independent normal priors.
 
 The formula must list each term: `y ~ x + a + a:x + (1 | g) + (0 + x | g:h)`. Text columns are factors.
+A bracket of several terms gives a block for each, and `s(x)` gives two. The priors are independent but for `brackets`.
 """
 
 import ast
@@ -10,6 +11,7 @@ from functools import reduce
 
 import numpy as np
 import pandas as pd
+from scipy.interpolate import CubicSpline
 from scipy.linalg import helmert
 from scipy.special import gammaln
 
@@ -28,6 +30,10 @@ class Block:
     sd: float = 1.0
     mean: float = 0.0
     reported: dict = field(default_factory=dict)  # By printed name, the weights that give a value in the data's units.
+    has_slab: bool = False  # Then each column's precision also has its variance over (the slab's scale * sigma)^2.
+    grouping: str = ""
+    codes: np.ndarray | None = None  # Of a group term: each row's level, and the values that its indicator multiplies.
+    values: np.ndarray | None = None
 
 
 def spelling(text):
@@ -64,13 +70,46 @@ def _span(columns):
     return right[kept].T / singular[kept] * (right[0, 0] if columns.shape[1] == 1 else 1)
 
 
+def wiggles(x, k=10):
+    """The natural cubic splines whose penalty is the identity, less their projection on 1 and x, up to a factor.
+
+    Such a spline's f'' is a sum of hat functions at the inner knots, so the penalty is the hats' Gram matrix. Of all such
+    bases this is the one with orthogonal columns, which matters only under a slab.
+    """
+    x = (x - x.mean()) / x.std()
+    knots = np.quantile(np.unique(x), np.linspace(0, 1, min(k, len(np.unique(x)))))
+    through, gaps = CubicSpline(knots, np.eye(len(knots)), bc_type="natural"), np.diff(knots)
+    gram = np.diag((gaps[:-1] + gaps[1:]) / 3) + np.diag(gaps[1:-1] / 6, 1) + np.diag(gaps[1:-1] / 6, -1)
+    columns = through(x) @ np.linalg.pinv(np.linalg.cholesky(gram).T @ through(knots[1:-1], 2))
+    line = np.column_stack([np.ones(len(x)), x])
+    basis, lengths, _ = np.linalg.svd(columns - line @ np.linalg.lstsq(line, columns)[0], full_matrices=False)
+    return basis * lengths
+
+
+def _terms_of(written):
+    """The terms that one written term stands for."""
+    if smooth := re.match(r"s\((\w+)", written):
+        return [smooth[1], written]
+    if "|" not in written:
+        return [written]
+    slopes, grouping = re.split(r" *\|+ *", written[1:-1])
+    slopes = slopes.split(" + ")
+    intercept = [] if "0" in slopes else [f"(1 | {grouping})"]
+    return intercept + [f"(0 + {slope} | {grouping})" for slope in slopes if slope not in ("0", "1")]
+
+
 class Layout:
-    """`blocks` has the group terms first, and `log_priors` the density of the log of each scale."""
+    """`blocks` has the group terms first, and `log_priors` the density of the log of each scale.
+
+    `brackets` has the names of each set of correlated terms.
+    """
 
     def __init__(self, formula, data, *, prior, intercept, groups, term_priors, standardize, weights):
         self.data, self.n, self.weights = data, len(data), weights
-        self.blocks, self.log_priors = [], {}
-        written = re.findall(r"\([^)]*\)|[\w:]+", formula.split("~")[1])
+        self.blocks, self.log_priors, self.slab_scale = [], {}, 1.0
+        written = re.findall(r"s?\([^)]*\)|[\w:]+", formula.split("~")[1])
+        self.brackets = [terms for each in written if each.count("|") == 1 and len(terms := _terms_of(each)) > 1]
+        written = [term for each in written for term in _terms_of(each)]
         name, given = spelling(prior)
         if name == "jzs":
             standardize, groups = "sd", groups or f"inverse_gamma(shape=0.5, scale={given.get('random', 1) ** 2 / 2})"
@@ -100,6 +139,9 @@ class Layout:
         """The weights on all the coefficients that give the value of a printed name."""
         assert any(name in block.reported for block in self.blocks)
         return np.concatenate([block.reported.get(name, np.zeros(block.columns.shape[1])) for block in self.blocks])
+
+    def is_number(self, term):
+        return ":" not in term and not self._is_factor(term)
 
     def _is_factor(self, variable):
         return not pd.api.types.is_numeric_dtype(self.data[variable])
@@ -149,10 +191,11 @@ class Layout:
         values, unit = np.ones((self.n, 1)), 1.0
         if slope != "1":
             values = self._coded(slope, self._q)
-            if not self._is_factor(slope) and self.standardize != "none":
+            if not all(map(self._is_factor, slope.split(":"))) and self.standardize != "none":
                 unit = 1.0 if self.standardize == "center" else values.std(ddof=1)
                 values = (_centred(values) if grouping in self.with_intercept else values) / unit
         block = Block(term, _product([np.eye(len(levels))[codes], values]), (term, "sigma"))
+        block.grouping, block.codes, block.values = grouping, codes, values
         if values.shape[1] == 1:
             names = [f"{term}[{level}]" for level in levels]
             block.reported = dict(zip(names, np.eye(len(levels)) / unit, strict=True))
@@ -166,17 +209,29 @@ class Layout:
         else:
             self.blocks.append(Block(term, columns, **({"sd": np.inf} if name == "flat" else given)))
 
-    def _add_standardised(self, term, name, scale=1.0, tau=None, **normal):
+    def _standardised(self, term):
+        """The columns, and the matrix that takes their coefficients to those of the coded columns."""
+        if smooth := re.fullmatch(r"s\((\w+)(?:, k=(\d+))?\)", term):
+            columns = wiggles(self.data[smooth[1]].to_numpy(float), int(smooth[2] or 10))
+            return columns * np.linalg.norm(self._standardised(smooth[1])[0]) / np.linalg.norm(columns), None
         columns, to_coded = self._coded(term, self._sum_to_zero), 1.0
         if self.standardize != "none":
             columns = _centred(columns)
         if self.standardize in ("length", "sd"):
             to_coded = _span(columns) * (np.sqrt(self.n - 1) if self.standardize == "sd" else 1)
             columns = columns @ to_coded
+        return columns, to_coded
+
+    def _add_standardised(self, term, name, scale=1.0, tau=None, slab_scale=2.0, slab_df=4.0, **normal):
+        (columns, to_coded), has_slab = self._standardised(term), name == "regularized_horseshoe"
+        if has_slab:
+            name = "horseshoe"
+            self.log_priors["slab"] = log_scale_density("inverse_gamma", slab_df / 2, slab_df * slab_scale**2 / 2)
+            self.slab_scale = slab_scale
         if name == "normal":
             block = Block(term, columns, **normal)
         else:
-            block = Block(term, columns, ("sigma",), tau or 1.0)
+            block = Block(term, columns, ("sigma",), tau or 1.0, has_slab=has_slab)
             if tau is None:
                 block.scales += ("tau",)
                 self.log_priors["tau"] = log_scale_density("half_cauchy", scale=scale)
@@ -184,7 +239,8 @@ class Layout:
                 block.scales += (term,)
                 self.log_priors[term] = lambda u: log_local_scale(u, name)
         self.blocks.append(block)
-        self._report(block, term, self._sum_to_zero, to_coded)
+        if to_coded is not None:
+            self._report(block, term, self._sum_to_zero, to_coded)
 
     def _add_whitened(self, terms, scales, sd):
         """A block whose covariance, on the coded columns, is a multiple of the inverse of X'WX."""

@@ -108,6 +108,8 @@ class Posterior:
         intercept = intercept or ("flat" if name in CONTINUOUS else f"normal(sd={6.25 if name == 'probit' else 10})")
         options = {"intercept": intercept, "groups": groups, "standardize": standardize, "weights": weights}
         self.layout = Layout(formula, data, prior=prior, term_priors=term_priors or {}, **options)
+        if self.layout.brackets or "slab" in self.layout.log_priors:
+            raise ValueError("Correlated effects and slabs need `latent.Latent`.")
         blocks, self.log_priors = self.layout.blocks, dict(self.layout.log_priors)
         self.is_improper = name in CONTINUOUS and noise == "jeffreys"
         if self.is_improper:

@@ -126,6 +126,7 @@ class ResponseRows:
         recorded = np.nanmean(ends, axis=0)
         self.n, self.offset, self.is_zero = len(data), offset[:, None], (recorded == 0) & bool(self.zeros)
         self.is_continuous = self.name in WITH_SIGMA and errors is None
+        self.is_normal = self.name in ("gaussian", "lognormal") and (ends[0] == ends[1]).all() and not self.zeros
         self.precisions = (precisions if errors is None else errors**-2.0)[:, None]
         self.intercept = "flat" if self.name in WITH_SIGMA else "normal(sd=10)"
         self.log_flat = np.log(recorded[recorded > 0]).mean() if self.name in ON_LOGS else 0.0

@@ -32,6 +32,7 @@ class RowLikelihood:
         self.y, self.precisions, self.trials = y[:, None], precisions[:, None], trials[:, None]
         self.df, self.is_binary, self.signs = given.get("df", 5), (trials == 1).all(), 2 * self.y - 1
         self.is_continuous, self.is_binomial = self.name in CONTINUOUS, self.name in ("logistic", "probit")
+        self.is_normal = self.name == "gaussian"
         self.own, self.is_skewed = int(self.is_continuous or self.name == "negbin"), not self.is_continuous
         self.intercept = "flat" if self.is_continuous else f"normal(sd={6.25 if self.name == 'probit' else 10})"
         self.firsts = [np.full(self.own, np.log(y.std()) if self.is_continuous else 0.0)]

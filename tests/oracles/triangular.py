@@ -23,6 +23,13 @@ def back_solve(root, right):
     return np.array(solved)
 
 
+def forward_solve(root, right):
+    """U'^-1 right, in place."""
+    for j in range(len(right)):
+        right[j] = (right[j] - (root[:j, j] * right[:j]).sum(axis=0)) / root[j, j]
+    return right
+
+
 def stacked(root, rows):
     """The [U | c] of the least-squares problem `root` with the further `rows`, whose right sides are 0; in place.
 
