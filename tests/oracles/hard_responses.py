@@ -5,6 +5,7 @@ together, and each of the others holds one difficulty.
 """
 
 import zlib
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,12 +19,13 @@ from tests.oracles.hard import unit
 from tests.oracles.responses import ON_LOGS, WITH_SIGMA
 
 ORDINAL = ("ordinal(link=logit)", "ordinal(link=probit)")
+BINARY = ("logistic", "probit")
 INFLATED = ("zero_inflated(poisson)", "zero_inflated(negbin)")
 HURDLES = ("hurdle(poisson)", "hurdle(negbin)", "hurdle(lognormal)", "hurdle(gamma)")
 KNOWN_ERRORS = "known errors"
 LIKELIHOODS = (*WITH_SIGMA, "beta", *ORDINAL, *INFLATED, *HURDLES, KNOWN_ERRORS)
 # Seven is prime to the lengths of the other cycles, so every prior meets every likelihood.
-_PRIORS = ("horseshoe", "horseshoe+", "lasso", "ridge", "normal(sd=5)", "horseshoe", "jzs")
+PRIORS = ("horseshoe", "horseshoe+", "lasso", "ridge", "normal(sd=5)", "horseshoe", "jzs")
 _INVERSE_GAMMA = "inverse_gamma(shape=1, scale=0.15)"
 _MOST_TRIES = 1000
 
@@ -47,6 +49,8 @@ def inner_of(likelihood):
 def simulated(rng, likelihood, eta, *, sigma=0.5, size=4.0, log_odds=-0.8, shares=(1, 2, 3, 2, 1)):
     """A response. An ordinal one has about these `shares` of its categories, and each at least once."""
     n, inner = len(eta), inner_of(likelihood)
+    if likelihood in BINARY:
+        return 1 * (eta > (rng.logistic(size=n) if likelihood == "logistic" else rng.standard_normal(n) * 1.6))
     if likelihood in ORDINAL:
         latent = eta + (rng.logistic(size=n) if "logit" in likelihood else rng.standard_normal(n))
         counts = 1 + rng.multinomial(n - len(shares), np.divide(shares, np.sum(shares)))
@@ -89,7 +93,7 @@ def censored(rng, y, kind, share):
     return "Surv(y, event)" if kind == "right" else 'Surv(y, event, type="left")', columns
 
 
-def _case(features, X, columns, *, terms=(), group_term="", condition="", response="y", second="", **options):
+def case_of(features, X, columns, *, terms=(), group_term="", condition="", response="y", second="", **options):
     data = pd.DataFrame(X).add_prefix("x")
     is_known = features.likelihood == KNOWN_ERRORS
     options |= {"standard_errors": "se"} if is_known else {"likelihood": features.likelihood}
@@ -98,7 +102,7 @@ def _case(features, X, columns, *, terms=(), group_term="", condition="", respon
     return Crossed(features, terms, group_term, condition, data, options, (), (), response, second)
 
 
-def _predictors(rng, n, p, size):
+def signal(rng, n, p, size):
     """Correlated columns, and a signal in which the last always has a positive part."""
     X = rng.standard_normal((n, p)) + rng.uniform(0, 1) * rng.standard_normal((n, 1))
     slopes = size * rng.uniform(0.3, 1, p) * np.append(rng.choice([-1, 0, 0, 1], p - 1), 1)
@@ -108,13 +112,13 @@ def _predictors(rng, n, p, size):
 def zeros_and_spread(rng, index):
     """Low counts with up to three large ones, so that inflation and overdispersion trade off along a bent ridge."""
     n = rng.integers(40, 300)
-    X, eta = _predictors(rng, n, rng.integers(1, 3), 0.3)
+    X, eta = signal(rng, n, rng.integers(1, 3), 0.3)
     size, log_odds = [(0.25, -9), (1, -0.8), (50, 0.4)][index % 3]
     y = simulated(rng, INFLATED[1], eta + rng.uniform(-0.5, 1.2), size=size, log_odds=log_odds)
     odd = rng.choice(n, rng.integers(0, 4), replace=False)
     y[odd] = rng.integers(8, 40, len(odd))
     X[odd, -1] += rng.choice([0, 3])
-    return _case(Features(INFLATED[1], _PRIORS[index % 7]), X, {"y": y})
+    return case_of(Features(INFLATED[1], PRIORS[index % 7]), X, {"y": y})
 
 
 def _has_two_modes(x, y):
@@ -143,7 +147,7 @@ def zeros_or_spread(rng, index, rows=(50, 200)):
         )
         y = simulated(rng, INFLATED[1], eta, size=log_uniform(rng, 4, 50), log_odds=log_odds)
         if _has_two_modes(x, y):
-            return _case(Features(INFLATED[1], _PRIORS[index % 7]), x[:, None], {"y": y})
+            return case_of(Features(INFLATED[1], PRIORS[index % 7]), x[:, None], {"y": y})
     raise ArithmeticError(f"None of {_MOST_TRIES} responses drawn for design {index} has two modes.")
 
 
@@ -158,73 +162,73 @@ def zeros_or_slope(rng, index):
     x = 1.0 * (rng.random(n) < rng.uniform(0.15, 0.5)) if index // 2 % 2 else rng.standard_normal(n)
     is_far = x >= (1 if index // 2 % 2 else np.quantile(x, rng.uniform(0.4, 0.8)))
     y = simulated(rng, likelihood, np.full(n, rng.uniform(0, 2)), log_odds=np.where(is_far, rng.uniform(2.5, 6), -1.5))
-    features = Features(likelihood, _PRIORS[index % 7], second="zeros")
-    return _case(features, x[:, None], {"y": y}, second="; zeros ~ x0")
+    features = Features(likelihood, PRIORS[index % 7], second="zeros")
+    return case_of(features, x[:, None], {"y": y}, second="; zeros ~ x0")
 
 
 def zeros_or_levels(rng, index):
     """Levels that hold only zeros, which either inflation or a large group scale can explain."""
     likelihood, levels, rows = INFLATED[index % 2], rng.integers(10, 25), rng.integers(2, 6)
     g = np.arange(levels * rows) % levels
-    X, eta = _predictors(rng, len(g), 1, 0.3)
+    X, eta = signal(rng, len(g), 1, 0.3)
     y = simulated(rng, likelihood, eta + rng.uniform(1, 3), size=10, log_odds=rng.uniform(-3.5, -1.5))
     y[g < levels * rng.uniform(0.1, 0.4)] = 0
-    features = Features(likelihood, _PRIORS[index % 7], groups="intercepts")
-    return _case(features, X, {"y": y, "g": g}, group_term="(1 | g)")
+    features = Features(likelihood, PRIORS[index % 7], groups="intercepts")
+    return case_of(features, X, {"y": y, "g": g}, group_term="(1 | g)")
 
 
 def heavy_censoring(rng, index):
     """From 75% to 97% of the rows are censored, on the right, on the left or in intervals."""
     n, likelihood = rng.integers(60, 300), WITH_SIGMA[index % 7]
     kind = ("right", "left", "right", "interval")[index % 4]
-    X, eta = _predictors(rng, n, rng.integers(1, 4), rng.choice([0.2, 0.7]))
+    X, eta = signal(rng, n, rng.integers(1, 4), rng.choice([0.2, 0.7]))
     y = simulated(rng, likelihood, eta + rng.uniform(-2, 5), sigma=rng.uniform(0.4, 1.2))
     response, columns = censored(rng, y, kind, rng.uniform(0.75, 0.97))
-    return _case(Features(likelihood, rng.choice(_PRIORS).item(), censoring=kind), X, columns, response=response)
+    return case_of(Features(likelihood, rng.choice(PRIORS).item(), censoring=kind), X, columns, response=response)
 
 
 def rare_categories(rng, index):
     """One or two categories hold nearly all the rows, and the others one to three each."""
     n, likelihood, count = rng.integers(40, 300), ORDINAL[index % 2], rng.integers(3, 8)
-    X, eta = _predictors(rng, n, rng.integers(1, 4), rng.choice([0.4, 2]))
+    X, eta = signal(rng, n, rng.integers(1, 4), rng.choice([0.4, 2]))
     shares = np.where(rng.permutation(count) < rng.integers(1, 3), n, 0.5)
-    return _case(Features(likelihood, _PRIORS[index % 7]), X, {"y": simulated(rng, likelihood, eta, shares=shares)})
+    return case_of(Features(likelihood, PRIORS[index % 7]), X, {"y": simulated(rng, likelihood, eta, shares=shares)})
 
 
 def many_categories(rng, index):
     """From 10 to 20 categories, with as few as three rows for each."""
     likelihood, count = ORDINAL[index % 2], rng.integers(10, 21)
-    X, eta = _predictors(rng, count * rng.integers(3, 12), rng.integers(1, 3), rng.choice([0.4, 2]))
+    X, eta = signal(rng, count * rng.integers(3, 12), rng.integers(1, 3), rng.choice([0.4, 2]))
     y = simulated(rng, likelihood, eta, shares=rng.gamma(3, size=count))
-    return _case(Features(likelihood, _PRIORS[index % 7]), X, {"y": y})
+    return case_of(Features(likelihood, PRIORS[index % 7]), X, {"y": y})
 
 
 def rated_levels(rng, index):
     """Ratings with 30 to 80 rows for each of a few levels, so that the cutpoints and the effects must move together."""
     likelihood, levels = ORDINAL[index % 2], rng.integers(3, 8)
     g = np.arange(levels * rng.integers(30, 81)) % levels
-    X, eta = _predictors(rng, len(g), 1, 0.4)
+    X, eta = signal(rng, len(g), 1, 0.4)
     y = simulated(rng, likelihood, eta + rng.choice([0.5, 1.5, 3]) * rng.standard_normal(levels)[g])
-    features = Features(likelihood, _PRIORS[index % 7], groups="intercepts")
-    return _case(features, X, {"y": y, "g": g}, group_term="(1 | g)")
+    features = Features(likelihood, PRIORS[index % 7], groups="intercepts")
+    return case_of(features, X, {"y": y, "g": g}, group_term="(1 | g)")
 
 
 def skewed_gamma(rng, index):
     """A shape from 0.03 to 0.4, so that the response spans up to a hundred powers of ten."""
     likelihood = ("gamma", "gamma", "hurdle(gamma)")[index % 3]
-    X, eta = _predictors(rng, rng.integers(40, 250), rng.integers(1, 4), rng.choice([0.5, 2]))
+    X, eta = signal(rng, rng.integers(40, 250), rng.integers(1, 4), rng.choice([0.5, 2]))
     y = simulated(rng, likelihood, eta + rng.uniform(-3, 8), sigma=log_uniform(rng, 0.03, 0.4) ** -0.5)
-    return _case(Features(likelihood, _PRIORS[index % 7]), X, {"y": y})
+    return case_of(Features(likelihood, PRIORS[index % 7]), X, {"y": y})
 
 
 def weibull_outliers(rng, index):
     """One to three times that are 8 to 60 scales too long or too short; in half of the designs, at rows of leverage."""
     n, sigma = rng.integers(40, 200), log_uniform(rng, 0.05, 0.6)
-    X, eta = _predictors(rng, n, rng.integers(1, 4), 2 * sigma)
+    X, eta = signal(rng, n, rng.integers(1, 4), 2 * sigma)
     odd = rng.choice(n, rng.integers(1, 4), replace=False)
     eta[odd] += (1, 1, -1)[index % 3] * sigma * log_uniform(rng, 8, 60)
     X[odd, -1] += index % 2 * rng.choice([-1, 1]) * log_uniform(rng, 4, 100)
-    return _case(Features("weibull", _PRIORS[index % 7]), X, {"y": simulated(rng, "weibull", eta + 3, sigma=sigma)})
+    return case_of(Features("weibull", PRIORS[index % 7]), X, {"y": simulated(rng, "weibull", eta + 3, sigma=sigma)})
 
 
 def unequal_variances(rng, index):
@@ -232,12 +236,12 @@ def unequal_variances(rng, index):
     n, ratio = rng.integers(24, 150), log_uniform(rng, 10, 1000)
     likelihood = ("gaussian", "student_t", "lognormal", "gaussian", "weibull")[index % 5]
     codes = level_codes(rng, n, rng.integers(2, 4), False)
-    X, eta = _predictors(rng, n, 1, 1.0)
+    X, eta = signal(rng, n, 1, 1.0)
     along = (X[:, 0] - X.min()) / np.ptp(X) if index % 3 == 2 else codes / codes.max()
     sigma = 2 * ratio ** (along - 1)
     y = simulated(rng, likelihood, eta * rng.choice([0, 2 / ratio]) + rng.choice([0, 2]) * (codes == 1), sigma=sigma)
     columns, second = {"y": y, "f": np.array(list("abc"))[codes]}, "; sigma ~ " + ("x0" if index % 3 == 2 else "f")
-    return _case(Features(likelihood, _PRIORS[index % 7], second="sigma"), X, columns, terms=["f"], second=second)
+    return case_of(Features(likelihood, PRIORS[index % 7], second="sigma"), X, columns, terms=["f"], second=second)
 
 
 def one_mean_for_all(rng, index):
@@ -247,14 +251,14 @@ def one_mean_for_all(rng, index):
     eta, sigma = 0.2 * log_uniform(rng, 3, 15) * codes, 0.2 * np.exp(rng.normal(0, 0.05, levels))[codes]
     columns = {"y": simulated(rng, likelihood, eta, sigma=sigma), "f": np.array(list("abc"))[codes]}
     features = Features(likelihood, "horseshoe", second="sigma")
-    return _case(features, np.zeros((len(codes), 0)), columns, second="; sigma ~ f")
+    return case_of(features, np.zeros((len(codes), 0)), columns, second="; sigma ~ f")
 
 
 def extreme_beta(rng, index):
     """Proportions that pile up at both ends, or at one, or that have a precision of up to 100,000."""
-    X, eta = _predictors(rng, rng.integers(30, 200), rng.integers(1, 4), 0.5)
+    X, eta = signal(rng, rng.integers(30, 200), rng.integers(1, 4), 0.5)
     base, size = [(0, rng.uniform(0.3, 1)), (-5, rng.uniform(20, 100)), (1, log_uniform(rng, 1e3, 1e5))][index % 3]
-    return _case(Features("beta", _PRIORS[index % 7]), X, {"y": simulated(rng, "beta", eta + base, size=size)})
+    return case_of(Features("beta", PRIORS[index % 7]), X, {"y": simulated(rng, "beta", eta + base, size=size)})
 
 
 def uneven_studies(rng, index):
@@ -269,7 +273,7 @@ def uneven_studies(rng, index):
     features = Features(KNOWN_ERRORS, "horseshoe", "none", intercept, "rows", condition="sign" if condition else "none")
     options = {"intercept": intercept, "groups": rng.choice(["half_cauchy(scale=0.5)", _INVERSE_GAMMA]).item()}
     columns = {"y": y, "se": se, "g": range(n)}
-    return _case(features, np.zeros((n, 0)), columns, group_term="(1 | g)", condition=condition, **options)
+    return case_of(features, np.zeros((n, 0)), columns, group_term="(1 | g)", condition=condition, **options)
 
 
 def hidden_pair(rng, index):
@@ -283,7 +287,7 @@ def hidden_pair(rng, index):
     gain = 2 * np.log(6 / gap) + (rng.uniform(0, 6) if rng.random() < 0.65 else log_uniform(rng, 8, 40))
     eta = np.sqrt(np.expm1(2 * gain / n) / information) * difference + (likelihood != "beta")
     X = np.column_stack([shared, shared + gap * difference])
-    return _case(Features(likelihood, _PRIORS[index % 4]), X, {"y": simulated(rng, likelihood, eta)})
+    return case_of(Features(likelihood, PRIORS[index % 4]), X, {"y": simulated(rng, likelihood, eta)})
 
 
 def _features(rng, index):
@@ -308,7 +312,7 @@ def _features(rng, index):
     )
 
 
-def _options(rng, features):
+def options_of(rng, features):
     """With `other_priors`, the intercept, the noise, the group scales and the second formulas all leave the default."""
     options = {}
     if features.prior == "normal":
@@ -333,24 +337,38 @@ def _options(rng, features):
 
 def with_features(rng, features, n):
     """A design of ordinary data. `n` is a multiple of 12, so that a factor is balanced."""
-    likelihood, options, terms, condition = features.likelihood, _options(rng, features), [], ""
-    X, eta = _predictors(
-        rng, n, rng.integers(1 + (features.own_prior != "none"), 4), 0.8 if likelihood in ORDINAL else 0.35
-    )
-    last, columns, sigma = f"x{X.shape[1] - 1}", {}, np.full(n, rng.uniform(0.3, 0.9))
+    options, columns, terms = options_of(rng, features), {}, []
+    X, eta = signal(rng, n, rng.integers(1 + (features.own_prior != "none"), 4), plain_effect(features.likelihood))
+    last, sigma = f"x{X.shape[1] - 1}", np.full(n, rng.uniform(0.3, 0.9))
     if features.condition == "order" or rng.random() < 0.3:
         codes = level_codes(rng, n, 3, True)
         columns["f"], terms = np.array(list("abc"))[codes], ["f"]
         eta += rng.choice([0, 0.3]) * (codes - 1)
-    if features.condition == "order":
-        condition = " < ".join(f"f[{letter}]" for letter in rng.choice(["abc", "abc", "cba", "bac"]).item())
-    elif features.condition != "none":
-        condition = f"{last} {'>' if features.condition == 'agrees' else '<'} 0"
+    condition = condition_of(rng, features, last)
     if features.groups != "none":
         levels = rng.integers(4, max(n // 6, 4) + 1)
         columns["g"] = g = np.arange(n) if features.groups == "rows" else level_codes(rng, n, levels, False)
         eta += rng.choice([0, 0.25, 0.6]) * rng.standard_normal(n)[g]
         eta += (features.groups == "slopes") * rng.choice([0, 0.25]) * rng.standard_normal(n)[g] * X[:, -1]
+    group_term = {"none": "", "slopes": f"({last} || g)"}.get(features.groups, "(1 | g)")
+    parts = {"terms": terms, "group_term": group_term, "condition": condition}
+    return finished(rng, features, X, eta, sigma, columns, **parts, **options)
+
+
+def plain_effect(likelihood):
+    """An effect of this size is plain to see, and leaves a discrete response unsaturated."""
+    return 0.8 if likelihood in (*ORDINAL, *BINARY) else 0.35
+
+
+def condition_of(rng, features, term):
+    if features.condition == "order":
+        return " < ".join(f"f[{letter}]" for letter in rng.choice(["abc", "abc", "cba", "bac"]).item())
+    return "" if features.condition == "none" else f"{term} {'>' if features.condition == 'agrees' else '<'} 0"
+
+
+def finished(rng, features, X, eta, sigma, columns, terms, **options):
+    """The design, once it has its offset or weights, its second formulas, its response and its censoring."""
+    likelihood, n, last = features.likelihood, len(X), f"x{X.shape[1] - 1}"
     if features.by_row == "offset":
         columns["o"], options["offset"] = rng.normal(0.3, 0.5, n), "o"
         eta += columns["o"]
@@ -364,7 +382,7 @@ def with_features(rng, features, n):
         columns["z"] = rng.standard_normal(n)
         second, log_odds = f"{second}; zeros ~ z + {last}", log_odds + rng.choice([0, 1]) * columns["z"]
 
-    eta += rng.uniform(-1, 1) if likelihood == "beta" else rng.uniform(0.5, 2)
+    eta += rng.uniform(-1, 1) if likelihood in ("beta", *BINARY) else rng.uniform(0.5, 2)
     if likelihood == KNOWN_ERRORS:
         columns["se"] = sigma * np.exp(rng.normal(0, 0.5, n))
         y = simulated(rng, "gaussian", eta, sigma=columns["se"])
@@ -374,9 +392,8 @@ def with_features(rng, features, n):
     response, observed = "y", {"y": y}
     if features.censoring != "none":
         response, observed = censored(rng, y, features.censoring, rng.uniform(0.15, 0.6))
-    group_term = {"none": "", "slopes": f"({last} || g)"}.get(features.groups, "(1 | g)")
-    parts = {"terms": terms, "group_term": group_term, "condition": condition, "response": response, "second": second}
-    return _case(features, X + rng.uniform(-2, 2, X.shape[1]), columns | observed, **parts, **options)
+    parts = {"terms": terms, "response": response, "second": second}
+    return case_of(features, X + rng.uniform(-2, 2, X.shape[1]), columns | observed, **parts, **options)
 
 
 def named(features):
@@ -393,6 +410,16 @@ def crossed(rng, index):
     """Ordinary data, with the likelihood, the priors and every other feature of a model crossed at random."""
     features = _features(rng, index)
     return with_features(rng, features, 12 * rng.integers(*(2, 5) if features.groups == "rows" else (4, 11)))
+
+
+def keys_of(counts, kinds=None, indices=None):
+    """The (kind, index) of a study's designs, or of those with these indices, which may be any."""
+    by_name = {draw.__name__: range(count) if indices is None else indices for draw, count in counts.items()}
+    return [(kind, index) for kind in (by_name if kinds is None else kinds) for index in by_name[kind]]
+
+
+def drawn(kinds, kind, index):
+    return kinds[kind](np.random.default_rng([zlib.crc32(kind.encode()), index]), index)
 
 
 _COUNTS = {
@@ -415,12 +442,4 @@ _COUNTS = {
     crossed: 9 * len(LIKELIHOODS),
 }
 KINDS = {draw.__name__: draw for draw in _COUNTS}
-
-
-def designs(kinds=KINDS, indices=None):
-    """The (kind, index) of the study's designs, or of those with these indices, which may be any."""
-    return [(kind, index) for kind in kinds for index in (range(_COUNTS[KINDS[kind]]) if indices is None else indices)]
-
-
-def design(kind, index):
-    return KINDS[kind](np.random.default_rng([zlib.crc32(kind.encode()), index]), index)
+designs, design = partial(keys_of, _COUNTS), partial(drawn, KINDS)

@@ -73,8 +73,8 @@ def _span(columns):
 def wiggles(x, k=10):
     """The natural cubic splines whose penalty is the identity, less their projection on 1 and x, up to a factor.
 
-    Such a spline's f'' is a sum of hat functions at the inner knots, so the penalty is the hats' Gram matrix. Of all such
-    bases this is the one with orthogonal columns, which matters only under a slab.
+    Such a spline's f'' is a sum of hat functions at the inner knots, so the penalty is the hats' Gram matrix. Of
+    all such bases this is the one with orthogonal columns, which matters only under a slab.
     """
     x = (x - x.mean()) / x.std()
     knots = np.quantile(np.unique(x), np.linspace(0, 1, min(k, len(np.unique(x)))))
