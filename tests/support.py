@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from chibhs.data.build import build_designs
 from chibhs.model.build import build_model
@@ -18,8 +19,19 @@ def simulate(n, slopes, kind="continuous", seed=0, correlation=0.5):
 
 
 def model_of(formula, data, prior="horseshoe", likelihood="gaussian", *, check=True, **options):
-    priors = {name: options.pop(name, None) for name in ("intercept", "noise", "groups", "term_priors")}
+    priors = {name: options.pop(name, None) for name in ("intercept", "noise", "groups", "term_priors", "correlation")}
     return build_model(build_designs([formula], data, **options)[0], prior, likelihood, check=check, **priors)
+
+
+def wishart_correlations(rng, widths, eta, count):
+    """Draws of R by its definition, and of the free numbers that stand for it."""
+    size, owners = sum(widths), np.repeat(np.arange(len(widths)), widths)
+    wishart = stats.wishart.rvs(2 * eta + size - 1, np.eye(size), count, rng).reshape(count, size, size)
+    is_within = owners[:, None] == owners
+    scaling = np.linalg.inv(np.linalg.cholesky(wishart * is_within))
+    root = np.linalg.cholesky(matrices := scaling @ wishart @ scaling.mT)
+    entries = np.linalg.solve(root * is_within, root)[:, owners[:, None] > owners]
+    return matrices, np.arcsinh(entries) * np.sqrt(max(eta / 2, 1))
 
 
 def assert_within_error(found, expected, expected_se=0.0):

@@ -113,7 +113,7 @@ class Model:
     def identity(self) -> str:
         """Text that tells this model from any other on the same table, however its formula was written."""
         design = self.design
-        terms = [term.name for term in design.terms]
+        terms = [term.spelling if term.line else term.name for term in design.terms]
         options = (self.prior, self.likelihood, self.intercept, self.noise, design.standardize)
         further = [*self.own_spellings, *(f"({term.name})={self.group_prior}" for term in design.groups)]
         further += [f"{[design.groups[k].name for k in own]}={self.correlation}" for own in correlated(design.groups)]

@@ -30,14 +30,6 @@ def test_one_row_a_level_gets_a_note_only_where_there_is_noise():
     assert not model_of("y ~ (1 | site)", DATA).notes
 
 
-@pytest.mark.parametrize("effects", ["x", "1 + x", "0 + x + age", "arm"])
-def test_correlated_effects(effects):
-    with pytest.raises(chibhs.DataError, match="correlated effects") as refusal:
-        chibhs.evidence(f"y ~ ({effects} | site)", DATA)
-    remedy = str(refusal.value).split("write ")[1].rstrip(".")
-    assert len(model_of(f"y ~ {remedy}", DATA).design.groups) == 2
-
-
 @pytest.mark.parametrize("is_column", [True, False])
 @pytest.mark.parametrize(
     ("value", "cause"),

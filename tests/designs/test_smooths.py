@@ -136,7 +136,6 @@ def test_a_fit_follows_the_curve_and_a_loaded_one_predicts_the_same(tmp_path):
     pd.testing.assert_frame_equal(chibhs.load(tmp_path / "fit.json").predict(GRID), found.predict(GRID))
 
 
-@pytest.mark.xfail(strict=True, reason="Model.identity leaves out the number of knots, so the two models are merged")
 def test_a_table_averages_over_numbers_of_knots():
     def mean(formulas):
         table = chibhs.compare(formulas, DATA, priors="ridge(tau=5)", **RUN)

@@ -12,14 +12,15 @@ from scipy.special import expit, logit
 
 import chibhs
 from chibhs.data.design import Bounds
-from chibhs.model.components import Group
+from chibhs.model.components import Bracket, Group, Terms, groups_of
 from chibhs.model.likelihoods.base import Observed, Working
 from chibhs.model.likelihoods.logistic import Logistic
 from chibhs.model.parameters import State, pool
 from chibhs.model.priors import half_cauchy
 from chibhs.sampling import approximation, ties
+from chibhs.sampling.algebra.group_products import BracketColumns
 from chibhs.sampling.modes.survey import Loose, Survey
-from chibhs.sampling.moves import coefficients, leaps, levels, parameters, refresh, scales, stretch, switches
+from chibhs.sampling.moves import coefficients, covariances, leaps, levels, parameters, refresh, scales, stretch, switches
 from chibhs.sampling.problem import Problem
 from chibhs.sampling.proposal.mixture import ModeProposal, Proposal
 from chibhs.sampling.sweep import Sweep, Tuning
@@ -29,7 +30,7 @@ from chibhs.selection.search.chain.problem import SearchProblem
 from chibhs.selection.search.options import SearchOptions
 from chibhs.selection.search.space import Space
 from tests.extensions import extended_catalogue
-from tests.support import model_of
+from tests.support import model_of, wishart_correlations
 
 pytestmark = pytest.mark.slow
 
@@ -73,6 +74,7 @@ def draw_prior(rng, model, space=None):
 
     def local_scale(prior):
         scales = {"horseshoe": half(), "horseshoe+": half() * half(), "lasso": np.sqrt(rng.exponential())}
+        scales["regularized_horseshoe"] = scales["horseshoe"]
         if prior.name == "log_normal":
             return rng.lognormal()
         return cauchy_scale(prior.scale) if prior.name == "cauchy" else scales.get(prior.name, 1.0)
@@ -98,13 +100,23 @@ def draw_prior(rng, model, space=None):
     local = np.array([local_scale(prior) for prior in priors])
     scaled = local * np.where([prior.name == "cauchy" for prior in priors], 1.0, tau) * sigma
     sd = np.where([prior.name == "normal" for prior in priors], [getattr(p, "sd", 0) for p in priors], scaled)
-    slopes, included = rng.normal(0, np.repeat(sd, widths)), np.ones(len(widths), dtype=bool)
+    sd = np.repeat(sd, widths)
+    if model.prior.name == "regularized_horseshoe":
+        df, is_shared = model.prior.slab_df, np.repeat([prior is model.prior for prior in priors], widths)
+        own["slab_variance"] = df * model.prior.slab_scale**2 / rng.chisquare(df)
+        sd = (sd**-2 + is_shared * model.design.matrix.var(axis=0, ddof=1) / (own["slab_variance"] * sigma**2)) ** -0.5
+    slopes, included = rng.normal(0, sd), np.ones(len(widths), dtype=bool)
     if space is not None:
         subsets = np.vstack(list(space.listing()))
         included = rng.choice(subsets, p=np.exp(space.log_prior(subsets)))
         slopes = (slopes + prior_means(model)) * np.repeat(included, widths)
     groups = [group_scale(model.group_prior) for _ in model.design.groups]
-    effects = rng.normal(0, sigma * np.repeat(groups, [term.width for term in model.design.groups]))
+    effects = rng.standard_normal(model.design.effect_count)
+    for bracket in groups_of(model)[1]:
+        matrices, free = wishart_correlations(rng, np.bincount(bracket.owners), model.correlation.eta, 1)
+        effects[bracket.places] = effects[bracket.places] @ np.linalg.cholesky(matrices[0]).T
+        own[bracket.correlation.name] = free[0].squeeze()
+    effects *= sigma * np.repeat(groups, [term.width for term in model.design.groups])
     if model.intercept.name == "cauchy":
         groups.append(cauchy_scale(model.intercept.scale))
     sd = model.intercept.sd if model.has_intercept and model.intercept.name != "cauchy" else None
@@ -223,7 +235,7 @@ def observed(model, y):
 
 def features(problem, state):
     """Bounded functions, since the priors have no moments."""
-    own = 2 * problem.likelihood_parameters.free(state)
+    own = 2 * np.hstack([problem.likelihood_parameters.free(state), problem.shapes.free(state)])
     log_scales = np.column_stack([np.log([state.global_variance, *state.local_variance.T[:2]]).T, own])
     energy = np.log((problem.precision(state) * state.coefficients**2).sum(axis=1) / state.noise_variance)
     values = np.column_stack([log_scales / 3, state.coefficients[:, [0, -1]], energy - 1.3])
@@ -231,6 +243,7 @@ def features(problem, state):
     subset = np.column_stack([state.included[:, :3], state.included.mean(axis=1), state.included[:, 0] * values[:, 0]])
     log_groups = 2 * problem.block_scales.free(state)
     spread = [np.log(block.statistics(state)[1] / block.width / state[block.scale.name]) for block in problem.blocks]
+    spread += [bracket.log_excess(state) / 2 for bracket in problem.brackets]
     groups = np.column_stack([log_groups / 3, *spread, state.effects[:, :1], state.effects[:, -1:]])
     return np.tanh(np.column_stack([values, values**2, fit, subset, groups, groups**2])).mean(axis=0)
 
@@ -287,7 +300,7 @@ def move_alone(rng, sweep, kind, state):
         # Without the rows of one level of f, which leaves one of its two directions free.
         closed = sweep.problem.fixed_quadratic(sweep.problem.residuals, np.array([1, 1, 1e-30] * 2))
         return kind(sweep.problem, closed, sweep.pins, np.arange(2))(rng, state)
-    if kind is stretch.LevelStretch:
+    if kind in (stretch.LevelStretch, scales.ScaleUpdate):
         return kind(sweep.problem, sweep.pins)(rng, state)
     if kind is levels.MultipleTries:
         law = sweep.metropolis.step(sweep.metropolis.approximation.at(state), state).conditional
@@ -690,6 +703,73 @@ WALK = APPROXIMATED | RATED | ONE_GROUP | {"only": parameters.ParameterWalk}
 )
 def test_further_responses(options):
     assert largest_z_of_design(options) < LIMIT_IN_SE
+
+
+SLOPES = {"formula": "y ~ a + (a | h)", "correlation": "lkj(eta=1)"}
+PATH = {"formula": "y ~ a + (a + f | h)", "standard_errors": WEIGHTS**-0.5, "only": covariances.CovarianceStep}
+SCALES = PATH | {"formula": "y ~ a + (a + f | g)", "correlation": "lkj(eta=0.5)", "only": scales.ScaleUpdate}
+SLAB = "regularized_horseshoe(slab_scale=0.5, slab_df=6)"
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        SLOPES | {"moves": "paper"},
+        SLOPES | {"formula": "y ~ a + (a | h) + (1 | g)", "weights": WEIGHTS, "likelihood": "student_t"},
+        SLOPES | {"formula": "y ~ a + b + (a | h) where a > 0.2 * sigma"},
+        SLOPES | {"formula": "y ~ a + b + (a | h)", "search": {}},
+        SLOPES | {"modes": "jumps", "only": leaps.ModeJump},
+        PATH,
+        SCALES,
+        LOGISTIC | {"formula": "y ~ a + (a | g) + (f | h)", "correlation": "lkj(eta=4)"},
+        POISSON | {"formula": "y ~ a + (a | g) + (0 + a + b | h)"},
+        APPROXIMATED | RATED | SLOPES,
+    ],
+    ids=describe,
+)
+def test_correlated_effects(options):
+    assert largest_z_of_design(options) < LIMIT_IN_SE
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"moves": "paper", "standardize": "center"},
+        {"columns": WIDE | RIVALS, "switches": True},
+        {"columns": WIDE | RIVALS, "visits": 4, "only": refresh.Refresh},
+        {"likelihood": "logistic", "columns": WIDE, "choices": {"nulls_follow": True}},
+        {"likelihood": "logistic", "columns": NUMBERS, "modes": "stretches", "moves": "approximation"},
+        {"search": {}, "term_priors": {"b": CAUCHY}},
+        {"modes": "leaps"},
+        {"modes": "jumps", "only": leaps.ModeJump},
+        {"columns": GROUPED, "formula": "y ~ a + f + (a | h) where a > 0.3"},
+    ],
+    ids=describe,
+)
+def test_the_regularised_horseshoe(options):
+    assert largest_z(**{"prior": SLAB, "columns": RIVALS} | options) < LIMIT_IN_SE
+
+
+def test_steps_that_ignore_the_slab_are_caught(monkeypatch):
+    monkeypatch.setattr(Terms, "_log_excess_by_term", lambda self, state: 0 * state.local_variance)
+    assert largest_z(SLAB, moves="paper") > LIMIT_IN_SE
+
+
+def test_scales_that_ignore_the_correlations_are_caught(monkeypatch):
+    right = Bracket.__init__
+
+    def without_the_correction(self, groups, prior):
+        right(self, groups, prior)
+        for group in groups:
+            group.scale.log_excess = None
+
+    monkeypatch.setattr(Bracket, "__init__", without_the_correction)
+    assert largest_z_of_design(SCALES) > LIMIT_IN_SE
+
+
+def test_a_path_that_ignores_the_fit_is_caught(monkeypatch):
+    monkeypatch.setattr(BracketColumns, "times", lambda self, values: np.zeros((len(values), *self.places.shape)))
+    assert largest_z_of_design(PATH) > LIMIT_IN_SE
 
 
 def test_a_joint_step_that_ignores_its_own_law_is_caught(monkeypatch):
