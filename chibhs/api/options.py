@@ -180,7 +180,8 @@ WITHIN = Option(
     values.FACTORS,
     None,
     "for a response such as cbind(pre, mid, post), the factor that its columns differ in; or each of several with "
-    "its levels, as in 'side=left,right', the last changing fastest",
+    "its levels, as in 'side=left,right', the last changing fastest. Trials, offsets and weights that differ "
+    "between the cells are written with cbind() too",
     in_python="a dict from factors to their levels",
 )
 PAIR = Option(
@@ -244,11 +245,8 @@ ANOVA = (
         meaning="the prior on the effects, such as jzs(fixed=0.5, random=1, continuous=0.354)",
         in_python="an object, such as JZS(fixed=1)",
     ),
-    *(
-        option
-        for option in _MODEL
-        if option.name in ("groups", "correlation", "term_priors", "auxiliary", "weights", "standard_errors")
-    ),
+    LIKELIHOOD,
+    *(option for option in _MODEL if option.name != "standardize"),
     *(option for option in SUBSETS if option.name not in ("heredity", "model_prior")),
 )
 RUN = (

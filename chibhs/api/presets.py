@@ -6,11 +6,12 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from chibhs.api.calls import TermPriors, compare, evidence, searched
 from chibhs.api.job import Job, with_addition, with_notes
-from chibhs.api.options import Alternative, Method, Strategy, checked_options
+from chibhs.api.options import ONE_MODEL, Alternative, Method, Strategy, checked_options
 from chibhs.api.progress import Report
 from chibhs.api.results.search import Search
 from chibhs.api.results.ttest import TTest
@@ -18,16 +19,21 @@ from chibhs.api.returning import public_call
 from chibhs.data.dataset import require_one_order
 from chibhs.data.rows import rows_in_use
 from chibhs.errors import ChibhsError, DataError
+from chibhs.model.catalogue import LIKELIHOODS, InterceptPrior
 from chibhs.model.correlation import LKJ
+from chibhs.model.likelihoods.base import Likelihood
+from chibhs.model.likelihoods.supports import Binomial
 from chibhs.model.priors.base import Prior
 from chibhs.model.priors.laws import VariancePrior
 from chibhs.model.priors.normal import Normal
+from chibhs.model.spelling import parse
 from chibhs.selection.designed.advice import SMALL_SLOPES_PRIOR, advice, advice_on_stacked, small_slopes
 from chibhs.selection.designed.hypotheses import Hypotheses
 from chibhs.selection.designed.within import refuse_unnamed_cells, stacked
 
 _ROUGH_SE = 0.25
 _FIXED_IN_ANOVA = {"model_prior": "uniform", "heredity": True, "standardize": "length"}
+_PER_ROW = ("offset", "trials", "weights", "standard_errors")
 
 
 @public_call
@@ -78,12 +84,18 @@ def anova(
     data: Any,
     *,
     prior: Prior | str = "jzs",
+    likelihood: Likelihood | str = "gaussian",
+    intercept: InterceptPrior | str | None = None,
+    noise: VariancePrior | str | None = None,
     groups: VariancePrior | str | None = None,
     correlation: LKJ | str | None = None,
     term_priors: TermPriors = None,
     auxiliary: Normal | str | None = None,
+    offset: Any = None,
+    trials: Any = None,
     weights: Any = None,
     standard_errors: Any = None,
+    success: str | float | None = None,
     subset: Any = None,
     frequencies: Any = None,
     within: str | Sequence[str] | Mapping[str, Sequence[object]] | None = None,
@@ -107,7 +119,8 @@ def anova(
     """A Bayes factor for each main effect and interaction of a designed experiment.
 
     It is a search in which every model is equally likely, an interaction needs its main effects, and the group terms
-    are in every model. A column of numbers is a covariate: write C(dose) to make it a factor.
+    are in every model. A column of numbers is a covariate: write C(dose) to make it a factor. With a likelihood
+    that suits them, accuracy, counts, ratings and times are analysed as they are.
 
     Args:
         formula: such as "y ~ a * b", or for repeated measures "rt ~ a * b + (a + b || subject)"; with
@@ -120,13 +133,15 @@ def anova(
     options = checked_options("anova", locals())
     _require_one_formula("anova", formula, "rt ~ a * b + (1 | subject)")
     table, factors = rows_in_use(data, options.pop("subset"), options.pop("frequencies")), options.pop("within")
+    family = parse(likelihood, LIKELIHOODS, "likelihood")
     if factors is None:
-        refuse_unnamed_cells(formula, table)
+        refuse_unnamed_cells(formula, table, may_be_counts=isinstance(family, Binomial) and trials is None)
+        advise, stacks = partial(advice, likelihood=family), dict[str, str]()
     else:
-        formula, table = stacked(formula, table, factors, weights)
-    arguments = options | _FIXED_IN_ANOVA | {"formula": formula, "data": table}
-    job = Job("search", arguments, advice if factors is None else advice_on_stacked)
-    with _remedies_that_anova_lacks():
+        formula, table, per_row, stacks = stacked(formula, table, factors, {name: options[name] for name in _PER_ROW})
+        advise, options = partial(advice_on_stacked, likelihood=family), options | per_row
+    job = Job("search", options | _FIXED_IN_ANOVA | {"formula": formula, "data": table}, advise)
+    with _errors_in_anovas_terms(stacks):
         design = job.design()
         found = searched(job, design)
     found = replace(found, _record=replace(found._record, is_anova=True))
@@ -141,22 +156,25 @@ def anova(
 
 
 @contextmanager
-def _remedies_that_anova_lacks() -> Iterator[None]:
-    """The search's errors advise its own options, so say where those are to be had."""
+def _errors_in_anovas_terms(stacks: Mapping[str, str]) -> Iterator[None]:
+    """The search's errors advise options that `anova` lacks, and name columns that only the stacking made."""
     try:
         yield
     except ChibhsError as error:
-        if lacking := re.search(r"\b(heredity|intercept|likelihood|noise|standardize)(=| ')", str(error)):
-            error.args = (
-                f"{error} anova has no option {lacking[1]}, but search has. With prior='jzs' and "
-                "model_prior='uniform' it is the same analysis.",
+        sentences = [str(error)]
+        if lacking := re.search(r"\b(heredity|standardize)(=| ')", str(error)):
+            sentences.append(
+                f"anova has no option {lacking[1]}, but search has. With prior='jzs' and model_prior='uniform' it is "
+                "the same analysis."
             )
+        sentences += [f"Here {name} stands for {typed}." for name, typed in stacks.items() if repr(name) in str(error)]
+        error.args = (" ".join(sentences),)
         raise
 
 
 def _group_prior_notes(formula: str, data: Any, options: Mapping[str, Any]) -> tuple[str, ...]:
     """The full model is weighed again under the default, since it need not be among those that the search kept."""
-    names = ("prior", "correlation", "term_priors", "auxiliary", "weights", "standard_errors")
+    names = [option.name for option in ONE_MODEL if option.name in options and option.name != "groups"]
     run = {name: options[name] for name in (*names, "seed", "max_seconds", "jobs")}
     default, other = (
         inspect.unwrap(evidence)(formula, data, groups=groups, target_se=_ROUGH_SE, progress=False, **run)

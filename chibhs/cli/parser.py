@@ -82,6 +82,7 @@ COMMANDS = {
         (
             'example:recall "score ~ method * delay + (delay || subject)"',
             'example:diabetes "y ~ C(sex) * bmi" --prior "jzs(fixed=1)"',
+            'example:indomethacin "pancreatitis ~ arm * sex" --likelihood logistic',
         ),
     ),
     "predict": Command(

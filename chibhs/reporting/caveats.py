@@ -1,4 +1,4 @@
-"""Where a finding comes from a prior rather than from the data. The text and the page both say so."""
+"""Where a finding comes from a prior or a likelihood rather than from the data. The text and the page both say so."""
 
 import re
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ def caveats(record: Record) -> list[str]:
         case TableRecord():
             return _absence_in_table(record)
         case SearchRecord():
-            return [*_of_model_prior(record), *_absence_in_search(record)]
+            return [*_of_likelihood(record), *_of_model_prior(record), *_absence_in_search(record)]
         case SensitivityRecord():
             return _absence_in_table(record.baseline[1])
     return []
@@ -43,6 +43,18 @@ def _kept_terms(record: SearchRecord) -> list[Inclusion]:
     right = record.median_model.partition("~")[2].strip()
     median = {term.strip("`") for term in re.split(r" \+ (?![^(]*\))", right)}
     return [item for item in record.inclusion if not item.forced and (item.probability > 0.5 or item.term in median)]
+
+
+def _of_likelihood(record: SearchRecord) -> list[str]:
+    """An ANOVA is taken to be Gaussian unless it says otherwise, and its effects to be differences of means."""
+    spelling = record.families[0].likelihood if record.is_anova and record.families else "gaussian"
+    if spelling == "gaussian" or (family := likelihood_named(spelling)) is None:
+        return []
+    if family.has_linear_mean:
+        return [f"These effects are under the {spelling} likelihood."]
+    text = f"Under the {spelling} likelihood, effects add on the scale of its link, and not on that of the response."
+    has_interaction = any(":" in item.term for item in record.inclusion)
+    return [f"{text} An interaction can be absent on one and present on the other." if has_interaction else text]
 
 
 def _of_model_prior(record: SearchRecord) -> list[str]:

@@ -32,7 +32,7 @@ def found(trials):
 
 
 def notes(formula, data):
-    return advice(build_designs([formula], data)[0])
+    return advice(build_designs([formula], data)[0], chibhs.Gaussian())
 
 
 def test_it_is_a_uniform_search_with_heredity_under_jzs(found, trials):

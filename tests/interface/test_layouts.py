@@ -200,9 +200,11 @@ def test_anova_has_one_note_on_a_column_of_codes():
     assert note.endswith("write C(group).")
 
 
-def test_anova_says_where_an_option_that_it_lacks_is_to_be_had():
-    with pytest.raises(chibhs.ModelError, match="anova has no option noise, but search has"):
+def test_anova_has_the_option_that_a_refusal_names():
+    with pytest.raises(chibhs.ModelError, match="noise") as caught:
         chibhs.anova("y ~ time", PAIRS.assign(y=1.0))
+    assert "anova has no option" not in str(caught.value)
+    assert chibhs.anova("y ~ time", PAIRS.assign(y=1.0), noise="inverse_gamma(shape=2, scale=1)", **RUN).reliable
 
 
 @pytest.mark.slow
