@@ -111,9 +111,8 @@ class Predictor:
                 yield f"the draws of {name!r} should be numbers, in the shape {(count, width)}"
                 return
         sizes = [sum(len(groups[place].basis) for place in places) for places in correlated(groups)]
-        if [each.shape for each in self.correlations] != [(count, size, size) for size in sizes] or not all(
-            (np.abs(each) < 2).all() and (np.linalg.eigvalsh(each) > 0).all() for each in self.correlations
-        ):
+        has_shapes = [each.shape for each in self.correlations] == [(count, size, size) for size in sizes]
+        if not (has_shapes and all(map(_are_correlations, self.correlations))):
             yield "the draws of the correlations should be a correlation matrix for each bracket"
         with np.errstate(divide="ignore", invalid="ignore"):
             # A probability may have rounded to 1, so only a value beyond a bound, or at 0, is a fault.
@@ -122,6 +121,13 @@ class Predictor:
             )
         if not 0 <= self.weight < np.inf or is_outside:
             yield "a weight or a parameter is out of range"
+
+
+def _are_correlations(matrices: Floats) -> bool:
+    """Say whether each matrix is symmetric and positive definite, with ones on its diagonal."""
+    is_bounded = (np.abs(matrices) < 2).all()  # NaN is not, and it would stop the eigenvalues.
+    has_form = is_bounded and np.allclose(matrices, matrices.mT) and np.allclose(matrices.diagonal(0, 1, 2), 1)
+    return bool(has_form and (np.linalg.eigvalsh(matrices) > 0).all())
 
 
 @dataclass(frozen=True, eq=False)
