@@ -22,7 +22,7 @@ from chibhs.results.records import (
     first_shown,
 )
 from chibhs.results.verdict import verdict
-from chibhs.sampling.posterior.summary import ParameterSummary
+from chibhs.sampling.posterior.summary import CORRELATIONS, ParameterSummary
 
 # A table shows its first rows, folds the next ones away, and counts those past this many.
 MOST_ROWS = 2000
@@ -89,8 +89,8 @@ def _evidence_page(record: EvidenceRecord) -> Page:
 
 def _fit_page(record: FitRecord) -> Page:
     blocks = _coefficient_blocks(record, "The coefficients, in the data's units")
-    if record.scalars:
-        blocks.append(replace(tables.parameters([], record.scalars, None, "The other parameters"), caption=""))
+    if others := [item for item in record.scalars if not _is_correlation(item)]:
+        blocks.append(replace(tables.parameters([], others, None, "The other parameters"), caption=""))
     sections = [
         Section("Coefficients", blocks),
         Section("Posterior predictive check", _check_blocks(record)),
@@ -114,7 +114,18 @@ def _group_blocks(record: FitRecord) -> list[Block]:
         Plot(figures.draw_group_effects, effects, f"Effects of {shortened(effects.name, 80)}", caption)
         for effects in effects_by_column(record)[:_MOST_GROUP_FIGURES]
     ]
-    return [sds, *plots, tables.group_effects(record, MOST_ROWS)]
+    return [sds, *_correlation_blocks(record), *plots, tables.group_effects(record, MOST_ROWS)]
+
+
+def _is_correlation(item: ParameterSummary) -> bool:
+    return item.name.startswith(f"{CORRELATIONS}[")
+
+
+def _correlation_blocks(record: FitRecord) -> list[Block]:
+    if not (correlations := list(filter(_is_correlation, record.scalars))):
+        return []
+    caption = "Each is the correlation of two effects over the levels of the factor after the bar. 1 is the intercept."
+    return [replace(tables.parameters([], correlations, None, "The correlations of the effects"), caption=caption)]
 
 
 def _check_blocks(record: FitRecord) -> list[Block]:
