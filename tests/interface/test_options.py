@@ -57,8 +57,13 @@ def test_a_choice_has_its_literal_type_in_the_signature(call):
 
 @pytest.mark.parametrize(
     ("name", "classes"),
-    [("intercept", catalogue.INTERCEPTS), ("noise", catalogue.NOISES), ("groups", catalogue.GROUP_PRIORS)],
-    ids=["intercept", "noise", "groups"],
+    [
+        ("intercept", catalogue.INTERCEPTS),
+        ("noise", catalogue.NOISES),
+        ("groups", catalogue.GROUP_PRIORS),
+        ("correlation", catalogue.CORRELATION_PRIORS),
+    ],
+    ids=["intercept", "noise", "groups", "correlation"],
 )
 def test_the_type_in_a_signature_admits_each_prior_that_the_option_takes(name, classes):
     hints = [keywords(call)[name].annotation for call in CALLS if name in keywords(call)]

@@ -18,11 +18,12 @@ NAMES = """
     ChibhsError DataError ModelError LimitError NumericalError MissingExtraError UnreliableWarning
     Horseshoe HorseshoePlus Lasso Ridge Normal G HyperG ZellnerSiow Flat Jeffreys InverseGamma HalfCauchy
     Gaussian StudentT Laplace Logistic Probit NegativeBinomial Poisson Uniform Bernoulli BetaBinomial
-    LogNormal Gamma Weibull LogLogistic Beta Ordinal ZeroInflated Hurdle
+    LogNormal Gamma Weibull LogLogistic Beta Ordinal ZeroInflated Hurdle LKJ RegularizedHorseshoe
 """
 EVERY_CALL = "seed=None jobs=None progress=True subset=None frequencies=None"
-MIXED = "groups=None term_priors=None weights=None auxiliary=None standard_errors=None"
-ALL = f"intercept=None noise=None standardize=length offset=None trials=None success=None {MIXED} {EVERY_CALL}"
+MODELS = """intercept=None noise=None offset=None trials=None success=None groups=None correlation=None term_priors=None
+    weights=None auxiliary=None standard_errors=None"""
+ALL = f"standardize=length {MODELS} {EVERY_CALL}"
 ONE = f"{ALL} prior=horseshoe likelihood=gaussian sensitivity=False"
 RUN = "target_se=0.05 max_seconds=None method=auto verify=False block_size=None"
 MANY = f"{ALL} {RUN} priors=None likelihoods=None prior=None likelihood=None client=None checkpoint=None"
@@ -34,8 +35,8 @@ OPTIONS = {
     "search": f"""{MANY} always=() max_terms=None heredity=True model_prior=beta_binomial strategy=auto top=20
         target_inclusion_se=0.005 sensitivity=False""",
     "ttest": f"{EVERY_CALL} {RUN} mu=0.0 scale={2**-0.5} alternative=two-sided pair=None",
-    "anova": f"""{EVERY_CALL} {RUN} {MIXED} prior=jzs always=() max_terms=None strategy=auto top=20
-        target_inclusion_se=0.005 sensitivity=False client=None checkpoint=None within=None""",
+    "anova": f"""{EVERY_CALL} {RUN} {MODELS} prior=jzs likelihood=gaussian always=() max_terms=None strategy=auto
+        top=20 target_inclusion_se=0.005 sensitivity=False client=None checkpoint=None within=None""",
 }
 READING = "sep decimal encoding sheet date_order header_line text_columns na names"
 
@@ -59,7 +60,7 @@ MEMBERS = {
 
 VERDICT = "reliable warnings notes seed"
 SETTINGS = f"""{MODEL} intercept noise standardize offset trials terms weights groups term_priors success
-    standard_errors auxiliary is_censored"""
+    standard_errors auxiliary is_censored correlation"""
 ESTIMATE = "log_evidence se method reliable warnings"
 DETAILS = "notes diagnostics verification"
 MATCHED = "matched_log_bayes_factor matched_log_bayes_factor_se matched_log_bayes_factor_bound"
