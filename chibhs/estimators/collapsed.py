@@ -40,6 +40,8 @@ from chibhs.variates.systematic import systematic_sample
 
 # Under a shrinkage prior, more terms than this can make modes that only the chains' survey finds.
 _MOST_SHRUNK_TERMS = 3
+# A correlation's spread depends on its scales. With more of them the weights grow skewed, and understate their error.
+_MOST_CORRELATIONS = 6
 # The nominal seconds that `auto` gives the trapezoid rule, whose lack of error is not worth a longer wait.
 _MOST_GRID_WORK = 1.0
 # About how many values of the density the search for modes and the first points need, for each scale.
@@ -70,8 +72,12 @@ def count_scales(model: Model) -> int:
     has_sigma = not is_conjugate or model.region is not None or any(prior.fixed_precision for prior in priors)
     own = sum(prior.local_scale is not None for prior in priors)
     has_sigma &= model.noise is not None
-    shapes = sum(bracket.correlation.size for bracket in groups_of(model)[1]) + bool(tau and model.prior.slab)
+    shapes = _count_correlations(model) + bool(tau and model.prior.slab)
     return own + len(model.design.groups) + (tau is not None and tau.fixed is None) + has_sigma + shapes
+
+
+def _count_correlations(model: Model) -> int:
+    return sum(bracket.correlation.size for bracket in groups_of(model)[1])
 
 
 def _is_collapsible(model: Model) -> bool:
@@ -82,7 +88,8 @@ def suits_cubature(model: Model) -> bool:
     """Say whether `auto` should try cubature first. A plain shrinkage or normal prior is left to the chains."""
     shrunk = len(model.shared_terms) if model.prior.local_scale is not None else 0
     is_whitened = model.prior.whitened_length(model.design.n) is not None
-    return (is_whitened or not model.is_plain) and shrunk <= _MOST_SHRUNK_TERMS and _is_collapsible(model)
+    is_small = shrunk <= _MOST_SHRUNK_TERMS and _count_correlations(model) <= _MOST_CORRELATIONS
+    return (is_whitened or not model.is_plain) and is_small and _is_collapsible(model)
 
 
 class Cubature(Estimator):

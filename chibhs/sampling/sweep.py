@@ -128,6 +128,11 @@ class Tuning:
         if self.extra_moves and (tie or problem.likelihood_parameters.size > 1):
             self.crest = Crest.near(problem, tie, draws.select(slice(-1, None)))
 
+    @property
+    def is_drifting(self) -> bool:
+        """Whether the chains are known to be still on their way to where the steps should be tuned."""
+        return any(isinstance(walk, Leapfrog) and walk.is_drifting for walk in self._walks.values())
+
     def freeze(self) -> None:
         """End all adaptation, so that every later sweep is the same Markov kernel."""
         if self.shortlist is not None:
@@ -214,7 +219,8 @@ class Sweep:
         if own := problem.likelihood_parameters.without(pins | {NOISE} if is_drawn else pins):
             walks = [tuning.walk(each.name, 2 / problem.n**0.5, entry) for each in own for entry in range(each.size)]
             moves.append(ParameterWalk(problem, own, walks, tuning.walk("joint angle", np.pi / 2), tuning.crest))
-        moves.append(ScaleUpdate(problem, pins))
+        bracketed = (bracket.scales.names for bracket in problem.brackets if tuning.extra_moves)
+        moves.append(ScaleUpdate(problem, pins.union(*bracketed)))
         if not tuning.extra_moves:
             return moves
         if self._moves_global and problem.model.prior.local_scale is not None and not self._nulls_follow:
@@ -268,12 +274,14 @@ class Sweep:
         They come last, so that the other moves share one elimination of the effects.
         """
         problem = self.problem
-        # A bracket's own step moves all of its scales, and only the first needs one with all of x integrated out.
-        skipped = self.pins | {group.scale.name for bracket in problem.brackets for group in bracket.groups[1:]}
+        # A bracket's own step moves its scales against each other. Here they move together, as they must against sigma.
+        together = [[group.scale for group in bracket.groups] for bracket in problem.brackets]
+        followers = {first.name: tuple(others) for first, *others in together}
+        skipped = self.pins | {each.name for others in followers.values() for each in others}
         steps: list[CollapsedMove] = [
-            ScaleStep(problem, block.scale, self.tuning.walk(block.scale.name, 3 / block.width**0.4))
+            ScaleStep(problem, scale, self.tuning.walk(scale.name, 3 / block.width**0.4), followers.get(scale.name, ()))
             for block in problem.blocks
-            if block.scale and block.scale.name not in skipped
+            if (scale := block.scale) and scale.name not in skipped
         ]
         is_free = np.array([group.scale.name not in self.pins for group in problem.groups], dtype=bool)
         pairs = problem.rival_groups[is_free[problem.rival_groups].all(axis=1)]

@@ -1,6 +1,7 @@
 """Warm-up, which tunes the moves while the chains travel to the posterior, and gives each mode its share of them."""
 
 from collections.abc import Callable
+from itertools import chain, takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,8 @@ _APPROXIMATION_SWEEPS = 100
 _FEWEST_FITTING_DRAWS = 32
 # Chains that start in a mode need only a few sweeps to spread out in it.
 _SETTLING_SWEEPS = 12
+# A correlation near 1 is approached along a ridge that narrows, which may take this many more runs of half as many.
+_MOST_FURTHER_STAGES = 8
 # A mode gets this many sweeps even when the time has run out, since its proposal needs some draws.
 _LEAST_SWEEPS = 4
 # The draws that fit a mode's proposal, and that then weigh it. Its mass need only be rough, as the jumps correct it.
@@ -90,14 +93,15 @@ def _settle(
 ) -> State:
     """Run adapting `sweeps` in two stages, a third and then the rest, and refit any approximation after each.
 
-    `is_near` says that the chains already start near the posterior.
+    More stages follow while the chains drift. `is_near` says that they already start near the posterior.
     """
     if problem.has_indicators and not is_near and (update := Sweep(problem, tuning).metropolis) is not None:
         # Far from where it was fitted, an approximation is so poor that no change of terms would be accepted.
         for _ in range(_OPENING_PASSES):
             state = update.run_moves(rng, update.step(update.approximation.at(state), state)).draw(rng).state
     is_fitted = tuning.approximation is not None or problem.may_be_tied
-    for length in (sweeps // 3, sweeps - sweeps // 3):
+    further = takewhile(lambda _: tuning.is_drifting and proceed(0.0), [_SETTLING_SWEEPS // 2] * _MOST_FURTHER_STAGES)
+    for length in chain((sweeps // 3, sweeps - sweeps // 3), further):
         sweep, kept = Sweep(problem, tuning), []
         for index in range(length):
             if tuning.shortlist is not None:

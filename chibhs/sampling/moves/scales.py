@@ -66,17 +66,21 @@ class CentredGlobalStep(Move):
 
 @dataclass(frozen=True)
 class ScaleStep(OneFactorisation):
-    """A random-walk step in the log of one `scale`, with x integrated out and the other scales held fixed."""
+    """A random-walk step in the log of one `scale`, and of any `followers` alike, with x integrated out."""
 
     problem: Problem
     scale: Scale
     walk: RandomWalk
+    followers: tuple[Scale, ...] = ()
 
     def __call__(self, rng: np.random.Generator, step: Step) -> tuple[Step, Floats]:
-        before = step.state[self.scale.name]
-        after = before * (gain := np.exp(2 * self.walk.propose(rng, len(before))))
-        moved = Step(step.target, step.state.replace(**{self.scale.name: after}), self._rescaled(step, gain))
-        there, here = self.scale.law.log_density(0.5 * np.log([after, before]))
+        scales, state = (self.scale, *self.followers), step.state
+        gain = np.exp(2 * self.walk.propose(rng, state.chains))
+        after = {each.name: state[each.name] * gain for each in scales}
+        moved = Step(step.target, state.replace(**after), self._rescaled(step, gain))
+        there, here = np.sum(
+            [each.law.log_density(0.5 * np.log([after[each.name], state[each.name]])) for each in scales], 0
+        )
         return moved, self.walk.learn(there - here + moved.log_density - step.log_density)
 
     def _rescaled(self, step: Step, gain: Floats) -> Conditional | None:

@@ -10,6 +10,39 @@ from chibhs.sampling.proposal.local_scales import LocalProposal
 from chibhs.variates.split_logistic import SplitLogistic
 
 
+# With this many entries, the noise in all the least-squares slopes costs more overlap than most of them gain.
+_MANY_ENTRIES = 12
+# A slope is shrunk by 1 - k / t^2, and each regression takes the best of these k. The last drops nearly every slope.
+_THRESHOLDS = np.array([0.0, 2.0, 4.0, 8.0, 16.0, 32.0, 1e6])
+
+
+def _plain_fit(basis: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """Return the least-squares slopes, and the values less the basis times them."""
+    slopes = np.asarray(np.linalg.lstsq(basis - basis.mean(axis=0), values, rcond=1e-8)[0], dtype=np.float64)
+    return slopes, values - basis @ slopes
+
+
+def _shrunk_fit(basis: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """Return the same with weak slopes shrunk or dropped, by Breiman's (1995) garrote.
+
+    How far is chosen by fitting the even draws to predict the odd, and the reverse. Those belong to different chains,
+    so the choice allows for the chains' autocorrelation.
+    """
+
+    def candidates(some: slice) -> Floats:
+        centred, own = basis[some] - basis[some].mean(axis=0), values[some] - values[some].mean()
+        inverse = np.linalg.pinv(centred.T @ centred, rtol=1e-12, hermitian=True)
+        slopes = inverse @ (own @ centred)
+        variances = inverse.diagonal() * np.sum((own - centred @ slopes) ** 2) / max(len(own) - len(slopes), 1)
+        shrunk: Floats = slopes * np.maximum(1 - _THRESHOLDS[:, None] * variances / (slopes**2 + 1e-100), 0)
+        return shrunk
+
+    even, odd = slice(0, None, 2), slice(1, None, 2)
+    errors = sum((values[b] - candidates(a) @ basis[b].T).var(axis=1) for a, b in ((even, odd), (odd, even)))
+    slopes = candidates(slice(None))[np.argmin(errors)]
+    return slopes, values - basis @ slopes
+
+
 class ParameterProposal:
     """A proposal for some `parameters`, as a sequence of regressions that are fitted to posterior `draws`.
 
@@ -27,8 +60,8 @@ class ParameterProposal:
         self._centre, self._fits = np.median(free, axis=0), list[tuple[Floats, SplitLogistic]]()
         for index, values in enumerate(free.T):
             basis = self._basis(free, index)
-            slopes = np.asarray(np.linalg.lstsq(basis - basis.mean(axis=0), values, rcond=1e-8)[0], dtype=np.float64)
-            self._fits.append((slopes, SplitLogistic.fit(values - basis @ slopes)))
+            slopes, residuals = (_shrunk_fit if parameters.size >= _MANY_ENTRIES else _plain_fit)(basis, values)
+            self._fits.append((slopes, SplitLogistic.fit(residuals)))
 
     def _basis(self, free: Floats, index: int) -> Floats:
         earlier = free[:, :index] - self._centre[:index]
