@@ -9,7 +9,7 @@ from chibhs.results.ranking import bayes_factor, direction, strength
 from chibhs.results.records import Inclusion, ModelSummary, Record, SearchRecord, SensitivityRecord, TableRecord
 
 # Under standardize="length", these priors keep a useless term's Bayes factor near 1 whatever the other terms do.
-_ALWAYS_NARROW = ("horseshoe", "horseshoe+", "normal")
+_ALWAYS_NARROW = ("horseshoe", "horseshoe+", "regularized_horseshoe", "normal")
 # These do so only while no clear effect widens the one scale that all the terms share.
 _NARROW_UNTIL_WIDENED = ("lasso", "ridge")
 # With a scale or a tau above this, a useless term can earn positive evidence against it.
