@@ -83,6 +83,7 @@ def test_the_formula_may_have_calculations_groups_and_the_within_factor():
         ("cbind(a1b1, a1b2) ~ a1b1", "time", "also on the right-hand side"),
         ("cbind(a1b1, a1b2) ~ arm", "arm", "both a column and a factor"),
         ("cbind(a1b1, a1b2) ~ (1 | id)", "time", "already a subject"),
+        ("cbind(a1b1, a1b2) ~ row", "time", "can only be a grouping factor"),
         ("cbind(a1b1, a1b2) ~ 0", "time", "has an intercept"),
         ("a1b1 ~ arm", "time", "two or more columns"),
         ("cbind(a1b1, a1b2) ~ arm", None, "with within='time'"),

@@ -142,6 +142,8 @@ def _between(
     wide.case_notes = table.case_notes
     if not between.has_intercept:
         raise DataError("With within, the model has an intercept. For no other terms, write 'cbind(...) ~ 1'.")
+    if any(made[0] in variable.columns for variable in (*between.variables, *offsets)):
+        raise DataError(f"With within, {made[0]!r} numbers the subjects, so it can only be a grouping factor.")
     for variable in (*between.variables, *offsets, *between.group_variables):
         for cell in cells:
             refuse_response(cell, variable)
@@ -157,8 +159,7 @@ def _between(
             if len(present.as_factor().levels) == len(present.values):
                 raise DataError(
                     f"With within, each row is already a subject. Leave out the group terms of {name!r}. For "
-                    f"correlated or further slopes, the subjects are {made[0]!r}, as in "
-                    f"({quote(factors[0])} | {made[0]})."
+                    f"correlated or further slopes, write the group term for {made[0]!r}, which numbers the subjects."
                 )
     return between
 
