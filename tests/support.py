@@ -30,8 +30,9 @@ def wishart_correlations(rng, widths, eta, count):
     is_within = owners[:, None] == owners
     scaling = np.linalg.inv(np.linalg.cholesky(wishart * is_within))
     root = np.linalg.cholesky(matrices := scaling @ wishart @ scaling.mT)
-    entries = np.linalg.solve(root * is_within, root)[:, owners[:, None] > owners]
-    return matrices, np.arcsinh(entries) * np.sqrt(max(eta / 2, 1))
+    entries = np.linalg.solve(root * is_within, root) * (is_free := owners[:, None] > owners)
+    z = np.arcsinh(entries / np.sqrt(1 + entries**2 @ np.tri(size, k=-1)))
+    return matrices, z[:, is_free] * np.sqrt(max(eta / 2, 1))
 
 
 def assert_within_error(found, expected, expected_se=0.0):

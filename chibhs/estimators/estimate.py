@@ -58,7 +58,8 @@ class LadderOrBridge(Estimator):
     @classmethod
     def run(cls, attempt: Attempt) -> Estimate:
         # Parameters that are tied have no closed ordinate, and cost the ladder a run more than the bridge has in all.
-        if attempt.pilot.sweep.tuning.crest is not None:
+        # Correlations have none either, and the bridge can fit its proposal for them again.
+        if attempt.pilot.sweep.tuning.crest is not None or attempt.problem.correlations:
             return Bridge(attempt).finish()
         if (ladder := Ladder(attempt)).fits_within(_QUICK_WORK):
             return ladder.finish()

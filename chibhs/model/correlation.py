@@ -10,7 +10,8 @@ C is lower triangular. The w x m matrices U are independent, and each has the de
 
     Gamma_w(nu / 2) / (pi^(wm / 2) Gamma_w((nu - m) / 2)) prod_(j = 1..w) C_jj^-(nu + w + 1 - 2 j).
 
-The free numbers are their entries' inverse hyperbolic sines. For two columns that is Fisher's z.
+Along each row, the free numbers z give U_i = sinh(z_i) prod_(k > i) cosh(z_k). For a term of one column they are Fisher's z
+of its partial correlations, which are independent (Lewandowski, Kurowicka and Joe, 2009).
 """
 
 from dataclasses import dataclass
@@ -26,8 +27,8 @@ from chibhs.model.spelling import Spelled
 # The effects see (1 - this) R + this I, whose inverse keeps seven digits however near to singular R is. That gives each
 # effect an independent part of 0.003% of its sd.
 _LEAST_EIGENVALUE = 1e-9
-# Past this z, the square of its hyperbolic sine would overflow.
-_FURTHEST = 300.0
+# Past this z, or this log of a product of hyperbolic cosines, the square of an entry of U could overflow.
+_FURTHEST = 170.0
 # The prior's mass beyond z is about exp(-2 eta z), which from this eta is negligible at the furthest z.
 _LEAST_ETA = 0.05
 # Below this, log C_jj is found better from its own row alone than from a factorisation, which rounds C_jj to near 1.
@@ -60,6 +61,13 @@ def between_terms(widths: Ints) -> Bools:
     return owners[:, None] > owners
 
 
+def _log_cosh(z: Floats) -> Floats:
+    """This keeps its digits near 0, and does not overflow."""
+    size = np.abs(z)
+    logs: Floats = np.log1p(np.sinh(np.minimum(size, _FURTHEST)) ** 2) / 2 + np.maximum(size - _FURTHEST, 0)
+    return logs
+
+
 class Correlation(Parameter):
     """The free numbers of one matrix R, whose terms have these `widths`. Values are (chains,) or (chains, size)."""
 
@@ -76,29 +84,30 @@ class Correlation(Parameter):
         # The ratios of gamma functions are taken through the beta function, which keeps their digits for any eta.
         self._constant = float(np.sum(gammaln(earlier / 2) - betaln(left / 2, earlier / 2)))
         self._constant += self.size * np.log(self._unit / np.sqrt(np.pi))
+        self._jacobian_powers = 1 + np.nonzero(self._is_free)[1]
         self._latest: tuple[Floats, Floats] | None = None
 
-    def _z(self, values: Floats) -> Floats:
-        return np.clip(self._unit * values.reshape(len(values), -1), -_FURTHEST, _FURTHEST)
-
-    def _entries(self, values: Floats) -> Floats:
-        """Return every term's U in its own rows, as (chains, q, q)."""
-        entries = np.zeros((len(values), *self._is_free.shape))
-        entries[:, self._is_free] = np.sinh(self._z(values))
-        return entries
+    def _entries(self, values: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return z, every term's U and the products of cosines, each in the places of R, as (chains, q, q)."""
+        z = np.zeros((len(values), *self._is_free.shape))
+        z[:, self._is_free] = np.clip(self._unit * values.reshape(len(values), -1), -_FURTHEST, _FURTHEST)
+        later = np.exp(np.minimum(_log_cosh(z) @ np.tri(z.shape[1], k=-1), _FURTHEST))
+        return z, np.sinh(z) * later, later
 
     def _log_prior(self, values: Floats) -> Floats:
-        entries, z = self._entries(values), self._z(values)
-        logs = np.log1p(np.vecdot(entries, entries)) / 2
+        by_entry = np.zeros((len(values), *self._is_free.shape))
+        by_entry[:, self._is_free] = _log_cosh(self._unit * values)
+        logs = by_entry.sum(axis=2)
+        rows = self._entries(values)[1] + np.eye(logs.shape[1]) if self._wide else by_entry
         for own in self._wide:
-            pivots = np.abs(np.linalg.qr((entries + np.eye(logs.shape[1]))[:, own].mT, mode="r").diagonal(0, 1, 2))
-            logs[:, own] = np.where(logs[:, own] < _TINY_LOG, logs[:, own], np.log(np.maximum(pivots, 1.0)))
-        jacobian = np.log(np.cosh(z)) - np.abs(self._unit * values - z)
-        density: Floats = self._constant - logs @ self._powers + jacobian.sum(axis=1)
+            pivots = np.abs(np.linalg.qr(rows[:, own].mT, mode="r").diagonal(0, 1, 2))
+            is_kept = (logs[:, own] < _TINY_LOG) | (logs[:, own] > _FURTHEST)
+            logs[:, own] = np.where(is_kept, logs[:, own], np.log(np.maximum(pivots, 1.0)))
+        density: Floats = self._constant - logs @ self._powers + by_entry[:, self._is_free] @ self._jacobian_powers
         return density[:, None]
 
     def _exact_root(self, values: Floats) -> Floats:
-        rows = self._entries(values) + np.eye(len(self._is_free))
+        rows = self._entries(values)[1] + np.eye(len(self._is_free))
         root: Floats = rows / np.linalg.norm(rows, axis=2, keepdims=True)
         for own in self._wide:
             # QR finds C without forming UU', which could swamp the identity beside it.
@@ -127,8 +136,11 @@ class Correlation(Parameter):
         With G that gradient, and P the lower half of the diagonal blocks of GL', the gradient in the U is
         C^-T (G - (P + P') L - NL). The diagonal N has the prior's powers, and C^-1 is the diagonal blocks of L.
         """
-        lower, z = np.tril(in_root @ root.mT * self._is_within), self._z(values)
+        lower, (z, entries, later) = np.tril(in_root @ root.mT * self._is_within), self._entries(values)
         symmetric = lower + np.tril(lower, -1).mT
         in_entries = (root * self._is_within).mT @ (in_root - symmetric @ root - self._powers[:, None] * root)
-        gradient: Floats = self._unit * (in_entries[:, self._is_free] * np.cosh(z) + np.tanh(z))
+        through_earlier = in_entries * entries @ np.tri(z.shape[1], k=-1).T + np.arange(1, z.shape[1] + 1)
+        gradient: Floats = (
+            self._unit * (in_entries * np.cosh(z) * later + through_earlier * np.tanh(z))[:, self._is_free]
+        )
         return gradient

@@ -9,7 +9,6 @@ from chibhs.sampling.problem import Problem
 from chibhs.sampling.proposal.local_scales import LocalProposal
 from chibhs.variates.split_logistic import SplitLogistic
 
-
 # With this many entries, the noise in all the least-squares slopes costs more overlap than most of them gain.
 _MANY_ENTRIES = 12
 # A slope is shrunk by 1 - k / t^2, and each regression takes the best of these k. The last drops nearly every slope.
