@@ -10,8 +10,8 @@ C is lower triangular. The w x m matrices U are independent, and each has the de
 
     Gamma_w(nu / 2) / (pi^(wm / 2) Gamma_w((nu - m) / 2)) prod_(j = 1..w) C_jj^-(nu + w + 1 - 2 j).
 
-Along each row, the free numbers z give U_i = sinh(z_i) prod_(k > i) cosh(z_k). For a term of one column they are Fisher's z
-of its partial correlations, which are independent (Lewandowski, Kurowicka and Joe, 2009).
+Along each row, the free numbers z give U_i = sinh(z_i) prod_(k > i) cosh(z_k). For a term of one column they are
+Fisher's z of its partial correlations, which are independent (Lewandowski, Kurowicka and Joe, 2009).
 """
 
 from dataclasses import dataclass

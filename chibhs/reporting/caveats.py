@@ -130,7 +130,7 @@ def _absence_in_search(record: SearchRecord) -> list[str]:
 def _absence(prior: str, model: ModelSummary, columns: int, terms: Sequence[str]) -> str:
     is_gaussian = (family := likelihood_named(model.likelihood)) is not None and family.is_gaussian
     is_gaussian &= not (model.is_censored or model.auxiliary)
-    takes_g_prior = is_gaussian and (model.intercept, model.noise) == ("flat", "jeffreys")
+    takes_g_prior = is_gaussian and not model.has_smooth and (model.intercept, model.noise) == ("flat", "jeffreys")
     subject, remedy = f'With standardize="length", the {prior} prior', 'With standardize="sd" it can, given enough rows'
     if prior.partition("(")[0] == "hyper_g":
         subject, remedy = f"The {prior} prior", "The zellner_siow prior can"

@@ -37,6 +37,8 @@ def _change(model: ModelSummary, cure: Cure) -> str:
     if cure.change == "likelihood":
         return f"the {cure.spelling} likelihood"
     term = shortened(cure.spelling, _LONGEST_TERM)
+    if cure.change == "curve" and f"s({cure.spelling})" in model.terms:
+        return f"more knots in s({term}), by its argument k"
     if cure.change == "curve":
         return f"a curve in {term}, such as a spline by ns()" if term else "a curve or an interaction in the formula"
     return _second_formula(model, cure.parameter, f"ns({term}, 4)" if cure.change == "curved second formula" else term)

@@ -45,6 +45,10 @@ class ModelSummary:
         return None if self.prior.partition("(")[0] == JZS.name else self.standardize
 
     @property
+    def has_smooth(self) -> bool:
+        return any(term.startswith("s(") for term in self.terms)
+
+    @property
     def has_cutpoints(self) -> bool:
         likelihood = likelihood_named(self.likelihood)
         return likelihood is not None and likelihood.has_categories

@@ -76,7 +76,8 @@ def _coded_columns(design: Design) -> list[Expression]:
 
     They are never made a factor unasked, since a formula must mean the same in every call.
     """
-    variables = dict.fromkeys(part for term in design.terms for part in term.parts)
+    smoothed = {term.line for term in design.terms}
+    variables = dict.fromkeys(p for term in design.terms for p in term.parts if p.expression.line not in smoothed)
     return [each.expression for each in variables if each.levels is None and _looks_coded(each, design.inputs[each])]
 
 
@@ -152,7 +153,7 @@ def _absent_slopes(design: Design) -> Slopes:
     units = [each for each in dict.fromkeys(t.grouping for t in design.groups) if not _key(each.factors) & predictors]
     absent: Slopes = {}
     for unit in units:
-        within = [[part for part in term.parts if _varies(design.inputs[part], unit)] for term in design.terms]
+        within = [[part for part in t.parts if _varies(design.inputs[part], unit)] for t in design.terms if not t.line]
         slopes = {_key(parts): parts for parts in within if parts}.values()
         absent[unit] = [slope for slope in slopes if _key((*slope, *unit.factors)) not in present]
     return absent

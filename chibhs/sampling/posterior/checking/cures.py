@@ -82,7 +82,7 @@ def _extensions(refit: "_Refit", rows: Ints, found: Simulated, misfit: Statistic
         return
     term, columns = next(each for each in columns_by_term(refit.design, rows) if each[0].name == misfit.term)
     if misfit.name == "pattern along a term":
-        yield Cure("curve", term.spelling, None), refit.with_columns(basis(found.of_mean))
+        yield Cure("curve", (term.line or term).spelling, None), refit.with_columns(basis(found.of_mean))
     elif (parameter := _FOLLOWED_BY.get(misfit.name, "")) in found.likelihood.varying and term.width <= _MOST_COLUMNS:
         yield Cure("second formula", term.spelling, None, parameter), refit.with_term(parameter, term, columns)
         if term.has_number and term.width == 1:
