@@ -1,4 +1,4 @@
-"""What the evidence of correlated effects must not depend on, and the limits of that and of the regularised horseshoe."""
+"""What the evidence of correlated effects must not depend on, and its limits and those of the slab."""
 
 from functools import cache
 

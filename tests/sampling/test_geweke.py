@@ -20,7 +20,17 @@ from chibhs.model.priors import half_cauchy
 from chibhs.sampling import approximation, ties
 from chibhs.sampling.algebra.group_products import BracketColumns
 from chibhs.sampling.modes.survey import Loose, Survey
-from chibhs.sampling.moves import coefficients, covariances, leaps, levels, parameters, refresh, scales, stretch, switches
+from chibhs.sampling.moves import (
+    coefficients,
+    covariances,
+    leaps,
+    levels,
+    parameters,
+    refresh,
+    scales,
+    stretch,
+    switches,
+)
 from chibhs.sampling.problem import Problem
 from chibhs.sampling.proposal.mixture import ModeProposal, Proposal
 from chibhs.sampling.sweep import Sweep, Tuning
