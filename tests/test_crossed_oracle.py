@@ -12,7 +12,7 @@ from scipy import integrate, signal, stats
 from scipy.linalg import block_diag, helmert
 from scipy.special import expit, gammaln, logsumexp
 
-from tests.oracles import hard_responses
+from tests.oracles import hard_mixed, hard_responses
 from tests.oracles.adaptive import Moment, averaged, find_modes, solve
 from tests.oracles.brackets import Bracket
 from tests.oracles.crossed import crossed
@@ -362,3 +362,11 @@ def test_the_lattices_agree_with_the_exact_integral_over_a_level(bracket):
     exact, by_lattice = (Latent(f"y ~ x + {bracket}", small_data("gaussian"), prior="ridge") for _ in range(2))
     by_lattice.is_normal = False
     assert_agree(*solve(exact)[:2], *solve(by_lattice, seed=1)[:2])
+
+
+@pytest.mark.parametrize("log_scales", [(1.7, 0), (3, 1)])
+def test_the_fit_settles_beside_large_scales_of_few_binary_rows(log_scales):
+    """Where it does not, no draw finds the mass there, and the answer is too low with no sign of it."""
+    model = hard_mixed.design("sparse_binary", 3).model()
+    found = model.approximate(np.array([*log_scales, 0.0, 0.0])[:, None], model.rows.first_eta())
+    assert 0 < found.coefficients[-1, 0] < 1

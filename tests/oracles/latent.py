@@ -131,9 +131,13 @@ class Latent:
         basis, triangle = np.linalg.qr(self.columns)
         signs = np.where(np.diag(triangle) < 0, -1, 1)
         self.basis, self.triangle = basis * signs, triangle * signs[:, None]
-        # A further grouping's many columns lie in the levels' span, where rounding would grow from pivot to pivot.
-        self.k, self.rounding = self.basis.shape[1], 1e-15 if len(terms) == len(fixed) else 1e-9
+        # Where many columns lie in the levels' span, rounding beside a huge scale would grow from pivot to pivot.
+        self.k, self.rounding = self.basis.shape[1], 1e-9 if self.brackets or len(terms) < len(fixed) else 1e-15
         self.products = (self.basis[:, :, None] * self.basis[:, None]).reshape(self.n, -1).T.copy()
+        # A smooth can bend to one far binary row, which bounds it on one side only. No wider Gaussian would cover that.
+        leverage, has_smooth = (basis**2).sum(axis=1), any(block.name.startswith("s(") for block in terms)
+        is_loose = has_smooth and self.rows.is_binomial and self.rows.is_binary and leverage.max() > 0.5
+        self.loose_rows = [leverage == leverage.max(), leverage > 0.25] if is_loose else []
         if self.q:
             beside = np.hstack([self.slopes.T, self.basis])
             self.level_products = sparse.vstack(
@@ -350,7 +354,9 @@ class Latent:
 
     def _level_variance(self, level_root, loadings):
         by_row = np.einsum("qn,qrb->rnb", self.slopes, loadings)
-        return (forward_solve(level_root.take(self.codes, axis=2), by_row) ** 2).sum(axis=0)
+        variance = (forward_solve(level_root.take(self.codes, axis=2), by_row) ** 2).sum(axis=0)
+        # The allowance for skew is a first-order one. Far beyond this it sends the steps away from the mode.
+        return np.minimum(variance, 1) if self.brackets else variance
 
     def _log_coefficient_prior(self, theta, coefficients):
         values, sd = self.orthant.to_coefficients @ coefficients, self._prior_sd(theta)
@@ -390,6 +396,9 @@ class Latent:
         fits, count = [self.approximate(theta, eta) for eta in starts], theta.shape[1]
         heights = np.array([self.laplace(theta, fit) for fit in fits]) if len(fits) > 1 else np.zeros((1, count))
         shares = 0.8 * np.exp(heights - logsumexp(heights, axis=0)) + 0.2 / len(fits)
+        if self.loose_rows:
+            fits += [self._without(theta, fits[0], rows) for rows in self.loose_rows]
+            shares = np.full((len(fits), count), 1 / len(fits))
         chosen = (rng.random(count) > shares.cumsum(axis=0)[:-1]).sum(axis=0)
         root, sites = (np.choose(chosen, [getattr(fit, name) for fit in fits]) for name in ("root", "sites"))
         coefficients = self._draw(rng, root, sites, rng.choice(WIDTHS, count, p=width_shares))
@@ -413,6 +422,11 @@ class Latent:
         log_weights += self._log_coefficient_prior(theta, coefficients)
         moments = np.array([np.vstack([values, means]), np.vstack([values**2, squares])])
         return np.where(is_inside, log_weights, -np.inf), moments, np.exp(by_width - log_proposal)
+
+    def _without(self, theta, fit, rows):
+        """The Approximation in which these binary rows are fitted so well that they have no weight."""
+        eta = np.where(rows[:, None], 40 * self.rows.signs, fit.eta)
+        return self._step(theta, eta, fit.level_variance, fit.sites)
 
     def _draw(self, rng, root, sites, width):
         free, x = self.k - self.orthant.size, np.zeros((self.k, len(width)))
@@ -461,7 +475,9 @@ class Latent:
             return (centres[0] + back_solve(root, z))[:, None], log_density[None]
         parts = [(centre, fit.level_root, *_LATTICES[q]) for centre, fit in zip(centres, fits, strict=True)]
         # A level whose rows are all outliers keeps its prior, and so on one side does one of zeros or censored rows.
-        if self.rows.name == "student_t" or isinstance(self.rows, ResponseRows):
+        # So does a level of a few binary rows, beside the large scales that a bracket can reach.
+        has_few = self.brackets and self.rows.is_binomial
+        if self.rows.name == "student_t" or isinstance(self.rows, ResponseRows) or has_few:
             parts.append((np.zeros_like(centres[0]), np.eye(q), *_PRIOR_LATTICES[q]))
         return self._lattices(rng, parts)
 
