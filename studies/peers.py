@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -41,6 +42,7 @@ SCRIPTS = Path(__file__).parent / "peers"
 # Rows, columns and the correlation within a pair; and Stan's seeds, since one run of the largest takes minutes.
 PAIRED = {(200, 50, 0.8): 3, (40, 60, 1): 3, (500, 200, 0.8): 1}
 RESPONSE_SEEDS = 5
+TRIALS = ("subj", "item", "condition", "RT")
 
 
 class Peers:
@@ -152,17 +154,18 @@ class Response(NamedTuple):
         X = unit_length(data[self.predictors.split(" + ")].to_numpy(float))
         return frame(np.column_stack([X, data[self.event]]) if self.event else X, data[self.y].to_numpy())
 
-    def runs(self, seeds: int, **run: object) -> np.ndarray:
-        """A row for each seed: the log evidence, its stated error and the CPU seconds."""
-        work = partial(chibhs.evidence, self.formula, self.data(), likelihood=self.likelihood, jobs=1, progress=False)
-        work(seed=0)  # So that no clock counts an import.
-        rows = []
-        for seed in range(1, seeds + 1):
-            start, found = time.process_time(), work(seed=seed, **run)
-            if not found.reliable:
-                raise SystemExit("An estimate was unreliable, so its time would mean nothing.")
-            rows.append((found.log_evidence, found.se, time.process_time() - start))
-        return np.array(rows)
+
+def timed_runs(formula: str, data: pd.DataFrame, likelihood: str, seeds: int, **run: object) -> np.ndarray:
+    """A row for each seed: the log evidence, its stated error and the CPU seconds."""
+    work = partial(chibhs.evidence, formula, data, likelihood=likelihood, jobs=1, progress=False)
+    work(seed=0)  # So that no clock counts an import.
+    rows = []
+    for seed in range(1, seeds + 1):
+        start, found = time.process_time(), work(seed=seed, **run)
+        if not found.reliable:
+            raise SystemExit("An estimate was unreliable, so its time would mean nothing.")
+        rows.append((found.log_evidence, found.se, time.process_time() - start))
+    return np.array(rows)
 
 
 RESPONSES = (
@@ -182,46 +185,88 @@ def spread_and_cpu(runs: np.ndarray | None) -> tuple[float, float] | tuple[None,
     return (None, None) if runs is None else (float(runs[:, 0].std(ddof=1)), float(np.median(runs[:, 2])))
 
 
+def beside_stan(runs: np.ndarray | None, ours: Callable[..., np.ndarray]) -> tuple[list[str], list[str]]:
+    """The cells that compare the answers, and those that compare the times at Stan's error."""
+    error, seconds = spread_and_cpu(runs)
+    found = [ours(target_se=error or 0.05, method=way) for way in ("auto", "bridge")]
+    own, own_se = mean_and_se(np.vstack(found))
+    versus = [NOT_RUN, NOT_RUN]
+    if runs is not None:
+        mean, se = mean_and_se(runs)
+        versus = [f"{mean:.3f} ± {se:.3f}", f"{abs(mean - own) / np.hypot(se, own_se):.1f}"]
+    default, bridge = map(spread_and_cpu, found)
+    ratios = ratio(seconds, default[1]), ratio(seconds, bridge[1])
+    return [f"{own:.3f} ± {own_se:.3f}", *versus], [pair(error, seconds), pair(*default), pair(*bridge), *ratios]
+
+
+def stan_tables(headers: list[str], answers: list[list[str]], times: list[list[str]], seeds: int) -> list[str]:
+    """`headers` are those of the cells that name a row of the answers."""
+    timing = ["compiling, s", "Stan", "chibhs, default", "chibhs, bridge", "Stan / default", "Stan / bridge"]
+    return [
+        "Stan is non-centred, with `adapt_delta` 0.95 and four chains of 2,000 iterations, half of them warm-up. It "
+        f"has {RESPONSE_SEEDS} seeds, and chibhs has {seeds} for each of two methods. These are the mean log evidences "
+        "with their standard errors, and the gap between the two in such errors:",
+        table([*headers, "chibhs", "Stan", "gap"], answers, words=2),
+        "Below, an error is the standard deviation over the seeds, in nats, and a time is the median CPU seconds of a "
+        "run. chibhs is asked for Stan's error. The ratios leave out the compiling, which Stan needs once a program.",
+        table([headers[0], *timing], times),
+    ]
+
+
 def responses(peers: Peers) -> list[str]:
     seeds = 2 if peers.args.quick else 2 * RESPONSE_SEEDS
     stan = [peers.run(case.job, RESPONSE_SEEDS, {"rows": case.for_stan()}).get("rows") for case in RESPONSES]
     answers, times = [], []
     for case, runs in zip(RESPONSES, stan, strict=True):
-        error, seconds = spread_and_cpu(runs)
-        found = [case.runs(seeds, target_se=error or 0.05, method=way) for way in ("auto", "bridge")]
-        own, own_se = mean_and_se(np.vstack(found))
-        versus = [NOT_RUN, NOT_RUN]
-        if runs is not None:
-            mean, se = mean_and_se(runs)
-            versus = [f"{mean:.3f} ± {se:.3f}", f"{abs(mean - own) / np.hypot(se, own_se):.1f}"]
+        answer, timing = beside_stan(runs, partial(timed_runs, case.formula, case.data(), case.likelihood, seeds))
         name, size = f"`{case.likelihood}`", f"{len(case.data())} x {case.predictors.count('+') + 1}"
-        answers.append([name, f"`{case.example}`", size, f"{own:.3f} ± {own_se:.3f}", *versus])
-        default, bridge = map(spread_and_cpu, found)
-        ratios = ratio(seconds, default[1]), ratio(seconds, bridge[1])
-        times.append(
-            [name, figure(peers.setup.get(case.job)), pair(error, seconds), pair(*default), pair(*bridge), *ratios]
-        )
+        answers.append([name, f"`{case.example}`", size, *answer])
+        times.append([name, figure(peers.setup.get(case.job)), *timing])
     return [
         "## Ordinal, censored and zero-inflated evidences",
         "Each model has the default horseshoe and some of the rows and columns of an example. The Weibull's times are "
-        "censored on the right. Stan is non-centred, with `adapt_delta` 0.95 and four chains of 2,000 iterations, half "
-        f"of them warm-up. It has {RESPONSE_SEEDS} seeds, and chibhs has {seeds} for each of two methods. These are "
-        "the mean log evidences with their standard errors, and the gap between the two in such errors:",
-        table(["likelihood", "data", "n x p", "chibhs", "Stan", "gap"], answers, words=2),
-        "Below, an error is the standard deviation over the seeds, in nats, and a time is the median CPU seconds of a "
-        "run. chibhs is asked for Stan's error. The ratios leave out the compiling, which Stan needs once a program.",
-        table(
-            [
-                "likelihood",
-                "compiling, s",
-                "Stan",
-                "chibhs, default",
-                "chibhs, bridge",
-                "Stan / default",
-                "Stan / bridge",
-            ],
-            times,
-        ),
+        "censored on the right.",
+        *stan_tables(["likelihood", "data", "n x p"], answers, times, seeds),
+    ]
+
+
+def simulated_trials(subjects: int, items: int) -> pd.DataFrame:
+    """Reading times, where each subject sees each item once, in one of two conditions."""
+    rng, (subj, item) = np.random.default_rng(0), np.divmod(np.arange(subjects * items), items)
+    side = (subj + item) % 2 - 0.5
+    by_subject = rng.multivariate_normal([0, 0], [[0.06, -0.02], [-0.02, 0.015]], subjects)[subj]
+    intercept, slope = (by_subject + rng.normal(0, [0.18, 0.03], (items, 2))[item]).T
+    log_time = 6 + intercept + (0.07 + slope) * side + rng.normal(0, 0.5, len(side))
+    return pd.DataFrame({"subj": subj, "item": item, "condition": np.where(side > 0, "b", "a"), "RT": np.exp(log_time)})
+
+
+def trials_for_stan(data: pd.DataFrame, p: int) -> pd.DataFrame:
+    subj, item, condition = (pd.factorize(data[name])[0] for name in ("subj", "item", "condition"))
+    slope = (2 * condition - 1) / np.sqrt(2)
+    return pd.DataFrame({"p": p, "subj": subj + 1, "item": item + 1, "slope": slope, "y": data["RT"]})
+
+
+def mixed(peers: Peers) -> list[str]:
+    quick, path = peers.args.quick, peers.args.trials
+    data = pd.read_csv(path) if path else simulated_trials(*(6, 4) if quick else (37, 15))
+    if not {*TRIALS} <= {*data} or data["condition"].nunique() != 2 or data[list(TRIALS)].isna().any(axis=None):
+        raise SystemExit(f"--trials needs the columns {', '.join(TRIALS)}, with two conditions and no missing cells.")
+    data, seeds = data.astype({"condition": str}), 2 if quick else 2 * RESPONSE_SEEDS
+    stan = peers.run(
+        "stan_maximal", RESPONSE_SEEDS, {"maximal": trials_for_stan(data, 1), "null": trials_for_stan(data, 0)}
+    )
+    answers, times = [], []
+    for name, fixed in [("maximal", "condition"), ("null", "1")][: 1 if quick else 2]:
+        formula = f"RT ~ {fixed} + (condition | subj) + (condition | item)"
+        answer, timing = beside_stan(stan.get(name), partial(timed_runs, formula, data, "lognormal", seeds))
+        answers.append([name, f"`{fixed}`", *answer])
+        times.append([name, figure(peers.setup.get("stan_maximal")), *timing])
+    return [
+        "## A maximal mixed model and its null",
+        "The lognormal model `RT ~ condition + (condition | subj) + (condition | item)` with the default priors, and "
+        f"the same without the fixed effect. The data are {f'from `--trials {path.name}`' if path else 'simulated'}: "
+        f"{len(data)} rows, {data['subj'].nunique()} subjects and {data['item'].nunique()} items.",
+        *stan_tables(["model", "fixed"], answers, times, seeds),
     ]
 
 
@@ -317,10 +362,12 @@ def with_section(report: str, alone: str, flag: str) -> str:
 
 
 def main() -> None:
-    studies = {study.__name__: study for study in (evidences, effective_draws, sweeps, probit, subsets, responses)}
+    sections = evidences, effective_draws, sweeps, probit, subsets, responses, mixed
+    studies = {study.__name__: study for study in sections}
     args = arguments(
         __doc__,
         pymc={"default": sys.executable, "metavar": "PYTHON", "help": "a Python that has PyMC"},
+        trials={"type": Path, "metavar": "CSV", "help": f"for `mixed`, with the columns {', '.join(TRIALS)}"},
         only={"choices": list(studies), "help": "run one section, and keep the report's others"},
     )
     with tempfile.TemporaryDirectory() as folder:

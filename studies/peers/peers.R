@@ -10,6 +10,9 @@ cpu_seconds <- function() sum(proc.time()[c("user.self", "sys.self", "user.child
 plain_data <- function(X, y) list(n = nrow(X), p = ncol(X), X = X, y = y)
 censored_data <- function(X, y) c(plain_data(X[, -ncol(X), drop = FALSE], y), list(event = X[, ncol(X)]))
 zeros_first <- function(X, y) c(plain_data(X[order(y), , drop = FALSE], sort(y)), zeros = sum(y == 0))
+trials_data <- function(X, y) {
+  list(n = nrow(X), p = X[1, "p"], subj = X[, "subj"], item = X[, "item"], slope = X[, "slope"], y = y)
+}
 
 stan_job <- function(program, as_data = plain_data) function() {
   boost <- if (dir.exists("/usr/include/boost")) "/usr/include"
@@ -51,6 +54,7 @@ jobs <- list(
   stan_ordinal = list(stan, stan_job("ordinal")),
   stan_weibull = list(stan, stan_job("weibull", censored_data)),
   stan_zero_inflated = list(stan, stan_job("zero_inflated", zeros_first)),
+  stan_maximal = list(stan, stan_job("maximal", trials_data)),
   mcmcpack = list("MCMCpack", probit_job),
   monomvn = list("monomvn", sampler_job(monomvn_draws, 1000)),
   monomvn_long = list("monomvn", sampler_job(monomvn_draws, 50000)),
