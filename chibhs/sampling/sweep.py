@@ -93,7 +93,9 @@ class Tuning:
         # The coefficients are drawn exactly given latent variables, proposed from an approximation, or both.
         self.augments = True
         self.approximation: Approximation | None = None
-        self.may_separate = problem.likelihood.link_sd is not None and problem.n < _ROWS_A_COLUMN * problem.p
+        # Correlated effects have no `LevelStretch`, so they count as columns that may separate the response.
+        columns = problem.p + sum(bracket.places.size for bracket in problem.brackets)
+        self.may_separate = problem.likelihood.link_sd is not None and problem.n < _ROWS_A_COLUMN * columns
         # Whether tau takes the `NullsFollow` step, and up to how many pairs of rivals are chosen uniformly.
         has_many_terms = problem.terms.local.cauchy_tailed.sum() >= _MANY_TERMS
         self.nulls_follow = has_many_terms and problem.p < problem.n and not problem.has_indicators
