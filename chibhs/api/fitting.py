@@ -49,7 +49,7 @@ def run_fit(model: Model, options: FitOptions, execution: Execution) -> tuple[Fi
         sampler=options.sampler,
         seed=options.seed,
         reliable=not warnings,
-        warnings=warnings,
+        warnings=warnings and (*warnings, *found.remedies),
         notes=(*model.notes, *found.notes),
         group_sds=group_sds,
         effects=effects,

@@ -294,7 +294,8 @@ def conclude(
     stopped = []
     if (faults or found.se > options.target_se) and budget.is_used_up:
         stopped.append(budget.shortfall(found.se, options.target_se))
-    return replace(estimate, reliable=not faults, warnings=(*faults, *stopped))
+    remedies = tuning.remedies if faults or stopped else ()
+    return replace(estimate, reliable=not faults, warnings=(*faults, *stopped, *remedies))
 
 
 def faults_of_bound(estimate: Estimate, lower_bound: float) -> list[str]:

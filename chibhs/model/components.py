@@ -157,7 +157,8 @@ class Terms(Component):
             self.slab = Scale(SLAB, model.prior.slab, "c^2", "slab", self._slab_statistics, self._log_excess)
             self.slab_weights = model.design.matrix.var(axis=0, ddof=1) * np.repeat(self.shares_global, self.widths)
         if shared is not None and shared.fixed is None:
-            self.scale = Scale(GLOBAL, shared.law, "tau^2", "tau", self.statistics, self.slab and self._log_excess)
+            excess = self._log_excess if self.slab else None
+            self.scale = Scale(GLOBAL, shared.law, "tau^2", "tau", self.statistics, excess)
         self.is_scaled = np.array([prior.scales_with_noise for prior in priors], dtype=bool)
         self.is_flat = np.array([not prior.proper for prior in priors], dtype=bool)
         self.fixed_precision = np.repeat([prior.fixed_precision for prior in priors], self.widths)
@@ -193,7 +194,8 @@ class Terms(Component):
         """
         if self.slab is None:
             return variances
-        return variances / (1 + variances * (self.by_term(self.slab_weights[None]) / self.widths / state[SLAB][0]).T)
+        precision: Floats = self.by_term(self.slab_weights[None]) / self.widths / state[SLAB][0]
+        return variances / (1 + variances * precision.T)
 
     def with_slab_to_fit(self, state: State) -> State:
         """The state with a slab that is at least typical of its prior, and wide enough for every slope."""

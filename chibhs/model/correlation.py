@@ -100,7 +100,7 @@ class Correlation(Parameter):
         logs = by_entry.sum(axis=2)
         rows = self._entries(values)[1] + np.eye(logs.shape[1]) if self._wide else by_entry
         for own in self._wide:
-            pivots = np.abs(np.linalg.qr(rows[:, own].mT, mode="r").diagonal(0, 1, 2))
+            pivots = np.abs(np.diagonal(np.linalg.qr(rows[:, own].mT, mode="r"), 0, 1, 2))
             is_kept = (logs[:, own] < _TINY_LOG) | (logs[:, own] > _FURTHEST)
             logs[:, own] = np.where(is_kept, logs[:, own], np.log(np.maximum(pivots, 1.0)))
         density: Floats = self._constant - logs @ self._powers + by_entry[:, self._is_free] @ self._jacobian_powers

@@ -30,6 +30,7 @@ from chibhs.model.priors.laws import VariancePrior
 from chibhs.model.separation import can_escape, pinned_rows
 
 NOISE_REMEDY = "Use a noise prior that keeps sigma from 0, such as noise='inverse_gamma(shape=1, scale=1)'."
+SLAB_REMEDY = "The prior 'regularized_horseshoe' has a slab that limits them."
 _TERM_REMEDY = "Give the term a proper prior instead of 'flat', such as cauchy(scale=1)."
 # Among more columns than rows, an exact fit is sought with at most this many, since each step is a least-squares fit.
 _GREEDY_STEPS = 20
@@ -312,7 +313,9 @@ def _require_bounded_flat_coefficients(model: Model) -> None:
             f"its {second}, under a flat {'term' if flat.p else 'intercept'} and the heavy tails of "
             f"{model.group_prior if separating else 'the other priors' if flat.p else model.prior}"
         )
-        raise _infinite(cause, _TERM_REMEDY if flat.p else _intercept_remedy(model))
+        remedy = _TERM_REMEDY if flat.p else _intercept_remedy(model)
+        is_shared = not separating and model.is_plain and model.prior.has_cauchy_tails
+        raise _infinite(cause, f"{remedy} Or lighten the slopes' tails. {SLAB_REMEDY}" if is_shared else remedy)
 
 
 def _heavy_tails_that_separate(model: Model, signs: Floats, tried: Bools) -> tuple[GroupTerm, ...] | None:

@@ -15,6 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from chibhs.model.components import Bracket
+from chibhs.model.finiteness import SLAB_REMEDY
 from chibhs.model.parameters import GLOBAL, NO_PINS, NOISE, Parameter, Pins, State
 from chibhs.sampling.modes.survey import Survey
 from chibhs.sampling.moves.base import CollapsedMove, Move, RandomWalk, Step
@@ -93,9 +94,7 @@ class Tuning:
         # The coefficients are drawn exactly given latent variables, proposed from an approximation, or both.
         self.augments = True
         self.approximation: Approximation | None = None
-        # Correlated effects have no `LevelStretch`, so they count as columns that may separate the response.
-        columns = problem.p + sum(bracket.places.size for bracket in problem.brackets)
-        self.may_separate = problem.likelihood.link_sd is not None and problem.n < _ROWS_A_COLUMN * columns
+        self.may_separate = problem.likelihood.link_sd is not None and problem.n < _ROWS_A_COLUMN * problem.p
         # Whether tau takes the `NullsFollow` step, and up to how many pairs of rivals are chosen uniformly.
         has_many_terms = problem.terms.local.cauchy_tailed.sum() >= _MANY_TERMS
         self.nulls_follow = has_many_terms and problem.p < problem.n and not problem.has_indicators
@@ -134,6 +133,13 @@ class Tuning:
     def is_drifting(self) -> bool:
         """Whether the chains are known to be still on their way to where the steps should be tuned."""
         return any(isinstance(walk, Leapfrog) and walk.is_drifting for walk in self._walks.values())
+
+    @property
+    def remedies(self) -> tuple[str, ...]:
+        """What to advise if the chains turn out to mix slowly, beyond running them for longer."""
+        if not (self.may_separate and self._problem.has_global and self._problem.model.prior.has_cauchy_tails):
+            return ()
+        return (f"The predictors may separate the outcomes, which leaves the slopes a very long tail. {SLAB_REMEDY}",)
 
     def freeze(self) -> None:
         """End all adaptation, so that every later sweep is the same Markov kernel."""
@@ -227,11 +233,13 @@ class Sweep:
             return moves
         if self._moves_global and problem.model.prior.local_scale is not None and not self._nulls_follow:
             moves.append(CentredGlobalStep(problem, tuning.walk("centred tau", 2 / len(problem.widths) ** 0.5)))
+        # Correlated effects can separate the outcomes too, and have no `LevelStretch`.
+        may_separate = tuning.may_separate or (problem.brackets and problem.likelihood.link_sd is not None)
         if LevelStretch.is_needed(problem):
             moves.append(LevelStretch(problem, pins))
         if (loose := tuning.survey.loose) is not None:
             moves += [Stretch(problem, loose.quadratic, pins, loose.terms)] * _LOOSE_STRETCHES
-        elif tuning.may_separate and self.metropolis is None and not problem.has_indicators:
+        elif may_separate and self.metropolis is None and not problem.has_indicators:
             moves.append(Stretch(problem, None, pins))
         return moves
 

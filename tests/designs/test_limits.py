@@ -76,3 +76,40 @@ def test_a_narrow_slab_of_known_width_is_a_ridge(method):
     prior = "regularized_horseshoe(scale=1e9, slab_scale=0.2, slab_df=1e9)"
     ridge = evidence("y ~ .", data, prior="ridge(tau=0.2)", standardize="sd")
     assert_within_error(evidence("y ~ .", data, prior=prior, method=method), ridge.log_evidence)
+
+
+SEPARATED = simulate(30, [1, 0], seed=3).assign(y=lambda data: data["x0"] > 0)
+
+
+def test_a_slow_fit_of_separated_data_names_the_slab():
+    with pytest.warns(chibhs.UnreliableWarning):
+        plain, with_slab = [
+            chibhs.fit("y ~ .", SEPARATED, likelihood="logistic", prior=prior, draws=80, seed=1)
+            for prior in ("horseshoe", "regularized_horseshoe")
+        ]
+    assert "regularized_horseshoe" in plain.warnings[-1]
+    assert "separate" not in " ".join(with_slab.warnings)
+
+
+def test_the_slab_makes_a_flat_intercept_finite_under_separation():
+    with pytest.raises(chibhs.ModelError, match=r"infinite.*regularized_horseshoe"):
+        chibhs.evidence("y ~ .", SEPARATED, likelihood="logistic", intercept="flat")
+    options = {"likelihood": "logistic", "prior": "regularized_horseshoe"}
+    wide = evidence("y ~ .", SEPARATED, intercept="normal(sd=1000)", **options)
+    expected = wide.log_evidence + np.log(1000 * np.sqrt(2 * np.pi))
+    assert_within_error(evidence("y ~ .", SEPARATED, intercept="flat", **options), expected, wide.se)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("strategy", ["enumeration", "chain"])
+@pytest.mark.parametrize(("kind", "likelihood"), [("continuous", "gaussian"), ("binary", "logistic")])
+def test_a_search_under_a_narrow_slab_agrees_with_its_table(kind, likelihood, strategy):
+    data, formulas = simulate(60, [1.5, 0.4], kind), ["y ~ 1", "y ~ x0", "y ~ x1", "y ~ x0 + x1"]
+    options = {"prior": "regularized_horseshoe(slab_scale=0.3, slab_df=20)", "likelihood": likelihood}
+    alone = [evidence(formula, data, **options) for formula in formulas]
+    weights = np.exp([each.log_evidence - alone[-1].log_evidence for each in alone])
+    expected = weights[2:].sum() / weights.sum()
+    expected_se = expected * (1 - expected) * np.hypot(alone[1].se, alone[3].se)
+    found = chibhs.search("y ~ .", data, strategy=strategy, model_prior="uniform", top=1, seed=1, jobs=1, **options)
+    probability, se = found.terms.loc["x1", ["probability", "se"]]
+    assert abs(probability - expected) < 4 * np.hypot(se, expected_se)

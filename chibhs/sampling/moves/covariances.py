@@ -137,7 +137,7 @@ class CovarianceStep(CollapsedMove):
         each = levels * (_SECONDS_A_MATRIX + arithmetic_seconds(12 * width**3, 8 * width**2))
         rows = arithmetic_seconds(self.problem.n * self.problem.p, 2 * self.problem.n * width)
         path = (1 + self.leapfrog.steps) * (CALL_SECONDS + state.chains * each)
-        return path + state.chains * rows + self.problem.factor_seconds(state)
+        return float(path + state.chains * rows + self.problem.factor_seconds(state))
 
 
 class _Levels:

@@ -52,6 +52,7 @@ class Draws:
         warmup: the sweeps that each chain discarded.
         shrinkage: (terms,). The posterior mean of 1 / (1 + prior variance x information), which is 1 for a term that is
             shrunk away and 0 for one that is not shrunk at all.
+        remedies: what to advise if the chains have mixed slowly.
     """
 
     model: Model
@@ -62,6 +63,7 @@ class Draws:
     notes: tuple[str, ...] = ()
     warmup: int = 0
     shrinkage: Floats | None = None
+    remedies: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, problem: Problem, chains: int, draws: State, notes: tuple[str, ...] = ()) -> "Draws":
@@ -183,7 +185,7 @@ def _run_chains(
             count_sweep()
         store.add(index, state)
     require_noise_left(problem, state)
-    return store.finish(warmup, tuning.survey)
+    return replace(store.finish(warmup, tuning.survey), remedies=tuning.remedies)
 
 
 class _Store:
