@@ -124,7 +124,7 @@ def mean_error(found: float, known: Moment, draws: float, sd: float = 0.0) -> tu
 
 def coefficient_errors(found: pd.DataFrame, known: dict[str, Moment], case: Crossed) -> Errors:
     found = found.rename({"Intercept": "intercept"})
-    unprinted = [f"f[{case.data['f'].max()}]"] if "f" in case.terms else []
+    unprinted = [f"{factor}[{case.data[factor].max()}]" for factor in "fh" if factor in case.terms]
     unprinted += ["intercept"] * case.options.get("likelihood", "").startswith("ordinal")
     return {
         name: mean_error(found.at[name, "mean"], moment, found.at[name, "ess"], found.at[name, "sd"])
