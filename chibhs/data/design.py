@@ -537,6 +537,19 @@ class Design:
         matrix = self.matrix[:, self.columns_of(chosen)]
         return replace(self, formula=formula, terms=terms, matrix=matrix, condition=condition)
 
+    def of_rows(self, rows: Ints) -> "Design":
+        """These rows alone, for a sampler. Every level and column stays, and the response is left to the model."""
+        groupings = {term.grouping: replace(term.grouping, codes=term.grouping.codes[rows]) for term in self.groups}
+        return replace(
+            self,
+            matrix=self.matrix[rows],
+            offset=self.offset[rows],
+            rows=self.rows[rows],
+            weights=None if self.weights is None else self.weights[rows],
+            groups=tuple(replace(t, grouping=groupings[t.grouping], columns=t.columns[rows]) for t in self.groups),
+            second_formulas=tuple(replace(each, matrix=each.matrix[rows]) for each in self.second_formulas),
+        )
+
     @cached_property
     def inequalities(self) -> Floats:
         """The condition's multiples of the standardised slopes and then of the intercept."""

@@ -47,6 +47,12 @@ class Attempt:
         """A short run of warmed-up chains, made when it is first needed. An estimator must leave it as it was."""
         return explore(self.stream("pilot"), self.problem, self.budget, self.options.rough)
 
+    def standing_in(self, problem: Problem) -> "Attempt":
+        """Return an attempt on a `problem` that stands in for this one, and that draws on the same budget."""
+        other = Attempt(problem.model, self.options, None)
+        other.problem, other.budget = problem, self.budget
+        return other
+
     def stream(self, name: str) -> np.random.Generator:
         """Return an estimator's own random stream, so that "auto" gives the same digits as the method that it takes."""
         return random_stream(self.options.seed, self.model.identity, name, self.options.stream)

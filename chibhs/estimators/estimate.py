@@ -12,6 +12,7 @@ from chibhs.estimators.collapsed import Cubature, Lattice, Quadrature
 from chibhs.estimators.exact import ClosedForm
 from chibhs.estimators.importance import Importance
 from chibhs.estimators.ladder import Ladder, Textbook
+from chibhs.estimators.many_rows import ManyRows
 from chibhs.estimators.options import RunOptions
 from chibhs.estimators.region_prior import log_prior_probability
 from chibhs.estimators.result import Estimate, Ordinate
@@ -76,13 +77,13 @@ class LadderOrBridge(Estimator):
 
 # For each method, the estimators to try in turn. "importance" is what a search asks for, and is not public.
 _ROUTES: dict[str, tuple[type[Estimator], ...]] = {
-    "auto": (ClosedForm, Cubature, LadderOrBridge, Bridge),
+    "auto": (ClosedForm, Cubature, ManyRows.around(LadderOrBridge), LadderOrBridge, Bridge),
     "exact": (ClosedForm, Quadrature),
     "qmc": (Lattice,),
-    "chib": (Ladder,),
-    "bridge": (Bridge,),
+    "chib": (ManyRows.around(Ladder), Ladder),
+    "bridge": (ManyRows.around(Bridge), Bridge),
     "textbook": (Textbook,),
-    "importance": (Cubature, Importance, Bridge),
+    "importance": (Cubature, ManyRows.around(Bridge), Importance, Bridge),
 }
 
 

@@ -199,13 +199,18 @@ class ChainEstimator(Estimator):
     def cost(cls, model: Model, options: RunOptions, columns: int) -> Cost:
         n = model.design.n
         least = setting_up_seconds(n, columns) + survey_seconds(n, columns) + work_seconds(model, columns, _LEAST_WORK)
-        calls = (1 + columns / 8) * (0.04 if model.is_default_gaussian else 0.1)
+        calls = cls.calls_seconds(model, columns)
         # With more columns than rows, tau mixes slowly.
         usual = calls + work_seconds(model, columns, USUAL_WORK) * min(max(columns / n, 1), 8)
         # A search sets the target of a further estimate by the error that it has reached, so a small one is no harder.
         usual *= 1.0 if options.stream else max(0.5, (RunOptions.target_se / max(options.target_se, 1e-6)) ** 2)
         usual = least + calls / 10 if options.rough else usual
         return Cost(least, usual, chain_count(model), 128.0 * PILOT_DRAWS * columns)
+
+    @staticmethod
+    def calls_seconds(model: Model, columns: int) -> float:
+        """Return what an estimate spends on calling NumPy, however few the rows are."""
+        return (1 + columns / 8) * (0.04 if model.is_default_gaussian else 0.1)
 
     @classmethod
     def run(cls, attempt: Attempt) -> Estimate:

@@ -8,6 +8,7 @@ columns for new rows, is the `Term` or `GroupTerm` of the design that it is buil
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import accumulate
 from typing import NamedTuple, Self
 
@@ -361,6 +362,8 @@ class Whitening(NamedTuple):
         design, length = model.design, model.prior.whitened_length(model.design.n)
         if length is None or model.r_squared_form is not None or not model.shared_terms:
             return None
+        if model.prior_weights is not None:
+            design = replace(design, weights=model.prior_weights)
         (unit, lengths), columns = unit_columns(design), design.columns_of(model.shared_terms)
         own, flat = unit[:, columns], np.linalg.qr(unit[:, design.columns_of(model.flat_terms)])[0]
         _, singular, right = np.linalg.svd(own - flat @ (flat.T @ own), full_matrices=False)

@@ -28,6 +28,7 @@ class Model:
     `prior` is that of every term, but for those named in `own_priors`, which take no part in its global scale.
     `group_prior` is the law of each group term's s^2, if there are any, and `correlation` that of any correlations.
     `products`, if given, has the cross products of `bordered_columns` in few rows, and passes to subsets.
+    `prior_weights`, if given, replace the design's weights in the X'WX of a g-prior.
     """
 
     design: Design
@@ -40,6 +41,7 @@ class Model:
     own_priors: Mapping[str, Prior] = field(default_factory=dict)
     group_prior: VariancePrior | None = None
     correlation: LKJ | None = None
+    prior_weights: Floats | None = field(default=None, repr=False)
 
     @cached_property
     def term_priors(self) -> list[Prior]:
@@ -197,9 +199,28 @@ class Model:
         """The same model, whose subsets need not form X'X again. Only a Gaussian likelihood can use that."""
         if not self.likelihood.is_gaussian or self.design.groups:
             return self
+        return self.with_products(self.bordered_columns())
+
+    def with_products(self, rows: Floats) -> "Model":
+        """The same model, with the cross products of these `rows` for those of its `bordered_columns`."""
         order = [self.design.p, *range(self.design.p), self.design.p + 1]
-        root = upper_factor(self.bordered_columns()[:, order])
-        return replace(self, products=root[:, np.argsort(order)])
+        return replace(self, products=upper_factor(rows[:, order])[:, np.argsort(order)])
+
+    def in_units_of(self, unit: float) -> "Model":
+        """The same priors, offset and condition, for a linear predictor and a sigma that are divided by `unit`."""
+        design = self.design
+        condition = design.condition and replace(design.condition, constants=design.condition.constants / unit)
+        return replace(
+            self,
+            design=replace(design, offset=design.offset / unit, condition=condition),
+            prior=self.prior.in_units_of(unit),
+            intercept=self.intercept.in_units_of(unit),
+            own_priors={name: prior.in_units_of(unit) for name, prior in self.own_priors.items()},
+        )
+
+    def of_rows(self, rows: Ints) -> "Model":
+        """The same model for only these rows, with the columns as they were standardised for all."""
+        return replace(self, design=self.design.of_rows(rows), observed=self.observed.of_rows(rows), products=None)
 
     def subset(self, term_indices: Sequence[int]) -> "Model":
         """The same model with only these terms."""

@@ -95,7 +95,7 @@ def find_modes(log_density: LogDensity, starts: Iterable[Floats], known: Iterabl
 def ridge_at(log_density: LogDensity, point: Floats, spacing: Floats | float = _DIFFERENCE) -> Mode:
     """Return the normal approximation at a point of a ridge, as if that point were a mode."""
     height = float(log_density(point[None])[0])
-    return _Curvature.of(_derivatives(log_density, point, height, True, spacing)[1]).mode(point, height)
+    return _Curvature.of(derivatives(log_density, point, height, True, spacing)[1]).mode(point, height)
 
 
 def crest_near(log_density: LogDensity, point: Floats) -> Mode:
@@ -104,7 +104,7 @@ def crest_near(log_density: LogDensity, point: Floats) -> Mode:
     Off the crest, a ridge that only narrows would seem to slant. It may also be far narrower than a log scale's law, so
     the differences are cut to suit it.
     """
-    curvature = _derivatives(log_density, point, float(log_density(point[None])[0]), False)[1].diagonal()
+    curvature = derivatives(log_density, point, float(log_density(point[None])[0]), False)[1].diagonal()
     spacing = _DIFFERENCE / np.sqrt(np.maximum(np.abs(curvature), 1.0))
     return _climb(log_density, point, [], spacing) or ridge_at(log_density, point, spacing)
 
@@ -144,7 +144,7 @@ def _climb(
     for _ in range(_MOST_STEPS):
         if any(mode.distance(point) < 1 + np.sqrt(len(point)) / 2 and height <= mode.height + 1 for mode in known):
             return None
-        gradient, matrix = _derivatives(log_density, point, height, is_full, spacing)
+        gradient, matrix = derivatives(log_density, point, height, is_full, spacing)
         curvature = _Curvature.of(matrix)
         step = curvature.covariance @ gradient
         if is_full and step @ gradient < 2 * _SMALL_GAIN:
@@ -163,7 +163,7 @@ def _climb(
     return curvature.mode(point, height)
 
 
-def _derivatives(
+def derivatives(
     log_density: LogDensity, point: Floats, height: float, is_full: bool, spacing: Floats | float = _DIFFERENCE
 ) -> tuple[Floats, Floats]:
     """Return the gradient and minus the Hessian, which is diagonal unless it `is_full`."""

@@ -93,11 +93,16 @@ def working(
 
     `scatter` is the variance of any further part of the score that is to be divided by w.
     """
-    # The least weight falls with the row's slope, or a row that the fit has left far behind would still hold it back.
-    steepness = (score**2 + scatter) / variance
-    least = _LEAST_WEIGHT * np.minimum(np.abs(weights).mean(axis=-1, keepdims=True), steepness) + 1e-20
-    weights = np.maximum(weights, least)
+    weights = positive_weights(weights, (score**2 + scatter) / variance)
     return eta - problem.eta_at_origin + score / weights, weights
+
+
+def positive_weights(weights: Floats, steepness: Floats) -> Floats:
+    """Raise each weight far enough to carry its row's slope, whose square is the `steepness`."""
+    # The least weight falls with that, or a row that the fit has left far behind would still hold it back.
+    least = _LEAST_WEIGHT * np.minimum(np.abs(weights).mean(axis=-1, keepdims=True), steepness) + 1e-20
+    raised: Floats = np.maximum(weights, least)
+    return raised
 
 
 def remainder(problem: Problem, approximation: Quadratic, state: State, log_likelihood: Floats | None = None) -> Floats:

@@ -40,6 +40,10 @@ class Observed:
     def of(cls, y: Floats) -> Self:
         return cls(y, np.ones(len(y)))
 
+    def of_rows(self, rows: Ints) -> "Observed":
+        bounds = self.bounds and Bounds(*(ends[rows] for ends in self.bounds))
+        return Observed(self.y[rows], self.trials[rows], bounds)
+
     @cached_property
     def positive(self) -> "Observed":
         """The same rows, with other rows' values in place of any zeros, so that a log density is finite in all."""

@@ -145,6 +145,10 @@ class Prior(Spelled):
         """Against the intercept alone."""
         raise NotImplementedError
 
+    def in_units_of(self, unit: float) -> Self:
+        """The same prior for coefficients and a sigma that are both divided by `unit`."""
+        return self
+
     def rescaled(self, multiplier: float, n: int) -> Self | None:
         """The prior this many times as wide, or None if it has no scale to vary."""
         return None

@@ -25,6 +25,9 @@ class Normal(Prior):
     def fixed_precision(self) -> float:
         return self.sd**-2
 
+    def in_units_of(self, unit: float) -> Self:
+        return replace(self, mean=self.mean / unit, sd=self.sd / unit)
+
     def rescaled(self, multiplier: float, n: int) -> Self:
         return replace(self, sd=times(self.sd, multiplier))
 
