@@ -42,7 +42,7 @@ def information(problem: Problem, eta: Floats, state: State) -> Floats:
 
 def row_information(problem: Problem, state: State) -> Floats:
     """Return each row's information on eta / sigma, averaged over the chains. It is taken as 1 if there is a sigma."""
-    if problem.has_sigma:
+    if problem.has_sigma or problem.is_gaussian:
         return np.ones(problem.n)
     mean: Floats = np.maximum(information(problem, problem.eta(state.linear), state).mean(axis=0), 0)
     return mean
