@@ -13,7 +13,7 @@ from chibhs.estimators.refine import ChainEstimator, assess, conclude, refine
 from chibhs.estimators.result import Estimate
 from chibhs.estimators.runs import PILOT_DRAWS, IndependentRun, JumpingRun, MarkovRun, Run, pilot_sweeps
 from chibhs.model.parameters import pool
-from chibhs.sampling.proposal.mixture import Proposal, with_level_tries
+from chibhs.sampling.proposal.mixture import Proposal, with_levels_integrated
 
 _ADVICE = "Use method='chib', or allow more time."
 # Fitting a proposal to a draw costs about as much as this many factorisations.
@@ -55,7 +55,7 @@ class Bridge(ChainEstimator):
         budget.spend(_FITTING_COST * fitted.seconds(pooled))
 
         self._proposal, sweep = fitted, earlier.sweep.without_jumps()
-        fitted = with_level_tries(rng, fitted, pooled)
+        fitted = with_levels_integrated(rng, fitted, pooled)
         self._posterior = JumpingRun(rng, sweep, earlier.state, fitted, snapshots=_REFITTING_DRAWS // chains)
         sweeps = 3 if self.options.rough else pilot_sweeps(chains)
         self._posterior.advance(sweeps, budget, until_used=_FIRST_SWEEPS_SHARE)

@@ -25,9 +25,10 @@ from chibhs.sampling.cost import batch_size
 from chibhs.sampling.modes.notes import describe_modes
 from chibhs.sampling.modes.survey import survey_modes
 from chibhs.sampling.problem import Problem
-from chibhs.sampling.proposal.mixture import Proposal
+from chibhs.sampling.proposal.mixture import Proposal, with_levels_integrated
 from chibhs.sampling.start import start_apart
 from chibhs.sampling.sweep import Sweep, Tuning
+from chibhs.variates.latin_hypercube import LatinHypercube
 
 # Importance weights grow more uneven with the dimension, so a wider model goes straight to the bridge.
 _MOST_COLUMNS = 24
@@ -45,12 +46,16 @@ _MOST_FITS = 3
 _PILOT_DRAWS = 192
 # The draws that are resampled from those, to fit the next proposal.
 _FITTING_DRAWS = 128
-# An estimate has at least this many fresh draws, so that the tail of its weights can be judged.
-_FEWEST_DRAWS = 768
+# An estimate has at least this many batches of fresh draws, which give its error to about a fifth.
+_FEWEST_BATCHES = 16
+# The range of a batch's size. The least has strata enough to gain by, and lets the tail of the weights be judged.
+_BATCH_SIZES = (32, 48)
 # Adaptation may use this share of the budget, which leaves most of it for the estimate or for the bridge.
 _PILOT_SHARE = 0.3
 # With fewer effective draws than this share of all, the proposal is too far from the posterior to be trusted.
 _LEAST_SHARE = 0.25
+# With fewer than this share, a fit to those draws is too noisy to be the last, unless the rounds have run out.
+_FAIR_SHARE = 0.4
 # With more than this share, a further fit would gain little.
 _GOOD_SHARE = 0.6
 
@@ -61,7 +66,7 @@ class Importance(Estimator):
     @classmethod
     def applies(cls, model: Model, options: RunOptions) -> bool:
         design = model.design
-        return design.p <= _MOST_COLUMNS and not (design.groups or model.intercept.scales_with_noise or model.region)
+        return design.p <= _MOST_COLUMNS and not (model.intercept.scales_with_noise or model.region)
 
     @classmethod
     def cost(cls, model: Model, options: RunOptions, columns: int) -> Cost:
@@ -78,7 +83,7 @@ class Importance(Estimator):
         survey = survey_modes(rng, problem, draws.select(slice(None, None, draws.chains // _STARTS)))
         if survey.candidates or survey.loose or len(survey.rivals):
             return None
-        if (found := _ProposalSampler(rng, proposal, draws, budget).integrate(target)).doubt:
+        if (found := _ProposalSampler(rng, proposal, budget).integrate(target)).doubt:
             return None
         warnings = (budget.shortfall(found.se, target),) if found.se > target else ()
         notes = describe_modes(problem, survey, draws)
@@ -86,35 +91,44 @@ class Importance(Estimator):
 
 
 class _ProposalSampler(ImportanceSampler):
-    """Independent draws from a proposal that was fitted to other `draws`."""
+    """Batches of draws from a proposal that was fitted to other draws. The `log_weights` are (batches, draws)."""
 
-    def __init__(self, rng: np.random.Generator, proposal: Proposal, draws: State, budget: Budget) -> None:
-        self._rng, self._proposal, self.log_weights = rng, proposal, np.zeros(0)
-        self._like = proposal.problem.blank_state(batch_size(proposal.seconds(draws) / draws.chains))
+    def __init__(self, rng: np.random.Generator, proposal: Proposal, budget: Budget) -> None:
+        self._rng, self._proposal, self._like = LatinHypercube(rng), proposal, _batch(proposal)
         super().__init__((CALL_SECONDS + proposal.seconds(self._like)) / self._like.chains, budget)
-        self._draw(_FEWEST_DRAWS)
+        self.log_weights = np.zeros((0, self._like.chains))
+        self._draw(_FEWEST_BATCHES)
 
     def _draw(self, count: float) -> None:
         batches = [self.log_weights]
-        for _ in range(math.ceil(count / self._like.chains)):
-            batches.append(self._proposal.draw(self._rng, self._like)[1])
+        for _ in range(math.ceil(count)):
+            batches.append(self._proposal.draw(self._rng, self._like)[1][None])
             self.budget.spend(self.seconds * self._like.chains)
             if self.budget.is_used_up:
                 break
-        self.log_weights = np.concatenate(batches)
+        self.log_weights = np.vstack(batches)
 
     def grow(self, factor: float) -> bool:
         if self.budget.is_used_up:
             return False
-        self._draw((factor - 1) * self.log_weights.size)
+        self._draw((factor - 1) * len(self.log_weights))
         return True
 
     def standard_error(self, deviations: Floats) -> float:
-        return float(np.sqrt(deviations.var() / deviations.size + unseen_variance(deviations[:, None])))
+        """Take the error from the means of the batches, since only they are independent."""
+        means = deviations.mean(axis=1)
+        return float(np.sqrt(means.var() / max(len(means) - 1, 1) + unseen_variance(means[:, None])))
 
     @property
     def least_support(self) -> float:
-        return _LEAST_SHARE * max(self.log_weights.size, _FEWEST_DRAWS)
+        return _LEAST_SHARE * max(self.log_weights.size, _FEWEST_BATCHES * self._like.chains)
+
+
+def _batch(proposal: Proposal) -> State:
+    """Return a blank state with as many chains as a batch has draws."""
+    problem = proposal.problem
+    cheap = batch_size(proposal.seconds(problem.blank_state(_STARTS)) / _STARTS)
+    return problem.blank_state(int(np.clip(cheap, *_BATCH_SIZES)))
 
 
 def _adapt(rng: np.random.Generator, problem: Problem, budget: Budget) -> tuple[Proposal, State] | None:
@@ -125,7 +139,7 @@ def _adapt(rng: np.random.Generator, problem: Problem, budget: Budget) -> tuple[
     tuning = Tuning(problem)
     states = [start_apart(rng, problem, tuning, problem.blank_state(_STARTS).included)]
     # Only the starts of a likelihood with no parameters are already near the posterior.
-    for stage in range(_STAGES if problem.likelihood_parameters else 0):
+    for stage in range(_STAGES if problem.likelihood_parameters or problem.groups else 0):
         if stage and problem.may_be_tied:
             tuning.refit(pool(states[-2:]))
         if stage and tuning.crest is None:
@@ -134,18 +148,22 @@ def _adapt(rng: np.random.Generator, problem: Problem, budget: Budget) -> tuple[
         while len(states) < length and budget.spend(sweep.seconds(states[-1])) < _PILOT_SHARE:
             states.append(sweep(rng, states[-1]).state)
     more = 1 if tuning.crest is None else _MORE_ON_A_RIDGE
-    proposal = Proposal.fit(problem, pool(states[-3 * more :]))
-    count = -(-more * _PILOT_DRAWS // batch_size(proposal.seconds(states[0]) / _STARTS))
-    like = problem.blank_state(-(-more * _PILOT_DRAWS // count))
-    for _ in range(_MOST_FITS):
-        drawn, weights = zip(*(proposal.draw(rng, like, whole=True) for _ in range(count)), strict=True)
+    proposal = _fitted(rng, problem, pool(states[-3 * more :]))
+    like, latin = _batch(proposal), LatinHypercube(rng)
+    count = -(-more * _PILOT_DRAWS // like.chains)
+    for fits in range(1, _MOST_FITS + 1):
+        drawn, weights = zip(*(proposal.draw(latin, like, whole=True) for _ in range(count)), strict=True)
         log_weights = np.concatenate(weights)
         if budget.spend(3 * count * proposal.seconds(like)) > _PILOT_SHARE or not np.isfinite(log_weights).all():
             break
         draws = pool(drawn).select(resample(rng, log_weights, more * _FITTING_DRAWS))
         share = one_sided(log_weights).support / len(log_weights)
         if share < _GOOD_SHARE:
-            proposal = Proposal.fit(problem, draws)
-        if share > _LEAST_SHARE:
+            proposal = _fitted(rng, problem, draws)
+        if share > (_FAIR_SHARE if fits < _MOST_FITS else _LEAST_SHARE):
             return proposal, draws
     return None
+
+
+def _fitted(rng: np.random.Generator, problem: Problem, draws: State) -> Proposal:
+    return with_levels_integrated(rng, Proposal.fit(problem, draws), draws)

@@ -113,9 +113,9 @@ class GroupColumns:
 
     `matrix` is (rows, effects), and `terms` gives each effect's group term. `order` lists the effects as they are
     eliminated: the largest factor's `block_effects` level by level, and then the others. `block_terms` and `rest_terms`
-    give the group term of each column of a block, and of each of those others. `in_blocks` is the largest factor's part
-    of Z in that order, and `membership` sums the rows of each of its levels. A term `is_scalar` if it has one effect
-    for each level, and no correlations. `brackets` has the columns of each set of correlated terms.
+    give the group term of each column of a block, and of each of those others. The largest factor has the
+    `block_columns` at each `level_of_row`, and `membership` sums the rows of each of its levels. A term `is_scalar` if it
+    has one effect for each level, and no correlations. `brackets` has the columns of each set of correlated terms.
     """
 
     def __init__(self, design: Design) -> None:
@@ -128,10 +128,10 @@ class GroupColumns:
         others = np.flatnonzero(~np.isin(self.terms, inside))
         self.order, self.block_effects = np.append(by_level, others), by_level.size
         self.block_terms, self.rest_terms = self.terms[by_level[0]], self.terms[others]
-        self._block_columns = np.hstack([terms[index].columns for index in inside])
-        self.in_blocks = level_matrix(grouping, self._block_columns)
+        self.block_columns = np.hstack([terms[index].columns for index in inside])
+        in_blocks, self.level_of_row = level_matrix(grouping, self.block_columns), grouping.codes
         self.membership = level_matrix(grouping, np.ones((design.n, 1))).T
-        self._ordered = sparse().hstack([self.in_blocks, self.matrix[:, others]], format="csr")
+        self._ordered = sparse().hstack([in_blocks, self.matrix[:, others]], format="csr")
         self._transposed = self._ordered.T.tocsr()
         self.brackets = [BracketColumns(self, terms, places) for places in correlated(terms)]
 
@@ -159,11 +159,11 @@ class GroupColumns:
 
     def products(self, dense: Quadratic) -> GroupProducts:
         """Form [Z X y]'W[Z X y], with the columns X, the response y and the weights W of `dense`."""
-        (rows, width), count, others = self._block_columns.shape, len(dense.bordered_gram), len(self.rest_terms)
+        (rows, width), count, others = self.block_columns.shape, len(dense.bordered_gram), len(self.rest_terms)
         start, size = self.block_effects, others + dense.bordered_gram.shape[1]
         weights = np.ones((rows, 1)) if dense.weights is None else dense.weights.T
         sides = np.empty((rows, count, width + size - others))
-        sides[..., :width], sides[..., width:-1] = self._block_columns[:, None], dense.columns.matrix[:, None]
+        sides[..., :width], sides[..., width:-1] = self.block_columns[:, None], dense.columns.matrix[:, None]
         sides[..., -1] = dense.response.T
         sides *= weights[..., None]
         sums = (self._transposed @ sides.reshape(rows, -1)).reshape(len(self.order), count, -1).swapaxes(0, 1)

@@ -5,7 +5,7 @@ dense factor. A vector of all the linear parameters has the effects first, and t
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import islice
 from typing import Any, NamedTuple, Self
@@ -125,6 +125,18 @@ class GroupedQuadratic(Quadratic):
     def residuals(self, linear: Floats) -> Floats:
         residuals: Floats = super().residuals(linear) - (self.groups.matrix @ linear[:, : len(self.groups.terms)].T).T
         return residuals
+
+    def select(self, chains: Ints) -> "GroupedQuadratic":
+        """Return the sums of squares of these chains, which may repeat, without forming their products again."""
+        assert self.weights is not None
+        products = self.products
+        cross = (
+            products.cross[chains] if isinstance(products.cross, np.ndarray) else [products.cross[k] for k in chains]
+        )
+        chosen = GroupedQuadratic(self.columns, self.response[chains], self.weights[chains], groups=self.groups)
+        own = replace(products, blocks=products.blocks[chains], cross=cross, merged=cross, rest=products.rest[chains])
+        vars(chosen).update(products=own, bordered_gram=self.bordered_gram[chains])
+        return chosen
 
     @cached_property
     def bracket_grams(self) -> list[Floats]:

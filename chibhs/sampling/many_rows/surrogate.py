@@ -77,7 +77,9 @@ def is_quadratic(likelihood: LogLikelihood, maximum: Maximum, budget: Budget) ->
             return True
         direction = likelihood.spreads(root, rows[[sds[sds > _SAFE_SD].argmax()]])[0]
         direction /= np.linalg.norm(direction)
-        probes = taylor.point + np.outer([-PROBE_SDS, PROBE_SDS], np.pad(root @ direction, (0, len(taylor.point) - size)))
+        probes = taylor.point + np.outer(
+            [-PROBE_SDS, PROBE_SDS], np.pad(root @ direction, (0, len(taylor.point) - size))
+        )
         budget.spend(2 * likelihood.seconds)
         if not (np.abs(likelihood(probes) - taylor(probes)) < _MOST_NATS_AT_A_PROBE).all():
             return False
@@ -102,7 +104,10 @@ def without_parameters(taylor: Taylor, size: int) -> Taylor:
     own, cross, slope = taylor.curvature[size:, size:], taylor.curvature[size:, :size], taylor.gradient[size:]
     following = np.linalg.solve(own, cross)
     volume = slope @ np.linalg.solve(own, slope) - np.linalg.slogdet(own / (2 * np.pi))[1]
-    gradient, curvature = taylor.gradient[:size] - slope @ following, taylor.curvature[:size, :size] - cross.T @ following
+    gradient, curvature = (
+        taylor.gradient[:size] - slope @ following,
+        taylor.curvature[:size, :size] - cross.T @ following,
+    )
     return Taylor(taylor.point[:size], taylor.value + volume / 2, gradient, curvature)
 
 

@@ -19,7 +19,7 @@ from chibhs.sampling.approximation import remainder
 from chibhs.sampling.cost import latent_seconds, likelihood_seconds
 from chibhs.sampling.moves.base import CollapsedMove, Step, Target, accept
 from chibhs.sampling.moves.blur import Blur, FixedBlur, WeightedBlur
-from chibhs.sampling.moves.levels import MultipleTries
+from chibhs.sampling.moves.levels import Candidates
 from chibhs.sampling.moves.stretch import Stretch
 from chibhs.sampling.problem import Problem
 from chibhs.sampling.ties import Approximation
@@ -174,7 +174,7 @@ class MetropolisUpdate(CoefficientUpdate):
     2. Each collapsed move proposes new scales, with an x to go with them.
     3. A preconditioned Crank-Nicolson step (Cotter, Roberts, Stuart and White, 2013) proposes
        m + cos(a) (x - m) + sin(a) (x' - m), for a draw x' from the conditional, its mean m and a random angle a.
-    4. Each level of the largest grouping factor chooses its effects among `MultipleTries`.
+    4. Each level of the largest grouping factor chooses its effects among several `Candidates`.
     """
 
     def __init__(
@@ -212,7 +212,7 @@ class MetropolisUpdate(CoefficientUpdate):
         log_ratio[~self.problem.is_in_region(moved)] = -np.inf
         state = moved.where(accept(rng, log_ratio), step.state)
         if self.problem.group_columns is not None:
-            state = MultipleTries.of(rng, self.problem, step.conditional, state, _TRIES).chosen(rng)
+            state = Candidates.drawn(rng, self.problem, step.conditional, state, _TRIES).chosen(rng)
         return step.with_state(state)
 
     def seconds(self, state: State) -> float:

@@ -22,7 +22,7 @@ from chibhs.numerics.quadrature import log_sum_exp
 from chibhs.sampling.algebra.gaussian import Conditional
 from chibhs.sampling.approximation import remainder
 from chibhs.sampling.cost import likelihood_seconds
-from chibhs.sampling.moves.levels import MultipleTries
+from chibhs.sampling.moves.levels import Candidates
 from chibhs.sampling.problem import Problem
 from chibhs.sampling.proposal.scales import ScaleProposal
 from chibhs.sampling.ties import fit_to_draws
@@ -31,12 +31,16 @@ from chibhs.sampling.ties import fit_to_draws
 _EVEN_SHARE = 0.3
 # A component that explains fewer draws keeps its old fit, since a new one would be mostly noise.
 _FEWEST_FITTING_DRAWS = 48
-# The number of tries need only be rough, so it is chosen from about this many draws.
-_TRIAL_DRAWS = 16
-# Where fewer tries are called for, the plain proposal is kept. The trial also uses this many.
-_FEWEST_TRIES = 4
-# Each try costs a pass over the rows.
-_MOST_TRIES = 64
+# The number of a rule's nodes need only be rough, so it is chosen from about this many draws.
+_TRIAL_DRAWS = 8
+# The numbers that are tried. Each node costs a pass over the rows, and primes make good lattices.
+FEWEST_NODES, *_ = _NODES = (3, 5, 7, 13, 29, 61)
+# With one effect for each level, only this many of those are ever needed.
+_SCALAR_RULES = 4
+# A level's squared error counts for at most this, so that one very poor draw does not decide the rule.
+_LARGEST_SQUARED_ERROR = 9.0
+# The variance that a log weight usually has from the scales and the coefficients, which no rule removes.
+_OTHER_VARIANCE = 0.3
 
 
 class ModeProposal:
@@ -56,6 +60,9 @@ class Proposal:
     It is a `Proposer`, where its methods are described. With no `pins`, the mean weight of its draws is the evidence.
     With some, it proposes the rest given those, and its weights are right up to a constant.
     """
+
+    # The nodes at which each level's effects are weighed. One is just their own value.
+    nodes = 1
 
     def __init__(self, problem: Problem, components: Sequence[ModeProposal], masses: Floats, pins: Pins = NO_PINS):
         self.problem, self.components, self.masses, self.pins = problem, components, masses, pins
@@ -110,12 +117,15 @@ class Proposal:
                 chains = (owners == k) | problem.is_gaussian
                 linear[chains] = conditional.draw(rng, noise_sd, np.zeros(0))[chains]
             state = state.with_linear(linear)
-        return self._weighed(state, conditionals)
+        return self._weighed(state, conditionals, rng if whole else None)
 
     def log_weight(self, state: State, conditionals: Sequence[Conditional] | None = None) -> Floats:
         return self._weighed(state, conditionals or self._conditionals(state))[1]
 
-    def _weighed(self, state: State, conditionals: Sequence[Conditional]) -> tuple[State, Floats]:
+    def _weighed(
+        self, state: State, conditionals: Sequence[Conditional], rng: np.random.Generator | None = None
+    ) -> tuple[State, Floats]:
+        """Return the state and its log weights. With `rng`, anything that those integrate out is drawn afresh."""
         parts = self._log_parts(state, conditionals)
         density = parts[0] if len(parts) == 1 else log_sum_exp(parts, 0)
         return state, self.problem.log_prior_of_subset(state.included) - density
@@ -129,13 +139,18 @@ class Proposal:
         precision = self.problem.precision(state)
         return [self.problem.condition(each.at(state), state, precision) for each in self._approximations]
 
-    def _log_parts(self, state: State, conditionals: Sequence[Conditional]) -> Floats:
-        """Return log(a_k q_k / the unnormalised posterior), as (components, chains), without the subset's prior."""
+    def _log_parts(self, state: State, conditionals: Sequence[Conditional], remainders: Floats | None = None) -> Floats:
+        """Return log(a_k q_k / the unnormalised posterior), as (components, chains), without the subset's prior.
+
+        Pass the `remainders` of the approximations if they are known.
+        """
         problem = self.problem
         evidences = np.array([problem.log_marginal(state, law, self._noise) for law in conditionals])
         if problem.region is not None:
             evidences += np.array([law.log_inside(state.coefficients, state.noise_sd) for law in conditionals])
-        if not problem.is_gaussian:
+        if remainders is not None:
+            evidences += remainders
+        elif not problem.is_gaussian:
             log_likelihood = problem.log_likelihood(state)
             evidences += [remainder(problem, each.at(state), state, log_likelihood) for each in self._approximations]
         densities = np.array([component.scales.log_density(state, self.pins) for component in self.components])
@@ -144,32 +159,53 @@ class Proposal:
 
 
 class LevelProposal(Proposal):
-    """A proposal that gives each level of the largest grouping factor several `tries`, as in `MultipleTries`.
+    """A proposal whose weights integrate out the largest grouping factor's levels, by a rule of so many `nodes`.
 
-    Its weights are random, but still unbiased for the evidence. It must have only one component.
+    It must have only one component.
     """
 
-    def __init__(self, rng: np.random.Generator, plain: Proposal, tries: int) -> None:
+    def __init__(self, plain: Proposal, nodes: int) -> None:
         super().__init__(plain.problem, plain.components, plain.masses, plain.pins)
-        self._rng, self._tries = rng, tries
+        self.nodes = nodes
 
     def seconds(self, state: State) -> float:
-        return super().seconds(state) + self._tries * state.chains * likelihood_seconds(self.problem.model)
+        return super().seconds(state) + (self.nodes - 1) * state.chains * likelihood_seconds(self.problem.model)
 
-    def _weighed(self, state: State, conditionals: Sequence[Conditional]) -> tuple[State, Floats]:
-        tries = MultipleTries.of(self._rng, self.problem, conditionals[0], state, self._tries)
-        return tries.chosen(self._rng), super()._weighed(state, conditionals)[1] + tries.log_gain
+    def _weighed(
+        self, state: State, conditionals: Sequence[Conditional], rng: np.random.Generator | None = None
+    ) -> tuple[State, Floats]:
+        nodes = Candidates.on_a_rule(self.problem, conditionals[0], state, self.nodes)
+        remainders = nodes.remainders.sum(axis=1) + self.problem.log_flat_density
+        log_weights = (
+            self.problem.log_prior_of_subset(state.included) - self._log_parts(state, conditionals, remainders)[0]
+        )
+        return state if rng is None else nodes.chosen(rng), log_weights
 
 
-def with_level_tries(rng: np.random.Generator, proposal: Proposal, draws: State) -> Proposal:
-    """Return a `LevelProposal` if the levels need one, judged by posterior `draws`, and otherwise `proposal` itself.
+def with_levels_integrated(rng: np.random.Generator, proposal: Proposal, draws: State) -> Proposal:
+    """Return a `LevelProposal` if the levels need one, judged at posterior `draws`, and otherwise `proposal` itself.
 
-    It has as many tries as bring the levels' part in the variance of a log weight down to about 1.
+    A rule's error in each level is measured by shifting the rule. The nodes are those at which a weight's cost, times
+    its variance from the rule and from all else, is least.
     """
     problem = proposal.problem
     if problem.is_gaussian or problem.group_columns is None or len(proposal.components) > 1:
         return proposal
     some = draws.select(slice(None, None, -(-draws.chains // _TRIAL_DRAWS)))
     law = problem.condition(proposal.components[0].approximation.at(some), some)
-    tries = int(min(MultipleTries.of(rng, problem, law, some, _FEWEST_TRIES).divergence, _MOST_TRIES))
-    return proposal if tries < _FEWEST_TRIES else LevelProposal(rng, proposal, tries)
+    other = Candidates.drawn(rng, problem, law, some, 2)
+    shifted, gap = other.with_candidate(1), other.log_weights[1] - other.log_weights[0]
+
+    def work(candidate: Proposal, errors: Floats) -> float:
+        variance = np.minimum(errors**2, _LARGEST_SQUARED_ERROR).mean(axis=0).sum() / 2
+        return float(candidate.seconds(some) * np.expm1(min(variance + _OTHER_VARIANCE, 100.0)))
+
+    best, least = proposal, work(proposal, gap)
+    for nodes in _NODES if len(problem.group_columns.block_terms) > 1 else _NODES[:_SCALAR_RULES]:
+        candidate = LevelProposal(proposal, nodes)
+        if work(candidate, 0 * gap) >= least:
+            break
+        first, second = (Candidates.on_a_rule(problem, law, each, nodes).remainders for each in (some, shifted))
+        if (needed := work(candidate, second - first)) < least:
+            best, least = candidate, needed
+    return best

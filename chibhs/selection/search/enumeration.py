@@ -50,6 +50,8 @@ _MOST_OF_THE_ERROR = 0.95
 _MOST_DOUBT = 0.01
 # Up to this many subsets each get a cubature, which is enough for four factors with all their interactions.
 _MOST_INTEGRATED_ALONE = 200
+# Every shared draw holds all the group effects, and thousands of draws are held at once.
+_MOST_SHARED_EFFECTS = 2000
 
 # A subset with less probability than this would hardly ever be drawn, so it is not built for the averages.
 _NEGLIGIBLE = 1e-7
@@ -61,8 +63,8 @@ def is_each_integrated(model: Model, space: Space, options: RunOptions) -> bool:
 
 
 def _can_share_draws(model: Model) -> bool:
-    has_further_parts = model.design.groups or model.flat_terms or model.intercept.scales_with_noise
-    return can_share_a_chain(model) and not has_further_parts
+    has_further_parts = model.flat_terms or model.intercept.scales_with_noise
+    return can_share_a_chain(model) and not has_further_parts and model.design.effect_count <= _MOST_SHARED_EFFECTS
 
 
 def enumerate_subsets(

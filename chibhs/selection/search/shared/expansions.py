@@ -16,7 +16,7 @@ import numpy as np
 
 from chibhs.arrays import Bools, Floats, Ints
 from chibhs.model.likelihoods.student_t import StudentT
-from chibhs.model.parameters import State, pool
+from chibhs.model.parameters import Parameters, State, pool
 from chibhs.numerics.ascent import coordinate_step
 from chibhs.sampling.algebra.quadratic import Quadratic
 from chibhs.sampling.approximation import LONGEST_STEP, expand, step_in_x
@@ -49,7 +49,7 @@ _SUBSETS_A_PIECE = 16
 _SCALE_QUANTILE = 0.75
 
 
-class _Expansion(NamedTuple):
+class Expansion(NamedTuple):
     """The likelihood about some subsets' modes, with a leading axis of those subsets.
 
     Where the parameters are tied, X'Wz gains `drift` times their straightened values less `centre`.
@@ -68,15 +68,16 @@ class Expansions(GivenScales):
 
     def __init__(self, problem: SearchProblem, models: Bools) -> None:
         super().__init__(problem, models)
-        self._parameters = problem.likelihood_parameters
-        # At each subset's mode: its coefficients, and its unconstrained parameters with their sds.
-        self._modes, self._free = np.zeros((len(models), problem.p + 1)), np.zeros((len(models), self._parameters.size))
+        self._parameters = Parameters([*problem.likelihood_parameters, *problem.block_parameters])
+        # At each subset's mode: its x, and its unconstrained parameters with their sds.
+        self._modes = np.zeros((len(models), problem.model.design.effect_count + problem.p + 1))
+        self._free = np.zeros((len(models), self._parameters.size))
         self._sd = np.full(self._free.shape, np.sqrt(0.5 / problem.n))
         self._is_found = np.zeros(len(models), dtype=bool)
         # The parameters are moved and drawn along these rows, in which they are nearly independent.
         self._directions, self._is_tied = np.eye(self._parameters.size), False
         rows = problem.p if problem.is_gaussian else problem.n
-        self._most = max(1, _PIECE_VALUES // (rows + (problem.p + 2) ** 2))
+        self._most = max(1, _PIECE_VALUES // (rows + (problem.p + 2) * self._modes.shape[1]))
 
     def seconds(self, rows: Ints) -> float:
         problem = self.problem
@@ -87,16 +88,17 @@ class Expansions(GivenScales):
             + (0 if problem.is_gaussian else likelihood_seconds(problem.model) + expanding)
         )
 
-    def prepare(self, rows: Ints, near: State, crest: Crest | None) -> None:
+    def prepare(self, rng: np.random.Generator, rows: Ints, near: State, crest: Crest | None) -> None:
         """Find each subset's mode by Newton's method, from the medians of the draws `near`."""
         if crest is not None:
             lower = np.linalg.cholesky(np.linalg.inv(crest.precision))
-            self._directions, self._is_tied = (lower / lower.diagonal()).T, crest.tie is not None
+            self._directions[: len(lower), : len(lower)] = (lower / lower.diagonal()).T
+            self._is_tied = crest.tie is not None
         problem, typical = self.problem, self.problem.blank_state(1)
         typical = typical.replace(global_variance=np.median(near.global_variance, keepdims=True))
         variances = np.quantile(problem.terms.variances(near), _SCALE_QUANTILE, axis=0)
         typical = typical.replace(local_variance=variances / problem.terms.global_factor(typical))
-        self._modes[rows] = np.median(near.coefficients, axis=0)
+        self._modes[rows] = np.median(near.linear, axis=0)
         self._free[rows] = np.median(self._parameters.free(near), axis=0)
         for start in range(0, len(rows), self._most):
             moving = rows[start : start + self._most]
@@ -111,8 +113,8 @@ class Expansions(GivenScales):
         expansion, each = self._expansion(rows), np.arange(len(rows))
         quadratic = expansion.quadratic
         state = parameters.at(scales.replace(included=self.models[rows]), free := self._free[rows])
-        change = step_in_x(problem, quadratic, state)[0].coefficients - self._modes[rows]
-        moves = change @ quadratic.columns.transposed / state.noise_sd[:, None]
+        change = step_in_x(problem, quadratic, state)[0].linear - self._modes[rows]
+        moves = (quadratic.response - quadratic.residuals(change)) / state.noise_sd[:, None]
         length = (moves**2 * (1.0 if quadratic.weights is None else quadratic.weights)).sum(axis=1)
         if not problem.likelihood.is_scale_mixture:
             furthest = np.abs(moves).max(axis=1, keepdims=True) * state.noise_sd[:, None] / problem.width(state)
@@ -125,23 +127,25 @@ class Expansions(GivenScales):
         steps, sd = coordinate_step(lambda steps: at(steps)[1], 0 * free, self._sd[rows], _LONGEST_STEP)
         self._free[rows], self._sd[rows] = free + steps @ self._directions, np.minimum(sd, _WIDEST_SD)
         if self._is_tied:
-            self._modes[rows] += at(steps)[0].coefficients - at(0 * steps)[0].coefficients
+            self._modes[rows] += at(steps)[0].linear - at(0 * steps)[0].linear
         is_settled: Bools = length + np.sum((steps / self._sd[rows]) ** 2, axis=1) < _SETTLED
         return is_settled
 
-    def _expansion(self, rows: Ints) -> _Expansion:
+    def _expansion(self, rows: Ints) -> Expansion:
         problem, parameters, free = self.problem, self._parameters, self._free[rows]
         state = parameters.at(problem.blank_state(len(rows)), free).with_linear(self._modes[rows])
+        quadratic, own = self._squares(state), problem.likelihood_parameters
         if not self._is_tied:
-            return _Expansion(self._squares(state))
-        eta, centre = problem.eta(state.linear), parameters.straightened(state)
-        score, nudged = (
-            problem.score(eta, state),
-            [parameters.at(state, free + _NUDGE * own) for own in self._directions],
-        )
-        causes = np.stack([parameters.straightened(each) - centre for each in nudged], axis=1)
-        effects = np.stack([(problem.score(eta, each) - score) @ problem.columns.matrix for each in nudged], axis=1)
-        return _Expansion(self._squares(state), centre, np.linalg.pinv(causes) @ effects)
+            return Expansion(quadratic)
+        eta, centre = problem.eta(state.linear), own.straightened(state)
+        nudged = [parameters.at(state, free + _NUDGE * direction) for direction in self._directions[: own.size]]
+        score, causes = problem.score(eta, state), np.stack([own.straightened(each) - centre for each in nudged], 1)
+        effects = np.stack([self._drift(problem.score(eta, each) - score, quadratic.weights) for each in nudged], 1)
+        return Expansion(quadratic, centre, np.linalg.pinv(causes) @ effects)
+
+    def _drift(self, changes: Floats, weights: Floats | None) -> Floats:
+        """Return what these `changes` in the rows' scores add to X'Wz."""
+        return changes @ self.problem.columns.matrix
 
     def _squares(self, state: State) -> Quadratic:
         """Return each chain's sum of squares about its x. In a scale mixture of normals, all rows have one weight."""
@@ -151,10 +155,10 @@ class Expansions(GivenScales):
         # Fisher's information, since the curvature of a Student-t or Laplace row may be negative or nil.
         score = problem.score(eta := problem.eta(state.linear), state)
         weights = np.broadcast_to((np.mean(score**2, axis=1) / state.noise_variance)[:, None] + 1e-12, score.shape)
-        return Quadratic(problem.columns, eta - problem.eta_at_origin + score / weights, weights)
+        return problem.quadratic(eta - problem.eta_at_origin + score / weights, weights)
 
     def _weigh(
-        self, rng: np.random.Generator | None, expansion: _Expansion, sources: Ints, state: State
+        self, rng: np.random.Generator | None, expansion: Expansion, sources: Ints, state: State
     ) -> tuple[State, Floats]:
         """Draw coefficients from the approximation, or take its mean if there is no `rng`.
 
@@ -166,7 +170,7 @@ class Expansions(GivenScales):
         noise = np.where(law.held, 0.0 if rng is None else rng.standard_normal(law.held.shape), 0.0)
         shifted = noise
         if centre is not None and drift is not None:
-            changes = self._parameters.straightened(state) - centre[sources]
+            changes = problem.likelihood_parameters.straightened(state) - centre[sources]
             shifted = noise + law.whitened((changes[:, None] @ drift[sources])[:, 0]) / state.noise_sd[:, None]
         state = state.replace(coefficients=law.draw(shifted, state.noise_sd, np.zeros(0)))
         total = problem.log_prior_determinant(law.precision, state) - law.half_log_determinant

@@ -38,7 +38,7 @@ class GivenScales(ABC):
         """Return the nominal cost of one draw for all these subsets."""
 
     @abstractmethod
-    def prepare(self, rows: Ints, near: State, crest: Crest | None) -> None:
+    def prepare(self, rng: np.random.Generator, rows: Ints, near: State, crest: Crest | None) -> None:
         """Do the work that needs doing only once for each subset, given draws from `near` the posterior."""
 
     @abstractmethod

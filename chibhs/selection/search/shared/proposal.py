@@ -150,7 +150,8 @@ def far_modes(rng: np.random.Generator, problem: Problem, terms: Bools, draws: S
     state = state.select(rng.permutation(state.chains)[:_SURVEYED_DRAWS])
     survey, found = survey_modes(rng, own, state), list[Floats]()
     # The survey drops a signal that is negligible among all these terms. Among fewer, tau rises at less cost.
-    quadratic, usual = fit_to_draws(own, state).quadratic, np.sqrt(np.median(own.terms.global_factor(state), axis=0))
+    quadratic = own.dense_form(fit_to_draws(own, state).quadratic, state)
+    usual = np.sqrt(np.median(own.terms.global_factor(state), axis=0))
     lengths = np.maximum(np.linalg.norm(quadratic.centred[0], axis=0), 1e-100)
     signals = (
         select_signals(own, quadratic, lengths).signals if own.has_global or own.terms.local.cauchy_tailed.any() else []

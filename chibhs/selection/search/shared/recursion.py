@@ -66,7 +66,7 @@ class Recursion(GivenScales):
     def seconds(self, rows: Ints) -> float:
         return _SECONDS_A_VALUE * self._plan(rows).values + _SECONDS_A_SUBSET * len(rows)
 
-    def prepare(self, rows: Ints, near: State, crest: Crest | None) -> None:
+    def prepare(self, rng: np.random.Generator, rows: Ints, near: State, crest: Crest | None) -> None:
         """Do nothing, since one matrix of cross products serves every subset."""
 
     def _doubling(self, inner: Ints) -> tuple[float, int]:

@@ -26,6 +26,8 @@ from chibhs.selection.search.chain.chains import Chains, far_apart
 from chibhs.selection.search.chain.problem import SearchProblem
 from chibhs.selection.search.family import DRAWS
 from chibhs.selection.search.shared.expansions import Expansions
+from chibhs.selection.search.shared.given_scales import GivenScales
+from chibhs.selection.search.shared.levels import GroupedExpansions
 from chibhs.selection.search.shared.proposal import Grid, MixturePart, ScaleDraws, draws_at, far_modes
 from chibhs.selection.search.shared.recursion import Recursion
 from chibhs.selection.search.space import Space
@@ -62,6 +64,12 @@ _MOST_MODES = 12
 _LEAST_ESS_FOR_AVERAGES = 1000
 
 
+def _given_scales(problem: SearchProblem, models: Bools) -> GivenScales:
+    if problem.groups:
+        return GroupedExpansions(problem, models)
+    return Recursion(problem, models, noise) if (noise := problem.integrated_noise) else Expansions(problem, models)
+
+
 class SharedSampler:
     """Estimates the evidences of the subsets `models`, which is (models, terms).
 
@@ -71,8 +79,7 @@ class SharedSampler:
 
     def __init__(self, rng: np.random.Generator, model: Model, space: Space, models: Bools) -> None:
         self.rng, self.problem, self.models = rng, SearchProblem(model, space), models
-        noise = self.problem.integrated_noise
-        self.given = Recursion(self.problem, models, noise) if noise else Expansions(self.problem, models)
+        self.given = _given_scales(self.problem, models)
         self.sums, self.is_covered = WeightSums(len(models)), np.ones(len(models), dtype=bool)
         self._parts: list[tuple[MixturePart, float]] = []
 
@@ -100,7 +107,7 @@ class SharedSampler:
         if not self.is_covered.any():
             return
         self._parts += [(part, _MODES_SHARE / len(modes)) for part in modes]
-        self.given.prepare(every, near, chains.sweep.tuning.crest)
+        self.given.prepare(rng, every, near, chains.sweep.tuning.crest)
 
         surveyed: set[int] = set()
         # The first round may have found modes, which the second then weighs.
@@ -124,7 +131,9 @@ class SharedSampler:
                 break
 
     def _part(self, draws: State) -> MixturePart:
-        return MixturePart(self.problem, fit_to_draws(self.problem, draws).quadratic, draws)
+        return MixturePart(
+            self.problem, self.problem.dense_form(fit_to_draws(self.problem, draws).quadratic, draws), draws
+        )
 
     def _cover_modes(self, terms: Bools, draws: State, room: int = _MOST_MODES) -> list[MixturePart]:
         """Return a component for each distant mode of the subsets of `terms`, or else mark those subsets uncovered."""
