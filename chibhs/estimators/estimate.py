@@ -10,7 +10,7 @@ from chibhs.estimators.base import Attempt, Cost, Estimator
 from chibhs.estimators.bridge import Bridge
 from chibhs.estimators.collapsed import Cubature, Lattice, Quadrature
 from chibhs.estimators.exact import ClosedForm
-from chibhs.estimators.importance import Importance
+from chibhs.estimators.importance import Importance, ManyLevels
 from chibhs.estimators.ladder import Ladder, Textbook
 from chibhs.estimators.many_rows import ManyRows
 from chibhs.estimators.options import RunOptions
@@ -77,7 +77,7 @@ class LadderOrBridge(Estimator):
 
 # For each method, the estimators to try in turn. "importance" is what a search asks for, and is not public.
 _ROUTES: dict[str, tuple[type[Estimator], ...]] = {
-    "auto": (ClosedForm, Cubature, ManyRows.around(LadderOrBridge), LadderOrBridge, Bridge),
+    "auto": (ClosedForm, Cubature, ManyRows.around(LadderOrBridge), ManyLevels, LadderOrBridge, Bridge),
     "exact": (ClosedForm, Quadrature),
     "qmc": (Lattice,),
     "chib": (ManyRows.around(Ladder), Ladder),

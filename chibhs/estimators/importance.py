@@ -16,6 +16,7 @@ from chibhs.estimators.base import Attempt, Cost, Estimator
 from chibhs.estimators.options import RunOptions
 from chibhs.estimators.refine import ChainEstimator
 from chibhs.estimators.result import Estimate
+from chibhs.model.levels import largest_grouping
 from chibhs.model.model import Model
 from chibhs.model.parameters import State, pool
 from chibhs.numerics.budget import CALL_SECONDS, Budget
@@ -32,6 +33,8 @@ from chibhs.variates.latin_hypercube import LatinHypercube
 
 # Importance weights grow more uneven with the dimension, so a wider model goes straight to the bridge.
 _MOST_COLUMNS = 24
+# With fewer levels the chains are quick, and the posterior of their scale is far from normal.
+_MANY_LEVELS = 30
 # The dispersed starts that the first proposal is fitted to. The search for modes gets as many draws.
 _STARTS = 32
 # The sweeps that bring those starts near the posterior, where the likelihood has parameters of its own.
@@ -88,6 +91,17 @@ class Importance(Estimator):
         warnings = (budget.shortfall(found.se, target),) if found.se > target else ()
         notes = describe_modes(problem, survey, draws)
         return Estimate(found.log_value, found.se, "bridge", True, warnings, diagnostics=found.diagnostics, notes=notes)
+
+
+class ManyLevels(Importance):
+    """What `auto` tries before the chains where a factor has many levels, since chains must move every one of them."""
+
+    @classmethod
+    def applies(cls, model: Model, options: RunOptions) -> bool:
+        design = model.design
+        if model.likelihood.is_gaussian or not design.groups or not super().applies(model, options):
+            return False
+        return largest_grouping(design).size >= _MANY_LEVELS
 
 
 class _ProposalSampler(ImportanceSampler):

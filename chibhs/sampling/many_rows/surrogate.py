@@ -1,8 +1,8 @@
 """A Gaussian model with known errors that stands in for a model of many rows, and the weights that correct for it.
 
 With many rows the log likelihood is nearly quadratic in x and in the free values u of its parameters. Integrating u out
-of that quadratic leaves a Gaussian likelihood g(x), and a law q(u | x). The surrogate is g under the model's own priors,
-and no sampler of it reads the rows. For draws from its posterior, with u from q,
+of that quadratic leaves a Gaussian likelihood g(x), and a law q(u | x). The surrogate is g under the model's own
+priors, and no sampler of it reads the rows. For draws from its posterior, with u from q,
 
     m(y) = m_g(y) E[f(y | x, u) p(u) p(x | u, scales) / (g(x) q(u | x) p_g(x | scales))].
 
@@ -155,28 +155,44 @@ class Surrogate:
     def problem(self) -> Problem:
         return Problem(self.model)
 
+    @property
+    def log_flat_density(self) -> float:
+        """The true log density of any flat coefficients, in the surrogate's units."""
+        true = self.likelihood.model
+        return true.log_flat_density + true.flat_columns * float(np.log(self.sigma))
+
     @cached_property
     def log_constant(self) -> float:
-        """It has the density of any flat priors, and the part of g that the surrogate's own constants replace."""
-        problem, true = self.problem, self.likelihood.model
         # Any x gives the same constant, and one near the mode keeps most digits.
+        problem = self.problem
         at = step_in_x(problem, problem.unweighted_squares, problem.blank_state(1))[0]
         own = problem.log_jacobian - (problem.n * np.log(2 * np.pi) + problem.unweighted_squares(at.linear)[0]) / 2
-        of_flat = true.log_flat_density + true.flat_columns * np.log(self.sigma)
-        return float(self._gaussian(self._linear(at))[0] - own + of_flat)
+        return float(self._gaussian(self._linear(problem, at))[0] - own + self.log_flat_density)
 
-    def _linear(self, draws: State) -> Floats:
-        coefficients = self.problem.in_design(draws.coefficients.copy())
+    def _linear(self, problem: Problem, draws: State) -> Floats:
+        coefficients = problem.in_design(draws.coefficients.copy())
         return self.sigma * self.likelihood.points(draws.effects, coefficients, coefficients[:, :0])
 
-    def completed(self, rng: np.random.Generator, draws: State) -> tuple[Floats, Floats]:
-        """Give each of the surrogate's `draws` a u. Return those points, and the remainders less the `likelihood`."""
-        linear = self._linear(draws)
+    def completed(
+        self, rng: np.random.Generator, draws: State, problem: Problem | None = None, log_g: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """Give each of the surrogate's `draws` a u. Return those points, and the remainders less the `likelihood`.
+
+        A search passes its own `problem`, and `log_g`, the log of the Gaussian likelihood behind each of its draws.
+        """
+        problem = problem or self.problem
+        linear = self._linear(problem, draws)
         free, log_density = self._law.draw(rng, linear)
-        points, rest = np.hstack([linear, free]), -log_density - self._gaussian(linear)
+        points, rest = np.hstack([linear, free]), -log_density - (self._gaussian(linear) if log_g is None else log_g)
         if (variance := self.likelihood.values(points).get(NOISE)) is not None:
-            rest += self._log_prior(draws.replace(noise_variance=variance / self.sigma**2)) - self._log_prior(draws)
+            for sign, state in ((1, draws.replace(noise_variance=variance / self.sigma**2)), (-1, draws)):
+                rest += sign * problem.log_conditional(Parameters(), state, in_region=False, of_x=True)
         return points, rest
 
-    def _log_prior(self, draws: State) -> Floats:
-        return self.problem.log_conditional(Parameters(), draws, in_region=False, of_x=True)
+    def trial_remainders(self, rng: np.random.Generator, count: int) -> Floats:
+        """Return the remainders of draws from g itself, with no prior on x. There must be no group terms."""
+        centre, _, gradient, curvature = self._gaussian
+        root = np.linalg.inv(np.linalg.cholesky(curvature))
+        linear = centre + (root @ gradient + rng.standard_normal((count, len(centre)))) @ root
+        free, log_density = self._law.draw(rng, linear)
+        return self.likelihood(np.hstack([linear, free])) - log_density - self._gaussian(linear)

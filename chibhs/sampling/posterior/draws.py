@@ -9,12 +9,14 @@ from chibhs.arrays import Floats, Ints
 from chibhs.model.components import groups_of
 from chibhs.model.model import Model
 from chibhs.model.parameters import GLOBAL, LOCAL, NOISE, Parameters, State, Values, pool
+from chibhs.numerics.budget import Budget
 from chibhs.sampling.algebra.least_squares import LeastSquares
 from chibhs.sampling.approximation import row_information
 from chibhs.sampling.cost import chain_count, require_memory
 from chibhs.sampling.environment import one_blas_thread, random_stream
+from chibhs.sampling.many_rows.resampling import estimated_values, resampled
+from chibhs.sampling.many_rows.surrogate import Surrogate, has_many_rows, surrogate_of
 from chibhs.sampling.modes.notes import describe_modes
-from chibhs.sampling.modes.survey import Survey
 from chibhs.sampling.moves.refresh import refresh_if_crowded
 from chibhs.sampling.options import FitOptions
 from chibhs.sampling.posterior.g_draws import GDraws, draw_g_subsets
@@ -82,6 +84,16 @@ class Draws:
         values = {NOISE: found.noise_variance, GLOBAL: found.g / length**2}
         return cls(model, chains, found.mean + found.deviation, np.empty((len(found.g), 0)), values)
 
+    def select(self, chosen: Ints) -> "Draws":
+        values = {name: each[chosen] for name, each in self.values.items()}
+        return replace(self, coefficients=self.coefficients[chosen], effects=self.effects[chosen], values=values)
+
+    def of_true_model(self, surrogate: Surrogate, points: Floats) -> "Draws":
+        """Turn resampled draws of a `surrogate` into its model's, with the likelihood's parameters from `points`."""
+        likelihood, sigma = surrogate.likelihood, surrogate.sigma
+        scaled = {"coefficients": sigma * self.coefficients, "effects": sigma * self.effects}
+        return replace(self, model=likelihood.model, values={**self.values, **likelihood.values(points)}, **scaled)
+
     @property
     def count(self) -> int:
         return len(self.coefficients)
@@ -144,26 +156,48 @@ def sample_posterior(model: Model, options: FitOptions, progress: Callable[[floa
         options.chains or _USUAL_CHAINS,
         kept_bytes=16.0 * options.draws * (model.design.p + model.design.effect_count + 3),
     )
-    problem = Problem(model)
-    chains = _chains(model, options)
-    length = -(-options.draws // chains)
     with one_blas_thread():
+        if uses_surrogate(model, options) and (corrected := _by_surrogate(rng, model, options, progress)) is not None:
+            return corrected
+        problem, chains = Problem(model), _chains(model, options)
+        length = -(-options.draws // chains)
         if (form := model.r_squared_form) is not None and problem.p:
             found = draw_g_subsets(rng, form, LeastSquares(model), np.ones((chains * length, problem.p), dtype=bool))
             shrinkage = np.full(len(problem.widths), np.mean(1 / (1 + found.g)))
             return replace(Draws.under_g_prior(model, chains, found), shrinkage=shrinkage)
-        return _run_chains(rng, problem, options, chains, length, progress)
+        return _run_chains(rng, problem, options, progress).finish()
+
+
+def uses_surrogate(model: Model, options: FitOptions) -> bool:
+    """Say whether a fit tries a surrogate first. Its weights need every draw's local scales."""
+    keeps_scales = options.draws * len(model.design.terms) <= _MOST_LOCAL_SCALES_KEPT / 2
+    return options.sampler == "auto" and keeps_scales and has_many_rows(model)
+
+
+def _by_surrogate(
+    rng: np.random.Generator, model: Model, options: FitOptions, progress: Callable[[float], None] | None
+) -> Draws | None:
+    """Run the chains on a surrogate and resample their draws by the remainder, or return None if that is not small."""
+    if (surrogate := surrogate_of(rng, model, Budget())) is None:
+        return None
+    store = _run_chains(rng, surrogate.problem, options, progress)
+    points, log_weights = surrogate.completed(rng, store.state)
+    log_weights += estimated_values(rng, surrogate.likelihood, surrogate.maximum.taylor, points)
+    found = store.finish()
+    if (chosen := resampled(rng, log_weights, found.chains)) is None:
+        return None
+    return found.select(chosen).of_true_model(surrogate, points[chosen])
 
 
 def _run_chains(
     rng: np.random.Generator,
     problem: Problem,
     options: FitOptions,
-    chains: int,
-    length: int,
     progress: Callable[[float], None] | None,
-) -> Draws:
-    """Warm up the chains, and then keep `length` draws from each, one in every `options.thin` sweeps."""
+) -> "_Store":
+    """Warm up the chains, and then keep one draw from each in every `options.thin` sweeps."""
+    chains = _chains(problem.model, options)
+    length = -(-options.draws // chains)
     extra_moves = options.sampler == "auto"
     tuning = Tuning(problem, extra_moves, refresh=refresh_if_crowded(problem) if extra_moves else None)
     warmup = _warmup(problem.model, options, refreshes=tuning.refresh is not None)
@@ -178,20 +212,21 @@ def _run_chains(
 
     every_term = problem.blank_state(chains).included
     state, tuning = warm_up(rng, problem, tuning, every_term, warmup, count_sweep)
-    sweep, store = Sweep(problem, tuning), _Store(problem, chains, length)
+    sweep, store = Sweep(problem, tuning), _Store(problem, chains, length, warmup, tuning)
     for index in range(length):
         for _ in range(options.thin):
             state = sweep(rng, state).state
             count_sweep()
         store.add(index, state)
     require_noise_left(problem, state)
-    return replace(store.finish(warmup, tuning.survey), remedies=tuning.remedies)
+    return store
 
 
 class _Store:
     """Keeps the chains' draws, and a thinned copy of their whole states for the notes and the shrinkage."""
 
-    def __init__(self, problem: Problem, chains: int, length: int) -> None:
+    def __init__(self, problem: Problem, chains: int, length: int, warmup: int, tuning: Tuning) -> None:
+        self._warmup, self._tuning = warmup, tuning
         self.problem, blank, draws, terms = problem, problem.blank_state(1), chains * length, len(problem.widths)
         self._of_terms = [GLOBAL] * bool(problem.terms.shares_global.any()) + [*problem.slab.names]
         self._of_terms += [LOCAL] * (bool(problem.terms.local) and draws * terms <= _MOST_LOCAL_SCALES_KEPT)
@@ -222,9 +257,19 @@ class _Store:
         shrinkage: Floats = problem.terms.by_term(mean[None])[0] / problem.widths
         return shrinkage
 
-    def finish(self, warmup: int, survey: Survey) -> Draws:
-        chains, length, _ = self._kept["coefficients"].shape
-        state = State({name: kept.reshape(chains * length, *kept.shape[2:]) for name, kept in self._kept.items()})
-        found = Draws.of(self.problem, chains, state, describe_modes(self.problem, survey, pool(self._spaced)))
+    @property
+    def state(self) -> State:
+        """All the draws as one state, a chain after another. What is not kept is the same in every draw."""
+        count = len(self._kept["coefficients"]) * self._kept["coefficients"].shape[1]
+        state = {
+            name: np.broadcast_to(one, (count, *one.shape[1:])) for name, one in self.problem.blank_state(1).items()
+        }
+        return State(state | {name: kept.reshape(count, *kept.shape[2:]) for name, kept in self._kept.items()})
+
+    def finish(self) -> Draws:
+        """Return the draws. The coefficients of the `state` are overwritten."""
+        state, notes = self.state, describe_modes(self.problem, self._tuning.survey, pool(self._spaced))
+        found = Draws.of(self.problem, len(self._kept["coefficients"]), state, notes)
         values = {**found.values, **{name: state[name] for name in self._of_terms}}
-        return replace(found, values=values, warmup=warmup, shrinkage=self._shrinkage())
+        remedies = self._tuning.remedies
+        return replace(found, values=values, warmup=self._warmup, shrinkage=self._shrinkage(), remedies=remedies)

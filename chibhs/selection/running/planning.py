@@ -17,7 +17,7 @@ from chibhs.numerics.budget import SECONDS_A_NOMINAL, within_limits
 from chibhs.sampling.cost import survey_seconds, work_seconds
 from chibhs.sampling.options import FitOptions
 from chibhs.sampling.posterior import check
-from chibhs.sampling.posterior.draws import chain_sweeps
+from chibhs.sampling.posterior.draws import chain_sweeps, uses_surrogate
 from chibhs.sampling.posterior.summary import CHUNK_VALUES, has_effects_in_data_units
 
 # A job that is planned to take longer than this is announced, so that the user can stop it.
@@ -99,7 +99,8 @@ def _sampling_seconds(model: Model, options: FitOptions) -> float:
     if model.r_squared_form is not None:
         return decomposition_seconds(n, p)
     sweep = 2e-5 + 2e-7 * p + 2e-8 * model.design.effect_count
-    sweep += work_seconds(model, p, (2 + len(model.design.groups) if options.sampler == "auto" else 1, 1))
+    factorisations = 2 + len(model.design.groups) if options.sampler == "auto" else 1
+    sweep += work_seconds(model, p, (factorisations, 0 if uses_surrogate(model, options) else 1))
     return decomposition_seconds(n, p) + survey_seconds(n, p) + SECONDS_A_NOMINAL * chain_sweeps(model, options) * sweep
 
 

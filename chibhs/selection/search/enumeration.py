@@ -30,7 +30,7 @@ from chibhs.selection.search.chain.chains import draw_from_subsets
 from chibhs.selection.search.evidences import Evidences, Uncertainty, rough_seconds
 from chibhs.selection.search.family import Family, Matched, draws_to_keep, indices, quotient
 from chibhs.selection.search.options import SearchOptions
-from chibhs.selection.search.shared.sampler import SharedSampler
+from chibhs.selection.search.shared.many_rows import shared_sampler
 from chibhs.selection.search.space import Space
 from chibhs.variates.systematic import systematic_sample
 
@@ -130,7 +130,7 @@ class _Enumeration:
         self.found, self.space, self.search, self.model = found, space, search, found.runner.models[found.family]
         self._cancellation, self._budget = found.runner.cancellation, Budget(found.options.max_seconds)
         rng = random_stream(found.options.seed, self.model.identity, "shared")
-        self.sampler = SharedSampler(rng, self.model, space, found.models)
+        self.sampler = shared_sampler(rng, self.model, space, found.models)
         self.errors, self._is_exact = Uncertainty(found, self.sampler.sums), found.is_exact
         # Models are listed by size, so this is a typical one.
         self._seconds_alone = rough_seconds(self.model, found.models[len(found.models) // 2], self._is_exact)

@@ -9,7 +9,6 @@ whose mean is p(y | subset, s). So a poor approximation adds variance, but no bi
 of beta follows it, as in `sampling.ties`.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +22,7 @@ from chibhs.sampling.approximation import LONGEST_STEP, expand, step_in_x
 from chibhs.sampling.cost import factor_seconds, likelihood_seconds
 from chibhs.sampling.moves.parameters import Crest
 from chibhs.selection.search.chain.problem import Active, SearchProblem
-from chibhs.selection.search.shared.given_scales import GivenScales, Piece
+from chibhs.selection.search.shared.given_scales import GivenScales
 
 # A subset whose mode is not reached in this many steps gets no shared value, and is estimated alone.
 _NEWTON_STEPS = 25
@@ -43,8 +42,6 @@ _NUDGE = 0.01
 _CACHE_VALUES = 30_000
 # Subsets are handled in groups whose arrays have about this many values, to bound the memory.
 _PIECE_VALUES = 1_000_000
-# A piece has at most this many subsets, since each is repeated for every draw of a step.
-_SUBSETS_A_PIECE = 16
 # Modes are found at this quantile of each term's prior variance, since the data count most at large scales.
 _SCALE_QUANTILE = 0.75
 
@@ -199,13 +196,3 @@ class Expansions(GivenScales):
         state, log_joint = self._weigh(rng, self._expansion(distinct), sources, state)
         log_density = (StudentT(df).error_log_density(standard) - np.log(sd)).sum(axis=1)
         return state, np.where(self._is_found[rows], log_joint - log_density, np.nan)
-
-    def pieces(self, rng: np.random.Generator, rows: Ints) -> list[Piece]:
-        # Subsets of one size waste no work on padding.
-        rows = rows[np.argsort(self.models[rows] @ self.problem.widths, kind="stable")]
-        groups = np.array_split(rows, -(-len(rows) // _SUBSETS_A_PIECE))
-        return [(some, partial(self._for_every, rng, some)) for some in groups]
-
-    def _for_every(self, rng: np.random.Generator, rows: Ints, scales: State) -> Floats:
-        repeated = scales.select(np.tile(np.arange(scales.chains), len(rows)))
-        return self.complete(rng, np.repeat(rows, scales.chains), repeated)[1].reshape(len(rows), -1)

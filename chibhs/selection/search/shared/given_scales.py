@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from chibhs.model.parameters import State
 from chibhs.sampling.moves.parameters import Crest
 from chibhs.selection.search.chain.problem import SearchProblem
 
+# A piece has at most this many subsets, since each is repeated for every draw of a step.
+_SUBSETS_A_PIECE = 16
 # Some rows of the models, and a function from draws of the scales to their log evidences, as (rows, draws).
 Piece = tuple[Ints, Callable[[State], Floats]]
 
@@ -41,9 +44,16 @@ class GivenScales(ABC):
     def prepare(self, rng: np.random.Generator, rows: Ints, near: State, crest: Crest | None) -> None:
         """Do the work that needs doing only once for each subset, given draws from `near` the posterior."""
 
-    @abstractmethod
     def pieces(self, rng: np.random.Generator, rows: Ints) -> list[Piece]:
         """Split these subsets into groups of bounded memory, each with a function that gives its log evidences."""
+        # Subsets of one size waste no work on padding.
+        rows = rows[np.argsort(self.models[rows] @ self.problem.widths, kind="stable")]
+        groups = np.array_split(rows, -(-len(rows) // _SUBSETS_A_PIECE))
+        return [(some, partial(self._for_every, rng, some)) for some in groups]
+
+    def _for_every(self, rng: np.random.Generator, rows: Ints, scales: State) -> Floats:
+        repeated = scales.select(np.tile(np.arange(scales.chains), len(rows)))
+        return self.complete(rng, np.repeat(rows, scales.chains), repeated)[1].reshape(len(rows), -1)
 
     @abstractmethod
     def complete(self, rng: np.random.Generator, rows: Ints, scales: State) -> tuple[State, Floats]:

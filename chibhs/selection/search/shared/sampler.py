@@ -193,15 +193,21 @@ class SharedSampler:
 
         `probabilities` holds each subset's posterior probability, as (models,).
         """
-        rng, problem = self.rng, self.problem
-        rows = rng.permutation(systematic_sample(rng, probabilities, 2 * DRAWS))
+        rows = self.rng.permutation(systematic_sample(self.rng, probabilities, 2 * DRAWS))
         log_means = self.sums.log_means
         parts = [self._candidates(some, log_means) for some in np.split(rows, len(rows) // _DRAWS_AT_ONCE)]
-        log_weights = np.concatenate([log_weights for _, log_weights in parts])
+        states, log_weights = zip(*parts, strict=True)
+        return self._averaged(rows, pool(states), np.concatenate(log_weights))
+
+    def _averaged(self, rows: Ints, state: State, log_weights: Floats) -> Draws | None:
+        """Resample candidates, of which draw i is from the subset `rows[i]`."""
+        return None if (chosen := self._resampled(log_weights)) is None else self._as_draws(state.select(chosen))
+
+    def _resampled(self, log_weights: Floats) -> Ints | None:
         if one_sided(log_weights).support < _LEAST_ESS_FOR_AVERAGES:
             return None
         # Repeats lie side by side, so the draws' effective size is read as that of a chain would be.
-        chosen = systematic_sample(rng, np.exp(log_weights - log_weights.max()), DRAWS)
-        state = pool([state for state, _ in parts]).select(chosen)
-        notes = describe_modes(problem, self._survey, state)
-        return Draws.of(problem, 4, state, notes)
+        return systematic_sample(self.rng, np.exp(log_weights - log_weights.max()), DRAWS)
+
+    def _as_draws(self, state: State) -> Draws:
+        return Draws.of(self.problem, 4, state, describe_modes(self.problem, self._survey, state))
