@@ -18,13 +18,14 @@ from tests.oracles.adaptive import Moment, Solution, averaged
 from tests.oracles.crossed import COUNT, Crossed, Features, crossed
 from tests.oracles.hard import KINDS, Design, design, designs
 from tests.oracles.scales import Answer
+from tests.routes import estimators_used
 
 MOST_ERRORS, MOST_FLAGGED = 5, 0.05
 COLUMNS = ["kind", "index", "prior", "likelihood", "n", "p", "error", "se", "z", "reliable", "seconds"]
 CROSSED, MOST_CROSSED_FLAGGED = "crossed", 0.02
 # Each check of a crossed design is made where the index is a multiple of this.
 CHECKS = {"evidence": 1, "fit": 5, "average": 20}
-CROSSED_COLUMNS = ["check", "index", *Features._fields, "worst", "error", "se", "z", "reliable", "seconds"]
+CROSSED_COLUMNS = ["check", "index", *Features._fields, "worst", "error", "se", "z", "reliable", "seconds", "estimator"]
 # An average over models states no error. It is marked unreliable below this many effective draws, so it has these.
 FEWEST_DRAWS = 100
 NOT_COVERED = (
@@ -96,6 +97,7 @@ class CrossedRun(NamedTuple):
     se: float  # The run's and the answer's, combined.
     reliable: bool
     seconds: float
+    estimator: str  # The last to give an evidence, if any did.
 
     @property
     def z(self) -> float:
@@ -111,7 +113,7 @@ class CrossedRun(NamedTuple):
 
     def cells(self) -> list[object]:
         figures = [f"{self.error:+.3g}", f"{self.se:.3g}", f"{self.z:+.1f}", self.reliable, f"{self.seconds:.1f}"]
-        return [self.check, self.number, *self.features, self.worst, *figures]
+        return [self.check, self.number, *self.features, self.worst, *figures, self.estimator]
 
 
 Errors = dict[str, tuple[float, float]]  # By quantity, the error and the standard error of it.
@@ -180,12 +182,12 @@ def checked(check: str, index: int, case: Crossed, cache: Path | None, seed: int
             warnings.warn(str(error), chibhs.UnreliableWarning, stacklevel=1)
             return {type(error).__name__: (np.nan, np.nan)}
 
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, estimators_used() as used:
         warnings.simplefilter("always")
         errors, seconds = timed(attempt)
     reliable = not any(issubclass(warning.category, chibhs.UnreliableWarning) for warning in caught)
     worst = list(errors)[np.argmax([abs(error / se) for error, se in errors.values()])]  # A NaN comes first.
-    return CrossedRun(check, index, case.features, answers, worst, *errors[worst], reliable, seconds)
+    return CrossedRun(check, index, case.features, answers, worst, *errors[worst], reliable, seconds, "".join(used[-1:]))
 
 
 SUMMARY = ["designs", "wrong", "flagged", "RMS z", "largest z", "median seconds", "most seconds"]

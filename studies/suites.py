@@ -31,7 +31,7 @@ class Suite(NamedTuple):
 
     @property
     def columns(self) -> list[str]:
-        return ["kind", "index", *self.features, "worst", "error", "se", "z", "reliable", "seconds"]
+        return ["kind", "index", *self.features, "worst", "error", "se", "z", "reliable", "seconds", "estimator"]
 
 
 def run(
@@ -56,6 +56,11 @@ def evidence_parts(suite: Suite, runs: list[CrossedRun], method: str) -> list[st
         table(
             ["kind", "design"], [[kind, suite.kinds[kind].__doc__] for kind in dict.fromkeys(r.check for r in runs)], 2
         ),
+    ]
+    routes = sorted({run.estimator for run in runs} - {""})
+    parts += [
+        "These are the same runs by the [estimator](../docs/architecture.md#one-plan) that gave the answer.",
+        table(["estimator", *SUMMARY], [summary(r, [run for run in runs if run.estimator == r]) for r in routes]),
     ]
     if crossed := [run for run in runs if run.check == "crossed"]:
         rows = [

@@ -1,5 +1,6 @@
 """The choice of estimator for one model's evidence. Its run, planned time and memory all come from that one plan."""
 
+import logging
 import math
 from dataclasses import replace
 
@@ -42,6 +43,8 @@ _REGION_SHARE = 0.1
 _REST_SHARE = 0.99
 # Raise this when a correction makes earlier sampled estimates untrustworthy, so that checkpoints drop them.
 REVISION = 3
+
+_log = logging.getLogger("chibhs.estimators")
 
 
 class LadderOrBridge(Estimator):
@@ -150,6 +153,7 @@ class Plan:
             cost = estimator.cost(self.model, attempt.options, self.model.design.p)
             require_memory(self.model, cost.chains, cost.kept_bytes)
             if (found := estimator.run(attempt)) is not None:
+                _log.debug("%s gave the evidence of %s.", estimator.__name__, self.model.design.formula)
                 return found
         raise AssertionError("The last estimator of every method gives an answer.")
 

@@ -44,7 +44,7 @@ class ManyRows(Estimator):
 
     @classmethod
     def around(cls, inner: type[Estimator]) -> "type[ManyRows]":
-        return type(f"{inner.__name__}OfManyRows", (cls,), {"inner": inner})
+        return type(cls.__name__, (cls,), {"inner": inner})
 
     @classmethod
     def applies(cls, model: Model, options: RunOptions) -> bool:

@@ -299,7 +299,7 @@ def slab_units(rng, index):
     return _built(rng, Features(likelihood, SLAB), X, eta + 0.4 * (f == 0), {"f": _LETTERS[f]}, **parts)
 
 
-def _features(rng, index):
+def random_features(rng, index):
     likelihood = LIKELIHOODS[index % len(LIKELIHOODS)]
     is_scaled, has_zeros = likelihood in WITH_SIGMA, inner_of(likelihood) != likelihood
     prior = one_of(rng, {SLAB: 5, "horseshoe": 3, "horseshoe+": 1, "lasso": 1, "ridge": 1, "normal": 1, "jzs": 1})
@@ -322,12 +322,12 @@ def _features(rng, index):
     )
 
 
-def with_features(rng, features, n):
+def with_features(rng, features, n, levels=None):
     """A design of ordinary data. `n` is a multiple of 12, so that a factor is balanced."""
     options, columns, terms, size = options_of(rng, features), {}, [], plain_effect(features.likelihood)
     X, eta = signal(rng, n, rng.integers(1 + (features.own_prior != "none"), 3), size)
     last, sigma = f"x{X.shape[1] - 1}", np.full(n, rng.uniform(0.3, 0.9))
-    codes = level_codes(rng, n, rng.integers(5, n // 7 + 1), rng.random() < 0.5)
+    codes = level_codes(rng, n, levels or rng.integers(5, n // 7 + 1), rng.random() < 0.5)
     if features.condition == "order" or features.groups == "factor":
         f = _within(rng, codes, 3)
         columns["f"], terms = _LETTERS[f], ["f"]
@@ -353,7 +353,7 @@ def ordinary(features, n):
 
 def crossed(rng, index):
     """Ordinary data, with the likelihood, the priors, these three features and every other crossed at random."""
-    return with_features(rng, _features(rng, index), 12 * rng.integers(4, 9))
+    return with_features(rng, random_features(rng, index), 12 * rng.integers(4, 9))
 
 
 _COUNTS = {
