@@ -12,15 +12,17 @@ from tests.oracles import hard_mixed
 from tests.oracles.crossed import level_codes, log_uniform
 from tests.oracles.hard import unit
 from tests.oracles.hard_mixed import Features
-from tests.oracles.hard_responses import BINARY, INFLATED, ORDINAL, PRIORS, case_of, drawn, keys_of, signal, simulated
+from tests.oracles.hard_responses import BINARY, INFLATED, ORDINAL, case_of, drawn, keys_of, signal, simulated
 
 ROWS = 3000
+# The answers need a scale to integrate over, which a normal prior alone does not give.
+_PRIORS = ("horseshoe", "horseshoe+", "lasso", "ridge", hard_mixed.SLAB, "horseshoe", "jzs")
 _SMOOTH = ("logistic", "poisson", "probit", "negbin", "weibull", "student_t", "gamma", "beta", ORDINAL[0])
 
 
 def _design(rng, likelihood, index, X, eta, columns=None, shape=None, **parts):
     y = simulated(rng, likelihood, eta, **shape or {})
-    features = Features(likelihood, PRIORS[index % 7], "intercepts" if "group_term" in parts else "none")
+    features = Features(likelihood, _PRIORS[index % 7], "intercepts" if "group_term" in parts else "none")
     return case_of(features, X, (columns or {}) | {"y": y}, **parts)
 
 
@@ -72,7 +74,7 @@ def two_regressions(rng, index):
     X, eta = signal(rng, ROWS, 1, 4)
     eta *= np.where(rng.random(ROWS) < (0.33, 0.45, 0.498)[index % 3], -1, 1)
     y = eta + 0.2 * rng.standard_normal(ROWS)
-    return case_of(Features("student_t(df=1)", PRIORS[index % 7]), X, {"y": y})
+    return case_of(Features("student_t(df=1)", _PRIORS[index % 7]), X, {"y": y})
 
 
 def large_levels(rng, index):
@@ -88,6 +90,7 @@ def crossed(rng, index):
     likelihoods = [each for each in hard_mixed.LIKELIHOODS if each not in ("gaussian", "lognormal")]
     place = hard_mixed.LIKELIHOODS.index(likelihoods[index % len(likelihoods)])
     features = hard_mixed.random_features(rng, place)._replace(groups="none", correlation="default", smooth="none")
+    features = features._replace(own_prior="cauchy") if features.prior == "normal" else features
     return hard_mixed.with_features(rng, features, ROWS)
 
 
