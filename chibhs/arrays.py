@@ -10,6 +10,15 @@ Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.intp]
 Bools: TypeAlias = NDArray[np.bool_]
 
+# A few arrays of this many numbers stay in a core's cache, and a pass over one takes far longer than a call of NumPy.
+CACHED_VALUES = 2**15
+
+
+def blocks_of(count: int, values_each: int, most_values: int = CACHED_VALUES) -> list[slice]:
+    """Slices that cover `count` rows or columns, with at most `most_values` numbers in each if one fits in that."""
+    step = max(1, most_values // max(values_each, 1))
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
 
 def centred(values: Floats, weights: Floats | None = None) -> Floats:
     """Each column less its mean: twice, since once leaves the rounding error of a large mean."""

@@ -4,11 +4,12 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from chibhs.arrays import Bools, Floats, Ints
+from chibhs.arrays import Bools, Floats, Ints, blocks_of
 from chibhs.data import traps
 from chibhs.data.censoring import bounds_of
 from chibhs.data.columns import TypedColumn
@@ -33,10 +34,11 @@ from chibhs.data.design import (
 from chibhs.data.expressions import column_expression, per_row_option
 from chibhs.data.formula import Formula, Group, in_brackets, parse_formula, refuse_response, with_implied_groups
 from chibhs.data.groups import check_bracket_size, fit_group_terms, fit_grouping
-from chibhs.data.nesting import coded_width, fit_any_term
+from chibhs.data.nesting import coded_width
 from chibhs.data.outline import Outline, Review, building_seconds
 from chibhs.data.response import in_order, read_response
 from chibhs.data.rows import rows_in_use
+from chibhs.data.terms import Uncoded, fit_terms
 from chibhs.data.variables import fit_variable, numbers_of, refuse_infinity
 from chibhs.errors import DataError, listed
 
@@ -121,11 +123,11 @@ def _complete_rows(table: Dataset, names: Sequence[str], gaps: Mapping[str, Bool
     """The rows with no missing cell in these columns and none of the further `gaps`, and a note if there are others."""
     dropped = np.any([np.zeros(table.n, dtype=bool), *gaps.values()], axis=0)
     counts = Counter({name: int(missing.sum()) for name, missing in gaps.items() if missing.any()})
-    for name in names:
-        column = table[name]
-        if not np.isfinite(column.values).all():
-            refuse_infinity(name, column, table.origins)
-            missing = np.isnan(column.values)
+    for block in blocks_of(len(names), table.n):
+        is_finite = np.isfinite([table[name].values for name in names[block]]).all(axis=1)
+        for name in compress(names[block], ~is_finite):
+            refuse_infinity(name, table[name], table.origins)
+            missing = np.isnan(table[name].values)
             dropped |= missing
             counts[name] = int(missing.sum())
     rows = np.flatnonzero(~dropped)
@@ -141,6 +143,9 @@ def _complete_rows(table: Dataset, names: Sequence[str], gaps: Mapping[str, Bool
 def _with_unique_names(terms: Sequence[Term]) -> tuple[Term, ...]:
     """Tell apart, say, a column named a:b from the interaction a:b."""
     counts = Counter(term.name for term in terms)
+    coefficients = [name for term in terms for name in term.coefficient_names]
+    if len(counts) == len(terms) and len(set(coefficients)) == len(coefficients):
+        return tuple(terms)
     taken: set[str] = set()
     unique = []
     for term in terms:
@@ -310,12 +315,12 @@ class _DesignBuilder:
 
     def _fit(self, expression: Expression, *, predictor: bool = True) -> tuple[Variable, TypedColumn]:
         key = (expression, expression.name, predictor)
-        if key not in self._fitted:
+        if (fitted := self._fitted.get(key)) is None:
             inputs = [self.table[name] for name in expression.columns]
             if len(self.rows) < self.table.n:
                 inputs = [column.take(self.rows) for column in inputs]
-            self._fitted[key] = fit_variable(expression, inputs, self._origins, predictor=predictor)
-        return self._fitted[key]
+            fitted = self._fitted[key] = fit_variable(expression, inputs, self._origins, predictor=predictor)
+        return fitted
 
     def _widths(self, formula: Formula) -> list[int]:
         return [term.width for term in self._plan(formula)[0]]
@@ -325,6 +330,9 @@ class _DesignBuilder:
         if formula.text in self._plans:
             return self._plans[formula.text]
         fitted = {variable.spelling: self._fit(variable)[0] for variable in formula.variables}
+        if not any(term.outer for term in formula.terms):
+            plain = [_Planned(own, 0, math.prod([fitted[e.spelling].width for e in own])) for own, _ in formula.terms]
+            return self._plans.setdefault(formula.text, (plain, []))
         terms: dict[frozenset[str], dict[frozenset[Expression], _Planned]] = {}
         notes: dict[Expression, str] = {}
         for variables, outer in formula.terms:
@@ -415,12 +423,12 @@ class _DesignBuilder:
         """The terms that vary, their matrix, and the constant ones."""
         matrix = np.empty((len(self.rows), sum(self._widths(formula))), order="F")
         terms, constant, p = [], [], 0
+        plan = self._plan(formula)[0]
+        coded = fit_terms(Uncoded(*self._variables_and_values(t.expressions), t.depth, method) for t in plan if t.width)
         # fit_term looks for overflow itself, and names the term.
         with np.errstate(over="ignore", invalid="ignore"):
-            for planned in self._plan(formula)[0]:
-                parts, values = self._variables_and_values(planned.expressions)
-                fitted = fit_any_term(parts, values, planned.depth, method) if planned.width else None
-                if fitted is None:
+            for planned in plan:
+                if (fitted := next(coded) if planned.width else None) is None:
                     constant.append(planned)
                     continue
                 term, columns = fitted

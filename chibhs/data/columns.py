@@ -46,7 +46,9 @@ class TypedColumn:
         return self.kind in ("text", "category")
 
     def take(self, rows: Ints) -> "TypedColumn":
-        return replace(self, values=self.values[rows], written=None if self.written is None else self.written[rows])
+        written = None if self.written is None else self.written[rows]
+        # This is a few times quicker than `replace`, which counts where there are thousands of columns.
+        return TypedColumn(**vars(self) | {"values": self.values[rows], "written": written})
 
     def as_factor(self) -> "TypedColumn":
         """The same cells as labels, with the unused levels dropped. No cell may be missing."""
@@ -130,7 +132,7 @@ def match_levels(labels: Sequence[str], levels: Sequence[str], *, are_text: bool
 
 def are_long(numbers: Floats) -> Any:
     """For each column, whether it has a number so large that its float also stands for its neighbours."""
-    return (np.abs(numbers) >= EXACT_INTEGERS).any(axis=0)
+    return np.maximum(np.fmax.reduce(numbers, initial=0), -np.fmin.reduce(numbers, initial=0)) >= EXACT_INTEGERS
 
 
 def is_plain_number(dtype: object) -> bool:

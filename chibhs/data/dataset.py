@@ -1,6 +1,7 @@
 """The user's data, from a table or from plain arrays, as named columns that are each read when first needed."""
 
 import copy
+import math
 import os
 import re
 import unicodedata
@@ -49,8 +50,9 @@ def _as_frame(data: Any) -> pd.DataFrame:
 
 def _column_name(label: object) -> str:
     """A column label as text; the levels of a MultiIndex are joined by dots."""
-    parts = label if isinstance(label, tuple) else (label,)
-    return ".".join(text for part in parts if (text := str(part).strip()))
+    if not isinstance(label, tuple):
+        return str(label).strip()
+    return ".".join(text for part in label if (text := str(part).strip()))
 
 
 class Dataset:
@@ -70,7 +72,7 @@ class Dataset:
         self._is_chosen: Bools | None = None
         self._added: dict[str, pd.Series[Any]] = {}
         self._defined: dict[str, TypedColumn] = {}
-        self.names = [_column_name(label) for label in self._frame.columns]
+        self.names = [_column_name(label) for label in self._frame.columns.tolist()]
         self.notes, self._findings = from_attrs(self._frame.attrs)
         self._guessed_encoding = self._frame.attrs.get("guessed_encoding")
         self._noted = 0
@@ -206,6 +208,8 @@ class Dataset:
         if name in self._repeated:  # refused later, unless the formula takes it out
             return None
         column = self[name]
+        if not (column.has_levels or math.isnan(column.values[0])):
+            return None
         present = column.values[~np.isnan(column.values)]
         if not len(present):
             return "no values"

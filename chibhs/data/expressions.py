@@ -4,7 +4,7 @@ import ast
 import keyword
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from numbers import Real
@@ -91,7 +91,7 @@ def top_level(tokens: Sequence[Token], symbol: str) -> list[int]:
     return [position for position, depth in enumerate(depths(tokens)) if not depth and tokens[position].text == symbol]
 
 
-def depths(tokens: Sequence[Token]) -> Iterator[int]:
+def depths(tokens: Iterable[Token]) -> Iterator[int]:
     """The number of brackets that are open after each token."""
     return accumulate((token.text in ("(", "[", "{")) - (token.text in (")", "]", "}")) for token in tokens)
 

@@ -340,7 +340,8 @@ class _RightSide:
         is_call = first.kind == "word" and start + 1 < len(tokens) and tokens[start + 1].text == "("
         if not is_call and first.text not in ("{", "("):
             return start + 1
-        for end, depth in enumerate(depths(tokens[start + is_call :]), start + is_call):
+        rest = range(start + is_call, len(tokens))  # A slice would copy the rest of the formula for every call in it.
+        for end, depth in zip(rest, depths(tokens[place] for place in rest), strict=True):
             if depth == 0:
                 return start + 1 if first.text == "(" and not top_level(tokens[start + 1 : end], "|") else end + 1
         if first.text == "(":

@@ -1,7 +1,7 @@
 """From a term's variables to its standardised columns."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import product
 
 import numpy as np
@@ -62,7 +62,7 @@ def fit_term(
     coded = interact(blocks, part_centres)
     centre = Centre.of(coded)
     if not np.isfinite(centre.fine).all():
-        raise DataError(f"The values of {name!r} are too large to calculate with. Use larger units.")
+        raise _out_of_range(name, "large")
     varies = varying(coded, _product_noise(blocks, part_centres) if centred_first else 0.0)
     if not varies.any():
         return None
@@ -86,7 +86,7 @@ def fit_term(
         if method == "sd":
             columns, basis = columns * math.sqrt(len(coded) - 1), basis * math.sqrt(len(coded) - 1)
     if not np.isfinite(basis).all():
-        raise DataError(f"The values of {name!r} are too small to calculate with. Use smaller units.")
+        raise _out_of_range(name, "small")
     term = Term(
         name=name,
         width=columns.shape[1],
@@ -99,6 +99,37 @@ def fit_term(
         basis=basis,
     )
     return term, columns
+
+
+def fit_numbers(variables: Sequence[Variable], coded: Floats, method: str) -> Iterator[tuple[Term, Floats] | None]:
+    """What `fit_term` gives for each of some variables that are one column of numbers, to the last digit.
+
+    `coded` has their columns in Fortran order, so that each is summed as it would be alone. One call of NumPy then
+    serves them all, where its overhead would otherwise be most of the time.
+    """
+    centre, varies, scales = Centre.of(coded), varying(coded), np.ones(len(variables))
+    is_finite = np.isfinite(centre.fine)
+    if method in ("none", "contrasts"):
+        centre, columns = Centre(np.zeros(len(variables)), np.zeros(len(variables))), coded
+    else:
+        columns = centre.remove(coded)
+    if method in ("length", "sd"):
+        with np.errstate(divide="ignore", invalid="ignore"):  # That is by a constant column, which is left out below.
+            columns, scales = _at_unit_length(columns)
+    if method == "sd":
+        columns, scales = columns * math.sqrt(len(coded) - 1), scales * math.sqrt(len(coded) - 1)
+    centres = map(Centre, centre.coarse[:, None], centre.fine[:, None])
+    for j, (part, own, basis) in enumerate(zip(variables, centres, scales[:, None, None], strict=True)):
+        name = part.expression.name
+        if not is_finite[j] or (varies[j] and not math.isfinite(scales[j])):
+            raise _out_of_range(name, "small" if is_finite[j] else "large")
+        term = Term(name, 1, frozenset([name]), False, (name,), (part,), (None,), own, basis)
+        yield (term, columns[:, j : j + 1]) if varies[j] else None
+
+
+def _out_of_range(name: str, size: str) -> DataError:
+    units = "larger" if size == "large" else "smaller"
+    return DataError(f"The values of {name!r} are too {size} to calculate with. Use {units} units.")
 
 
 def _wiggle_scale(wiggle: Variable, coded: Floats, method: str) -> float:
@@ -137,13 +168,21 @@ def varying(columns: Floats, noise: float = 0.0) -> Bools:
 
 def _orthonormal(centred: Floats, *, same_units: bool) -> tuple[Floats, Floats]:
     """An orthonormal basis U of the columns' span, and the matrix B with centred @ B = U."""
-    # Dividing by the size first keeps squares in range, and gives x and x^2 an equal say in the rank.
-    size = np.abs(centred).max(axis=0)
     if centred.shape[1] == 1:
-        unit = centred / size
-        length = math.sqrt(float(np.vdot(unit, unit)))
-        return unit / length, (1 / size / length)[:, None]
+        unit, scale = _at_unit_length(centred)
+        return unit, scale[:, None]
+    # Dividing by the size first gives x and x^2 an equal say in the rank.
+    size = np.abs(centred).max(axis=0)
     size = np.where(same_units | (size == 0), size.max(), size)
     left, singular, right = np.linalg.svd(centred / size, full_matrices=False)
     keep = singular >= RANK_TOLERANCE * singular[0]
     return left[:, keep], right[keep].T / singular[keep] / size[:, None]
+
+
+def _at_unit_length(columns: Floats) -> tuple[Floats, Floats]:
+    """Each column at length 1, and what it was multiplied by. Dividing by its size first keeps the squares in range."""
+    size = np.maximum(columns.max(axis=0), -columns.min(axis=0))
+    unit = columns / size
+    length = np.sqrt(np.vecdot(unit.T, unit.T))
+    unit /= length
+    return unit, 1 / size / length

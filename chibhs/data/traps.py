@@ -184,13 +184,15 @@ def codes_note(columns: Sequence[Expression], formula: str | None = None) -> str
 def looks_coded(variable: Variable, values: Floats) -> bool:
     if variable.levels is not None or not variable.expression.is_column or variable.kinds != ("number",):
         return False
-    if (values[:16] % 1).any() or (values % 1).any():
+    first, words = values[:16].tolist(), _words(variable.expression.name)
+    is_label = words and _LABEL_WORD.fullmatch(words[-1]) and words[0] not in ("n", "no", "num", "number")
+    # The first few cells settle nearly every column, without a pass over the rest.
+    if not (is_label or 1 <= min(first) <= max(first) <= _MOST_EVEN_CODES) or not all(map(float.is_integer, first)):
         return False
     distinct, counts = np.unique(values, return_counts=True)
-    if not 2 < len(distinct) <= len(values) / 2:
+    if not 2 < len(distinct) <= len(values) / 2 or (distinct % 1).any():
         return False
-    words = _words(variable.expression.name)
-    if words and _LABEL_WORD.fullmatch(words[-1]) and words[0] not in ("n", "no", "num", "number"):
+    if is_label:
         return True
     if any(map(_AMOUNT_WORD.fullmatch, words)) or distinct[0] != 1 or distinct[-1] != len(distinct):
         return False
