@@ -55,6 +55,8 @@ class Finding:
         return any(map(form.fullmatch, labels))
 
     def reworded(self, reword: Callable[[str], str]) -> "Finding":
+        if not (self.notes or self.merged):
+            return self
         return replace(self, notes=list(map(reword, self.notes)), merged=reword(self.merged))
 
     def all_notes(self) -> list[str]:

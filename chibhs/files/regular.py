@@ -11,6 +11,9 @@ import pyarrow.csv
 from chibhs.files.cells import PADDING, Strings, bytes_of
 
 _LINE_END = re.compile(rb"\r\n?|\n")
+# Arrow gives each column a chunk for each block of bytes. Blocks of a fixed size would give a wide file so many chunks
+# that its time grew as the square of its width, so they hold a number of rows, from Arrow's default size to its limit.
+_ROWS_A_BLOCK, _BLOCK_BYTES = 2000, (2**20, 2**30)
 
 
 def count_lines(data: bytes) -> int:
@@ -32,10 +35,11 @@ def split_regular(data: bytes, first_line: int, width: int, sep: str) -> list[St
     names = list(map(str, range(width)))
     if data.startswith("\ufeff".encode(), start):  # which Arrow would drop before it looks for a quote
         return None
+    block = int(np.clip(_ROWS_A_BLOCK * len(last_line(data)), *_BLOCK_BYTES))
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(pa.py_buffer(data)[start:end]),
-            pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=block),
             pyarrow.csv.ParseOptions(delimiter=sep, ignore_empty_lines=False),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
         )

@@ -7,11 +7,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from chibhs.arrays import blocks_of
 from chibhs.files import options
 from chibhs.files.cells import ABSENT, BLANK, COMMA, INTEGER, MISSING, POINT, Strings, bytes_of, in_one_piece, scan
 from chibhs.files.raw_table import RawColumn, RawTable
 
 _USUAL_GAPS = ("", "NA", "NaN", "nan", "N/A", "#N/A", ".")
+# So many cells hide the cost of compiling the patterns, and their copy is small beside a table that has more.
+_CELLS_TOGETHER = 2**19
 
 
 def scan_table(table: RawTable, na: tuple[str, ...]) -> list[RawColumn]:
@@ -19,21 +22,33 @@ def scan_table(table: RawTable, na: tuple[str, ...]) -> list[RawColumn]:
     if na:
         marks, empty = pa.array(na, table.columns[0].type), pa.scalar("", table.columns[0].type)
         table = replace(table, columns=[pc.if_else(pc.is_in(cells, marks), empty, cells) for cells in table.columns])
-    named = zip(table.names, table.columns, strict=True)
+    named = list(zip(table.names, table.columns, strict=True))
     if len(table.lines) >= options.LONG_ROWS:
         return [_as_plain_numbers(name, table, cells) or _by_spelling(name, table, cells) for name, cells in named]
-    together = pa.concat_arrays([in_one_piece(cells) for cells in table.columns])
-    kinds, values = (part.reshape(len(table.names), -1) for part in scan(together))
+    blocks = blocks_of(len(named), len(table.lines), _CELLS_TOGETHER)
+    return [column for block in blocks for column in _together(table, named[block])]
+
+
+def _together(table: RawTable, named: list[tuple[str, Strings]]) -> list[RawColumn]:
+    """Short columns are scanned end to end. Where spellings recur, as genotypes do, each is scanned once."""
+    joined = pa.concat_arrays([in_one_piece(cells) for _, cells in named])
+    glimpse = joined[:: max(1, len(joined) // options.GLANCED_CELLS)]
+    scanned = _scan_spellings(joined.dictionary_encode()) if 2 * len(glimpse.unique()) < len(glimpse) else scan(joined)
+    kinds, values = (part.reshape(len(named), -1) for part in scanned)
     holds = np.bitwise_or.reduce(kinds, axis=1).tolist()
     return [RawColumn(name, table, cells, values[j], holds[j], kinds[j]) for j, (name, cells) in enumerate(named)]
+
+
+def _scan_spellings(encoded: Strings) -> tuple[NDArray[np.uint16], NDArray[np.float64]]:
+    (kinds, values), codes = scan(encoded.dictionary), encoded.indices.to_numpy()
+    return kinds.take(codes), values.take(codes)
 
 
 def _by_spelling(name: str, table: RawTable, cells: Strings) -> RawColumn:
     """Each distinct spelling is scanned once."""
     encoded = in_one_piece(cells).dictionary_encode()
-    kinds, values = scan(encoded.dictionary)
-    codes = encoded.indices.to_numpy()
-    return RawColumn(name, table, encoded, values.take(codes), int(np.bitwise_or.reduce(kinds)), kinds.take(codes))
+    kinds, values = _scan_spellings(encoded)
+    return RawColumn(name, table, encoded, values, int(np.bitwise_or.reduce(kinds)), kinds)
 
 
 def _as_plain_numbers(name: str, table: RawTable, cells: Strings) -> RawColumn | None:

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from chibhs.errors import DataError
 from chibhs.files import layout, options, scanning
+from chibhs.files.regular import split_regular
 from tests.files.support import assert_same, table_of
 
 USUAL = {
@@ -95,3 +96,14 @@ def test_a_clean_file_takes_the_fast_path(keywords):
     assert_same(frame, expected)
     assert [call.args[0] for call in by_spelling.call_args_list] == ["city", "day"]
     frame.loc[0, "x"] = 1.0  # Arrow's own memory cannot be written to
+
+
+def test_a_wide_file_comes_in_one_chunk_a_column_and_is_scanned_in_blocks():
+    rng = np.random.default_rng(1)
+    expected = pd.DataFrame(rng.integers(0, 3, (1100, 600))).add_prefix("rs")
+    expected["rs7"] = expected["rs7"].where(expected.index != 5)
+    expected["rs599"] = rng.normal(size=1100)
+    text = expected.to_csv(index=False)
+    assert len(text) > 2**20  # Arrow's default block
+    assert {cells.num_chunks for cells in split_regular(text.encode(), 2, 600, ",")} == {1}
+    assert_same(table_of(text), expected)
