@@ -91,17 +91,14 @@ def check_terms(model: Model) -> None:
 
 
 def _require_usable_span(model: Model) -> None:
-    design, found = model.design, model.dependence
-    if found is None:
-        return
-    remedy = "or use a shrinkage prior such as ridge or horseshoe"
-    if found.rank >= design.n - 1:
+    design, remedy = model.design, "or use a shrinkage prior such as ridge or horseshoe"
+    if model.is_saturated:
         raise ModelError(
             f"Under the {model.prior.name} prior, {design.n} rows allow at most {design.n - 1} columns beside the "
-            f"intercept, but this model has {len(found.lengths)}, which fit any response. "
+            f"intercept, but this model has {design.widths[model.whitened_terms].sum()}, which fit any response. "
             f"Use fewer terms (in a search, set max_terms), {remedy}."
         )
-    if model.region is None or design.condition is None:
+    if model.region is None or design.condition is None or (found := model.dependence) is None:
         return
     # The prior is on the fitted values, so it gives no probability to one solution against another.
     if not found.identifies(model.region.contrasts[:, design.columns_of(model.whitened_terms)]):

@@ -1,10 +1,11 @@
 """A g-prior applies to the span of its columns, so it needs their rank, and which of them are dependent."""
 
+from contextlib import suppress
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from chibhs.arrays import Bools, Floats, centred, upper_factor
+from chibhs.arrays import Bools, Floats, blocks_of, centred, upper_factor
 from chibhs.data.design import Design
 
 # A unit column that lies closer than this to the span of the others depends on them.
@@ -12,11 +13,46 @@ from chibhs.data.design import Design
 DEPENDENCE_TOLERANCE = 1e-8
 # A share of a unit vector that is more than rounding leaves.
 _INVOLVED = 1e-6
+# Centring makes a few copies of what it is given, so a large design is taken in blocks of this many numbers.
+_BLOCK_VALUES = 2**19
+# With twice as many columns as rows, the smallest singular value is far from 0 unless the columns are much alike.
+_COLUMNS_A_ROW = 2
+# An eigenvalue of UU' above this is not rounding error, and is far above the square of any tolerance for a rank.
+_LEAST_EIGENVALUE = 1e-6
+# So many columns of a wide matrix are projected by one product, which is far quicker than one for each.
+_PROJECTED_TOGETHER = 64
 
 
 def unit_columns(design: Design) -> tuple[Floats, Floats]:
     """Return the centred and weighted columns at unit length, and the lengths they had. A constant column stays 0."""
-    return _at_unit_length(design.weighted(centred(design.matrix, design.weights)))
+    unit, lengths = np.empty(design.matrix.shape, order="F"), np.empty(design.p)
+    for block in blocks_of(design.p, design.n, _BLOCK_VALUES):
+        unit[:, block], lengths[block] = _unit_part(design, block)
+    return unit, lengths
+
+
+def _unit_part(design: Design, columns: slice) -> tuple[Floats, Floats]:
+    return _at_unit_length(design.weighted(centred(design.matrix[:, columns], design.weights)))
+
+
+def surely_fits_anything(design: Design) -> bool:
+    """Say whether there are n columns or more, whose rank once centred is plainly n - 1. False leaves that open.
+
+    With U the unit columns and w the unit vector that centring removes, it is so if UU' + ww' less a margin times I
+    has a Cholesky factor. More columns only raise the eigenvalues, so a sample of them usually proves it in O(n^3).
+    """
+    n, p = design.n, design.p
+    if p < n:
+        return False
+    removed, stride = design.weighted(np.ones(n)), max(1, p // (_COLUMNS_A_ROW * n))
+    products = np.outer(removed, removed / (removed @ removed)) - _LEAST_EIGENVALUE * np.eye(n)
+    for start in range(stride):
+        unit = _unit_part(design, slice(start, None, stride))[0]
+        products += unit @ unit.T
+        with suppress(np.linalg.LinAlgError):
+            np.linalg.cholesky(products)
+            return True
+    return False
 
 
 def _at_unit_length(columns: Floats) -> tuple[Floats, Floats]:
@@ -31,6 +67,8 @@ def spanning(unit: Floats) -> Bools:
     kept = np.ones((*root.shape[:-2], count), dtype=bool)
     if rows == count and (np.abs(np.diagonal(root, axis1=-2, axis2=-1)) >= DEPENDENCE_TOLERANCE).all():
         return kept
+    if root.ndim == 2 and count > max(rows, _PROJECTED_TOGETHER):
+        return _spanning_by_blocks(root)
     # Past a dependent column the factor's pivots are no longer distances from the span, so project afresh.
     rest = root.copy()
     for j in range(count):
@@ -39,6 +77,18 @@ def spanning(unit: Floats) -> Bools:
         if kept[..., j].any():
             direction = rest[..., j] / np.where(kept[..., j], length, np.inf)[..., None]
             rest[..., j:] -= direction[..., None] * (direction[..., None, :] @ rest[..., j:])
+    return kept
+
+
+def _spanning_by_blocks(unit: Floats) -> Bools:
+    """Block Gram-Schmidt, with each projection done twice to keep the basis orthogonal."""
+    kept, basis = np.zeros(unit.shape[1], dtype=bool), unit[:, :0]
+    for block in blocks_of(len(kept), 1, _PROJECTED_TOGETHER):
+        rest = unit[:, block] - basis @ (basis.T @ unit[:, block])
+        if (np.linalg.norm(rest, axis=0) >= DEPENDENCE_TOLERANCE).any():
+            kept[block] = spanning(rest)
+            new = np.linalg.qr(rest[:, kept[block]])[0]
+            basis = np.hstack([basis, np.linalg.qr(new - basis @ (basis.T @ new))[0]])
     return kept
 
 

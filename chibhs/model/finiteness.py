@@ -14,14 +14,13 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import combinations, product
-from typing import Any
 
 import numpy as np
 
 from chibhs.arrays import Bools, Floats, Ints, centred
 from chibhs.data.design import Design, GroupTerm
 from chibhs.errors import ModelError, listed
-from chibhs.model.dependence import DEPENDENCE_TOLERANCE, unit_columns
+from chibhs.model.dependence import DEPENDENCE_TOLERANCE, surely_fits_anything, unit_columns
 from chibhs.model.levels import by_grouping, effects_matrix, largest_grouping, left_by, sparse
 from chibhs.model.model import Model
 from chibhs.model.partial_fits import PartialResponse
@@ -166,10 +165,12 @@ def _ties(model: Model, target: Floats) -> Iterator[tuple[int, float, str]]:
     """
 
     def most_alike(levels: Ints) -> int:
-        cells, counts = np.unique(np.column_stack([levels, target]), axis=0, return_counts=True)
-        return int(np.maximum.reduceat(counts, np.flatnonzero(np.diff(cells[:, 0], prepend=-1))).sum())
+        cells, counts = np.unique(levels * len(repeats) + codes, return_counts=True)
+        return int(np.maximum.reduceat(counts, np.flatnonzero(np.diff(cells // len(repeats), prepend=-1))).sum())
 
     design, is_scaled = model.design, model.intercept.scales_with_noise
+    _, codes, repeats = np.unique(target, return_inverse=True, return_counts=True)
+    most_repeats, tail_index = int(repeats.max()), model.likelihood.tail_index
     if is_scaled or not design.has_intercept:
         yield int(np.sum(target == 0)), 0, " at 0"
     if design.has_intercept:
@@ -178,6 +179,9 @@ def _ties(model: Model, target: Floats) -> Iterator[tuple[int, float, str]]:
     for index, term in enumerate(design.terms):
         # With a knot at every value, a smooth and its line are a factor between them.
         own = [index, *(j for j, other in enumerate(design.terms if term.line else ()) if term.needs(other))]
+        # Each level ties no more rows than the commonest value has, which is seldom enough to repay the others.
+        if (most := (sum(design.terms[j].width for j in own) + 1) * most_repeats) < tail_index * (design.n - most):
+            continue
         columns = design.matrix[:, design.columns_of(own)]
         if (levels := _levels_of(columns)).max() == columns.shape[1]:
             scaled = sum(design.terms[j].width for j in own if model.term_priors[j].scales_with_noise)
@@ -249,7 +253,7 @@ def _terms_that_fit_exactly(model: Model, noise: VariancePrior, target: Floats, 
     case is refused here, with a message of its own.
     """
     design = model.design
-    columns, _ = unit_columns(replace(design, weights=None))
+    columns, _ = unit_columns(unweighted := replace(design, weights=None))
     term_of = np.repeat(np.arange(len(design.terms)), design.widths)
 
     def exact_fit(chosen: np.ndarray) -> tuple[list[str], int, Floats]:
@@ -260,12 +264,14 @@ def _terms_that_fit_exactly(model: Model, noise: VariancePrior, target: Floats, 
         used = np.unique(term_of[chosen][exact & (np.abs(slopes) > 1e-8 * np.abs(slopes).max())])
         return [design.terms[index].name for index in used], int(rank), residual
 
-    names, rank, _ = exact_fit(np.arange(design.p))
+    is_saturated = surely_fits_anything(unweighted)
+    names, rank = ([], design.n - 1) if is_saturated else exact_fit(np.arange(design.p))[:2]
     if rank < design.n - 1:
         return names
     unscaled = np.flatnonzero(~np.repeat([prior.scales_with_noise for prior in model.term_priors], design.widths))
     if len(unscaled) and not noise.proper:
-        names, rank, _ = exact_fit(unscaled)
+        if len(unscaled) < design.p:
+            names, rank, _ = exact_fit(unscaled)
         if rank < design.n - 1 and names:
             return names
         # A Cauchy intercept must grow to complete the fit, unless the columns can stand in for it.
@@ -303,7 +309,7 @@ def _require_bounded_flat_coefficients(model: Model) -> None:
         raise _infinite(cause, _TERM_REMEDY if flat.p else _intercept_remedy(model))
     if not signs[tried].any():
         return
-    if flat.p and can_escape(columns, signs[tried]):
+    if flat.p and can_escape(columns, signs[tried], np.random.default_rng(_GENERIC_SEED).permutation(len(columns))):
         side = f"only {' or only '.join(outcomes)} on one side of {_names(flat)}"
         raise _infinite(f"{name!r} has {side}, so a flat coefficient can grow without bound", _TERM_REMEDY)
     if (separating := _heavy_tails_that_separate(model, signs, tried)) is not None:
@@ -337,8 +343,9 @@ def _heavy_tails_that_separate(model: Model, signs: Floats, tried: Bools) -> tup
     rows = rows[tried[rows]]
 
     def leaves_free(columns: Floats, terms: Sequence[GroupTerm], cost: float, counted: Floats | None = None) -> bool:
-        matrix: Any = sparse().csr_array(columns)
-        matrix = sparse().hstack([matrix, effects_matrix(terms)], format="csr") if terms else matrix
+        matrix = (
+            sparse().hstack([sparse().csr_array(columns), effects_matrix(terms)], format="csr") if terms else columns
+        )
         counted = matrix @ _generic(matrix.shape[1], free) if counted is None else counted
         return cost <= free and all(free - _rank(counted[own]) >= cost for own in pinned_rows(matrix, signs, rows))
 

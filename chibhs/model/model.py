@@ -10,7 +10,7 @@ from chibhs.arrays import Floats, Ints, centred, upper_factor
 from chibhs.data.design import Design, correlated
 from chibhs.model.catalogue import InterceptPrior
 from chibhs.model.correlation import LKJ
-from chibhs.model.dependence import Dependence
+from chibhs.model.dependence import Dependence, surely_fits_anything
 from chibhs.model.levels import by_grouping
 from chibhs.model.likelihoods.base import Likelihood, Observed
 from chibhs.model.likelihoods.second_formulas import WithSlopes, for_rows
@@ -92,6 +92,18 @@ class Model:
             return Dependence.of(self.design.subset(self.whitened_terms))
         return Dependence.of(self.design, None if self.products is None else self.products[1:, :-2])
 
+    @cached_property
+    def is_saturated(self) -> bool:
+        """Whether those columns are dependent and fit any response. It spares a wide design's `dependence`."""
+        if not self.whitened_terms:
+            return False
+        design = self.design
+        if design.p >= design.n and surely_fits_anything(
+            design if self.is_plain else design.subset(self.whitened_terms)
+        ):
+            return True
+        return self.dependence is not None and self.dependence.rank >= self.design.n - 1
+
     @property
     def own_spellings(self) -> tuple[str, ...]:
         """Each term with a prior of its own, as in "age=flat"."""
@@ -137,7 +149,7 @@ class Model:
             notes.append(f"In {response.name!r}, {success!r} is the success and {failure!r} the failure.")
         if self.prior.coding(None, asked := self.design.standardize) != asked:
             notes.append(f"standardize={asked!r} has no effect under {self.prior.name}, which codes its own columns.")
-        if (found := self.dependence) is not None and found.rank < self.design.n - 1:
+        if not self.is_saturated and (found := self.dependence) is not None:
             names = ", ".join(map(repr, found.terms[:12])) + (", ..." if found.terms[12:] else "")
             notes.append(
                 f"The columns of {names} are linearly dependent, so the {self.prior.name} prior applies to their "

@@ -14,13 +14,25 @@ from chibhs.model.levels import sparse
 
 # The first linear programme is small enough to be quick, and they grow so fast that the last costs more than the rest.
 _FIRST_ROWS, _GROWTH = 250, 4
+# The columns have entries up to 1, so a singular value above this is far beyond a linear programme's tolerance.
+_FULL_RANK = 1e-4
 
 
-def can_escape(columns: Floats, signs: Floats) -> bool:
+def can_escape(columns: Floats, signs: Floats, order: Ints) -> bool:
     """Say whether some direction separates, for `columns` of shape (rows, width) and `signs` of shape (rows,).
 
-    A linear programme maximises sum_i s_i x_i'b with each term between 0 and 1. The maximum is either 0 or at least 1.
+    The first rows in `order` usually settle it. If no direction separates those, then one that separates the whole
+    moves none of them, and so is 0 if their columns have full rank.
     """
+    for rows in growing(order):
+        is_enough = len(rows) == len(order) or np.linalg.matrix_rank(columns[rows], _FULL_RANK) == columns.shape[1]
+        if is_enough and not _separates(columns[rows], signs[rows]):
+            return False
+    return True
+
+
+def _separates(columns: Floats, signs: Floats) -> bool:
+    """Maximise sum_i s_i x_i'b with each term between 0 and 1. The maximum is either 0 or at least 1."""
     from scipy.optimize import Bounds, LinearConstraint, milp
 
     rows = np.unique(np.column_stack([columns, signs]), axis=0)
@@ -32,8 +44,8 @@ def can_escape(columns: Floats, signs: Floats) -> bool:
 def pinned_rows(matrix: Any, signs: Floats, order: Ints) -> Iterator[Ints]:
     """Yield ever more of the rows in `order` that no separating direction moves, and at last all of them.
 
-    `matrix` is the sparse design. Overlap among a few rows usually settles the caller's question, and the linear
-    programme is then small.
+    `matrix` is the design, and may be sparse. Overlap among a few rows usually settles the caller's question, and the
+    linear programme is then small.
     """
     yield order[signs[order] == 0]
     for rows in growing(order):
@@ -53,7 +65,7 @@ def _are_pinned(matrix: Any, signs: Floats) -> Bools:
     """By Farkas's lemma, a row is pinned if it has a positive weight in some sum of the signed rows that gives 0."""
     from scipy.optimize import linprog
 
-    signed = (sparse().diags_array(np.where(signs < 0, -1.0, 1.0)) @ matrix).T
+    signed = (sparse().diags_array(np.where(signs < 0, -1.0, 1.0)) @ sparse().csr_array(matrix)).T
     count, lowest = len(signs), np.where(signs == 0, -np.inf, 0.0)
     # A weight is a part up to 1, which is counted, plus any more.
     bounds: Any = np.column_stack([np.append(np.zeros(count), lowest), np.repeat([1.0, np.inf], count)])

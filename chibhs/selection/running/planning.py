@@ -26,6 +26,8 @@ LONG_JOB_SECONDS = 60.0
 ALWAYS_ALLOWED_SECONDS = 3.0
 # The default target, at which the seconds for each term of a search are given.
 _USUAL_INCLUSION_SE = 0.005
+# Measured, for each cell of a wide design that is searched for an exact fit.
+_CHECKING_SECONDS_A_CELL = 2e-8
 # Measured, for each draw of a parameter that is summarised.
 _SUMMARY_SECONDS_A_VALUE = 6e-8
 # Measured, for each row of a replicate in the predictive check.
@@ -44,7 +46,8 @@ def checking_seconds(model: Model) -> float:
     """Return the time to check that the evidence is finite, by least squares or a linear programme for separation."""
     n, p = model.design.n, model.design.p
     if model.noise is not None:
-        return decomposition_seconds(n, p) / 2
+        # Past twice as many columns as rows, a sample of them shows the rank, and the rest is passes over the cells.
+        return decomposition_seconds(n, min(p, 2 * n)) / 2 + _CHECKING_SECONDS_A_CELL * n * max(p - 2 * n, 0)
     may_look = model.likelihood.link_sd is not None and not model.intercept.proper and model.prior.has_cauchy_tails
     return 6e-8 * min(n, 20 * p) * p * min(n, p) if may_look else 0.0
 
