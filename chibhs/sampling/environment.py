@@ -1,6 +1,8 @@
 """What makes a run reproducible: its random stream, and one BLAS thread."""
 
+import ctypes
 import hashlib
+import platform
 import secrets
 import threading
 from collections.abc import Callable, Iterator
@@ -13,6 +15,10 @@ import scipy.linalg  # noqa: F401 - its own BLAS must be loaded before the libra
 from threadpoolctl import ThreadpoolController
 
 from chibhs.errors import require_whole
+
+_ACCELERATE = "/System/Library/Frameworks/Accelerate.framework/Accelerate"
+# Its value in the header vecLib/thread_api.h.
+_BLAS_THREADING_SINGLE_THREADED = 1
 
 
 def resolve_seed(seed: int | None) -> int:
@@ -33,9 +39,41 @@ def _libraries() -> Any:
     return ThreadpoolController()
 
 
-def one_blas_thread_here() -> Any:
-    """Limit BLAS to one thread, as a context manager. This is enough within another thread's `one_blas_thread`."""
+def _threadpool_limit() -> Any:
     return _libraries().limit(limits=1, user_api="blas")
+
+
+@cache
+def _accelerate() -> Any:
+    """Return Apple's Accelerate if its threads can be limited while it runs, which is from macOS 15, and else None."""
+    if platform.system() != "Darwin":
+        return None
+    try:
+        library = ctypes.CDLL(_ACCELERATE)
+    except OSError:
+        return None
+    return library if hasattr(library, "BLASSetThreading") else None
+
+
+@contextmanager
+def _accelerate_limit() -> Iterator[None]:
+    """threadpoolctl does not know Accelerate, which NumPy uses on a Mac. Its own switch acts on the calling thread."""
+    if (library := _accelerate()) is None:
+        yield
+        return
+    before = library.BLASGetThreading()
+    library.BLASSetThreading(_BLAS_THREADING_SINGLE_THREADED)
+    try:
+        yield
+    finally:
+        library.BLASSetThreading(before)
+
+
+@contextmanager
+def one_blas_thread_here() -> Iterator[None]:
+    """Limit BLAS to one thread. This is enough within another thread's `one_blas_thread`."""
+    with _threadpool_limit(), _accelerate_limit():
+        yield
 
 
 class _BlasLimit:
@@ -59,7 +97,7 @@ class _BlasLimit:
     def _process_limit(self) -> Iterator[None]:
         with self._lock:
             if not self._holders:
-                _in_new_thread(lambda: self._shared.callback(one_blas_thread_here().restore_original_limits))
+                _in_new_thread(lambda: self._shared.callback(_threadpool_limit().restore_original_limits))
             self._holders += 1
         try:
             yield
