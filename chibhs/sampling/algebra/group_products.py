@@ -7,7 +7,8 @@ The *rest* are the other factors' effects, followed by the dense columns [X y].
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from itertools import product
+from typing import Any, Self
 
 import numpy as np
 
@@ -23,6 +24,55 @@ _FEWEST_ALIKE = 8
 _MOST_MERGING_FLOPS = 1e9
 # Blocks and singular values that differ by a few hundred rounding errors are equal. More would change the model.
 _ROUNDING = 1e-13
+# The most entries of a `SchurMap`. Making it takes about 50 bytes for each.
+_MOST_MAPPED = 10_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class SchurMap:
+    """What is left of the rest's cross products R once the levels are eliminated, as a linear map.
+
+    With C_la for the row of `cross` that is column a of level l, and A_l for that level's block of the precision,
+
+        R - sum_l sum_ab (A_l^-1)_ab C_la' C_lb
+
+    is linear in the entries of each pattern's A^-1. Its sparse `matrix` is made once, and an elimination then needs one
+    product with a vector in place of a product of sparse matrices. That gives the lower triangle of the `others` square
+    of the smaller factors' effects, followed by the whole rows of the dense columns.
+    """
+
+    matrix: Any
+    others: int
+    size: int
+
+    @classmethod
+    def of(cls, cross: Any, patterns: Ints, rest: Floats, others: int) -> Self | None:
+        """Return None if it would be too large. `cross` is sparse, and `rest` is (rest, rest)."""
+        size, width, count = len(rest), cross.shape[0] // len(patterns), int(patterns.max()) + 1
+        pairs = np.bincount(patterns, np.diff(cross.indptr[::width]).astype(float) ** 2)
+        if np.minimum(pairs, (width * size) ** 2).sum() + count * size > _MOST_MAPPED:
+            return None
+        rows, columns = np.nonzero(rest)
+        entries = [(rows, columns, np.full(len(rows), count * width**2), rest[rows, columns])]
+        for first, second in product(range(width), repeat=2):
+            # With each pattern's columns set apart, one product gives the sum over the levels of every pattern.
+            own = cross[second::width].tocoo()
+            apart = sparse().csr_array(
+                (own.data, (own.row, patterns[own.row] * size + own.col)), (len(patterns), count * size)
+            )
+            sums = (cross[first::width].T.tocsr() @ apart).tocoo()
+            owners, columns = np.divmod(sums.col, size)
+            entries.append((sums.row, columns, (owners * width + first) * width + second, -sums.data))
+        rows, columns, weights, values = map(np.concatenate, zip(*entries, strict=True))
+        cells = np.where(rows < others, rows * others, others**2 + (rows - others) * size) + columns
+        kept, shape = (columns <= rows) | (rows >= others), (others**2 + (size - others) * size, count * width**2 + 1)
+        return cls(sparse().csc_array((values[kept], (cells[kept], weights[kept])), shape), others, size)
+
+    def left(self, inverse: Floats) -> tuple[Floats, Floats]:
+        """Return that square and those rows for each chain, from the `inverse` Cholesky factors of the patterns' A."""
+        chains, end = len(inverse), self.others**2
+        cells = (self.matrix @ np.column_stack([(inverse.mT @ inverse).reshape(chains, -1), np.ones(chains)]).T).T
+        return cells[:, :end].reshape(chains, self.others, self.others), cells[:, end:].reshape(chains, -1, self.size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +82,8 @@ class GroupProducts:
     `blocks` is (weightings, patterns, width, width). `patterns` says which one each level has, and `counts` how many
     levels have each. `cross` is (weightings, levels * width, rest), and holds the products of the levels' columns with
     the rest: as one array, or as a sparse matrix for each weighting. `merged` can stand for `cross` in any sum of
-    squares over the levels, with `merged_patterns` for `patterns`. `rest` is (weightings, rest, rest).
+    squares over the levels, with `merged_patterns` for `patterns`. `rest` is (weightings, rest, rest), and begins with
+    the effects of the `others`, the smaller factors. A sparse `cross` that is used often also has a `schur` map.
     """
 
     blocks: Floats
@@ -42,6 +93,8 @@ class GroupProducts:
     merged: Floats | Sequence[Any]
     merged_patterns: Ints | slice
     rest: Floats
+    others: int
+    schur: SchurMap | None = None
 
     @property
     def seconds(self) -> float:
@@ -53,32 +106,32 @@ class GroupProducts:
         """Replace the levels that share a block, as in a balanced design, by a few combinations of them.
 
         If their rows of `cross` are U S V', then the nonzero rows of S V' have the same sums of squares and products.
+        That would fill sparse rows, so their products are summed in a `SchurMap` instead.
         """
-        if len(self.blocks) > 1 or not isinstance(self.cross, np.ndarray):
+        if len(self.blocks) > 1:
             return self
         blocks, (levels, width, _) = self.blocks[0], self.blocks[0].shape
         keys = np.round(blocks.reshape(levels, -1) / (_ROUNDING * np.abs(blocks).max()))
         _, first, patterns, counts = np.unique(keys, return_index=True, return_inverse=True, return_counts=True, axis=0)
-        rows, patterns = self.cross[0].reshape(levels, -1), patterns.ravel()
+        patterns = patterns.ravel()
+        alike = replace(self, blocks=blocks[None, first], patterns=patterns, counts=counts.astype(float))
+        if not isinstance(self.cross, np.ndarray):
+            schur = SchurMap.of(self.cross[0], patterns, self.rest[0], self.others)
+            return replace(alike, merged_patterns=patterns, schur=schur)
+        rows = self.cross[0].reshape(levels, -1)
         is_merged = (counts >= _FEWEST_ALIKE) & (
             counts * rows.shape[1] * np.minimum(counts, rows.shape[1]) < _MOST_MERGING_FLOPS
         )
         parts, owners = [rows[~is_merged[patterns]]], [patterns[~is_merged[patterns]]]
         for pattern in np.flatnonzero(is_merged):
-            alike = rows[patterns == pattern]
+            own = rows[patterns == pattern]
             # A column that should be 0 holds rounding error, which is measured against its largest neighbour.
-            units = np.tile(np.abs(alike).reshape(-1, self.rest.shape[1]).max(axis=0), width) + np.finfo(float).tiny
-            _, singular, right = np.linalg.svd(alike / units, full_matrices=False)
+            units = np.tile(np.abs(own).reshape(-1, self.rest.shape[1]).max(axis=0), width) + np.finfo(float).tiny
+            _, singular, right = np.linalg.svd(own / units, full_matrices=False)
             parts.append((singular[:, None] * right * units)[singular >= _ROUNDING * singular[0]])
             owners.append(np.full(len(parts[-1]), pattern))
-        return replace(
-            self,
-            blocks=blocks[None, first],
-            patterns=patterns,
-            counts=counts.astype(float),
-            merged=np.vstack(parts).reshape(1, -1, self.rest.shape[1]),
-            merged_patterns=np.concatenate(owners),
-        )
+        merged = np.vstack(parts).reshape(1, -1, self.rest.shape[1])
+        return replace(alike, merged=merged, merged_patterns=np.concatenate(owners))
 
 
 class BracketColumns:
@@ -185,4 +238,4 @@ class GroupColumns:
                 csr, parts = sparse().csr_array, zip(values[:, :split], cross, strict=True)
                 cross = [sparse().hstack([csr((a, places), (start, others)), csr(b)], "csr") for a, b in parts]
         blocks, each = sums[:, :start, :width].reshape(count, -1, width, width), slice(None)
-        return GroupProducts(blocks, each, np.ones(start // width), cross, cross, each, rest)
+        return GroupProducts(blocks, each, np.ones(start // width), cross, cross, each, rest, others)

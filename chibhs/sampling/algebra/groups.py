@@ -68,8 +68,12 @@ class Elimination(NamedTuple):
         except np.linalg.LinAlgError:
             raise NumericalError(_LOST_DIGITS) from None
         total = np.log(lower.diagonal(0, 2, 3)).sum(axis=2) @ products.counts
-        left = products.rest - _explained(inverse[:, products.merged_patterns], products.merged)
-        factor, whitened, gram = left[:, :others, :others], left[:, others:, :others], left[:, others:, others:]
+        if products.schur is None:
+            left = products.rest - _explained(inverse[:, products.merged_patterns], products.merged)
+            factor, border = left[:, :others, :others], left[:, others:]
+        else:
+            factor, border = products.schur.left(inverse)
+        whitened, gram = border[..., :others], border[..., others:]
         if others:
             factor = np.ascontiguousarray(factor)
             diagonals(factor)[:] += precision[:, columns.rest_terms]
