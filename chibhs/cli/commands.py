@@ -83,7 +83,7 @@ def _predict(request: Request) -> int:
             "Save that of fit, compare or search."
         )
     data, kept = read_new_rows(source, request.options_for("read_table"), result._labels(), options.get("keep", []))
-    names = ("level", "offset", "trials", "seed", "population", "intervals", "times")
+    names = ("level", "offset", "trials", "seed", "population", "intervals", "times", "progress")
     given = {name: options[name] for name in names if name in options}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UnreliableWarning)

@@ -38,6 +38,7 @@ _PREDICTION: Flags = {
     "--population": {"action": "store_true", "help": "set the group effects to 0, so no grouping column is needed"},
     "--intervals": {"action": argparse.BooleanOptionalAction, "help": "--no-intervals gives the mean alone, quickly"},
     "--times": {"action": "extend", "metavar": "T,T,...", "type": numbers, "help": "add the chance of surviving each"},
+    "--progress": {"action": argparse.BooleanOptionalAction, "help": "whether a terminal shows a progress bar"},
 }
 _CSV: Flags = {
     "--keep": {

@@ -71,18 +71,18 @@ def coded_width(parts: Sequence[Variable], values: Sequence[Floats], depth: int)
     )
 
 
-def code_new_rows(term: Term, values: Sequence[Floats]) -> Floats:
-    """Any term's standardised columns, from its variables' values in new rows."""
+def code_new_rows(term: Term, values: Sequence[Floats], first: int = 0) -> Floats:
+    """Any term's standardised columns, from its variables' values in the new rows from the `first` on."""
     if not term.depth:
         return _centred(term, values) @ term.basis
     known = {level.codes: (level, place) for level, place in term.level_places()}
     coded = np.zeros((len(values[0]), len(term.basis)))
     for codes, rows in _rows_by_level(values[-term.depth :]):
         if codes not in known:
-            raise _unseen(term, _label(term.parts[-term.depth :], codes), rows[0])
+            raise _unseen(term, _label(term.parts[-term.depth :], codes), first + rows[0])
         level, place = known[codes]
         own = [
-            _recoded(term, level, part, whole, value[rows], rows)
+            _recoded(term, level, part, whole, value[rows], first + rows)
             for part, whole, value in zip(level.parts, term.parts, values, strict=False)
         ]
         if level.term:

@@ -1,7 +1,9 @@
 """New rows, coded with the levels, centres and bases of a fitted design."""
 
 from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,15 +12,19 @@ import pandas as pd
 from chibhs.arrays import Floats, Ints
 from chibhs.data.columns import TypedColumn, label_of, match_levels, number_of, read_dates
 from chibhs.data.dataset import Dataset, frame_for_new_rows, require_one_order
-from chibhs.data.design import Coding, Design, GroupTerm, Kind, SecondFormula, Term, Variable, check_size, row_name
+from chibhs.data.design import Centre, Coding, Design, GroupTerm, Kind, SecondFormula, Term, Variable, row_name
 from chibhs.data.expressions import per_row_option
+from chibhs.data.groups import combinations_of
 from chibhs.data.nesting import code_new_rows
 from chibhs.data.standardize import interact
+from chibhs.data.terms import is_one_number
 from chibhs.data.variables import coded_columns, evaluate, fit_variable, numbers_of, refuse_infinity
 from chibhs.errors import DataError, listed
 from chibhs.files.options import option
 
 _POPULATION = "To predict with the group effects at 0, give population=True (--population)."
+# Past this many variables, reading every column of numbers at once is quicker than taking out those that are needed.
+_MANY_VARIABLES = 100
 
 
 class GroupRows(NamedTuple):
@@ -28,11 +34,40 @@ class GroupRows(NamedTuple):
     columns: Floats
 
 
+class Columns:
+    """The standardised columns of some terms in the new rows, which are coded only as each block is asked for."""
+
+    def __init__(self, terms: Sequence[Term], values: Mapping[Variable, Floats], rows: int) -> None:
+        self._values, self.rows, self.width = values, rows, sum(term.width for term in terms)
+        placed = list(zip(accumulate((term.width for term in terms), initial=0), terms, strict=False))
+        self._others = [(start, term) for start, term in placed if not is_one_number(term.parts)]
+        # Plain numbers may be many thousands, so they are coded together.
+        numbers = {start: term for start, term in placed if is_one_number(term.parts)}
+        self._places, self._numbers = list(numbers), [values[term.parts[0]].ravel() for term in numbers.values()]
+        entries = [(term.centre.coarse[0], term.centre.fine[0], term.basis[0, 0]) for term in numbers.values()]
+        coarse, fine, self._scales = np.reshape(entries, (-1, 3)).T
+        self._centre = Centre(coarse, fine)
+
+    def __getitem__(self, block: slice) -> Floats:
+        first, end, _ = block.indices(self.rows)
+        matrix = np.empty((end - first, self.width), order="F")
+        with np.errstate(over="ignore", invalid="ignore"):
+            numbers = np.reshape([values[block] for values in self._numbers], (-1, len(matrix))).T
+            matrix[:, self._places] = self._centre.remove(numbers) * self._scales
+            for start, term in self._others:
+                own = [self._values[part][block] for part in term.parts]
+                matrix[:, start : start + term.width] = code_new_rows(term, own, first)
+        if not (finite := np.isfinite(matrix).all(axis=1)).all():
+            where = row_name(first + int(np.argmin(finite)))
+            raise DataError(f"The new data are too large to calculate with in {where}.")
+        return matrix
+
+
 @dataclass(frozen=True, eq=False)
 class Rows:
     """New rows, standardised as the fitted ones were. A row whose weight or error is not given has the mean weight."""
 
-    matrix: Floats
+    columns: Columns
     offset: Floats
     trials: Floats | None
     groups: tuple[GroupRows, ...] = ()
@@ -40,20 +75,34 @@ class Rows:
     notes: tuple[str, ...] = ()
     second_formulas: tuple[SecondFormula, ...] = ()
 
+    @property
+    def count(self) -> int:
+        return self.columns.rows
+
+    @property
+    def matrix(self) -> Floats:
+        return self.columns[:]
+
 
 def new_rows(
-    design: Design | Coding, data: Any, *, offset: Any = None, trials: Any = None, population: bool = False
+    design: Design | Coding,
+    data: Any,
+    *,
+    offset: Any = None,
+    trials: Any = None,
+    population: bool = False,
+    shared: dict[object, Floats] | None = None,
 ) -> Rows:
     """Standardise a DataFrame's or an array's rows. `offset` and `trials` replace the options of fitting.
 
-    Rows for the `population` have no group terms, and need no column that only those use.
+    Rows for the `population` have no group terms, and need no column that only those use. Calls on the same
+    data may pass one dict as `shared`, in which a variable that several of their models have is calculated once.
     """
     design = design.coding if isinstance(design, Design) else design
     sources, parts = design.sources, list(dict.fromkeys(part for term in design.all_terms for part in term.parts))
     table = Dataset(_frame(data, sources.array_columns, _columns([*parts, *sources.offsets]) if population else None))
     if not table.n:
         raise DataError("The new data have no rows.")
-    check_size(table.n, design.p)
     if not isinstance(data, pd.Series):
         require_one_order(new_data=data, offset=offset, trials=trials)
     offsets = sources.offsets if offset is None else sources.offsets[: len(sources.offset_spellings)]
@@ -65,9 +114,11 @@ def new_rows(
     if absent := _absent(table, list(offsets)):
         raise DataError(f"The new data lack {listed(absent)}, which the model's offset needs.")
 
-    values = {part: _values(part, table) for part in parts}
-    matrix = _matrix(design.terms, values, table.n)
-
+    if shared is None:
+        shared = {}
+    if len(parts) > _MANY_VARIABLES and not shared:
+        table.read_all_numbers()
+    values = {part: _shared_values(part, table, shared) for part in parts}
     new_offset = sum((_values(variable, table) for variable in offsets), np.zeros(table.n))
     new_trials = None
     if trials is not None:
@@ -81,19 +132,17 @@ def new_rows(
     new_offset = new_offset if offset is None else new_offset + _given("offset", offset, table)
     weights = _weights(design, table)
     unseen = dict.fromkeys(filter(None, map(_unseen_note, group_terms, groups)))
-    seconds = tuple(replace(each, matrix=_matrix(each.terms, values, table.n)) for each in design.second_formulas)
-    return Rows(matrix, new_offset, new_trials, groups, weights, (*table.case_notes, *unseen), seconds)
+    seconds = tuple(replace(each, matrix=Columns(each.terms, values, table.n)[:]) for each in design.second_formulas)
+    columns = Columns(design.terms, values, table.n)
+    return Rows(columns, new_offset, new_trials, groups, weights, (*table.case_notes, *unseen), seconds)
 
 
-def _matrix(terms: tuple[Term, ...], values: dict[Variable, Floats], rows: int) -> Floats:
-    matrix, start = np.empty((rows, sum(term.width for term in terms)), order="F"), 0
-    with np.errstate(over="ignore", invalid="ignore"):
-        for term in terms:
-            matrix[:, start : start + term.width] = code_new_rows(term, [values[part] for part in term.parts])
-            start += term.width
-    if not (finite := np.isfinite(matrix).all(axis=1)).all():
-        raise DataError(f"The new data are too large to calculate with in {row_name(int(np.argmin(finite)))}.")
-    return matrix
+def _shared_values(variable: Variable, table: Dataset, shared: dict[object, Floats]) -> Floats:
+    """Each model of a loaded result has its own copy of a variable, and only a transform's state can differ."""
+    key = variable if variable.state else (variable.expression, variable.kinds, variable.levels, variable.width)
+    if key not in shared:
+        shared[key] = _values(variable, table)
+    return shared[key]
 
 
 def _unseen_note(term: GroupTerm, rows: GroupRows) -> str:
@@ -120,8 +169,10 @@ def _group_rows(term: GroupTerm, values: dict[Variable, Floats], table: Dataset)
     values |= {part: _values(part, table) for part in term.parts if part not in values}
     grouping, blocks = term.grouping, [coded_columns(part, values[part]) for part in term.parts]
     known = {tuple(row): level for level, row in enumerate(grouping.combinations.tolist())}
-    rows = np.column_stack([_values(factor, table, allows_new=True) for factor in grouping.factors])
-    codes = np.array([known.get(tuple(row), -1) for row in rows.tolist()], dtype=np.intp)
+    # A new level of a factor takes the code after its last.
+    own = [np.nan_to_num(_values(each, table, allows_new=True), nan=each.width + 1) for each in grouping.factors]
+    combinations, places = combinations_of(own)
+    codes = np.array([known.get(tuple(row), -1) for row in combinations.tolist()], dtype=np.intp)[places]
     return GroupRows(codes, interact(blocks, term.part_centres) @ term.basis if blocks else np.ones((table.n, 1)))
 
 
@@ -161,9 +212,9 @@ def _given(role: str, value: Any, table: Dataset) -> Floats:
 
 
 def _refuse_missing(name: str, column: TypedColumn) -> None:
-    refuse_infinity(name, column)
-    if (missing := np.isnan(column.values)).any():
-        where = row_name(int(np.argmax(missing)))
+    if not np.isfinite(column.values).all():
+        refuse_infinity(name, column)
+        where = row_name(int(np.isnan(column.values).argmax()))
         raise DataError(f"Column {name!r} is missing in {where} of the new data. Fill or remove that row.")
 
 

@@ -20,15 +20,15 @@ class Uncoded(NamedTuple):
     depth: int
     method: str
 
-    @property
-    def is_one_number(self) -> bool:
-        first = self.parts[0]
-        return len(self.parts) == 1 and first.levels is None and first.width == 1 and not first.expression.smooth
+
+def is_one_number(parts: Sequence[Variable]) -> bool:
+    """Whether the term of these variables is a single column of numbers."""
+    return len(parts) == 1 and parts[0].levels is None and parts[0].width == 1 and not parts[0].expression.smooth
 
 
 def fit_terms(terms: Iterable[Uncoded]) -> Iterator[tuple[Term, Floats] | None]:
     """Yield each term with its standardised columns, or None if it is constant."""
-    for (are_numbers, method), run in groupby(terms, lambda term: (term.is_one_number, term.method)):
+    for (are_numbers, method), run in groupby(terms, lambda term: (is_one_number(term.parts), term.method)):
         for first in run:
             if not are_numbers:
                 yield fit_any_term(*first)

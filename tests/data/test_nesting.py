@@ -112,7 +112,7 @@ def test_new_rows_are_coded_as_the_fitted_ones(method):
 )
 def test_a_combination_that_was_not_fitted_is_refused(formula, unseen):
     with pytest.raises(DataError, match=f"'{unseen}' in row 2, a combination that was not seen"):
-        new_rows(design(formula, ROOMS), {"school": ["p", "r"], "room": ["a", "a"], "x": [1, 1]})
+        new_rows(design(formula, ROOMS), {"school": ["p", "r"], "room": ["a", "a"], "x": [1, 1]}).columns[:]
 
 
 def test_a_level_where_the_variable_is_constant_has_no_slope():

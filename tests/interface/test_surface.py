@@ -45,7 +45,7 @@ RESULT = """reliable warnings notes seed command sensitivity to_frame() to_dict(
 MODEL = "formula prior likelihood n p"
 RANKING = "bayes_factor(i,j) interrupted plot_bayes_factors(ax) plot_grid(ax) plot_pairwise(ax)"
 PREDICT = "predict(new_data,level,offset,trials,seed"
-SWITCHES = "population,intervals,times"
+SWITCHES = "population,intervals,times,progress"
 MEMBERS = {
     "Evidence": f"{MODEL} log_evidence se method ordinates verification",
     "Comparison": f"{RANKING} {PREDICT},draws,{SWITCHES})",

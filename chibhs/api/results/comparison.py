@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import pandas as pd
 
+from chibhs.api.progress import Report
 from chibhs.api.results.predicting import Predicting
 from chibhs.api.warning import warn_unreliable
 from chibhs.errors import ModelError
@@ -123,6 +124,7 @@ class Comparison(Ranking[TableRecord]):
         population: bool = False,
         intervals: bool = True,
         times: Iterable[float] | float | None = None,
+        progress: bool | Report = True,
     ) -> pd.DataFrame:
         """As `Fit.predict`, averaged over the models by their probabilities.
 
@@ -138,7 +140,7 @@ class Comparison(Ranking[TableRecord]):
         is_usual = self._models is None or (self._seed_or(seed), draws) == (self.seed, _DRAWS)
         mixture = self._mixture() if is_usual else self._sampled(self._seed_or(seed), draws)
         options = {"offset": offset, "trials": trials, "population": population, "intervals": intervals}
-        frame = self._predict(mixture, new_data, seed, level=level, times=times, **options)
+        frame = self._predict(mixture, new_data, seed, level=level, times=times, progress=progress, **options)
         if mixture.doubts:
             remedy = "Raise draws." if self._models else "Run the comparison again, and predict with more draws."
             warn_unreliable("The prediction", [*mixture.doubts, remedy])

@@ -9,7 +9,9 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from chibhs.api.progress import Report, progress_reports
 from chibhs.api.results.base import Result
+from chibhs.api.values import SWITCH_OR_FUNCTION
 from chibhs.data.new_rows import has_written_levels
 from chibhs.data.vetting import variables_of
 from chibhs.errors import ChibhsError, ModelError, as_numbers, require_whole
@@ -50,6 +52,7 @@ class Predicting(Result[PredictingT]):
         population: bool = False,
         intervals: bool = True,
         times: Iterable[float] | float | None = None,
+        progress: bool | Report = True,
     ) -> pd.DataFrame:
         """For each new row, the response's mean with its credible interval, and a predictive interval.
 
@@ -65,6 +68,7 @@ class Predicting(Result[PredictingT]):
             population: set every group effect to 0, so that the rows need no column that only group terms use.
             intervals: if False, leave out the intervals, which is much quicker.
             times: for each t, add a column `survival[t]` with the probability that the response exceeds it.
+            progress: whether a terminal shows a progress bar; or a function to call with the fraction done.
 
         Returns:
             A row for each new row. `lower` and `upper` bound the `mean`, and `predictive_lower` and
@@ -72,15 +76,18 @@ class Predicting(Result[PredictingT]):
             category, and its other columns count labels by their ranks, from 1.
         """
         options = {"offset": offset, "trials": trials, "population": population, "intervals": intervals}
-        return self._predict(self._mixture(), new_data, seed, level=level, times=times, **options)
+        return self._predict(self._mixture(), new_data, seed, level=level, times=times, progress=progress, **options)
 
-    def _predict(self, mixture: Mixture, new_data: Any, seed: int | None, **options: Any) -> pd.DataFrame:
+    def _predict(
+        self, mixture: Mixture, new_data: Any, seed: int | None, progress: bool | Report, **options: Any
+    ) -> pd.DataFrame:
         for name in ("population", "intervals"):
             if not isinstance(options.get(name, True), bool | np.bool_):
                 raise ModelError(f"{name} must be True or False, not {options[name]!r}.")
         notes, times = list[str](), options.get("times")
         options["times"] = () if times is None else as_numbers("times", [times] if np.isscalar(times) else times)
-        columns = predict(mixture, new_data, seed=self._seed_or(seed), notes=notes, **options)
+        with progress_reports(SWITCH_OR_FUNCTION.check("progress", progress), "Predicting") as report:
+            columns = predict(mixture, new_data, seed=self._seed_or(seed), notes=notes, progress=report, **options)
         index = new_data.index if isinstance(new_data, pd.DataFrame) else None
         frame = pd.DataFrame(columns, index=index)
         if notes:

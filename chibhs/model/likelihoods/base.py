@@ -235,6 +235,10 @@ class Likelihood(Spelled, ABC):
         """Whether `mean` gives a true mean at all of these values."""
         return self.tail_index > 1
 
+    def centre(self, eta: Floats, values: Values, trials: Floats) -> Floats:
+        """What `mean` gives where there is no true mean, even at values that have one."""
+        return self.mean(eta, values, trials)
+
     def to_linear(self, y: Floats) -> Floats:
         """The eta at which the law of y closes in on this value, as sigma or the like falls to 0."""
         return y
@@ -383,3 +387,6 @@ class Adapted(Modified):
 
     def __str__(self) -> str:
         return str(self.base)
+
+    def centre(self, eta: Floats, values: Values, trials: Floats) -> Floats:
+        return self.base.centre(eta, values, trials)

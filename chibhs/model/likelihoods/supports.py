@@ -164,6 +164,9 @@ class LogScale(Positive):
     def mean(self, eta: Floats, values: Values, trials: Floats) -> Floats:
         return bounded_exp(eta + self.log_mean_factor(np.sqrt(values[NOISE])) if self.has_mean(values) else eta)
 
+    def centre(self, eta: Floats, values: Values, trials: Floats) -> Floats:
+        return bounded_exp(eta)
+
 
 def bounded_exp(value: Floats) -> Floats:
     return np.exp(np.minimum(value, LARGEST_ETA))

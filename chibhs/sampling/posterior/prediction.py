@@ -6,13 +6,15 @@ can therefore be saved, and used without the data.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain
 from typing import Any, Self
 
 import numpy as np
+from scipy.special import ndtri
 
-from chibhs.arrays import Floats
-from chibhs.data.design import Coding, brackets, by_group, correlated
+from chibhs.arrays import Floats, Ints, blocks_of
+from chibhs.data.design import Coding, correlated
 from chibhs.data.new_rows import Rows, new_rows
 from chibhs.errors import DataError, ModelError
 from chibhs.model import catalogue
@@ -21,13 +23,19 @@ from chibhs.model.likelihoods.base import Likelihood, Observed
 from chibhs.model.likelihoods.second_formulas import for_rows
 from chibhs.model.parameters import Values
 from chibhs.model.spelling import parse
-from chibhs.sampling.environment import random_stream
+from chibhs.numerics.chebyshev import mean_over_draws
+from chibhs.sampling.environment import one_blas_thread, random_stream
 from chibhs.sampling.posterior.draws import Draws
+from chibhs.sampling.posterior.linear_predictor import BLOCK_VALUES, CACHED_DRAWS, LinearPredictor
+from chibhs.sampling.posterior.mean_curve import MeanCurve
 from chibhs.sampling.posterior.summary import interval_probabilities
 
 COLUMNS = ("mean", "lower", "upper", "predictive_lower", "predictive_upper")
-# New rows are taken in chunks of about this many draws times rows, to bound the memory.
-_CHUNK_VALUES = 2_000_000
+# Responses are simulated for this many draws times rows at once. It sets the order in which a seed's numbers are used,
+# so changing it would move every seeded predictive interval by its Monte Carlo error.
+_SIMULATED_VALUES = 2_000_000
+# With fewer draws or rows than this, the moments of eta save too little to repay their set-up.
+_FEWEST_FOR_MOMENTS = 200
 _NO_MEAN = "The response's tails are too heavy for a mean in some draws, so the column 'mean' is of its median."
 
 
@@ -65,14 +73,10 @@ class Predictor:
     def arrays(self) -> dict[str, Floats]:
         return {name: getattr(self, name) for name in ("coefficients", "parameters", "effects", "group_scales")}
 
-    def values(self, rows: Rows, chunk: slice) -> Values:
-        """The likelihood's parameters as its methods take them, for this `chunk` of the new rows."""
-        parameters = self.law.with_sigma(None)
-        return for_rows(parameters, parameters.unpacked(self.parameters), rows.weights, rows.second_formulas, chunk)
-
-    @property
-    def noise_sd(self) -> Floats | float:
-        return np.sqrt(self.parameters[:, :1]) if self.law.has_sigma else 1.0
+    def linear(self, rows: Rows) -> LinearPredictor:
+        noise_sd = np.sqrt(self.parameters[:, :1]) if self.law.has_sigma else 1.0
+        scales = noise_sd * self.group_scales
+        return LinearPredictor(rows, self.coefficients, self.coding.groups, self.effects, scales, self.correlations)
 
     def thinned(self, share: float) -> Self:
         """Return a copy with this share of the draws, evenly spaced through all the chains."""
@@ -162,6 +166,7 @@ def predict(
     intervals: bool = True,
     times: Sequence[float] = (),
     notes: list[str] | None = None,
+    progress: Callable[[float], None] | None = None,
 ) -> dict[str, Floats]:
     """Return each of `COLUMNS` for the new rows: the response's mean, its credible interval, and a predictive one.
 
@@ -176,116 +181,118 @@ def predict(
         intervals: if false, the intervals are left out.
         times: for each t, a column `survival[t]` gives the probability that the response exceeds it.
         notes: a list that gains what there is to say of how the rows were read.
+        progress: a function to call with the fraction of the rows that is done.
     """
-    probabilities = interval_probabilities(level)
-    rng = random_stream(seed, "predict")
-    parts = mixture.predictors
-    all_rows = [new_rows(part.coding, new_data, offset=offset, trials=trials, population=population) for part in parts]
-    has_means = all(_has_mean(part, rows) for part, rows in zip(parts, all_rows, strict=True))
+    probabilities, shared = interval_probabilities(level), dict[object, Floats]()
+    options = {"offset": offset, "trials": trials, "population": population, "shared": shared}
+    parts = [
+        _Forecast(
+            part, new_rows(part.coding, new_data, **options), times, random_stream(seed, "new levels", str(place))
+        )
+        for place, part in enumerate(mixture.predictors)
+    ]
     if notes is not None:
-        notes += dict.fromkeys(note for rows in all_rows for note in rows.notes)
-        notes += [] if has_means else [_NO_MEAN]
-    shares = np.array([part.weight for part in parts])
-    if intervals:
-        columns = _with_intervals(rng, parts, all_rows, probabilities)
-    else:
-        means = [_mean(rng, part, rows) for part, rows in zip(parts, all_rows, strict=True)]
-        columns = {"mean": np.average(means, axis=0, weights=shares)}
-    chances = [_chances(rng, part, rows, times) for part, rows in zip(parts, all_rows, strict=True)]
-    return columns | {name: np.average([own[name] for own in chances], 0, shares) for name in chances[0]}
+        notes += dict.fromkeys(note for part in parts for note in part.rows.notes)
+        notes += [] if all(part.has_mean for part in parts) else [_NO_MEAN]
+    count, names = parts[0].rows.count, [*COLUMNS[: None if intervals else 1], *parts[0].chance_names]
+    result, rng = np.empty((len(names), count)), random_stream(seed, "predict")
+    shares = np.array([part.weight for part in mixture.predictors])
+    with one_blas_thread():
+        for block in blocks_of(count, mixture.draws, _SIMULATED_VALUES if intervals else BLOCK_VALUES):
+            if intervals:
+                result[: len(COLUMNS), block] = _with_intervals(rng, parts, block, probabilities)
+            else:
+                result[0, block] = np.average([part.mean(block) for part in parts], 0, shares)
+            if chances := len(parts[0].chance_names):
+                result[-chances:, block] = np.average([part.chances(block) for part in parts], 0, shares)
+            if progress is not None:
+                progress(block.stop / count)
+    return dict(zip(names, result, strict=True))
+
+
+class _Forecast:
+    """One model's predictions, for any block of the new `rows`."""
+
+    def __init__(self, draws: Predictor, rows: Rows, times: Sequence[float], rng: np.random.Generator) -> None:
+        self.draws, self.rows, self._times, self._law = draws, rows, times, draws.law
+        if times and not (self._law.has_sigma or draws.coding.sources.standard_errors):
+            raise ModelError(f"times needs a likelihood with a sigma, such as weibull, and not {draws.likelihood}.")
+        self._trials = np.broadcast_to(1.0, rows.count) if rows.trials is None else rows.trials
+        if (bad := (self._trials < 0) | (self._trials != np.round(self._trials))).any():
+            raise DataError(f"Trials must be whole numbers, 0 or more, but new row {bad.argmax() + 1} has not.")
+        self.chance_names = [f"probability[{each}]" for each in draws.categories]
+        self.chance_names += [f"survival[{time:.15g}]" for time in times]
+        self._count, self._parameters = len(draws.coefficients), self._law.with_sigma(None)
+        self._unpacked = self._parameters.unpacked(draws.parameters)
+        # Averages give every new level the same standard normal draws, one from each of as many equally likely strata.
+        self._normals = ndtri((rng.permutation(self._count) + rng.uniform(1e-9, 1 - 1e-9, self._count)) / self._count)
+        self._varies_by_row = rows.weights is not None or bool(rows.second_formulas)
+        is_alike = self._law.has_linear_mean or not self._varies_by_row
+        blocks = blocks_of(1 if is_alike else rows.count, self._count, BLOCK_VALUES)
+        self.has_mean = all(self._law.has_mean(self._values(block)) for block in blocks)
+        self._mean = self._law.mean if self.has_mean else self._law.centre
+
+    def simulated(self, rng: np.random.Generator, block: slice) -> tuple[Floats, Floats]:
+        """Return the response's mean and one simulated response, each as (draws, rows of the block)."""
+        eta, values, trials = self._linear.simulated(rng, block).T, self._values(block), self._trials[block]
+        return self._mean(eta, values, trials), self._law.draw(rng, eta, values, trials)
+
+    def mean(self, block: slice) -> Floats:
+        """Return the posterior mean of each row's response."""
+        if self._law.has_linear_mean:
+            # It is linear in the coefficients and effects, so one average draw serves, and a new level adds nothing.
+            return np.concatenate([eta[:, 0] for _, eta in self._average.in_pieces(block, np.zeros(1))])
+        return np.concatenate([self._mean_of(*piece) for piece in self._linear.in_pieces(block, self._normals)])
+
+    def chances(self, block: slice) -> Floats:
+        """Return the posterior probability of each category, and of exceeding each of the times, as (chances, rows)."""
+        law, found = self._law, []
+        for piece, eta in self._linear.in_pieces(block, self._normals):
+            values, at = self._values(piece), np.ones(len(eta))
+            logs = chain(
+                (law.log_density(Observed.of(score * at), eta.T, values) for score in law.scores),
+                (law.log_tail(time * at, eta.T, values, above=True) for time in self._times),
+            )
+            found.append([np.exp(each).mean(axis=0) for each in logs])
+        return np.hstack(found)
+
+    def _mean_of(self, piece: slice, eta: Floats) -> Floats:
+        curve, trials = self._curve, self._trials[piece]
+        if curve is None:
+            means: Floats = self._mean(eta.T, self._values(piece), trials).mean(axis=0)
+            return means
+        return trials * mean_over_draws(curve.function, eta, curve.factors)
+
+    @cached_property
+    def _linear(self) -> LinearPredictor:
+        return self.draws.linear(self.rows)
+
+    @cached_property
+    def _average(self) -> LinearPredictor:
+        return self.draws.averaged().linear(self.rows)
+
+    @cached_property
+    def _curve(self) -> MeanCurve | None:
+        if self._varies_by_row or self._count < _FEWEST_FOR_MOMENTS or self.rows.count < _FEWEST_FOR_MOMENTS:
+            return None
+        return MeanCurve.of(self._mean, self._values(slice(0, 1)), self._count)
+
+    def _values(self, block: slice) -> Values:
+        """The likelihood's parameters as its methods take them."""
+        return for_rows(self._parameters, self._unpacked, self.rows.weights, self.rows.second_formulas, block)
 
 
 def _with_intervals(
-    rng: np.random.Generator, parts: Sequence[Predictor], all_rows: Sequence[Rows], probabilities: Sequence[float]
-) -> dict[str, Floats]:
-    weights = np.concatenate([np.full(len(part.coefficients), part.weight / len(part.coefficients)) for part in parts])
+    rng: np.random.Generator, parts: Sequence[_Forecast], block: slice, probabilities: Sequence[float]
+) -> Floats:
+    counts = [len(part.draws.coefficients) for part in parts]
+    weights = np.repeat([part.draws.weight / count for part, count in zip(parts, counts, strict=True)], counts)
     weights /= weights.sum()
-    result = np.empty((len(COLUMNS), len(all_rows[0].matrix)))
-    for chunk in _chunks(all_rows[0], len(weights)):
-        simulated = [_simulate(rng, part, rows, chunk) for part, rows in zip(parts, all_rows, strict=True)]
-        centres, responses = (np.concatenate(arrays) for arrays in zip(*simulated, strict=True))
-        result[0, chunk] = weights @ centres
-        result[1:3, chunk] = weighted_quantiles(centres, weights, probabilities)
-        result[3:, chunk] = weighted_quantiles(responses, weights, probabilities)
-    return dict(zip(COLUMNS, result, strict=True))
-
-
-def _chunks(rows: Rows, draws: int) -> list[slice]:
-    step = max(1, _CHUNK_VALUES // draws)
-    return [slice(start, start + step) for start in range(0, len(rows.matrix), step)]
-
-
-def _has_mean(draws: Predictor, rows: Rows) -> bool:
-    return all(draws.law.has_mean(draws.values(rows, chunk)) for chunk in _chunks(rows, len(draws.coefficients)))
-
-
-def _mean(rng: np.random.Generator, draws: Predictor, rows: Rows) -> Floats:
-    """Return the posterior mean of each new row's response under one model."""
-    likelihood, means = draws.law, []
-    if likelihood.has_linear_mean:
-        # The mean is linear in the coefficients and effects, so one average draw serves, and a new level adds nothing.
-        draws = draws.averaged()
-    for chunk in _chunks(rows, len(draws.coefficients)):
-        eta, trials = _linear(rng, draws, rows, chunk)
-        means.append(likelihood.mean(eta, draws.values(rows, chunk), trials).mean(axis=0))
-    return np.concatenate(means)
-
-
-def _simulate(rng: np.random.Generator, draws: Predictor, rows: Rows, chunk: slice) -> tuple[Floats, Floats]:
-    """Return the response's mean and one simulated response, each as (draws, rows of the chunk)."""
-    eta, trials = _linear(rng, draws, rows, chunk)
-    likelihood, values = draws.law, draws.values(rows, chunk)
-    return likelihood.mean(eta, values, trials), likelihood.draw(rng, eta, values, trials)
-
-
-def _chances(rng: np.random.Generator, draws: Predictor, rows: Rows, times: Sequence[float]) -> dict[str, Floats]:
-    """Return the posterior probability of each category, and of exceeding each of the `times`, under one model."""
-    likelihood, count = draws.law, len(rows.matrix)
-    if times and not (likelihood.has_sigma or draws.coding.sources.standard_errors):
-        raise ModelError(f"times needs a likelihood with a sigma, such as weibull, and not {draws.likelihood}.")
-    names = [*(f"probability[{each}]" for each in draws.categories), *(f"survival[{time:.15g}]" for time in times)]
-    found = np.empty((len(names), count))
-    for chunk in _chunks(rows, len(draws.coefficients)) if names else ():
-        eta, values = _linear(rng, draws, rows, chunk)[0], draws.values(rows, chunk)
-        at = np.ones(eta.shape[1])
-        logs = chain(
-            (likelihood.log_density(Observed.of(score * at), eta, values) for score in likelihood.scores),
-            (likelihood.log_tail(time * at, eta, values, above=True) for time in times),
-        )
-        found[:, chunk] = [np.exp(each).mean(axis=0) for each in logs]
-    return dict(zip(names, found, strict=True))
-
-
-def _linear(rng: np.random.Generator, draws: Predictor, rows: Rows, chunk: slice) -> tuple[Floats, Floats]:
-    """Return the linear predictor, as (draws, rows of the chunk), and those rows' trials."""
-    eta = draws.coefficients[:, :-1] @ rows.matrix[chunk].T + draws.coefficients[:, -1:] + rows.offset[chunk]
-    trials = np.ones(eta.shape[1]) if rows.trials is None else rows.trials[chunk]
-    if (bad := (trials < 0) | (trials != np.round(trials))).any():
-        raise DataError(
-            f"Trials must be whole numbers, 0 or more, but new row {chunk.start + bad.argmax() + 1} has not."
-        )
-    if rows.groups:
-        eta += _group_effects(rng, draws, rows, chunk)
-    return eta, trials
-
-
-def _group_effects(rng: np.random.Generator, draws: Predictor, rows: Rows, chunk: slice) -> Floats:
-    """Return the group terms' part of eta. A fitted level has its own effects, and a new one has prior draws."""
-    total, by_term, matrices = np.zeros(()), by_group(draws.coding.groups, draws.effects), iter(draws.correlations)
-    for places in brackets(draws.coding.groups):
-        codes, columns = rows.groups[places[0]].codes[chunk], [rows.groups[place].columns[chunk] for place in places]
-        added = np.sum(
-            [by_term[k][0].effect_on(by_term[k][1], codes, own) for k, own in zip(places, columns, strict=True)], 0
-        )
-        new, scales = np.hstack(columns)[codes < 0], draws.group_scales[:, places]
-        if len(places) == 1:
-            sd = scales * np.linalg.norm(new, axis=1)
-        else:
-            scales = np.repeat(scales, [own.shape[1] for own in columns], axis=1)
-            sd = np.linalg.norm(new @ (scales[..., None] * np.linalg.cholesky(next(matrices))), axis=2)
-        added[:, codes < 0] = sd * draws.noise_sd * rng.standard_normal(sd.shape)
-        total = total + added
-    return total
+    simulated = zip(*(part.simulated(rng, block) for part in parts), strict=True)
+    centres, responses = (np.concatenate(arrays) if len(arrays) > 1 else arrays[0] for arrays in simulated)
+    return np.vstack(
+        [weights @ centres, *(weighted_quantiles(own, weights, probabilities) for own in (centres, responses))]
+    )
 
 
 def weighted_quantiles(values: Floats, weights: Floats, probabilities: Sequence[float]) -> Floats:
@@ -293,7 +300,21 @@ def weighted_quantiles(values: Floats, weights: Floats, probabilities: Sequence[
 
     They are values that occur, so an interval for counts ends on whole numbers.
     """
-    order = np.argsort(values, axis=0)
-    cumulative, columns = np.cumsum(weights[order], axis=0), np.arange(values.shape[1])
-    places = [(cumulative >= probability * cumulative[-1]).argmax(axis=0) for probability in probabilities]
-    return np.array([values[order[place, columns], columns] for place in places])
+    found, are_equal = np.empty((len(probabilities), values.shape[1])), bool((weights == weights[0]).all())
+
+    def places_in(ordered_weights: Floats) -> Ints:
+        cumulative = np.cumsum(ordered_weights, axis=-1)
+        return np.array([(cumulative >= each * cumulative[..., -1:]).argmax(axis=-1) for each in probabilities])
+
+    fixed = places_in(weights)
+    for block in blocks_of(values.shape[1], len(values), CACHED_DRAWS):
+        own = np.array(values[:, block].T, order="C")
+        if are_equal:  # The places are then known, and selecting is a few times quicker than sorting.
+            end = len(values)
+            for index in np.argsort(-fixed):
+                own[:, :end].partition(fixed[index], axis=1)
+                found[index, block], end = own[:, fixed[index]], fixed[index] + 1
+        else:
+            order, rows = np.argsort(own, axis=1), np.arange(len(own))
+            found[:, block] = own[rows, order[rows, places_in(weights[order])]]
+    return found
