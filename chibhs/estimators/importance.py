@@ -16,7 +16,7 @@ from chibhs.estimators.base import Attempt, Cost, Estimator
 from chibhs.estimators.options import RunOptions
 from chibhs.estimators.refine import ChainEstimator
 from chibhs.estimators.result import Estimate
-from chibhs.model.levels import largest_grouping
+from chibhs.model.levels import by_grouping, largest_grouping
 from chibhs.model.model import Model
 from chibhs.model.parameters import State, pool
 from chibhs.numerics.budget import CALL_SECONDS, Budget
@@ -44,7 +44,7 @@ _STAGES = 3
 # The proposal is then a regression on many parameters, and is fitted to this many times the draws.
 _MORE_ON_A_RIDGE = 3
 # A proposal that is still poor after this many rounds of adaptation is given up for the bridge.
-_MOST_FITS = 3
+_MOST_FITS = 4
 # The draws that are weighed in each round, to judge the proposal.
 _PILOT_DRAWS = 192
 # The draws that are resampled from those, to fit the next proposal.
@@ -57,6 +57,8 @@ _BATCH_SIZES = (32, 48)
 _PILOT_SHARE = 0.3
 # With fewer effective draws than this share of all, the proposal is too far from the posterior to be trusted.
 _LEAST_SHARE = 0.25
+# The effects of a second grouping factor, which no rule integrates out, add a noise to the weights that has no long tail.
+_LEAST_SHARE_WITH_FACTORS = 0.15
 # With fewer than this share, a fit to those draws is too noisy to be the last, unless the rounds have run out.
 _FAIR_SHARE = 0.4
 # With more than this share, a further fit would gain little.
@@ -135,7 +137,11 @@ class _ProposalSampler(ImportanceSampler):
 
     @property
     def least_support(self) -> float:
-        return _LEAST_SHARE * max(self.log_weights.size, _FEWEST_BATCHES * self._like.chains)
+        return _least_share(self._proposal.problem) * max(self.log_weights.size, _FEWEST_BATCHES * self._like.chains)
+
+
+def _least_share(problem: Problem) -> float:
+    return _LEAST_SHARE_WITH_FACTORS if len(by_grouping(problem.model.design)) > 1 else _LEAST_SHARE
 
 
 def _batch(proposal: Proposal) -> State:
@@ -148,7 +154,7 @@ def _batch(proposal: Proposal) -> State:
 def _adapt(rng: np.random.Generator, problem: Problem, budget: Budget) -> tuple[Proposal, State] | None:
     """Return a proposal and draws that are nearly the posterior's, or None if no proposal comes close to it.
 
-    Each round draws from the proposal, resamples those draws by their weights, and fits the next proposal to them.
+    Each round draws from the proposal, resamples all the draws so far by weight, and fits the next proposal to them.
     """
     tuning = Tuning(problem)
     states = [start_apart(rng, problem, tuning, problem.blank_state(_STARTS).included)]
@@ -165,16 +171,17 @@ def _adapt(rng: np.random.Generator, problem: Problem, budget: Budget) -> tuple[
     proposal = _fitted(rng, problem, pool(states[-3 * more :]))
     like, latin = _batch(proposal), LatinHypercube(rng)
     count = -(-more * _PILOT_DRAWS // like.chains)
+    drawn, log_weights = list[State](), np.zeros(0)
     for fits in range(1, _MOST_FITS + 1):
-        drawn, weights = zip(*(proposal.draw(latin, like, whole=True) for _ in range(count)), strict=True)
-        log_weights = np.concatenate(weights)
+        latest, weights = zip(*(proposal.draw(latin, like, whole=True) for _ in range(count)), strict=True)
+        drawn, log_weights = [*drawn, *latest], np.concatenate([log_weights, *weights])
         if budget.spend(3 * count * proposal.seconds(like)) > _PILOT_SHARE or not np.isfinite(log_weights).all():
             break
-        draws = pool(drawn).select(resample(rng, log_weights, more * _FITTING_DRAWS))
-        share = one_sided(log_weights).support / len(log_weights)
+        draws = pool(drawn).select(resample(rng, log_weights, fits * more * _FITTING_DRAWS))
+        share = one_sided(np.concatenate(weights)).support / (count * like.chains)
         if share < _GOOD_SHARE:
             proposal = _fitted(rng, problem, draws)
-        if share > (_FAIR_SHARE if fits < _MOST_FITS else _LEAST_SHARE):
+        if share > (_FAIR_SHARE if fits < _MOST_FITS else _least_share(problem)):
             return proposal, draws
     return None
 

@@ -1,14 +1,19 @@
 """A proposal for all but x: the parameters, and then the indicators and the local scales given tau."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from chibhs.arrays import Floats
-from chibhs.model.parameters import NO_PINS, Parameters, Pins, State
+from chibhs.model.parameters import NO_PINS, Parameter, Parameters, Pins, State
 from chibhs.sampling.algebra.quadratic import Quadratic
 from chibhs.sampling.problem import Problem
 from chibhs.sampling.proposal.local_scales import LocalProposal
 from chibhs.variates.split_logistic import SplitLogistic
 
+# The share of a group scale's draws that have the longer tail. Only the lower half of them differ from the rest.
+_TAIL_SHARE = 0.2
 # With this many entries, the noise in all the least-squares slopes costs more overlap than most of them gain.
 _MANY_ENTRIES = 12
 # A slope is shrunk by 1 - k / t^2, and each regression takes the best of these k. The last drops nearly every slope.
@@ -42,6 +47,28 @@ def _shrunk_fit(basis: Floats, values: Floats) -> tuple[Floats, Floats]:
     return slopes, values - basis @ slopes
 
 
+class _ReachingZero(NamedTuple):
+    """The `law` of a log scale, mixed with one whose left tail is that of a prior with a positive density at 0.
+
+    Where another part of the model can take over a group term's work, the likelihood levels off as its scale falls. The
+    posterior then has that tail, though too little of it shows in a few draws for a fit to find it.
+    """
+
+    law: SplitLogistic
+
+    @property
+    def _wide(self) -> SplitLogistic:
+        return self.law._replace(left_scale=max(self.law.left_scale, 1.0))
+
+    def draw(self, rng: np.random.Generator, count: int) -> Floats:
+        return np.where(rng.random(count) < _TAIL_SHARE, self._wide.draw(rng, count), self.law.draw(rng, count))
+
+    def log_density(self, value: Floats) -> Floats:
+        usual, wide = self.law.log_density(value), self._wide.log_density(value)
+        density: Floats = np.logaddexp(usual + np.log1p(-_TAIL_SHARE), wide + np.log(_TAIL_SHARE))
+        return density
+
+
 class ParameterProposal:
     """A proposal for some `parameters`, as a sequence of regressions that are fitted to posterior `draws`.
 
@@ -51,20 +78,27 @@ class ParameterProposal:
 
     where e_i has a split logistic law, which may be skewed. The bend at m_1 is there because sigma starts to fall as
     tau rises, once the fit interpolates. A pinned parameter is taken as given.
+
+    Any `rivals` among them are group scales, which share out a variance. They come before all those, the least known of
+    them first, and each enters as tanh(u_k - m_k), which is nearly linear in its variance below the median.
     """
 
-    def __init__(self, parameters: Parameters, draws: State) -> None:
-        self.parameters, free = parameters, parameters.free(draws)
+    def __init__(self, parameters: Parameters, draws: State, rivals: Sequence[Parameter] = ()) -> None:
+        first = sorted(rivals, key=lambda scale: -np.log(draws[scale.name]).std())
+        self.parameters = parameters = Parameters([*first, *parameters.without([scale.name for scale in first])])
+        free, self._rivals = parameters.free(draws), len(first)
         self._owners = [each.name for each in parameters for _ in range(each.size)]
-        self._centre, self._fits = np.median(free, axis=0), list[tuple[Floats, SplitLogistic]]()
+        self._centre, self._fits = np.median(free, axis=0), list[tuple[Floats, SplitLogistic | _ReachingZero]]()
         for index, values in enumerate(free.T):
             basis = self._basis(free, index)
             slopes, residuals = (_shrunk_fit if parameters.size >= _MANY_ENTRIES else _plain_fit)(basis, values)
-            self._fits.append((slopes, SplitLogistic.fit(residuals)))
+            law = SplitLogistic.fit(residuals)
+            self._fits.append((slopes, _ReachingZero(law) if index < len(first) else law))
 
     def _basis(self, free: Floats, index: int) -> Floats:
         earlier = free[:, :index] - self._centre[:index]
-        return np.concatenate([earlier, np.abs(earlier[:, :1])], axis=1)
+        earlier[:, : self._rivals] = np.tanh(earlier[:, : self._rivals])
+        return np.concatenate([earlier, np.abs(earlier[:, self._rivals :][:, :1])], axis=1)
 
     def draw(self, rng: np.random.Generator, state: State, pins: Pins = NO_PINS) -> State:
         """Return the state with new values of the parameters that are not in `pins`."""
@@ -93,7 +127,10 @@ class ScaleProposal:
     def __init__(self, problem: Problem, quadratic: Quadratic, draws: State) -> None:
         self._problem, local = problem, problem.terms.local
         proposed = problem.without_sigma if problem.integrated_noise else problem.parameters
-        self._parameters = ParameterProposal(proposed, draws)
+        # Under a sigma, a scale is measured against that. A correlated one has its partners to follow.
+        is_alone = not (problem.is_gaussian or problem.brackets)
+        rivals = problem.group_scales if is_alone else ()
+        self._parameters = ParameterProposal(proposed, draws, rivals)
         self._local = LocalProposal(problem, problem.tilted_form(quadratic, draws), draws) if local else None
         self._inclusion = (draws.included.sum(axis=0) + 0.5) / (draws.chains + 1)
 
