@@ -19,14 +19,22 @@ from chibhs.estimators.runs import MarkovRun
 from chibhs.model.model import Model
 from chibhs.numerics.budget import SECONDS_A_NOMINAL, Budget
 from chibhs.numerics.diagnostics import unseen_variance
-from chibhs.numerics.importance import ImportanceSampler, Integral
+from chibhs.numerics.importance import ImportanceSampler, Integral, one_sided
 from chibhs.sampling.cost import likelihood_seconds
 from chibhs.sampling.many_rows.surrogate import Surrogate, has_many_rows, surrogate_of
 
 # Every estimate has this many draws of the remainder, which give its sd to about an eighth.
 _FEWEST_DRAWS = 32
-# Weights grow skewed with their variance, and few would understate it. So there are this many draws for each unit.
+# Those are enough for weights with less variance than this, over their mean's square.
+_SLIGHT_VARIANCE = 0.005
+# Other weights are skewed, and a few of them that look precise are also low. So they get this many draws,
+_DRAWS_FOR_A_TAIL = 256
+# and this many more for each unit of that variance.
 _DRAWS_A_VARIANCE = 1500
+# Their number grows by a factor in this range, so that it takes few rounds, and a first variance does not decide it.
+_GROWTH = (1.3, 12.0)
+# Weights with a larger variance than this are given up at once.
+_HOPELESS_VARIANCE = 3.0
 # With fewer effective draws than this share of all, the surrogate is too far from the posterior to be trusted.
 _LEAST_SHARE = 0.4
 # The remainder's share of the target error. The surrogate's run is cheap, but so are the draws that meet this.
@@ -114,13 +122,16 @@ class _Remainder(ImportanceSampler):
         return True
 
     def integral(self) -> Integral:
-        """Estimate the mean, once there are enough draws for the variance that they show."""
-        while not (found := super().integral()).doubt:
-            assert found.diagnostics is not None
-            variance = self.log_weights.size / found.diagnostics.ess - 1
-            if (factor := _DRAWS_A_VARIANCE * variance / self.log_weights.size) <= 1 or not self.grow(min(factor, 4.0)):
-                break
-        return found
+        """Estimate the mean, once there are enough draws for the variance that they show.
+
+        It is judged only then, since giving up at the first large weight would leave the runs that are too low.
+        """
+        while True:
+            variance = self.log_weights.size / one_sided(self.log_weights).support - 1
+            needed = 0.0 if variance < _SLIGHT_VARIANCE else _DRAWS_FOR_A_TAIL + _DRAWS_A_VARIANCE * variance
+            factor = needed / self.log_weights.size
+            if factor <= 1 or variance > _HOPELESS_VARIANCE or not self.grow(np.clip(factor, *_GROWTH)):
+                return super().integral()
 
     def standard_error(self, deviations: Floats) -> float:
         """Take the larger of the errors from single draws and from whole chains, which allows for their memory."""
