@@ -187,7 +187,9 @@ def checked(check: str, index: int, case: Crossed, cache: Path | None, seed: int
         errors, seconds = timed(attempt)
     reliable = not any(issubclass(warning.category, chibhs.UnreliableWarning) for warning in caught)
     worst = list(errors)[np.argmax([abs(error / se) for error, se in errors.values()])]  # A NaN comes first.
-    return CrossedRun(check, index, case.features, answers, worst, *errors[worst], reliable, seconds, "".join(used[-1:]))
+    return CrossedRun(
+        check, index, case.features, answers, worst, *errors[worst], reliable, seconds, "".join(used[-1:])
+    )
 
 
 SUMMARY = ["designs", "wrong", "flagged", "RMS z", "largest z", "median seconds", "most seconds"]

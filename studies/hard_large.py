@@ -8,9 +8,9 @@ from tests.oracles.hard_large import KINDS, Features, design, designs
 FITTED = {"rare_events": 3, "at_a_bound": 2, "hidden_pair": 2, "large_levels": 2, "crossed": 2}
 NOT_COVERED = (
     "The designs do not cover more than 3,000 rows, 250 levels, three terms or two groupings, since the answers would "
-    "take too long. More rows only make the remainder smaller. Nor do they cover binomial trials or searches, which the "
-    "tests do. The answers' own search for modes is wide but finite: a mode that both it and the package missed would "
-    "pass unseen."
+    "take too long. More rows only make the remainder smaller. Nor do they cover binomial trials or searches, which "
+    "the tests do. The answers' own search for modes is wide but finite: a mode that both it and the package missed "
+    "would pass unseen."
 )
 SUITE = Suite(
     "Hard designs with many rows or many levels",

@@ -119,7 +119,14 @@ def hard_study(description: str | None, suite: Suite) -> None:
     report(suite, run_each(partial(run, suite), keys, suite.columns, args), args)
 
 
-def calibration_study(description: str | None, title: str, configurations: dict[str, Crossed], sizes: str) -> None:
+def calibration_study(
+    description: str | None,
+    title: str,
+    configurations: dict[str, Crossed],
+    sizes: str,
+    methods: tuple[str, ...] = ("chib", "bridge"),
+    answers_se: float = 0.003,
+) -> None:
     """`sizes` is a sentence on the configurations' sizes. A quick run takes only the first."""
     args = arguments(
         description,
@@ -128,7 +135,7 @@ def calibration_study(description: str | None, title: str, configurations: dict[
         answers={"type": Path, "metavar": "DIR", "help": "keep the answers here, for the next time"},
     )
     seeds, rows, scores, errors = 2 if args.quick else args.seeds, [], {}, []
-    effort = {} if args.quick else {"target_se": 0.003, "efforts": (5, 12)}
+    effort = {} if args.quick else {"target_se": answers_se, "efforts": (5, 12)}
     with Parallel(1 if args.quick else args.jobs) as parallel:
         for name, drawn in list(configurations.items())[: 1 if args.quick else None]:
             if not (answer := drawn.answer(args.answers, **effort)).trusted:
@@ -136,13 +143,14 @@ def calibration_study(description: str | None, title: str, configurations: dict[
             case = Case(drawn.formula, drawn.data, drawn.options, answer.log_evidence, answer.se)
             errors.append(answer.se)
             # The default method has a row of its own where it is neither of the others.
-            for method in ("chib", "bridge", *["auto"] * (case.evidence(seed=0).method == "qmc")):
+            for method in (*methods, *["auto"] * (case.evidence(seed=0).method == "qmc")):
                 z, reliable = np.array(parallel(delayed(score)(case, method, TARGET_SE, s) for s in range(seeds))).T
                 scores.setdefault(method, []).append(z)
                 rows.append([name, method, *calibration.summary(z), int(seeds - reliable.sum())])
                 print(*rows[-1], file=sys.stderr)
     pooled = {method: np.ravel(found) for method, found in scores.items()}
-    pooled["all" if "auto" in pooled else "both"] = np.concatenate(list(pooled.values()))
+    if len(pooled) > 1:
+        pooled["all" if "auto" in pooled else "both"] = np.concatenate(list(pooled.values()))
     write_report(
         args,
         title,

@@ -2,9 +2,10 @@
 
     m(y) = E_q[f(y | theta) p(theta) / q(theta)]
 
-A search lists many small models, and for most of them the chains' warm-up would be nearly all of the work. Weights
-alone cannot show what a proposal misses, so the full bridge takes over wherever there is a doubt. This is the bridge's
-one-sided case, and a result is labelled "bridge", since that is a `method` that users can ask for.
+A search lists many small models, and for most of them the chains' warm-up would be nearly all of the work. With many
+levels a chain is slow, while a weight integrates them out. Weights alone cannot show what a proposal misses, so the
+chains take over wherever there is a doubt. This is the bridge's one-sided case, and a result is labelled "bridge",
+since that is a `method` that users can ask for.
 """
 
 import math
@@ -33,11 +34,13 @@ from chibhs.variates.latin_hypercube import LatinHypercube
 
 # Importance weights grow more uneven with the dimension, so a wider model goes straight to the bridge.
 _MOST_COLUMNS = 24
+# With group terms each draw of a batch may have its own copy of the table, which this many values keep under a GB.
+_MOST_VALUES = 1_500_000
 # With fewer levels the chains are quick, and the posterior of their scale is far from normal.
 _MANY_LEVELS = 30
 # The dispersed starts that the first proposal is fitted to. The search for modes gets as many draws.
 _STARTS = 32
-# The sweeps that bring those starts near the posterior, where the likelihood has parameters of its own.
+# The sweeps that bring those starts near the posterior, where there are group terms or the likelihood has parameters.
 _SWEEPS = 6
 # If those lie along a ridge, the chains make as many again, this many times in all, with moves that follow it.
 _STAGES = 3
@@ -57,7 +60,7 @@ _BATCH_SIZES = (32, 48)
 _PILOT_SHARE = 0.3
 # With fewer effective draws than this share of all, the proposal is too far from the posterior to be trusted.
 _LEAST_SHARE = 0.25
-# The effects of a second grouping factor, which no rule integrates out, add a noise to the weights that has no long tail.
+# No rule integrates out a second grouping factor. Its effects add a noise to the weights, but one with no long tail.
 _LEAST_SHARE_WITH_FACTORS = 0.15
 # With fewer than this share, a fit to those draws is too noisy to be the last, unless the rounds have run out.
 _FAIR_SHARE = 0.4
@@ -71,12 +74,14 @@ class Importance(Estimator):
     @classmethod
     def applies(cls, model: Model, options: RunOptions) -> bool:
         design = model.design
-        return design.p <= _MOST_COLUMNS and not (model.intercept.scales_with_noise or model.region)
+        is_small = design.p <= _MOST_COLUMNS and (not design.groups or design.n * (design.p + 2) <= _MOST_VALUES)
+        return is_small and not (model.intercept.scales_with_noise or model.region)
 
     @classmethod
     def cost(cls, model: Model, options: RunOptions, columns: int) -> Cost:
-        """Return the cost of the chains, since the model may be left to them."""
-        return ChainEstimator.cost(model, options, columns)
+        """Return the cost of the chains, since the model may be left to them, and the memory of a batch."""
+        cost = ChainEstimator.cost(model, options, columns)
+        return cost._replace(chains=max(cost.chains, _STARTS)) if model.design.groups else cost
 
     @classmethod
     def run(cls, attempt: Attempt) -> Estimate | None:
@@ -158,7 +163,7 @@ def _adapt(rng: np.random.Generator, problem: Problem, budget: Budget) -> tuple[
     """
     tuning = Tuning(problem)
     states = [start_apart(rng, problem, tuning, problem.blank_state(_STARTS).included)]
-    # Only the starts of a likelihood with no parameters are already near the posterior.
+    # Only the starts of a plain likelihood with no parameters are already near the posterior.
     for stage in range(_STAGES if problem.likelihood_parameters or problem.groups else 0):
         if stage and problem.may_be_tied:
             tuning.refit(pool(states[-2:]))

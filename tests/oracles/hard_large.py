@@ -109,7 +109,10 @@ def tiny_binary_levels(rng, index):
 
 def large_scales(rng, index):
     """Group scales of 2 to 6, so that many levels are all zeros or all successes."""
-    likelihood, sizes = ("logistic", "poisson", ORDINAL[0], "negbin")[index % 4], rng.integers(2, 9, rng.integers(30, 90))
+    likelihood, sizes = (
+        ("logistic", "poisson", ORDINAL[0], "negbin")[index % 4],
+        rng.integers(2, 9, rng.integers(30, 90)),
+    )
     is_count = likelihood in ("poisson", "negbin")
     return _levels(rng, likelihood, index, sizes, rng.uniform(2, 3 if is_count else 6), -2.0 * is_count)
 

@@ -312,9 +312,9 @@ def move_alone(rng, sweep, kind, state):
         return kind(sweep.problem, closed, sweep.pins, np.arange(2))(rng, state)
     if kind in (stretch.LevelStretch, scales.ScaleUpdate):
         return kind(sweep.problem, sweep.pins)(rng, state)
-    if kind is levels.MultipleTries:
+    if kind is levels.Candidates:
         law = sweep.metropolis.step(sweep.metropolis.approximation.at(state), state).conditional
-        return levels.MultipleTries.of(rng, sweep.problem, law, state, 4).chosen(rng)
+        return levels.Candidates.drawn(rng, sweep.problem, law, state, 4).chosen(rng)
     if kind is coefficients.CoefficientUpdate:
         return sweep.updates[0](rng, state).state
     sweep.exact.moves = [move for move in sweep.exact.moves if isinstance(move, kind)]
@@ -588,7 +588,7 @@ CAUCHY, LIGHT = "cauchy(scale=0.5)", "inverse_gamma(shape=3, scale=2)"
 ONE_GROUP = {"formula": "y ~ a + (1 | g)"}
 POISSON = {"prior": "horseshoe(scale=0.3)", "likelihood": "poisson", "moves": "approximation", "groups": LIGHT}
 LOGISTIC = {"likelihood": "logistic", "trials": np.array([1, 4, 6, 9, 2, 3])}
-TRIES = POISSON | {"formula": "y ~ a + (a || g) + (1 | h)", "only": levels.MultipleTries}
+TRIES = POISSON | {"formula": "y ~ a + (a || g) + (1 | h)", "only": levels.Candidates}
 SWAP = {"formula": "y ~ a + (1 | g) + (1 | twin)", "only": scales.GroupSwap}
 BY_ROW = {"formula": "y ~ a + (1 | row)", "columns": GROUPED | {"row": range(ROWS)}, "only": stretch.LevelStretch}
 # The other moves of the scales would mend what a wrong step did.
@@ -801,9 +801,9 @@ def test_a_swap_that_ignores_the_fit_is_caught(monkeypatch):
 
 
 def test_tries_that_ignore_their_weights_are_caught(monkeypatch):
-    right = levels.MultipleTries.chosen
+    right = levels.Candidates.chosen
     monkeypatch.setattr(
-        levels.MultipleTries, "chosen", lambda self, rng: right(self._replace(log_weights=0 * self.log_weights), rng)
+        levels.Candidates, "chosen", lambda self, rng: right(self._replace(log_weights=0 * self.log_weights), rng)
     )
     assert largest_z_of_design(TRIES) > LIMIT_IN_SE
 

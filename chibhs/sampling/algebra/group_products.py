@@ -167,8 +167,8 @@ class GroupColumns:
     `matrix` is (rows, effects), and `terms` gives each effect's group term. `order` lists the effects as they are
     eliminated: the largest factor's `block_effects` level by level, and then the others. `block_terms` and `rest_terms`
     give the group term of each column of a block, and of each of those others. The largest factor has the
-    `block_columns` at each `level_of_row`, and `membership` sums the rows of each of its levels. A term `is_scalar` if it
-    has one effect for each level, and no correlations. `brackets` has the columns of each set of correlated terms.
+    `block_columns` at each `level_of_row`, and `membership` sums the rows of each of its levels. A term `is_scalar` if
+    it has one effect for each level, and no correlations. `brackets` has the columns of each set of correlated terms.
     """
 
     def __init__(self, design: Design) -> None:

@@ -85,6 +85,12 @@ class LogLikelihood:
         return likelihood_seconds(self.model)
 
     @cached_property
+    def may_have_modes(self) -> bool:
+        """Whether a row can be explained in two ways, as an outlier or an extra zero can."""
+        likelihood = self.model.likelihood
+        return bool(np.isfinite(likelihood.tail_index)) or len(likelihood.starts(self.model.observed)) > 1
+
+    @cached_property
     def _effects(self) -> Any:
         return effects_matrix(self.model.design.groups) if self.model.design.groups else None
 

@@ -7,6 +7,7 @@ then climbed on all the rows, which takes a few steps.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import eigh
 
 from chibhs.arrays import Floats
 from chibhs.errors import NumericalError
@@ -21,6 +22,8 @@ from chibhs.sampling.problem import Problem
 _SAMPLED_ROWS, _SAMPLED_ROWS_A_COLUMN = 800, 20
 # With more modes than this in the sample, climbing them all would cost more than it could save.
 _MOST_STARTS = 6
+# A rival mode needs about half of a direction's rows. One is suspected at this share, beyond those ignored everywhere.
+_RIVAL_SHARE = 0.25
 # From a sample's mode a few steps are enough. An ascent that needs more is following separated rows to infinity.
 _MOST_STEPS = 20
 # A step is halved at most this often in search of a gain.
@@ -75,7 +78,20 @@ def find_maximum(rng: np.random.Generator, likelihood: LogLikelihood, budget: Bu
         if not any(reached is each for each in found):
             found.append(reached)
     best, *others = sorted(found, key=lambda each: -each.height)
-    return None if others and others[0].height > best.height - NEGLIGIBLE_NATS else best
+    if others and others[0].height > best.height - NEGLIGIBLE_NATS:
+        return None
+    return None if likelihood.may_have_modes and _has_rival_rows(likelihood, best) else best
+
+
+def _has_rival_rows(likelihood: LogLikelihood, maximum: Maximum) -> bool:
+    """Say whether the rows that a fit ignores gather in one direction, where another fit could follow them.
+
+    A sample has too few of a rare level's rows to show that mode. An ignored row is one whose curvature is negative.
+    """
+    is_ignored = likelihood.by_row(maximum.taylor.point)[2] < 0
+    whole = likelihood.gram(np.ones(len(is_ignored))) + np.diag(maximum.penalty[: likelihood.linear_size] > 0)
+    most = eigh(likelihood.gram(1.0 * is_ignored), whole, eigvals_only=True).max(initial=0.0)
+    return bool(1 - most < (1 - _RIVAL_SHARE) * (1 - is_ignored.mean()))
 
 
 def climb(

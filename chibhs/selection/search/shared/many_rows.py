@@ -46,9 +46,9 @@ _USUAL_STEPS = 3
 
 def shared_sampler(rng: np.random.Generator, model: Model, space: Space, models: Bools) -> SharedSampler:
     """Return the sampler of a surrogate if the remainder is negligible, and otherwise that of the model itself."""
-    if has_many_rows(model) and not model.design.groups and (surrogate := surrogate_of(rng, model, Budget())):
-        if np.sqrt(np.mean(surrogate.trial_remainders(rng, _TRIAL_DRAWS) ** 2)) < _LARGEST_REMAINDER:
-            return SurrogateSampler(rng, surrogate, space, models)
+    surrogate = surrogate_of(rng, model, Budget()) if has_many_rows(model) and not model.design.groups else None
+    if surrogate and np.sqrt(np.mean(surrogate.trial_remainders(rng, _TRIAL_DRAWS) ** 2)) < _LARGEST_REMAINDER:
+        return SurrogateSampler(rng, surrogate, space, models)
     return SharedSampler(rng, model, space, models)
 
 
@@ -104,10 +104,6 @@ class _OwnMaxima(GivenScales):
     def __init__(self, problem: SearchProblem, models: Bools, surrogate: Surrogate) -> None:
         super().__init__(problem, models)
         self._surrogate, self._heights, self._variances = surrogate, np.full(len(models), np.nan), np.ones(len(models))
-        likelihood = surrogate.likelihood.model.likelihood
-        self._may_have_modes = (
-            np.isfinite(likelihood.tail_index) or len(likelihood.starts(surrogate.likelihood.model.observed)) > 1
-        )
 
     def seconds(self, rows: Ints) -> float:
         width = int(np.mean(self.models[rows] @ self.problem.widths)) + 2
@@ -141,7 +137,7 @@ class _OwnMaxima(GivenScales):
         directions = block_diag(span, np.eye(len(full.point) - likelihood.linear_size))
         pull = (full.curvature @ full.point + full.gradient) @ directions
         start = directions @ np.linalg.solve(directions.T @ full.curvature @ directions, pull)
-        if self._may_have_modes and full(start[None])[0] < full.value - NEGLIGIBLE_NATS:
+        if likelihood.may_have_modes and full(start[None])[0] < full.value - NEGLIGIBLE_NATS:
             # Without a term that matters the residuals may be a mixture, whose modes only a survey would find.
             return None
         if (reached := climb(likelihood, start, penalty, Budget(), directions=directions)) is None:
