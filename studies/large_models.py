@@ -125,8 +125,9 @@ if __name__ == "__main__":
     write_report(
         args,
         "Many rows and many levels",
-        f"Each time is the CPU time of one default call with `jobs=1`, and is the median over {seeds} seeds. The earlier "
-        f"release, {args.against.name if args.against else 'if one is named'}, has one seed. The gain is its figure over today's.",
+        f"Each time is the CPU time of one default call with `jobs=1`, and is the median over {seeds} seeds. The "
+        f"earlier release, {args.against.name if args.against else 'if one is named'}, has one seed. The gain is its "
+        "figure over today's.",
         table(["job", "measure", "now", "earlier release", "gain"], rows, 2),
         "These are logistic models of eight columns, as the rows grow. The memory is the peak of all that a call "
         "allocates, as a multiple of the table's own.",

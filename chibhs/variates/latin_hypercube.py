@@ -28,7 +28,8 @@ class LatinHypercube(np.random.Generator):
     def random(self, size: Any) -> Floats:  # type: ignore[override]
         within = super().random(size).T
         strata = self.permuted(np.broadcast_to(np.arange(within.shape[-1]), within.shape), axis=-1)
-        return np.clip((strata + within).T / within.shape[-1], *_NEAR_ENDS)
+        values: Floats = np.clip((strata + within).T / within.shape[-1], *_NEAR_ENDS)
+        return values
 
     def standard_normal(self, size: Any) -> Floats:  # type: ignore[override]
         return ndtri(self.random(size))

@@ -144,7 +144,8 @@ class LogLikelihood:
         def given_eta(free: Floats) -> Floats:
             model, parameters = self.model, self.model.likelihood_parameters
             rows = (model.log_densities(eta[None], parameters.values_at(each[None]))[0] for each in free)
-            return parameters.log_prior(free) + np.array([each @ self.shares for each in rows])
+            values: Floats = parameters.log_prior(free) + np.array([each @ self.shares for each in rows])
+            return values
 
         value = float(given_eta(point[None, size:])[0])
         gradient[size:], curvature[size:, size:] = derivatives(given_eta, point[size:], value, True, _SPACING)

@@ -90,7 +90,7 @@ def _has_rival_rows(likelihood: LogLikelihood, maximum: Maximum) -> bool:
     """
     is_ignored = likelihood.by_row(maximum.taylor.point)[2] < 0
     whole = likelihood.gram(np.ones(len(is_ignored))) + np.diag(maximum.penalty[: likelihood.linear_size] > 0)
-    most = eigh(likelihood.gram(1.0 * is_ignored), whole, eigvals_only=True).max(initial=0.0)
+    most = eigh(likelihood.gram(is_ignored.astype(float)), whole, eigvals_only=True).max(initial=0.0)
     return bool(1 - most < (1 - _RIVAL_SHARE) * (1 - is_ignored.mean()))
 
 

@@ -138,7 +138,8 @@ class _Levels:
         cells = (groups.level_of_row + levels * np.arange(min(size, chains))[:, None]).ravel()
 
         def by_level(rows: Floats) -> Floats:
-            return np.bincount(cells[: rows.size], rows.ravel(), len(rows) * levels).reshape(len(rows), levels)
+            sums = np.bincount(cells[: rows.size], rows.ravel(), len(rows) * levels)
+            return np.asarray(sums, dtype=float).reshape(len(rows), levels)
 
         logs = np.empty(effects.shape[:-1])
         squares = (steps * _times(products.blocks[:, products.patterns], steps)).sum(axis=-1)
@@ -155,7 +156,8 @@ class _Levels:
                 squares[:, some] -= 2 * step * by_level(weighted * column)
                 moved = moved + step.take(groups.level_of_row, axis=-1) * column
             logs[:, some] = [by_level(problem.log_densities(each, state)) for each in moved]
-        return logs + squares / (2 * self._state.noise_variance[:, None])
+        logs += squares / (2 * self._state.noise_variance[:, None])
+        return logs
 
 
 def _times(matrices: Floats, vectors: Floats) -> Floats:

@@ -90,9 +90,9 @@ class Draws:
 
     def of_true_model(self, surrogate: Surrogate, points: Floats) -> "Draws":
         """Turn resampled draws of a `surrogate` into its model's, with the likelihood's parameters from `points`."""
-        likelihood, sigma = surrogate.likelihood, surrogate.sigma
-        scaled = {"coefficients": sigma * self.coefficients, "effects": sigma * self.effects}
-        return replace(self, model=likelihood.model, values={**self.values, **likelihood.values(points)}, **scaled)
+        model, values = surrogate.likelihood.model, {**self.values, **surrogate.likelihood.values(points)}
+        coefficients, effects = surrogate.sigma * self.coefficients, surrogate.sigma * self.effects
+        return replace(self, model=model, coefficients=coefficients, effects=effects, values=values)
 
     @property
     def count(self) -> int:

@@ -152,7 +152,8 @@ class _OwnMaxima(GivenScales):
         squares = np.empty(state.chains)
         for row in np.unique(rows):
             squares[rows == row] = ((sides[rows == row] @ self._squares.stack[row].T) ** 2).sum(axis=1)
-        return self._heights[rows] - squares / (2 * state.noise_variance)
+        values: Floats = self._heights[rows] - squares / (2 * state.noise_variance)
+        return values
 
     def complete(self, rng: np.random.Generator, rows: Ints, scales: State) -> tuple[State, Floats]:
         problem, state = self.problem, scales.replace(included=self.models[rows], noise_variance=self._variances[rows])
