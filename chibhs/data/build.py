@@ -125,7 +125,7 @@ def _complete_rows(table: Dataset, names: Sequence[str], gaps: Mapping[str, Bool
     counts = Counter({name: int(missing.sum()) for name, missing in gaps.items() if missing.any()})
     for block in blocks_of(len(names), table.n):
         is_finite = np.isfinite([table[name].values for name in names[block]]).all(axis=1)
-        for name in compress(names[block], ~is_finite):
+        for name in compress(names[block], (~is_finite).tolist()):
             refuse_infinity(name, table[name], table.origins)
             missing = np.isnan(table[name].values)
             dropped |= missing

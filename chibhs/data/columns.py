@@ -48,7 +48,8 @@ class TypedColumn:
     def take(self, rows: Ints) -> "TypedColumn":
         written = None if self.written is None else self.written[rows]
         # This is a few times quicker than `replace`, which counts where there are thousands of columns.
-        return TypedColumn(**vars(self) | {"values": self.values[rows], "written": written})
+        fields: dict[str, Any] = vars(self) | {"values": self.values[rows], "written": written}
+        return TypedColumn(**fields)
 
     def as_factor(self) -> "TypedColumn":
         """The same cells as labels, with the unused levels dropped. No cell may be missing."""
