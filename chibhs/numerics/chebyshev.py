@@ -6,7 +6,7 @@ Approximation Practice, 2013). What is left is a polynomial, whose mean needs on
 product, which is many times cheaper than an exponential.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -53,7 +53,7 @@ def _by_moments(
 ) -> tuple[Floats, Bools]:
     """Return each row's weighted sum of the function, and whether that is within the tolerance."""
     total, count = weights.sum(), len(weights)
-    centre = draws.mean(axis=1) if is_even else np.vecdot(draws, weights) / total
+    centre = np.vecdot(draws, weights) / total
     points = np.subtract(draws, centre[:, None], out=np.empty(draws.shape, np.float32))
     radius = np.maximum(points.max(axis=1), -points.min(axis=1)).astype(float) + np.finfo(np.float32).tiny
     power = points if is_even else points * np.sqrt(weights * count / total).astype(np.float32)
@@ -67,20 +67,22 @@ def _by_moments(
     is_smooth = ~is_needed[:, _MOST_DEGREE + 1] & (radius <= _MOST_RADIUS)
     orders = max(int(is_needed[is_smooth].sum(axis=1).max(initial=0)), 3)
 
-    raw = np.column_stack([np.ones(len(draws)), np.zeros(len(draws)), variance, *_moments(points, power, orders)])
-    moments = np.where(is_needed[:, :orders], raw / radius[:, None] ** np.arange(orders), 0.0)
+    raw = np.zeros((len(draws), orders))
+    raw[:, 0], raw[:, 2] = count, variance * count
+    _sum_powers(points, power, raw)
+    moments = np.where(is_needed[:, :orders], raw / (count * np.vander(radius, orders, increasing=True)), 0.0)
     coefficients = np.where(is_needed, series, 0.0) @ _TO_POWERS[:, :orders]
     # An odd power of |t| is at most the even one below it. The first two moments are exact.
     rounding = _SINGLE_ROUNDING * np.vecdot(np.abs(coefficients[:, 2:]), moments[:, np.arange(2, orders) // 2 * 2])
     return total * np.vecdot(coefficients, moments), is_smooth & (rounding <= allowed)
 
 
-def _moments(points: NDArray[np.float32], power: NDArray[np.float32], end: int) -> Iterator[Floats]:
-    """Yield each row's mean of w d^k for the orders from 3 up to `end`, given the `points` d and the `power` sqrt(w) d.
+def _sum_powers(points: NDArray[np.float32], power: NDArray[np.float32], sums: Floats) -> None:
+    """Fill the columns k >= 3 of `sums` with each row's sum of w d^k, given the `points` d and the `power` sqrt(w) d.
 
-    With a_j = sqrt(w) d^j their sums are a_j . a_j and a_j . a_(j+1), so one product of arrays serves two orders.
+    With a_j = sqrt(w) d^j they are a_j . a_j and a_j . a_(j+1), so one product of arrays serves two orders.
     """
     spares = np.empty((2, *points.shape), np.float32)
-    for order in range(3, end):
+    for order in range(3, sums.shape[1]):
         lower, power = power, np.multiply(power, points, out=spares[order // 2 % 2]) if order % 2 else power
-        yield np.vecdot(lower, power).astype(float) / points.shape[1]
+        sums[:, order] = np.vecdot(lower, power)
