@@ -4,7 +4,6 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from itertools import compress
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -125,7 +124,7 @@ def _complete_rows(table: Dataset, names: Sequence[str], gaps: Mapping[str, Bool
     counts = Counter({name: int(missing.sum()) for name, missing in gaps.items() if missing.any()})
     for block in blocks_of(len(names), table.n):
         is_finite = np.isfinite([table[name].values for name in names[block]]).all(axis=1)
-        for name in compress(names[block], (~is_finite).tolist()):
+        for name in (names[block.start + place] for place in np.flatnonzero(~is_finite)):
             refuse_infinity(name, table[name], table.origins)
             missing = np.isnan(table[name].values)
             dropped |= missing
