@@ -145,8 +145,8 @@ def main() -> None:
         "separation. Each time is the least of three.",
         table(["likelihood", "priors", "rows", "data, MB", "seconds", "MB"], tall_rows, 2),
         "## Predicting",
-        f"Seconds for {many:,} new rows, from about 4,000 draws of a model of 500 rows and eight slopes. Those with "
-        f"intervals are scaled up from {few:,} rows. Commit bb25b6d always makes intervals, and is timed if "
+        f"Seconds for {many:,} new rows, from about 4,000 draws of a model of 500 rows and eight predictors. Those "
+        f"with intervals are scaled up from {few:,} rows. Commit bb25b6d always makes intervals, and is timed if "
         "`--release` names a clone of it. The last two columns divide its time by the first and the third.",
         table(
             ["result", "`intervals=False`", "its MB", "with intervals", "bb25b6d", "ratio without", "ratio with"],

@@ -22,7 +22,7 @@ def no_building(monkeypatch):
     def refuse(*arguments):
         raise BuildingBeganError
 
-    monkeypatch.setattr(build, "fit_any_term", refuse)
+    monkeypatch.setattr(build, "fit_terms", refuse)
 
 
 def numbers(n, p):

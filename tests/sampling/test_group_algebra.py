@@ -120,3 +120,15 @@ def test_what_least_squares_on_the_effects_leaves(name):
     expected = values - whole @ np.linalg.lstsq(whole, values)[0]
     assert_allclose(left_by(design.groups, design.matrix, values), expected, atol=1e-3)
     assert_allclose(left_by(design.groups, design.matrix, values - expected), 0, atol=1e-11)
+
+
+@pytest.mark.parametrize("name", ["crossed slopes", "some alike levels"])
+def test_a_sparse_elimination_is_mapped_unless_that_is_too_large(name, monkeypatch):
+    monkeypatch.setattr(group_products, "is_worth_filling", lambda cells, nonzero: False)
+    mapped = Both(name)
+    monkeypatch.setattr(group_products, "_MOST_MAPPED", 0)
+    plain = Both(name)
+    assert mapped.quadratic.products.schur is not None
+    assert plain.quadratic.products.schur is None
+    assert_allclose(plain.law.half_log_determinant, mapped.law.half_log_determinant, rtol=1e-12)
+    assert_allclose(plain.draw(None), mapped.draw(None), atol=1e-10)
