@@ -26,6 +26,7 @@ from chibhs.numerics.importance import ImportanceSampler, one_sided, resample
 from chibhs.sampling.cost import batch_size
 from chibhs.sampling.modes.notes import describe_modes
 from chibhs.sampling.modes.survey import survey_modes
+from chibhs.sampling.moves.stretch import LevelStretch
 from chibhs.sampling.problem import Problem
 from chibhs.sampling.proposal.mixture import Proposal, with_levels_integrated
 from chibhs.sampling.start import start_apart
@@ -87,7 +88,8 @@ class Importance(Estimator):
     def run(cls, attempt: Attempt) -> Estimate | None:
         rng, problem = attempt.stream("importance"), attempt.problem
         budget, target = attempt.budget, attempt.options.target_se
-        if (adapted := _adapt(rng, problem, budget)) is None:
+        # Where the data barely limit a group scale, only a chain follows the coefficients out along its tail.
+        if LevelStretch.is_needed(problem) or (adapted := _adapt(rng, problem, budget)) is None:
             return None
         proposal, draws = adapted
         survey = survey_modes(rng, problem, draws.select(slice(None, None, draws.chains // _STARTS)))

@@ -18,6 +18,7 @@ from chibhs.model.parameters import State, pool
 from chibhs.numerics.budget import Budget
 from chibhs.numerics.importance import WeightSums, one_sided, resample
 from chibhs.sampling.modes.notes import describe_modes
+from chibhs.sampling.moves.stretch import LevelStretch
 from chibhs.sampling.posterior.draws import Draws
 from chibhs.sampling.start import start_apart
 from chibhs.sampling.sweep import Tuning
@@ -95,6 +96,10 @@ class SharedSampler:
         None of these draws is used in an estimate, so adapting biases nothing.
         """
         rng, problem, every = self.rng, self.problem, np.arange(len(self.models))
+        if LevelStretch.is_needed(problem):
+            # The coefficients then grow with a group scale that the data barely limit, which no expansion follows.
+            self.is_covered[:] = False
+            return
         starts, states = far_apart(rng, problem, _CHAINS), []
         chains = Chains(rng, problem, starts, lambda seconds: budget.spend(seconds) < _WARM_UP_SHARE, _WARM_UP)
         for _ in range(_SWEEPS):
