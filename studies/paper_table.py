@@ -1,5 +1,7 @@
 """Makalic and Schmidt's Table 1: seconds for 1,000 horseshoe draws, beside what LAPACK alone needs."""
 
+import time
+
 import numpy as np
 from common import arguments, figure, sparse_problem, table, timed, write_report
 from scipy.linalg.lapack import dpotrf
@@ -10,15 +12,20 @@ from chibhs.sampling.environment import one_blas_thread
 from chibhs.sampling.options import FitOptions
 from chibhs.sampling.posterior.draws import sample_posterior
 
-DRAWS = 1000
+DRAWS, CHAINS = 1000, 4
 
 
-def sampler_seconds(X: np.ndarray, y: np.ndarray, draws: int = DRAWS) -> float:
-    """The paper's sweep with no warm-up. Forming X'X is counted; the summaries that `fit` adds are not."""
-    model = build_model(design_from_arrays(X, y))
-    options = FitOptions(seed=1, draws=draws, warmup=0, sampler="paper")
-    repeats = 3 if X.size <= 100_000 else 1
-    return min(timed(lambda: sample_posterior(model, options))[1] for _ in range(repeats))
+def sampler_seconds(X: np.ndarray, y: np.ndarray, draws: int = DRAWS) -> tuple[float, float]:
+    """The paper's sweeps, and what is done once before them. The summaries that `fit` adds are in neither."""
+    model, found = build_model(design_from_arrays(X, y)), []
+    options = FitOptions(seed=1, draws=draws, warmup=0, chains=CHAINS, sampler="paper")
+    for _ in range(3 if X.size < 100_000 else 1):
+        # Progress is reported after every sweep, and the last ones are those of the draws.
+        clock = [time.perf_counter()]
+        sample_posterior(model, options, lambda done, clock=clock: clock.append(time.perf_counter()))
+        sweeps = draws // CHAINS
+        found.append(((clock[-1] - clock[-sweeps]) * sweeps / (sweeps - 1), clock[-sweeps] - clock[0]))
+    return min(found)
 
 
 def floor_seconds(X: np.ndarray, draws: int = DRAWS) -> float:
@@ -37,18 +44,22 @@ def floor_seconds(X: np.ndarray, draws: int = DRAWS) -> float:
 def main() -> None:
     args = arguments(__doc__)
     sizes = (10, 50) if args.quick else (10, 50, 100, 500, 1000)
-    rows = []
+    sweeps, before = [], []
     for n in sizes:
-        problems = [sparse_problem(n, p) for p in sizes]
-        rows.append([n, *(f"{figure(sampler_seconds(X, y))} ({figure(floor_seconds(X))})" for X, y in problems)])
+        found = [(*sampler_seconds(X, y), floor_seconds(X)) for X, y in (sparse_problem(n, p) for p in sizes)]
+        sweeps.append([n, *(f"{figure(seconds)} ({figure(floor)})" for seconds, _, floor in found)])
+        before.append([n, *(figure(seconds) for _, seconds, _ in found)])
+    headers = ["n", *(f"p = {p}" for p in sizes)]
     write_report(
         args,
         "The paper's Table 1",
-        'Seconds for 1,000 draws with `sampler="paper"` and no warm-up, on one core. In brackets is the floor, from '
-        "the same run: a Cholesky factorisation a draw, and the product X D X' when p > n. Where both are small, "
-        "the time is that of calling NumPy. It includes the survey for modes, which is done once. With ten rows and "
-        "hundreds of columns that finds several, and weighing them takes most of the time.",
-        table(["n", *(f"p = {p}" for p in sizes)], rows, 0),
+        f'Seconds for 1,000 draws in {CHAINS} chains with `sampler="paper"` and no warm-up, on one core. In brackets '
+        "is the floor, from the same run: a Cholesky factorisation a draw, and the product X D X' when p > n. Where "
+        "both are small, the time is that of calling NumPy.",
+        table(headers, sweeps, 0),
+        "These are the seconds before the first sweep, which are paid once however many draws follow. They form X'X "
+        "and survey the modes. With far more columns than rows the survey finds several, and weighing them is slow.",
+        table(headers, before, 0),
     )
 
 
