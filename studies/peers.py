@@ -300,7 +300,7 @@ def sweeps(peers: Peers) -> list[str]:
         X, y = sparse_problem(n, p)
         runs = [peers.run(name, 1, {"wide": frame(X, y)}) for name in ("bayesreg", "monomvn")]
         theirs = [run["wide"][0, 1] if run else None for run in runs]
-        own, floor, fastest = sampler_seconds(X, y), floor_seconds(X), min(filter(None, theirs), default=None)
+        own, floor, fastest = sum(sampler_seconds(X, y)), floor_seconds(X), min(filter(None, theirs), default=None)
         rows.append([f"{n} x {p}", *map(figure, (*theirs, own, floor)), ratio(fastest, own), figure(own / floor)])
     return [
         "## 1,000 draws with the paper's sweep",

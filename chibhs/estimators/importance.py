@@ -17,6 +17,7 @@ from chibhs.estimators.base import Attempt, Cost, Estimator
 from chibhs.estimators.options import RunOptions
 from chibhs.estimators.refine import ChainEstimator
 from chibhs.estimators.result import Estimate
+from chibhs.model.components import groups_of
 from chibhs.model.levels import by_grouping, largest_grouping
 from chibhs.model.model import Model
 from chibhs.model.parameters import State, pool
@@ -37,6 +38,8 @@ from chibhs.variates.latin_hypercube import LatinHypercube
 _MOST_COLUMNS = 24
 # With group terms each draw of a batch may have its own copy of the table, which this many values keep under a GB.
 _MOST_VALUES = 1_500_000
+# Enough for subjects and items that each have a correlated slope. With more, the weights understate their error.
+_MOST_GROUP_PARAMETERS = 6
 # With fewer levels the chains are quick, and the posterior of their scale is far from normal.
 _MANY_LEVELS = 30
 # The dispersed starts that the first proposal is fitted to. The search for modes gets as many draws.
@@ -69,6 +72,12 @@ _FAIR_SHARE = 0.4
 _GOOD_SHARE = 0.6
 
 
+def has_few_group_parameters(model: Model) -> bool:
+    """Say whether a proposal that no long chain has shaped can cover the group scales and correlations."""
+    groups, brackets = groups_of(model)
+    return len(groups) + sum(bracket.correlation.size for bracket in brackets) <= _MOST_GROUP_PARAMETERS
+
+
 class Importance(Estimator):
     """Leaves the model to the next estimator if there may be another mode, or if the weights are uneven."""
 
@@ -76,7 +85,7 @@ class Importance(Estimator):
     def applies(cls, model: Model, options: RunOptions) -> bool:
         design = model.design
         is_small = design.p <= _MOST_COLUMNS and (not design.groups or design.n * (design.p + 2) <= _MOST_VALUES)
-        return is_small and not (model.intercept.scales_with_noise or model.region)
+        return is_small and has_few_group_parameters(model) and not (model.intercept.scales_with_noise or model.region)
 
     @classmethod
     def cost(cls, model: Model, options: RunOptions, columns: int) -> Cost:

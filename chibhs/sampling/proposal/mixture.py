@@ -34,7 +34,7 @@ _FEWEST_FITTING_DRAWS = 48
 # The number of a rule's nodes need only be rough, so it is chosen from about this many draws.
 _TRIAL_DRAWS = 8
 # The numbers that are tried. Each node costs a pass over the rows, and primes make good lattices.
-FEWEST_NODES, *_ = _NODES = (3, 5, 7, 13, 29, 61)
+_NODES = (3, 5, 7, 13, 29, 61)
 # With one effect for each level, only this many of those are ever needed.
 _SCALAR_RULES = 4
 # A level's squared error counts for at most this, so that one very poor draw does not decide the rule.
@@ -176,9 +176,8 @@ class LevelProposal(Proposal):
     ) -> tuple[State, Floats]:
         nodes = Candidates.on_a_rule(self.problem, conditionals[0], state, self.nodes)
         remainders = nodes.remainders.sum(axis=1) + self.problem.log_flat_density
-        log_weights = (
-            self.problem.log_prior_of_subset(state.included) - self._log_parts(state, conditionals, remainders)[0]
-        )
+        log_weights = self.problem.log_prior_of_subset(state.included)
+        log_weights -= self._log_parts(state, conditionals, remainders)[0]
         return state if rng is None else nodes.chosen(rng), log_weights
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from chibhs.arrays import Bools, Floats, Ints
 from chibhs.estimators.collapsed import Cubature
 from chibhs.estimators.estimate import Plan
+from chibhs.estimators.importance import has_few_group_parameters
 from chibhs.estimators.options import RunOptions
 from chibhs.model.model import Model
 from chibhs.model.parameters import GLOBAL, LOCAL
@@ -64,7 +65,8 @@ def is_each_integrated(model: Model, space: Space, options: RunOptions) -> bool:
 
 def _can_share_draws(model: Model) -> bool:
     has_further_parts = model.flat_terms or model.intercept.scales_with_noise
-    return can_share_a_chain(model) and not has_further_parts and model.design.effect_count <= _MOST_SHARED_EFFECTS
+    has_small_groups = model.design.effect_count <= _MOST_SHARED_EFFECTS and has_few_group_parameters(model)
+    return can_share_a_chain(model) and has_small_groups and not has_further_parts
 
 
 def enumerate_subsets(

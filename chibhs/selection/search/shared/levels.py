@@ -12,14 +12,15 @@ from chibhs.sampling.algebra.groups import GroupedQuadratic
 from chibhs.sampling.cost import group_seconds, likelihood_seconds
 from chibhs.sampling.moves.levels import Candidates
 from chibhs.sampling.moves.parameters import Crest
-from chibhs.sampling.proposal.mixture import FEWEST_NODES, Proposal, with_levels_integrated
+from chibhs.sampling.proposal.mixture import Proposal, with_levels_integrated
 from chibhs.selection.search.shared.expansions import Expansion, Expansions
 
 
 class GroupedExpansions(Expansions):
     """The same estimates as `Expansions`, whose `drift` is here that of each row's working response."""
 
-    _nodes = FEWEST_NODES
+    # Of the rule for each level. This is the usual number, which serves for planning until it is chosen.
+    _nodes = 3
 
     def seconds(self, rows: Ints) -> float:
         model = self.problem.model
