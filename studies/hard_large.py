@@ -10,7 +10,7 @@ NOT_COVERED = (
     "The designs do not cover more than 3,000 rows, 250 levels, three terms or two groupings, since the answers would "
     "take too long. More rows only make the remainder smaller. Nor do they cover binomial trials or searches, which "
     "the tests do. The answers' own search for modes is wide but finite: a mode that both it and the package missed "
-    "would pass unseen."
+    "would pass unseen. One logistic design of `large_scales` is left out, since its answer could not be trusted."
 )
 SUITE = Suite(
     "Hard designs with many rows or many levels",

@@ -165,4 +165,10 @@ _COUNTS = {
     crossed_levels: 12,
 }
 KINDS = {draw.__name__: draw for draw in _COUNTS}
-designs, design = partial(keys_of, _COUNTS), partial(drawn, KINDS)
+design = partial(drawn, KINDS)
+# Even with the most effort, the answer for this design is not precise enough to be trusted.
+_UNANSWERED = ("large_scales", 4)
+
+
+def designs(kinds=None, indices=None):
+    return [key for key in keys_of(_COUNTS, kinds, indices) if key != _UNANSWERED]
