@@ -1,8 +1,11 @@
 """The models that a search allows, and their prior. A model is a row of booleans, one for each term."""
 
+import math
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
+from scipy.special import gammaln
 
 from chibhs.arrays import Bools, Floats, Ints
 from chibhs.data.design import Term, find_term
@@ -11,32 +14,40 @@ from chibhs.numerics.quadrature import log_sum_exp
 from chibhs.selection.search.counting import count_subsets
 from chibhs.selection.search.options import SearchOptions
 
-# The number of subsets must fit in floating point.
-MOST_TERMS = 1000
+# Past this, the data of a usual study and the record of its chains no longer fit in a few GB of memory.
+MOST_TERMS = 50_000
+# The terms that heredity ties together are counted in a square table, whose entries must fit in floating point.
+_MOST_RELATED = 1000
+# The log of the largest count that floating point holds.
+_LARGEST_LOG_COUNT = 709.0
 # A listed chunk holds about this many bytes once its booleans are doubles. Each size of model keeps one chunk alive.
 _LISTING_BYTES = 4_000_000
+
+
+def require_few_terms(count: int) -> None:
+    if count > MOST_TERMS:
+        raise LimitError(
+            f"A search takes at most {MOST_TERMS:,} terms, and this one has {count:,}. "
+            "Search one part of them at a time, such as a chromosome, or screen them first."
+        )
 
 
 class Space:
     """The subsets that respect `always`, `max_terms` and strong heredity (Chipman, 1996), and their normalised prior.
 
-    `needs[t, s]` says that term t may be held only with s. `forced` marks the terms of every model, among them those at
-    the places `kept`, and `free` lists the others. There are `count` models, of up to `most` terms. Arrays by size
-    count the forced terms too. Every method's `models` is (models, terms).
+    `related` lists the terms that need another or are needed. `forced` marks the terms of every model, among them those
+    at the places `kept`, and `free` lists the others. There are exp(`log_count`) models, of up to `most` terms. Arrays
+    by size count the forced terms too. Every method's `models` is (models, terms).
 
     A pair is two models that differ in one term. `pair_weights[:, k]` is a pair's prior over that of its member with k
     terms, first where that is the larger and then where it is the smaller. It is 0 if there is no such pair.
     """
 
     def __init__(self, terms: Sequence[Term], options: SearchOptions, kept: Sequence[int] = ()) -> None:
-        if len(terms) > MOST_TERMS:
-            raise LimitError(
-                f"A search takes at most {MOST_TERMS:,} terms, and this one has {len(terms):,}. "
-                "Screen them first: fit takes many more, and gives each term's shrinkage."
-            )
+        require_few_terms(len(terms))
         self.model_prior = options.parsed_model_prior
-        self.needs = _needs(terms) & options.heredity
-        self.is_related = (self.needs | self.needs.T).sum(axis=0) > 0
+        self.related, self._needs = _related_needs(terms if options.heredity else ())
+        self.is_related = np.isin(np.arange(len(terms)), self.related)
         asked = np.isin(np.arange(len(terms)), [_find(terms, name) for name in options.always])
         notes = [
             f"{terms[index].name!r} is in every model, since its prior is flat or the condition names it."
@@ -44,7 +55,7 @@ class Space:
             if not asked[index]
         ]
         asked[list(kept)] = True
-        self.forced: Bools = asked | self.needs[asked].any(axis=0)
+        self.forced: Bools = self.with_needs(asked)
         self.free = np.flatnonzero(~self.forced)
         added = [repr(terms[index].name) for index in np.flatnonzero(self.forced & ~asked).tolist()]
         self.notes = (*notes, *([f"Heredity puts {', '.join(added)} in every model too."] if added else []))
@@ -55,28 +66,79 @@ class Space:
             raise ModelError(
                 f"max_terms is {self.most}, but {least} terms are in every model, and it counts those too."
             )
+        depths = np.zeros(len(terms), dtype=np.intp)
+        depths[self.related] = self._needs.sum(axis=1)
         # Every term comes after those that it needs.
-        self._order = self.free[np.argsort(self.needs[self.free].sum(axis=1), kind="stable")]
-        self._dependent = np.flatnonzero(self.needs.any(axis=1))
+        self._order = self.free[np.argsort(depths[self.free], kind="stable")]
         self._normalise(least)
 
     def _normalise(self, least: int) -> None:
-        """Normalise the model prior over the allowed models, and find the priors of the sizes and of the terms."""
-        terms, sizes = len(self.forced), slice(least, self.most + 1)
-        counts = count_subsets(self.needs[self.free][:, self.free])[:, : self.most - least + 1]
-        log_weights = np.cumsum(np.append(0, self.model_prior.log_odds(len(self.free))))[: counts.shape[1]]
-        log_weights -= log_sum_exp(log_weights + np.log(counts[-1]))
-        self.count = float(np.round(counts[-1].sum()))
+        """Normalise the model prior over the allowed models, and find the priors of the sizes and of the terms.
+
+        A model is a choice among the related terms, which are counted, beside any subset of the others.
+        """
+        terms, sizes, spare = len(self.forced), slice(least, self.most + 1), self.most - least
+        is_free = ~self.forced[self.related]
+        counts = count_subsets(self._needs[is_free][:, is_free])[:, : spare + 1]
+        others = len(self.free) - int(is_free.sum())
+        chosen = np.arange(min(others, spare) + 1)
+        log_choices = gammaln(others + 1) - gammaln(chosen + 1) - gammaln(others - chosen + 1)
+        log_weights = np.cumsum(np.append(0, self.model_prior.log_odds(len(self.free))))[: spare + 1]
+        log_counts, log_masses = np.full(spare + 1, -np.inf), np.empty(counts.shape[1])
+        mean_chosen = np.empty(counts.shape[1])
+        for held, count in enumerate(counts[-1]):
+            logs = np.log(count) + log_choices[: spare + 1 - held]
+            span = slice(held, held + len(logs))
+            log_counts[span], logs = np.logaddexp(log_counts[span], logs), logs + log_weights[span]
+            log_masses[held] = log_sum_exp(logs)
+            mean_chosen[held] = np.exp(logs - log_masses[held]) @ chosen[: len(logs)]
+        log_total = log_sum_exp(log_masses)
+        log_weights, masses = log_weights - log_total, np.exp(log_masses - log_total)
+        self.log_count = float(log_sum_exp(log_counts))
         self.log_prior_by_size = np.full(terms + 2, -np.inf)
         self.log_prior_by_size[sizes] = log_weights
         self.size_prior = np.zeros(self.most + 1)
-        self.size_prior[sizes] = np.exp(log_weights + np.log(counts[-1]))
-        self.prior_inclusion = np.ones(terms)
-        self.prior_inclusion[self.free] = counts[:-1] / counts[-1] @ self.size_prior[sizes]
+        self.size_prior[sizes] = np.exp(log_weights + log_counts)
+        self.prior_inclusion = np.where(self.forced, 1.0, masses @ mean_chosen / max(others, 1))
+        self.prior_inclusion[self.related[is_free]] = counts[:-1] / counts[-1] @ masses
         log_odds = np.diff(log_weights)
         self.pair_weights = np.zeros((2, terms + 1))
         self.pair_weights[0, least + 1 : self.most + 1] = 1 + np.exp(-log_odds)
         self.pair_weights[1, least : self.most] = 1 + np.exp(log_odds)
+
+    @property
+    def count(self) -> float:
+        """The number of models, or infinity if that is beyond floating point."""
+        return float(round(math.exp(self.log_count))) if self.log_count < _LARGEST_LOG_COUNT else math.inf
+
+    @property
+    def written_count(self) -> str:
+        return f"{self.count:,.0f}" if self.count < 1e12 else f"about 10^{self.log_count / math.log(10):.0f}"
+
+    @property
+    def has_heredity(self) -> bool:
+        """Whether any free term needs another that is free."""
+        is_free = ~self.forced[self.related]
+        return bool(self._needs[is_free][:, is_free].any())
+
+    @cached_property
+    def needs(self) -> Bools:
+        """`needs[t, s]` says that term t may be held only with s. It is square, and so not for a wide search."""
+        needs = np.zeros((len(self.forced),) * 2, dtype=bool)
+        needs[np.ix_(self.related, self.related)] = self._needs
+        return needs
+
+    def with_needs(self, terms: Bools) -> Bools:
+        """Mark these terms, and those that they need."""
+        whole = terms.copy()
+        whole[self.related] |= terms[self.related] @ self._needs
+        return whole
+
+    def with_dependants(self, terms: Bools) -> Bools:
+        """Mark these terms, and those that need them."""
+        whole = terms.copy()
+        whole[self.related] |= self._needs @ terms[self.related]
+        return whole
 
     def log_prior(self, models: Bools) -> Floats:
         """Return each model's log prior probability, which is minus infinity if it is not allowed."""
@@ -86,15 +148,13 @@ class Space:
     def available(self, models: Bools) -> Bools:
         """Mark the terms whose needs each model meets."""
         met = np.ones(models.shape, dtype=bool)
-        if len(self._dependent):
-            met[:, self._dependent] = (~models).astype(np.float32) @ self.needs[self._dependent].T == 0
+        met[:, self.related] = (~models[:, self.related]).astype(np.float32) @ self._needs.T == 0
         return met
 
     def required(self, models: Bools) -> Bools:
         """Mark the terms that each model cannot leave out: the forced ones, and those that its other terms need."""
         required = np.tile(self.forced, (len(models), 1))
-        if len(self._dependent):
-            required |= models[:, self._dependent].astype(np.float32) @ self.needs[self._dependent] > 0
+        required[:, self.related] |= models[:, self.related].astype(np.float32) @ self._needs > 0
         return required
 
     def matched_weights(self, models: Bools) -> Floats:
@@ -108,7 +168,8 @@ class Space:
 
     def grown(self, scores: Floats, size: int) -> Bools:
         """Return the allowed model of up to `size` terms that takes them by score, each after those that it needs."""
-        lifted = np.maximum(scores, (self.needs * scores[:, None]).max(axis=0, initial=0))
+        lifted, own = scores.astype(float), scores[self.related]
+        lifted[self.related] = np.maximum(own, (self._needs * own[:, None]).max(axis=0, initial=0))
         ranked = self._order[np.argsort(-lifted[self._order], kind="stable")]
         model = self.forced.copy()
         model[ranked[: max(0, min(size, self.most) - int(model.sum()))]] = True
@@ -132,15 +193,31 @@ class Space:
             yield from self._extensions(larger, places[part])
 
 
-def _needs(terms: Sequence[Term]) -> Bools:
-    needs = np.zeros((len(terms), len(terms)), dtype=bool)
+def _related_needs(terms: Sequence[Term]) -> tuple[Ints, Bools]:
+    """Return the terms that need another or are needed, and which of those each one needs, as (related, related)."""
+    # A term is filed under one of its variables, which any term that needs it must have too.
+    filed: dict[str, list[int]] = {}
+    for index, term in enumerate(terms):
+        filed.setdefault(min(term.variables, default=""), []).append(index)
+    pairs, involved = list[tuple[int, int]](), set[int]()
     for index, term in enumerate(terms):
         if len(term.variables) > 1 or term.line:
-            needs[index] = [term.needs(other) for other in terms]
+            others = range(len(terms)) if term.line else [j for name in term.variables for j in filed.get(name, ())]
+            own = [(index, other) for other in others if term.needs(terms[other])]
+            pairs += own
+            involved.update(*own)
+        if len(involved) > _MOST_RELATED:
+            raise LimitError(
+                f"Heredity can tie at most {_MOST_RELATED:,} terms together, and this search has more. "
+                "Use fewer interactions, or heredity=False."
+            )
+    related = np.array(sorted(involved), dtype=np.intp)
+    needs = np.zeros((len(related), len(related)), dtype=bool)
+    needs[tuple(np.searchsorted(related, np.reshape(pairs, (-1, 2)).T))] = True
     # x:z %in% f needs f:z, and through it z.
-    for index in sorted(range(len(terms)), key=lambda index: len(terms[index].variables)):
-        needs[index] |= needs[needs[index]].any(axis=0)
-    return needs
+    for place in np.argsort([len(terms[index].variables) for index in related], kind="stable"):
+        needs[place] |= needs[needs[place]].any(axis=0)
+    return related, needs
 
 
 def _find(terms: Sequence[Term], name: str) -> int:

@@ -78,12 +78,12 @@ class Joint:
                 f"The inclusion probabilities have errors up to {largest:.2g}; the target is {target:g}.",
             ]
         is_likely = self.inside > 0.5
-        median = self.design.subset(indices(is_likely | self.space.needs[is_likely].any(axis=0)))
+        median = self.design.subset(indices(self.space.with_needs(is_likely)))
         return SearchRecord(
             formula=self.design.formula,
             model_prior=str(search.parsed_model_prior),
             strategy="chain" if self.has_chain else "enumeration",
-            log10_space_size=math.log10(self.space.count) + math.log10(len(self.families)),
+            log10_space_size=self.space.log_count / math.log(10) + math.log10(len(self.families)),
             models_visited=sum(family.visited for family in self.families),
             table=self._table(search.top, seed, notes, warnings),
             inclusion=inclusion,
