@@ -28,7 +28,7 @@ from chibhs.selection.compare import raise_nothing_to_show
 from chibhs.selection.running.runner import UNFINISHED, Runner
 from chibhs.selection.search.chain.chains import draw_from_subsets
 from chibhs.selection.search.evidences import Evidences, Uncertainty, rough_seconds
-from chibhs.selection.search.family import Family, Matched, draws_to_keep, indices, quotient
+from chibhs.selection.search.family import Family, Matched, Sample, draws_to_keep, indices, quotient
 from chibhs.selection.search.options import SearchOptions
 from chibhs.selection.search.shared.sampler import SharedSampler
 from chibhs.selection.search.space import Space
@@ -107,6 +107,7 @@ def enumerate_subsets(
         draws,
         None,
         _matched(found, space, errors),
+        Sample.of(models, probabilities),
         log_total_variance=float(total @ total),
         variance=(shifts**2).sum(axis=0),
         covariance=total @ shifts,

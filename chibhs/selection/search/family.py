@@ -14,6 +14,7 @@ import numpy as np
 
 from chibhs.arrays import Bools, Floats, Ints
 from chibhs.model.model import Model
+from chibhs.model.parameters import State, pool
 from chibhs.numerics.quadrature import log_sum_exp
 from chibhs.sampling.posterior.draws import Draws
 from chibhs.selection.running.tasks import Outcome
@@ -21,8 +22,35 @@ from chibhs.selection.running.tasks import Outcome
 # Draws of the coefficients, over all subsets, for averages and predictions.
 # If they are independent, the error of a mean is 1/64 of its posterior sd.
 DRAWS = 4096
-# The draws of the group effects are held to 80 MB, unless that would leave too few for the ends of an interval.
-_FEWEST_DRAWS, _MOST_EFFECT_VALUES = 512, 10_000_000
+# The draws of the slopes and group effects are held to 80 MB, unless that would leave too few for an interval's ends.
+_FEWEST_DRAWS, _MOST_VALUES = 512, 10_000_000
+
+
+class Sample(NamedTuple):
+    """Some subsets, with `weights` that stand for the posterior over all of them. `packed` has eight terms to a byte."""
+
+    packed: np.ndarray
+    weights: Floats
+
+    @classmethod
+    def of(cls, models: Bools, weights: Floats) -> "Sample":
+        return cls(np.packbits(models, axis=1), weights)
+
+    def holds(self, terms: Ints, rows: Ints | slice = slice(None)) -> Bools:
+        """Mark which of these terms each subset in `rows` has, as (subsets, terms)."""
+        marks: Bools = self.packed[rows][:, terms // 8] & (128 >> terms % 8).astype(np.uint8) > 0
+        return marks
+
+    def thinned(self, rng: np.random.Generator, least: float) -> "Sample":
+        """Return a sample with the same expectation, in which no weight is below `least`."""
+        rows = rows_to_keep(rng, self.weights, least)
+        return Sample(self.packed[rows], np.maximum(self.weights[rows], least))
+
+
+def rows_to_keep(rng: np.random.Generator, weights: Floats, least: float) -> Ints:
+    """Choose each row with the probability min(1, weight / `least`), by systematic sampling."""
+    cumulative = np.cumsum(np.minimum(weights, least))
+    return np.unique(np.searchsorted(cumulative, np.arange(rng.random() * least, cumulative[-1], least), side="right"))
 
 
 class Matched(NamedTuple):
@@ -90,7 +118,8 @@ class Family:
 
     `inside` and `outside` are each term's probabilities of being in and out, kept apart for their digits. `variance` is
     the Monte Carlo variance of their log ratio, and `covariance` its covariance with `log_total`. A probability below
-    `resolution` cannot be told from 0. `means` are the draws' conditional means, if known.
+    `resolution` cannot be told from 0. `means` are the draws' conditional means, if known. The `draws` may be of a
+    model that leaves out the terms which none of them has. The `sample` shows which terms go together.
     """
 
     model: Model
@@ -104,6 +133,7 @@ class Family:
     draws: Draws | None
     means: Floats | None
     matched: Matched
+    sample: Sample
     log_total_variance: float = 0.0
     variance: Floats | float = 0.0
     covariance: Floats | float = 0.0
@@ -115,11 +145,17 @@ class Family:
 
 
 def draws_to_keep(model: Model) -> int:
-    """Return the number of draws to keep, which is smaller where each holds very many group effects."""
+    """Return the number of draws to keep, which is smaller where each holds very many slopes or effects."""
     count = DRAWS
-    while count > _FEWEST_DRAWS and count * model.design.effect_count > _MOST_EFFECT_VALUES:
+    while count > _FEWEST_DRAWS and count * max(model.design.effect_count, model.design.p) > _MOST_VALUES:
         count //= 2
     return count
+
+
+def chain_by_chain(states: list[State]) -> State:
+    """Gather the `states` of successive sweeps, with all of one chain's before the next one's."""
+    count = states[0].chains
+    return pool(states).select(np.arange(len(states) * count).reshape(-1, count).T.ravel())
 
 
 def quotient(top: Floats, bottom: Floats) -> Floats:
@@ -133,11 +169,12 @@ def indices(terms: Bools) -> tuple[int, ...]:
 
 def distinct_models(models: Bools) -> tuple[Bools, Ints]:
     """Return the distinct rows of `models`, and each row's place among them."""
-    return distinct_packed(np.packbits(models, axis=1), models.shape[1])
+    distinct, places = distinct_packed(np.packbits(models, axis=1))
+    return np.unpackbits(distinct, axis=1, count=models.shape[1]).view(bool), places
 
 
-def distinct_packed(packed: np.ndarray, terms: int) -> tuple[Bools, Ints]:
+def distinct_packed(packed: np.ndarray) -> tuple[np.ndarray, Ints]:
     """The same for models whose last axis holds eight terms to a byte. The places have the shape of the other axes."""
     rows = np.ascontiguousarray(packed).reshape(-1, packed.shape[-1])
     _, first, places = np.unique(rows.view(f"V{rows.shape[1]}").ravel(), return_index=True, return_inverse=True)
-    return np.unpackbits(rows[first], axis=1, count=terms).view(bool), places.reshape(packed.shape[:-1])
+    return rows[first], places.reshape(packed.shape[:-1])

@@ -15,15 +15,17 @@ from chibhs.sampling.environment import random_stream
 from chibhs.sampling.posterior.draws import Draws
 from chibhs.sampling.posterior.g_draws import draw_g_subsets
 from chibhs.selection.running.tasks import Outcome
-from chibhs.selection.search.family import DRAWS, Family, Listed, Matched, indices
+from chibhs.selection.search.family import DRAWS, Family, Listed, Matched, Sample, indices, rows_to_keep
 from chibhs.selection.search.g_chunks import INSIDE, LARGER, OUTSIDE, SMALLER, Chunk, chunks
-from chibhs.selection.search.space import Space
+from chibhs.selection.search.space import MOST_IN_A_SQUARE, Space
 from chibhs.variates.systematic import systematic_sample
 
 # A residual sum of squares below this share of the total may be an exact fit.
 _SUSPECT_FIT = 1e-20
 # Weights this far below the largest may have underflowed, and a sum may ignore terms this far below its largest.
 _UNDERFLOW_NATS, _NEGLIGIBLE_NATS = 640.0, 45.0
+# The family's sample keeps every subset with this much of the probability, and a share of the others in their place.
+_LEAST_KEPT = 1e-5
 
 
 def enumerate_g(
@@ -44,7 +46,7 @@ def enumerate_g(
     form = model.r_squared_form
     assert form is not None
     rng = random_stream(seed, model.identity, "search")
-    score, tally = form.scorer(squares.n), _Tally(rng, space, top)
+    score, tally = form.scorer(squares.n), _Tally(rng, space, top, random_stream(seed, model.identity, "kept"))
     with cancellation.on_ctrl_c():
         for chunk in chunks(space, squares, model.design):
             _require_finite(model, chunk)
@@ -77,6 +79,7 @@ def enumerate_g(
         draws,
         means,
         Matched.exact(tally.log_sides - log_total) if is_whole else Matched.unresolved(len(space.forced)),
+        Sample(tally.kept.packed, tally.kept.weights / total),
         reliable=is_whole,
         warnings=() if is_whole else (stopped,),
     )
@@ -94,6 +97,16 @@ def draw_over_subsets(
     grouped = subsets[np.lexsort(np.packbits(subsets, axis=1).T)]
     found = draw_g_subsets(rng, form, squares, np.repeat(grouped, model.design.widths, axis=1))
     return Draws.under_g_prior(model, 1, found), found.mean
+
+
+def draw_over_sample(rng: np.random.Generator, model: Model, sample: Sample) -> tuple[Draws, Floats]:
+    """The same for subsets drawn from a `sample`. Those of a wide model leave out the terms that no draw has."""
+    rows, terms = systematic_sample(rng, sample.weights, DRAWS), np.arange(len(model.design.terms))
+    if len(terms) > MOST_IN_A_SQUARE:
+        is_used = np.unpackbits(np.bitwise_or.reduce(sample.packed[np.unique(rows)]), count=len(terms))
+        terms = np.flatnonzero(is_used) if is_used.any() else terms[:1]
+        model = model.subset(terms.tolist())
+    return draw_over_subsets(rng, model, LeastSquares(model), sample.holds(terms, rows))
 
 
 def _require_finite(model: Model, chunk: Chunk) -> None:
@@ -131,17 +144,19 @@ def _log_side(chunk: Chunk, kind: int, by_size: Floats, log_weights: Floats, wei
 class _Tally:
     """Sums over the chunks so far, in units of exp(`shift`); the best models; and a sample of all of them.
 
-    `log_sides` are the logs of the sums above and below each matched Bayes factor, with no shift.
+    `log_sides` are the logs of the sums above and below each matched Bayes factor, with no shift. `sample` is for the
+    draws, and `kept` is the family's weighted sample, which has a stream of its own, `thinning`.
     """
 
-    def __init__(self, rng: np.random.Generator, space: Space, top: int) -> None:
-        self.rng, self.space, self.top = rng, space, top
+    def __init__(self, rng: np.random.Generator, space: Space, top: int, thinning: np.random.Generator) -> None:
+        self.rng, self.space, self.top, self.thinning = rng, space, top, thinning
         terms = len(space.forced)
         self.log_sides = np.full((2, terms), -np.inf)
         self.visited, self.shift = 0, -np.inf
         self.inside, self.outside, self.sizes = np.zeros(terms), np.zeros(terms), np.zeros(terms + 1)
         self.best, self.best_weights = np.zeros((0, terms), dtype=bool), np.zeros(0)
         self.sample = np.zeros((DRAWS, terms), dtype=bool)
+        self.kept = Sample.of(self.best, self.best_weights)
 
     def plus(self, chunk: Chunk, log_weights: Floats) -> "_Tally":
         """Return a new tally that includes this chunk, so that Ctrl-C cannot leave one half updated.
@@ -151,7 +166,7 @@ class _Tally:
         """
         if (peak := float(log_weights.max())) == -np.inf:
             return self
-        new = _Tally(self.rng, self.space, self.top)
+        new = _Tally(self.rng, self.space, self.top, self.thinning)
         new.visited, new.shift = self.visited + int(np.isfinite(log_weights).sum()), max(self.shift, peak)
         earlier, weights = np.exp(self.shift - new.shift), np.exp(log_weights - new.shift)
         mass = weights.sum()
@@ -175,4 +190,13 @@ class _Tally:
         if count := min(int(DRAWS * mass / new.sizes.sum() + self.rng.random()), DRAWS):
             slots = self.rng.choice(DRAWS, count, replace=False)
             new.sample[slots] = chunk.models(systematic_sample(self.rng, weights, count))
+
+        least = _LEAST_KEPT * new.sizes.sum()
+        rows = rows_to_keep(self.thinning, weights, least) if mass > 0 else np.zeros(0, dtype=np.intp)
+        new.kept = self.kept._replace(weights=earlier * self.kept.weights)
+        if len(rows):
+            more = Sample.of(chunk.models(rows), np.maximum(weights[rows], least))
+            new.kept = Sample(*map(np.concatenate, zip(new.kept, more, strict=True)))
+            if len(new.kept.weights) * _LEAST_KEPT > 2:
+                new.kept = new.kept.thinned(self.thinning, least)
         return new

@@ -16,8 +16,9 @@ from chibhs.selection.search.options import SearchOptions
 
 # Past this, the data of a usual study and the record of its chains no longer fit in a few GB of memory.
 MOST_TERMS = 50_000
-# The terms that heredity ties together are counted in a square table, whose entries must fit in floating point.
-_MOST_RELATED = 1000
+# Whatever needs a square table of some terms takes at most this many. The counts of their subsets must also fit in
+# floating point.
+MOST_IN_A_SQUARE = 1000
 # The log of the largest count that floating point holds.
 _LARGEST_LOG_COUNT = 709.0
 # A listed chunk holds about this many bytes once its booleans are doubles. Each size of model keeps one chunk alive.
@@ -206,9 +207,9 @@ def _related_needs(terms: Sequence[Term]) -> tuple[Ints, Bools]:
             own = [(index, other) for other in others if term.needs(terms[other])]
             pairs += own
             involved.update(*own)
-        if len(involved) > _MOST_RELATED:
+        if len(involved) > MOST_IN_A_SQUARE:
             raise LimitError(
-                f"Heredity can tie at most {_MOST_RELATED:,} terms together, and this search has more. "
+                f"Heredity can tie at most {MOST_IN_A_SQUARE:,} terms together, and this search has more. "
                 "Use fewer interactions, or heredity=False."
             )
     related = np.array(sorted(involved), dtype=np.intp)

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from chibhs.arrays import Floats
+from chibhs.arrays import Floats, Ints, blocks_of
+from chibhs.data.design import Design
 from chibhs.numerics.quadrature import log_sum_exp
 from chibhs.results.records import (
     Averaged,
@@ -34,6 +35,8 @@ _TARGET_SLACK = 1.1
 _BOUND_IN_SE = 3.0
 # No bound rests on a smaller probability, which could be the rounding of a sum.
 _LEAST_BOUND = 1e-15
+# The draws are summarised in blocks of about this many numbers, to bound the memory.
+_BLOCK_VALUES = 2_000_000
 _DOUBTFUL_AVERAGES = "Do not rely on the averaged coefficients or on predictions; fit the best models instead."
 _UNKNOWN_TOTAL = (
     "The search stopped before it had weighed the whole space. The models' probabilities are among those "
@@ -208,22 +211,37 @@ class Joint:
 
         The mean is of the draws' conditional means where those are known, which has the smaller error.
         """
-        drawn, means, weights = [], [], []
+        names = (intercept_name(self.design.coefficient_names), *self.design.coefficient_names)
+        places, mean = {name: place for place, name in enumerate(names)}, np.zeros(len(names))
+        drawn, weights = [], []
         for family, weight in zip(self.families, self.weights, strict=True):
             if family.draws is None:
                 return ()
-            values = _in_data_units(family, family.draws.coefficients)
-            drawn.append(values)
-            means.append((values if family.means is None else _in_data_units(family, family.means)).mean(axis=0))
+            design = family.draws.model.design
+            own = np.array([0, *(places[name] for name in design.coefficient_names)])
+            values = _in_data_units(design, family.draws.coefficients)
+            mean[own] += weight * (values if family.means is None else _in_data_units(design, family.means)).mean(
+                axis=0
+            )
+            drawn.append((own, values))
             weights.append(np.full(len(values), weight / len(values)))
-        values, weight, mean = np.vstack(drawn), np.concatenate(weights), self.weights @ means
-        columns = (
-            mean,
-            np.sqrt(weight @ (values - mean) ** 2),
-            *weighted_quantiles(values, weight, (0.025, 0.975)),
+        weight, spread = np.concatenate(weights), np.zeros((3, len(names)))
+        used = np.unique(np.concatenate([own[values.any(axis=0)] for own, values in drawn]))
+        for block in blocks_of(len(used), len(weight), _BLOCK_VALUES):
+            columns = used[block]
+            values = np.vstack([_columns(values, own, columns) for own, values in drawn])
+            spread[0, columns] = np.sqrt(weight @ (values - mean[columns]) ** 2)
+            spread[1:, columns] = weighted_quantiles(values, weight, (0.025, 0.975))
+        return tuple(
+            Averaged(name, *row) for name, row in zip(names, np.vstack([mean, spread]).T.tolist(), strict=True)
         )
-        names = (intercept_name(self.design.coefficient_names), *self.design.coefficient_names)
-        return tuple(Averaged(name, *row) for name, row in zip(names, np.column_stack(columns).tolist(), strict=True))
+
+
+def _columns(values: Floats, own: Ints, wanted: Ints) -> Floats:
+    """Return the `wanted` columns of `values`, which has only the ascending columns `own`. Any other is 0."""
+    places = np.searchsorted(own, wanted).clip(max=len(own) - 1)
+    columns: Floats = values[:, places] * (own[places] == wanted) + 0.0
+    return columns
 
 
 def _at_most(probability: float, se: float) -> float:
@@ -242,8 +260,8 @@ def _odds_bound(inside: float, outside: float, se: float, prior: float) -> float
     return bound if sign * bound > 0 else None
 
 
-def _in_data_units(family: Family, coefficients: Floats) -> Floats:
-    return np.column_stack(family.model.design.to_data_units(coefficients[:, -1], coefficients[:, :-1]))
+def _in_data_units(design: Design, coefficients: Floats) -> Floats:
+    return np.column_stack(design.to_data_units(coefficients[:, -1], coefficients[:, :-1]))
 
 
 def _log_weight(item: Listed) -> float:

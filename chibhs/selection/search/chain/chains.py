@@ -1,4 +1,4 @@
-"""The chains of a search, which run the ordinary sweep with further moves for the terms' indicators.
+"""The general chains of a search, which run the ordinary sweep with further moves for the terms' indicators.
 
 Their stationary law is the joint posterior of the subset and its parameters. So they also give draws that are averaged
 over the subsets, in the columns of the full model, where an absent term's slopes are 0.
@@ -8,17 +8,19 @@ import numpy as np
 
 from chibhs.arrays import Bools, Floats
 from chibhs.model.model import Model
-from chibhs.model.parameters import State, pool
+from chibhs.model.parameters import State
 from chibhs.sampling.environment import random_stream
 from chibhs.sampling.modes.notes import describe_modes
 from chibhs.sampling.moves.base import CollapsedMove
 from chibhs.sampling.posterior.draws import Draws
 from chibhs.sampling.sweep import Sweep, Tuning
-from chibhs.sampling.warm_up import Proceed, warm_up
+from chibhs.sampling.warm_up import Proceed, require_noise_left, warm_up
 from chibhs.selection.search.chain.jumps import Leap, Resize, Swap
 from chibhs.selection.search.chain.problem import SearchProblem
+from chibhs.selection.search.chain.sampler import Sampler
 from chibhs.selection.search.chain.scan import Reading, Scan
-from chibhs.selection.search.family import draws_to_keep
+from chibhs.selection.search.family import Sample, chain_by_chain, draws_to_keep
+from chibhs.selection.search.g_enumeration import draw_over_sample
 from chibhs.selection.search.space import Space
 from chibhs.variates.systematic import systematic_sample
 
@@ -84,13 +86,14 @@ class IndicatorMoves:
         return moves
 
 
-class Chains:
-    """Warmed-up chains, one from each row of `included`. A call makes one sweep, and returns its `Reading` values.
+class Chains(Sampler):
+    """Warmed-up chains, one from each row of `included`.
 
-    Those are (3, chains, terms). Their means estimate each term's inclusion probability, and the numerator and the
-    denominator of its matched Bayes factor, both over the evidence of the whole space. Exact scans give them as
-    conditional probabilities. Scans under an approximation give none, so the indicators themselves are counted.
+    Exact scans give the readings as conditional probabilities. Scans under an approximation give none, so the
+    indicators themselves are counted.
     """
+
+    sweeps_a_batch, least_work = 8, 2.0
 
     def __init__(
         self,
@@ -103,32 +106,37 @@ class Chains:
         self.rng, self.problem, moves = rng, problem, IndicatorMoves(problem)
         self.state, tuning = warm_up(rng, problem, Tuning(problem, True, moves), included, sweeps, proceed)
         self.sweep, self._reading = Sweep(problem, tuning), moves.reading
-
-    @property
-    def count(self) -> int:
-        return self.state.chains
-
-    @property
-    def seconds(self) -> float:
-        """The nominal cost of a sweep at the chains' present sizes."""
-        return self.sweep.seconds(self.state)
+        self.model, self.space, self.tilt, self.seconds = problem.model, problem.space, problem.tilt, 0.0
 
     def __call__(self) -> Floats:
         self._reading.start(self.state.included)
         self.state = self.sweep(self.rng, self.state).state
+        self.seconds = self.sweep.seconds(self.state)
         if self.sweep.metropolis is None:
             return self._reading.values
         included = self.state.included
         counted: Floats = np.concatenate([included[None], self.problem.space.matched_weights(included)])
         return counted if self.sweep.exact is None else (counted + self._reading.values) / 2
 
+    @property
+    def watched(self) -> list[tuple[str, Floats]]:
+        parameters = self.problem.watched
+        titles = (each.title for each in parameters for _ in range(each.size))
+        return list(zip(titles, parameters.free(self.state).T, strict=True))
 
-def as_draws(chains: Chains, states: list[State]) -> Draws:
-    """Gather the `states` of successive sweeps into draws, one chain after another."""
-    problem, count = chains.problem, chains.count
-    by_chain = pool(states).select(np.arange(len(states) * count).reshape(-1, count).T.ravel())
-    notes = describe_modes(problem, chains.sweep.tuning.survey, by_chain)
-    return Draws.of(problem, count, by_chain, notes)
+    def kept(self) -> State | None:
+        require_noise_left(self.problem, self.state)
+        return self.state if self.problem.r_squared_form is None else None
+
+    def draws(self, states: list[State], sample: Sample) -> tuple[Draws, Floats | None]:
+        if self.problem.r_squared_form is None:
+            return self.pooled(states), None
+        return draw_over_sample(self.rng, self.model, sample)
+
+    def pooled(self, states: list[State]) -> Draws:
+        by_chain = chain_by_chain(states)
+        notes = describe_modes(self.problem, self.sweep.tuning.survey, by_chain)
+        return Draws.of(self.problem, self.count, by_chain, notes)
 
 
 def draw_from_subsets(model: Model, space: Space, subsets: Bools, probabilities: Floats, seed: int) -> Draws:
@@ -143,4 +151,4 @@ def draw_from_subsets(model: Model, space: Space, subsets: Bools, probabilities:
         chains()
         chains()
         states.append(chains.state)
-    return as_draws(chains, states)
+    return chains.pooled(states)

@@ -15,21 +15,17 @@ from chibhs.estimators.options import RunOptions
 from chibhs.model.model import Model
 from chibhs.numerics.budget import Budget, Cancellation
 from chibhs.numerics.quadrature import log_sum_exp
-from chibhs.sampling.algebra.least_squares import LeastSquares
-from chibhs.sampling.cost import require_memory
 from chibhs.sampling.environment import random_stream
-from chibhs.sampling.posterior.draws import Draws
 from chibhs.selection.running.planning import search_seconds
 from chibhs.selection.running.runner import Runner
-from chibhs.selection.search.chain.chains import Chains, as_draws, chain_count, far_apart
-from chibhs.selection.search.chain.problem import SearchProblem
-from chibhs.selection.search.chain.tilted import LEAST_WORK, log_probability, matched_factors
+from chibhs.selection.search.chain.chains import Chains
+from chibhs.selection.search.chain.choice import run_chains
+from chibhs.selection.search.chain.tilted import log_probability, matched_factors
 from chibhs.selection.search.chain.trace import Trace, standard_error
 from chibhs.selection.search.evidences import Evidences, rough_seconds
-from chibhs.selection.search.family import Family, quotient
-from chibhs.selection.search.g_enumeration import draw_over_subsets
+from chibhs.selection.search.family import Family, distinct_models, quotient
 from chibhs.selection.search.options import SearchOptions
-from chibhs.selection.search.space import Space
+from chibhs.selection.search.space import MOST_IN_A_SQUARE, Space
 
 # A model with fewer visits may owe its place among the most visited to chance.
 _LEAST_COUNTED_VISITS = 100
@@ -37,15 +33,15 @@ _LEAST_COUNTED_VISITS = 100
 _NEARLY_CERTAIN = 0.9
 # The part of the progress bar for the chains. The rest is for the evidences of the listed models.
 _CHAIN_SHARE = 0.7
-# Warm-up may use this share of the budget, which leaves most of it for the draws that count.
-_WARM_UP_SHARE = 0.3
+# A wide search tries no model with more terms than this, unless its evidence has a closed form. Each takes minutes.
+_LARGEST_TRIED = 100
 
 
 def planned_seconds(model: Model, space: Space, search: SearchOptions, seed: int) -> float:
     """Return the planned time of the main run, the tilted runs, and rough estimates of the models to be listed."""
     terms = len(space.forced)
     rough = 3 * search.top * rough_seconds(model, space.grown(np.zeros(terms), (terms + 1) // 2))
-    return search_seconds(model, RunOptions(seed), terms, search.target_inclusion_se) + LEAST_WORK + rough
+    return search_seconds(model, RunOptions(seed), terms, search.target_inclusion_se) + Chains.least_work + rough
 
 
 def search_by_chain(
@@ -60,18 +56,24 @@ def search_by_chain(
     model, middle = runner.models[index], span[0] + _CHAIN_SHARE * (span[1] - span[0])
     rng = random_stream(options.seed, model.identity, "search")
     budget = Budget(options.max_seconds, lambda done: runner.report(span[0] + done * (middle - span[0])))
-    trace = _run_chains(rng, model, space, search.target_inclusion_se, budget, runner.cancellation)
+    trace = run_chains(rng, model, space, search.target_inclusion_se, budget, runner.cancellation)
     inclusion, se = trace.inclusion, trace.se
     inclusion[space.forced] = 1.0
     faults, warnings = _verdict(trace, search.target_inclusion_se, budget, runner.cancellation)
     matched = matched_factors(trace, budget, runner.cancellation)
 
-    distinct, places = trace.visits()
-    visits = np.bincount(places.ravel())
-    popular = np.argsort(-visits, kind="stable")[: 2 * search.top]
-    popular = popular[visits[popular] > 1]
-    median = space.grown(inclusion, int(np.sum(inclusion > 0.5)))
-    models = _distinct(np.vstack([distinct[popular], median, *_nested(space, inclusion, search.top)]))
+    sample, places = trace.visits()
+    every, visits = np.arange(len(inclusion)), np.bincount(places.ravel())
+    sizes = np.bitwise_count(sample.packed).sum(axis=1, dtype=np.intp)
+    is_wide = len(every) > MOST_IN_A_SQUARE and model.r_squared_form is None
+    largest = min(space.most, int(space.forced.sum()) + _LARGEST_TRIED) if is_wide else space.most
+    popular = np.argsort(-visits * (sizes <= largest), kind="stable")[: 2 * search.top]
+    popular = popular[(visits[popular] > 1) & (sizes[popular] <= largest)]
+    median = _median(space, inclusion, largest)
+    nested = _nested(space, inclusion, search.top, largest)
+    # The largest model has all the prior probability of its size, or much of it, so it often leads.
+    nested += [space.grown(inclusion, space.most)] * (len(every) <= MOST_IN_A_SQUARE)
+    models = _distinct(np.vstack([sample.holds(every, popular), median, *nested]))
     found = Evidences(runner, index, models, space.log_prior(models), options, (middle, span[1]))
     found.estimate_roughly(np.arange(len(models)))
     found.settle_best(search.top)
@@ -91,21 +93,24 @@ def search_by_chain(
             "The posterior is spread so thinly that no model was visited often. The models listed are the best "
             "of those tried, and others may be as good: rely on the inclusion probabilities and averages.",
         )
+    if sample.weights @ (sizes > largest) > search.target_inclusion_se:
+        notes += (f"Only models of up to {largest:,} terms were tried for the list, and larger ones may be better.",)
     log_total, variance, influence = _total(found, counted, share)
 
-    draws, means = _coefficients(rng, model, trace)
+    draws, means = trace.chains.draws(trace.states, sample)
     return Family(
         model,
         "chain",
-        len(distinct),
+        len(visits),
         log_total,
         inclusion,
         1 - inclusion,
-        np.bincount(trace.sizes.ravel(), minlength=space.most + 1) / trace.sizes.size,
+        np.bincount(sizes, sample.weights, space.most + 1).astype(float),
         found.listed(search.top, influence),
         draws,
         means,
         matched._replace(numerator_variance=matched.numerator_variance + variance),
+        sample,
         log_total_variance=variance,
         variance=quotient(se, inclusion * (1 - inclusion)) ** 2,
         resolution=1 / places.size,
@@ -115,43 +120,36 @@ def search_by_chain(
     )
 
 
-def _run_chains(
-    rng: np.random.Generator, model: Model, space: Space, target_se: float, budget: Budget, cancellation: Cancellation
-) -> Trace:
-    count = chain_count(model)
-    require_memory(model, count, kept_bytes=40.0 * count * (model.design.p + 2) ** 2)
-    problem = SearchProblem(model, space)
-    starts = far_apart(rng, problem, count)
-    trace = Trace(Chains(rng, problem, starts, lambda seconds: budget.spend(seconds) < _WARM_UP_SHARE))
-    with cancellation.on_ctrl_c():
-        trace.run(target_se, budget)
-    if not len(trace):
-        cancellation.raise_if_requested()
-    return trace
-
-
 def _verdict(trace: Trace, target_se: float, budget: Budget, cancellation: Cancellation) -> tuple[list[str], list[str]]:
     """Return the reasons to distrust the errors, and then any other warnings."""
-    faults, warnings = [], []
+    faults, warnings = trace.chains.faults, []
     if subject := trace.disagreement(target_se):
         faults.append(
             f"The chains, which began far apart, disagree about {subject}, so the inclusion probabilities may be "
             "further out than their errors say. Allow more time, or use fewer nearly identical predictors."
         )
-    if faults or trace.se.max() > target_se:
+    if subject or trace.se.max() > target_se:
         limit = "max_seconds; raise it" if budget.stopped_by_clock else "the cap on work"
         warnings.append(f"The chain stopped at {'Ctrl-C' if cancellation.requested else limit}.")
     return faults, warnings
 
 
-def _nested(space: Space, inclusion: Floats, count: int) -> list[Bools]:
+def _median(space: Space, inclusion: Floats, largest: int) -> Bools:
+    """Return the median model. If that is too large, return the terms that stand well above the typical one."""
+    size = int(np.sum(inclusion > 0.5))
+    if size > largest:
+        size = min(int(np.sum(inclusion > (1 + np.median(inclusion)) / 2)), largest)
+    return space.grown(inclusion, size)
+
+
+def _nested(space: Space, inclusion: Floats, count: int, largest: int) -> list[Bools]:
     """Return nested models of the likeliest terms, which are good guesses where visits are too few to show the best."""
     sure = int(np.sum(inclusion > _NEARLY_CERTAIN))
-    return [space.grown(inclusion, size) for size in (*range(sure - 1, sure + count - 1), space.most)]
+    return [space.grown(inclusion, min(size, largest)) for size in range(sure - 1, sure + count - 1)]
 
 
 def _distinct(models: Bools) -> Bools:
-    return models[np.sort(np.unique(models, axis=0, return_index=True)[1])]
+    return models[np.sort(np.unique(distinct_models(models)[1], return_index=True)[1])]
 
 
 def _counted_share(places: Ints, chosen: Ints) -> tuple[float, float]:
@@ -178,9 +176,3 @@ def _total(found: Evidences, counted: Ints, share: tuple[float, float] | None) -
     # The models tried cannot hold more than all the probability.
     log_total = max(log_counted - share[0], found.log_total)
     return log_total, share[1] ** 2 + float(influence**2 @ found.se**2), influence
-
-
-def _coefficients(rng: np.random.Generator, model: Model, trace: Trace) -> tuple[Draws, Floats | None]:
-    if model.r_squared_form is not None:
-        return draw_over_subsets(rng, model, LeastSquares(model), np.vstack([state.included for state in trace.states]))
-    return as_draws(trace.chains, trace.states), None

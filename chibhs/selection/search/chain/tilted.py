@@ -11,14 +11,16 @@ grows until the chains are often in the model, at run K. With Z_k for the normal
     P(model | y) = P_K(model | y) prod_k Z_(k+1) / Z_k.
 """
 
+import math
+
 import numpy as np
 from scipy.special import logit
 
-from chibhs.arrays import Bools, Floats
+from chibhs.arrays import Bools, Floats, blocks_of
 from chibhs.numerics.budget import Budget, Cancellation
 from chibhs.numerics.importance import one_sided, two_sided
-from chibhs.selection.search.chain.chains import Chains
-from chibhs.selection.search.chain.trace import BATCH, LEAST_ESS_A_CHAIN, Trace, standard_error
+from chibhs.selection.search.chain.sampler import DECISIVE, Sampler
+from chibhs.selection.search.chain.trace import LEAST_ESS_A_CHAIN, Trace, standard_error
 from chibhs.selection.search.family import Matched
 
 # A numerator or denominator with a larger relative error than this is unresolved, since that error is itself unsure.
@@ -28,12 +30,12 @@ _LARGEST_SE = 0.25
 _LEAST_DRAWS = np.array([[1.0], [100.0]])
 # The terms' tilted runs together may do this share of the main run's work, so that they do not dominate a search.
 _WORK_SHARE = 0.5
-# They may always do this many nominal seconds, since a quick main run would otherwise leave them none.
-LEAST_WORK = 2.0
-# The tilt can be adjusted after every batch, so batches are short.
-_SWEEPS_A_BATCH = 3
-# Half of the chains go without the term for this many sweeps, to give other terms time to replace it.
-_SWEEPS_APART = 12
+# The tilt can be adjusted after every batch, so a batch is this share of one of the main run's.
+_BATCH_SHARE = 3 / 8
+# Half of the chains go without the term for this many batches, to give other terms time to replace it.
+_BATCHES_APART = 4
+# The sides of the factors are read for this many terms at a time, to bound the memory.
+_TERMS_AT_ONCE = 2000
 # A term that is not resolved in this many batches is given up, to leave work for the others.
 _MOST_BATCHES = 100
 # A run whose halves differ by more than this many errors has not settled.
@@ -48,13 +50,11 @@ _MOST_IMBALANCE = 0.3
 _ROUNDING = 1e-12
 # The tilt is then found by steps that double from this one. It is negative, since such a term is nearly always in.
 _FIRST_SEARCH_STEP = -4.0
-# A tilt this large outweighs any evidence, and so holds a term in or out.
-_DECISIVE = 1e9
 
-# The draws that each run towards a model keeps, over all its chains.
-_DRAWS_A_RUN = 1024
-# However many the chains are, each needs some sweeps to follow a new penalty.
-_FEWEST_SWEEPS = 24
+# Each run towards a model keeps the sweeps of this many of the main run's batches, over all its chains.
+_BATCHES_A_RUN = 128
+# However many the chains are, each needs some batches to follow a new penalty.
+_FEWEST_BATCHES = 3
 # The penalty grows by a step that leaves neighbouring runs this much overlap, so that their ratio is easy.
 _LEAST_OVERLAP = 0.6
 # The search for that step starts here, and shortens it.
@@ -70,31 +70,33 @@ def matched_factors(trace: Trace, budget: Budget, cancellation: Cancellation) ->
 
     `numerator_variance` leaves out the error of the family's evidence. The chains end where they began.
     """
-    chains, space = trace.chains, trace.chains.problem.space
-    matched = _from_sides(trace.sides, trace.inclusion, BATCH)
+    chains, space, inclusion = trace.chains, trace.chains.space, trace.inclusion
+    blocks = blocks_of(len(inclusion), 1, _TERMS_AT_ONCE)
+    parts = [_from_sides(trace.sides(terms), inclusion[terms], trace.draws_a_batch) for terms in blocks]
+    matched = Matched._make(map(np.concatenate, zip(*parts, strict=True)))
     unresolved = space.free[np.isnan(matched.log_factor[space.free])]
     if cancellation.requested or space.count == 1:
         return matched
-    start, limit = chains.state, budget.spent + max(_WORK_SHARE * budget.spent, LEAST_WORK)
+    start, limit = chains.state, budget.spent + max(_WORK_SHARE * budget.spent, chains.least_work)
     with cancellation.on_ctrl_c():
-        # The weakest first, since a reader has the most need of their numbers.
-        for term in unresolved[np.argsort(trace.inclusion[unresolved], kind="stable")]:
+        # The weakest of the likely terms first, since a reader has the most need of their numbers.
+        for term in unresolved[np.lexsort([np.abs(inclusion[unresolved] - 0.5), inclusion[unresolved] < 0.5])]:
             if budget.spent > limit or budget.fraction_used >= 1:
                 break
             chains.state = start.select(slice(_MOST_CHAINS))
             if space.prior_inclusion[term] > 0 and (found := _tilted_run(chains, term, budget)):
                 matched.log_factor[term], matched.variance[term] = found
                 matched.covariance[term] = 0.0
-    chains.state, chains.problem.tilt = start, np.zeros(len(space.forced))
+    chains.state, chains.tilt[:] = start, 0.0
     return matched
 
 
-def _from_sides(sides: Floats, inclusion: Floats, sweeps_a_batch: int) -> Matched:
+def _from_sides(sides: Floats, inclusion: Floats, draws_a_batch: int) -> Matched:
     """Estimate the factors from batch means of their two sides, the numerator and the denominator.
 
     `sides` is (batches, chains, 2, terms). A factor is NaN if either side rests on too few draws.
     """
-    means, draws = sides.mean(axis=(0, 1)), sweeps_a_batch * sides[..., 0, 0].size
+    means, draws = sides.mean(axis=(0, 1)), draws_a_batch * sides[..., 0, 0].size
     relative = np.divide(sides, means, out=np.zeros(sides.shape), where=means > 0)
     errors, variance = standard_error(relative), standard_error(relative[:, :, 0] - relative[:, :, 1]) ** 2
     # The chains may have missed states that are rarer than one in all their draws.
@@ -108,17 +110,18 @@ def _from_sides(sides: Floats, inclusion: Floats, sweeps_a_batch: int) -> Matche
     )
 
 
-def _tilted_run(chains: Chains, term: int, budget: Budget) -> tuple[float, float] | None:
+def _tilted_run(chains: Sampler, term: int, budget: Budget) -> tuple[float, float] | None:
     """Return the term's log factor and its variance, or None unless the chains mix well between its two states."""
-    needs = chains.problem.space.needs
+    space, tilt, sweeps = chains.space, chains.tilt, math.ceil(_BATCH_SHARE * chains.sweeps_a_batch)
+    alone = np.arange(len(tilt)) == term
     # In every pair the terms that it needs are in, and those that need it are out.
-    tilt = chains.problem.tilt = _DECISIVE * (needs[term].astype(float) - needs[:, term])
+    tilt[:] = DECISIVE * (space.with_needs(alone).astype(float) - space.with_dependants(alone))
     batches: list[Floats] = []
     search_step, are_apart = _FIRST_SEARCH_STEP, False
     for _ in range(_MOST_BATCHES):
         if budget.fraction_used >= 1:
             break
-        batches.append(_read(chains, term, _SWEEPS_A_BATCH, budget))
+        batches.append(_read(chains, term, sweeps, budget))
         kept = np.array(batches[len(batches) // 3 :])
         inside, above, below = kept.mean(axis=(0, 1))
         if abs(inside - 0.5) > _MOST_IMBALANCE:
@@ -132,32 +135,32 @@ def _tilted_run(chains: Chains, term: int, budget: Budget) -> tuple[float, float
                 tilt[term] += search_step
             batches = []
         elif not are_apart:
-            _set_apart(chains, term, budget)
+            _set_apart(chains, term, _BATCHES_APART * sweeps, budget)
             batches, are_apart = [], True
-        elif len(batches) in _BATCH_COUNTS and (found := _settled(kept)):
+        elif len(batches) in _BATCH_COUNTS and (found := _settled(kept, sweeps * len(chains.visited))):
             return found[0] - float(tilt[term]), found[1]
     return None
 
 
-def _read(chains: Chains, term: int, sweeps: int, budget: Budget) -> Floats:
-    """Make some sweeps, and return each chain's mean `Reading` values for the term, as (chains, 3)."""
+def _read(chains: Sampler, term: int, sweeps: int, budget: Budget) -> Floats:
+    """Make some sweeps, and return each chain's mean readings for the term, as (chains, 3)."""
     mean: Floats = np.mean([chains()[..., term].T for _ in range(sweeps)], axis=0)
     budget.spend(sweeps * chains.seconds)
     return mean
 
 
-def _set_apart(chains: Chains, term: int, budget: Budget) -> None:
+def _set_apart(chains: Sampler, term: int, sweeps: int, budget: Budget) -> None:
     """Force the term out of half the chains for a while. If others then replace it for good, the chains disagree."""
-    before, tilt = chains.state, chains.problem.tilt
-    balanced, tilt[term] = tilt[term], -_DECISIVE
-    _read(chains, term, _SWEEPS_APART, budget)
+    before, tilt = chains.state, chains.tilt
+    balanced, tilt[term] = tilt[term], -DECISIVE
+    _read(chains, term, sweeps, budget)
     tilt[term], chains.state = balanced, chains.state.where(np.arange(chains.count) % 2 == 0, before)
 
 
-def _settled(readings: Floats) -> tuple[float, float] | None:
+def _settled(readings: Floats, draws_a_batch: int) -> tuple[float, float] | None:
     """Return the tilted log factor and its variance, if the chains agree and have stopped drifting."""
     inside = readings[..., 0].mean()
-    found = _from_sides(readings[..., 1:, None], np.array([inside]), _SWEEPS_A_BATCH)
+    found = _from_sides(readings[..., 1:, None], np.array([inside]), draws_a_batch)
     log_factor, variance = float(found.log_factor[0]), float(found.variance[0])
     # The log odds from m independent draws have the variance 1 / (m p (1 - p)).
     if np.isnan(log_factor) or variance * inside * (1 - inside) * LEAST_ESS_A_CHAIN * readings.shape[1] > 1:
@@ -168,7 +171,7 @@ def _settled(readings: Floats) -> tuple[float, float] | None:
     return (log_factor, max(variance, drift**2 / 4)) if drift**2 <= _MOST_DRIFT_IN_SE**2 * 4 * variance else None
 
 
-def log_probability(chains: Chains, model: Bools, budget: Budget) -> tuple[float, float] | None:
+def log_probability(chains: Sampler, model: Bools, budget: Budget) -> tuple[float, float] | None:
     """Return the log posterior probability of `model` and its standard error, or None if the work ran out first.
 
     Each ratio is Meng and Wong's (1996) bridge between two runs. The chains are left near the model, and tilted.
@@ -194,10 +197,10 @@ def log_probability(chains: Chains, model: Bools, budget: Budget) -> tuple[float
     return None
 
 
-def _distances(chains: Chains, model: Bools, penalty: float, budget: Budget) -> Floats:
+def _distances(chains: Sampler, model: Bools, penalty: float, budget: Budget) -> Floats:
     """Run under this penalty, and return d for each kept sweep and each chain, as (sweeps, chains)."""
-    chains.problem.tilt = np.where(model, penalty, -penalty)
-    length, distances = max(_DRAWS_A_RUN // chains.count, _FEWEST_SWEEPS), []
+    chains.tilt[:] = np.where(model, penalty, -penalty)
+    length, distances = chains.sweeps_a_batch * max(_BATCHES_A_RUN // chains.count, _FEWEST_BATCHES), []
     for _ in range(length + length // 2):
         chains()
         budget.spend(chains.seconds)

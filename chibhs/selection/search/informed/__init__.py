@@ -1,0 +1,1 @@
+"""Chains that score every term at once, for searches of many terms."""
