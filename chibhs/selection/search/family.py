@@ -27,7 +27,7 @@ _FEWEST_DRAWS, _MOST_VALUES = 512, 10_000_000
 
 
 class Sample(NamedTuple):
-    """Some subsets, with `weights` that stand for the posterior over all of them. `packed` has eight terms to a byte."""
+    """Some subsets, with `weights` that stand for the whole posterior. `packed` has eight terms to a byte."""
 
     packed: np.ndarray
     weights: Floats

@@ -225,8 +225,9 @@ def _enumerates(
     if is_unchained and dependence is not None and not (is_chosen and space.count <= limit):
         raise LimitError(
             f"The columns of {listed(dependence.terms)} are linearly dependent, so no chain can search them under "
-            f"{model.prior} beside terms of several columns. Leave out {dependence.last!r} and any other that the rest determine, or use "
-            f"strategy='enumeration', which takes up to {limit:,} models; there are {space.written_count}."
+            f"{model.prior} beside terms of several columns. Leave out {dependence.last!r} and any other that the rest "
+            f"determine, or use strategy='enumeration', which takes up to {limit:,} models; there are "
+            f"{space.written_count}."
         )
     if strategy == "enumeration" and space.count > limit:
         raise LimitError(

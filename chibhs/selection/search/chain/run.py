@@ -20,6 +20,7 @@ from chibhs.selection.running.planning import search_seconds
 from chibhs.selection.running.runner import Runner
 from chibhs.selection.search.chain.chains import Chains
 from chibhs.selection.search.chain.choice import run_chains
+from chibhs.selection.search.chain.neighbours import Neighbours
 from chibhs.selection.search.chain.tilted import log_probability, matched_factors
 from chibhs.selection.search.chain.trace import Trace, standard_error
 from chibhs.selection.search.evidences import Evidences, rough_seconds
@@ -74,9 +75,17 @@ def search_by_chain(
     # The largest model has all the prior probability of its size, or much of it, so it often leads.
     nested += [space.grown(inclusion, space.most)] * (len(every) <= MOST_IN_A_SQUARE)
     models = _distinct(np.vstack([sample.holds(every, popular), median, *nested]))
+    neighbours = None
+    if len(popular) and visits[popular[0]] >= _LEAST_COUNTED_VISITS and not runner.cancellation.requested:
+        with runner.cancellation.on_ctrl_c():
+            neighbours = Neighbours.of(trace.chains, models[0], options, budget)
+    if neighbours is not None:
+        popular = popular[~neighbours.covers(models[: len(popular)])]
+        models = models[~neighbours.covers(models)]
     found = Evidences(runner, index, models, space.log_prior(models), options, (middle, span[1]))
     found.estimate_roughly(np.arange(len(models)))
-    found.settle_best(search.top)
+    top = search.top if neighbours is None else neighbours.places_left(found, search.top)
+    found.settle_best(top)
 
     # The evidence of the whole space is that of a few models over their share of the posterior.
     counted = np.flatnonzero(visits[popular] >= _LEAST_COUNTED_VISITS)
@@ -106,7 +115,7 @@ def search_by_chain(
         inclusion,
         1 - inclusion,
         np.bincount(sizes, sample.weights, space.most + 1).astype(float),
-        found.listed(search.top, influence),
+        [*found.listed(top, influence), *(neighbours.listed(found, search.top, influence) if neighbours else ())],
         draws,
         means,
         matched._replace(numerator_variance=matched.numerator_variance + variance),

@@ -46,6 +46,11 @@ class Sampler(ABC):
     def __call__(self) -> Floats: ...
 
     @property
+    def reads_exactly(self) -> bool:
+        """Whether the readings are conditional probabilities that keep their digits however rare a state is."""
+        return False
+
+    @property
     def visited(self) -> list[Bools]:
         """The subsets that the last sweep drew, each as (chains, terms)."""
         return [self.state.included]

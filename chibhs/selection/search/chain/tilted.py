@@ -64,6 +64,11 @@ _ENOUGH_VISITS = 0.15
 # The sequence is given up after this many runs, in case the chains cannot reach the model.
 _MOST_RUNS = 200
 
+# This penalty holds the chains in a likely model, and leaves the chance of leaving it about seven digits.
+_HOLDING_PENALTY = 20.0
+# The batches of the run that is held there. The first third are dropped.
+_NEIGHBOUR_BATCHES = 15
+
 
 def matched_factors(trace: Trace, budget: Budget, cancellation: Cancellation) -> Matched:
     """Return every term's matched Bayes factor, from the main run where it can, and otherwise from a tilted run.
@@ -78,10 +83,17 @@ def matched_factors(trace: Trace, budget: Budget, cancellation: Cancellation) ->
     if cancellation.requested or space.count == 1:
         return matched
     start, limit = chains.state, budget.spent + max(_WORK_SHARE * budget.spent, chains.least_work)
+    # A run is not begun without room for its shortest length.
+    least = (
+        (2 * _BATCHES_APART + _BATCH_COUNTS[0])
+        * _sweeps_a_batch(chains)
+        * chains.seconds
+        * min(_MOST_CHAINS / chains.count, 1)
+    )
     with cancellation.on_ctrl_c():
         # The weakest of the likely terms first, since a reader has the most need of their numbers.
         for term in unresolved[np.lexsort([np.abs(inclusion[unresolved] - 0.5), inclusion[unresolved] < 0.5])]:
-            if budget.spent > limit or budget.fraction_used >= 1:
+            if budget.spent + least > limit or budget.fraction_used >= 1:
                 break
             chains.state = start.select(slice(_MOST_CHAINS))
             if space.prior_inclusion[term] > 0 and (found := _tilted_run(chains, term, budget)):
@@ -110,9 +122,13 @@ def _from_sides(sides: Floats, inclusion: Floats, draws_a_batch: int) -> Matched
     )
 
 
+def _sweeps_a_batch(chains: Sampler) -> int:
+    return math.ceil(_BATCH_SHARE * chains.sweeps_a_batch)
+
+
 def _tilted_run(chains: Sampler, term: int, budget: Budget) -> tuple[float, float] | None:
     """Return the term's log factor and its variance, or None unless the chains mix well between its two states."""
-    space, tilt, sweeps = chains.space, chains.tilt, math.ceil(_BATCH_SHARE * chains.sweeps_a_batch)
+    space, tilt, sweeps = chains.space, chains.tilt, _sweeps_a_batch(chains)
     alone = np.arange(len(tilt)) == term
     # In every pair the terms that it needs are in, and those that need it are out.
     tilt[:] = DECISIVE * (space.with_needs(alone).astype(float) - space.with_dependants(alone))
@@ -169,6 +185,26 @@ def _settled(readings: Floats, draws_a_batch: int) -> tuple[float, float] | None
     drift = float(late - early) / (inside * (1 - inside))
     # The two halves differ with four times the variance of their mean.
     return (log_factor, max(variance, drift**2 / 4)) if drift**2 <= _MOST_DRIFT_IN_SE**2 * 4 * variance else None
+
+
+def neighbour_odds(chains: Sampler, model: Bools, budget: Budget) -> tuple[Floats, Floats] | None:
+    """Return the log posterior odds against `model` of each model with one term more or less, and their errors.
+
+    Under the penalty c the chains stay in the model, and a term's conditional probability of differing from it has the
+    mean exp(-c) times those odds. The result is None if the work ran out first. The chains end where they began.
+    """
+    start, chains.tilt[:] = chains.state, np.where(model, _HOLDING_PENALTY, -_HOLDING_PENALTY)
+    batches = []
+    while len(batches) < _NEIGHBOUR_BATCHES and budget.fraction_used < 1:
+        batches.append(np.mean([np.abs(chains()[0] - model) for _ in range(_sweeps_a_batch(chains))], axis=0))
+        budget.spend(_sweeps_a_batch(chains) * chains.seconds)
+    is_held = bool((chains.state.included == model).all())
+    chains.state, chains.tilt[:] = start, 0.0
+    if len(batches) < _NEIGHBOUR_BATCHES or not is_held:
+        return None
+    kept = np.array(batches[len(batches) // 3 :])
+    means = np.maximum(kept.mean(axis=(0, 1)), np.finfo(float).tiny)
+    return np.log(means) + _HOLDING_PENALTY, standard_error(kept) / means
 
 
 def log_probability(chains: Sampler, model: Bools, budget: Budget) -> tuple[float, float] | None:

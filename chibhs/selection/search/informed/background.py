@@ -19,21 +19,21 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, log_expit
 
-from chibhs.arrays import Bools, Floats, Ints
+from chibhs.arrays import Floats, Ints
 from chibhs.model.parameters import State
 from chibhs.model.priors.base import Prior
 from chibhs.numerics.budget import CALL_SECONDS
 from chibhs.sampling.moves.base import accept
 from chibhs.selection.search.informed.columns import Columns
-from chibhs.selection.search.informed.scale_grid import Mixture, ScaleGrid
+from chibhs.selection.search.informed.scale_grid import TAU_STEP, Mixture, ScaleGrid
 from chibhs.selection.search.space import Space
 
 # The names in a state of logit q, log tau and the log of the slab; and the node of a term that is not in the model.
 RATE, TAU, SLAB, ABSENT = "log_odds", "log_tau", "log_slab", -1
 # Metropolis steps in theta for each z. Each costs a tenth of the rest, and more would find little new to do.
 _STEPS = 5
-# The sd of a step in logit q is log-uniform over this range, and that in log tau over the next. Neither needs tuning.
-_RATE_STEPS, _TAU_STEPS = np.log([0.3, 3.0]), np.log([0.03, 1.0])
+# The sd of a step in logit q is log-uniform over the first range, and that in log tau over the other. Neither needs tuning.
+_LOG_STEPS = np.log([[0.5, 3.0], [0.05, 1.0]])
 # tau follows a power of 1 / q in this range: 1 keeps the weight of Cauchy tails, and 1/2 the total variance.
 _COMPENSATIONS = (0.5, 1.1)
 # The share of the steps that move q, and of those that move a slab, which needs new densities of z.
@@ -79,20 +79,55 @@ def choose(rng: np.random.Generator, weights: Floats) -> Ints:
 class Redrawn(NamedTuple):
     """The new `state`, and the probability given z that each term outside the slots is included.
 
-    `is_coarse` marks the chains in which the grid fails to resolve the scale of some slot.
+    `coarse` is the number of slots in a chain, on average, whose scales the grid fails to resolve.
     """
 
     state: State
     chances: Floats
-    is_coarse: Bools
+    coarse: float
     seconds: float
 
 
 class _Densities(NamedTuple):
-    """By node, those of z as (chains, small nodes, terms), and of the slots' slopes as (chains, slots, nodes)."""
+    """By node, those of z as (chains, small nodes, terms), and of the slots' slopes as (slots, nodes)."""
 
     of_background: Floats
     of_slots: Floats
+
+
+class _GivenZ:
+    """The likelihood of theta, given z and the slopes in the slots. `owners` has each slot's chain."""
+
+    def __init__(self, state: State, z: Floats, precision: float, tilt: Floats) -> None:
+        self.held, self._precision, self._exponents = state["held"].astype(bool), precision, -0.5 * z**2
+        self.owners, self._of_slots = np.nonzero(self.held)[0], -0.5 * state["slopes"][self.held][:, None] ** 2
+        self._counts = self.held.sum(axis=1)
+        self._present = expit(tilt) * ~self.held
+        self._absent = np.sqrt(precision) * expit(-tilt) * (np.exp(self._exponents * precision) + _LEAST_DENSITY)
+        self._absent[self.held] = 1.0
+
+    def densities(self, mixture: Mixture) -> _Densities:
+        inverse = 1 / (mixture.variances[:, : mixture.of_background.shape[1], None] + 1 / self._precision)
+        small = self._exponents[:, None] * inverse
+        np.exp(np.maximum(small, np.log(_LEAST_DENSITY), out=small), out=small)
+        small *= np.sqrt(inverse)
+        inverse = 1 / mixture.variances[:, 1:]
+        inverse = inverse[self.owners] if len(inverse) > 1 else inverse
+        large = np.zeros((len(self.owners), mixture.variances.shape[1]))
+        large[:, 1:] = np.exp(np.maximum(self._of_slots * inverse, np.log(_LEAST_DENSITY))) * np.sqrt(inverse)
+        return _Densities(small, large)
+
+    def factors(self, theta: State, mixture: Mixture, found: _Densities) -> tuple[Floats, Floats]:
+        """Return each term's factor without it and with it, over 1 - q. A slot's are 1 and 0."""
+        weights = mixture.of_background * np.exp(theta[RATE])[:, None]
+        return self._absent, (weights[:, None] @ found.of_background)[:, 0] * self._present
+
+    def log_likelihood(self, theta: State, mixture: Mixture, found: _Densities) -> Floats:
+        without, within = self.factors(theta, mixture, found)
+        within += without
+        in_slots = np.log(np.vecdot(found.of_slots, mixture.of_slots[self.owners]))
+        total: Floats = np.log(within, out=within).sum(axis=1) + np.bincount(self.owners, in_slots, len(within))
+        return total + self._counts * theta[RATE] + within.shape[1] * log_expit(-theta[RATE])
 
 
 class Background:
@@ -100,99 +135,87 @@ class Background:
 
     def __init__(self, prior: Prior, space: Space, grid: ScaleGrid) -> None:
         assert prior.global_scale is not None
-        self._space, self._grid, self._slab = space, grid, prior.slab
+        self._space, self._grid, self._slab, self._forced = space, grid, prior.slab, int(space.forced.sum())
         self._tau = prior.global_scale.law if prior.global_scale.fixed is None else None
 
     def mixture(self, state: State) -> Mixture:
         return self._grid.at(state[TAU], None if self._slab is None else state[SLAB])
 
     def __call__(self, rng: np.random.Generator, state: State, z: Floats, precision: float, tilt: Floats) -> Redrawn:
-        held, mixture = state["held"].astype(bool), self.mixture(state)
-        counts = held.sum(axis=1)
-        is_slot = np.arange(max(counts.max(), 1)) < counts[:, None]
-        squares = np.zeros(is_slot.shape)
-        squares[is_slot] = state["slopes"][held] ** 2
-        exponents, outside = -0.5 * z**2, ~held
-        present = expit(tilt) * outside
-        absent = expit(-tilt) * outside * np.sqrt(precision) * (np.exp(exponents * precision) + _LEAST_DENSITY)
+        given = _GivenZ(state, z, precision, tilt)
+        theta, found = self._walk(rng, State({name: state[name] for name in (RATE, TAU, SLAB)}), given)
+        mixture, held = self.mixture(theta), given.held
+        without, within = given.factors(theta, mixture, found)
+        chances = within / (without + within)
+        nodes, slopes = np.full(held.shape, ABSENT, dtype=np.int16), state["slopes"] * held
+        chains, terms = np.nonzero(rng.random(held.shape) < chances)
+        nodes[chains, terms] = chosen = choose(
+            rng, found.of_background[chains, :, terms] * mixture.of_background[chains]
+        )
+        variance = mixture.variances[chains % len(mixture.variances), chosen]
+        variance /= 1 + variance * precision
+        slopes[chains, terms] = variance * precision * z[chains, terms] + np.sqrt(variance) * rng.normal(
+            size=len(chosen)
+        )
+        weights = found.of_slots * mixture.of_slots[given.owners]
+        nodes[held] = choose(rng, weights)
+        included = nodes != ABSENT
+        moved = state.replace(nodes=nodes, slopes=slopes, included=included, term_count=included.sum(axis=1), **theta)
+        seconds = (3 + _STEPS) * CALL_SECONDS + _SECONDS_A_NODE * (found.of_background.size + found.of_slots.size)
+        small = mixture.of_background.shape[1]
+        weights[:, :small] += found.of_slots[:, :small] * mixture.of_background[given.owners]
+        return Redrawn(moved, chances, self._coarse_slots(weights) / state.chains, seconds)
 
-        def densities(variances: Floats) -> _Densities:
-            spread = (variances[:, : mixture.small] + 1 / precision)[..., None]
-            small = np.exp(exponents[:, None] / spread)
-            small += _LEAST_DENSITY
-            small /= np.sqrt(spread)
-            large = np.zeros((*squares.shape, variances.shape[1]))
-            inverse = 1 / variances[:, None, 1:]
-            large[..., 1:] = (np.exp(-0.5 * squares[..., None] * inverse) + _LEAST_DENSITY) * np.sqrt(inverse)
-            return _Densities(small, large)
+    def _walk(self, rng: np.random.Generator, theta: State, given: _GivenZ) -> tuple[State, _Densities]:
+        """Take Metropolis steps in theta given z, and return it with the densities at its nodes."""
 
-        def parts(at: State, law: Mixture, found: _Densities) -> tuple[Floats, Floats]:
-            """Return each term's factor without it and with it, as (chains, terms)."""
-            inside = (law.of_background[:, None] * expit(at[RATE])[:, None, None] @ found.of_background)[:, 0]
-            return expit(-at[RATE])[:, None] * absent, inside * present
+        def log_density(at: State, mixture: Mixture, found: _Densities) -> Floats:
+            return given.log_likelihood(at, mixture, found) + self._log_prior(at)
 
-        def log_density(at: State, law: Mixture, found: _Densities) -> Floats:
-            without, within = parts(at, law, found)
-            in_slots = np.log((found.of_slots @ law.of_slots[..., None])[..., 0])
-            total: Floats = np.log(without + within + held).sum(axis=1) + np.vecdot(in_slots, is_slot)
-            return total + (counts - self._space.forced.sum()) * log_expit(at[RATE]) + self._log_prior(at)
-
-        theta, found = State({name: state[name] for name in (RATE, TAU, SLAB)}), densities(mixture.variances)
+        mixture = self.mixture(theta)
+        found = given.densities(mixture)
         current = log_density(theta, mixture, found)
-        for _ in range(_STEPS):
+        is_fixed = self._tau is None and self._slab is None and self._space.model_prior.rate_shapes is None
+        for _ in range(0 if is_fixed else _STEPS):
             moved = self._proposed(rng, theta)
             law = self.mixture(moved)
-            is_same = np.array_equal(law.variances, mixture.variances)
-            own = found if is_same else densities(law.variances)
+            is_same = self._grid.law is not None and moved[SLAB] is theta[SLAB]
+            own = found if is_same else given.densities(law)
             proposed = log_density(moved, law, own)
             accepted = accept(rng, proposed - current)
             theta, current = moved.where(accepted, theta), np.where(accepted, proposed, current)
             if not is_same:
-                found = _Densities(*(np.where(accepted[:, None, None], *pair) for pair in zip(own, found, strict=True)))
-                mixture = self.mixture(theta)
+                found.of_background[accepted] = own.of_background[accepted]
+                found.of_slots[accepted[given.owners]] = own.of_slots[accepted[given.owners]]
+        return theta, found
 
-        mixture = self.mixture(theta)
-        without, within = parts(theta, mixture, found)
-        chances = within / (without + within + held)
-        nodes, slopes = np.full(held.shape, ABSENT, dtype=np.int16), state["slopes"] * held
-        chains, terms = np.nonzero(rng.random(held.shape) < chances)
-        chosen = choose(rng, found.of_background[chains, :, terms] * mixture.of_background[chains])
-        variance = np.broadcast_to(mixture.variances, mixture.weights.shape)[chains, chosen]
-        variance = variance / (1 + variance * precision)
-        nodes[chains, terms] = chosen
-        slopes[chains, terms] = variance * precision * z[chains, terms] + np.sqrt(variance) * rng.standard_normal(
-            len(chosen)
-        )
-        nodes[held] = choose(rng, (found.of_slots * mixture.of_slots[:, None])[is_slot])
-        included = nodes != ABSENT
-        moved = state.replace(nodes=nodes, slopes=slopes, included=included, term_count=included.sum(axis=1), **theta)
-        seconds = (3 + _STEPS) * CALL_SECONDS + _SECONDS_A_NODE * (found.of_background.size + found.of_slots.size)
-        return Redrawn(moved, chances, self._is_coarse(found.of_slots * mixture.weights[:, None], is_slot), seconds)
-
-    def _is_coarse(self, weights: Floats, is_slot: Bools) -> Bools:
-        total = weights.sum(axis=2)
-        is_coarse = (weights.max(axis=2) > _MOST_AT_A_NODE * total) | (weights[..., -1] > _MOST_AT_THE_TOP * total)
-        marks: Bools = (is_coarse & is_slot).any(axis=1) & (self._grid.law is not None)
-        return marks
+    def _coarse_slots(self, weights: Floats) -> int:
+        """Count the slots whose scales the grid fails to resolve, from the posterior `weights` of their nodes."""
+        total = weights.sum(axis=1)
+        is_coarse = (weights.max(axis=1) > _MOST_AT_A_NODE * total) | (weights[:, -1] > _MOST_AT_THE_TOP * total)
+        return 0 if self._grid.law is None else int(is_coarse.sum())
 
     def _log_prior(self, theta: State) -> Floats:
-        total = np.zeros(len(theta[RATE]))
-        if (shapes := self._space.model_prior.rate_shapes) is not None:
-            total += shapes[0] * log_expit(theta[RATE]) + shapes[1] * log_expit(-theta[RATE])
+        """Return the log prior of theta, less the factors q of the terms that are in every model."""
+        (a, b), rate = self._space.model_prior.rate_shapes or (0.0, 0.0), theta[RATE]
+        total: Floats = (a + b - self._forced) * log_expit(rate) - b * rate
         for law, name in ((self._tau, TAU), (self._slab, SLAB)):
-            total += 0.0 if law is None else law.log_density(theta[name])
+            if law is not None:
+                total += law.log_density(theta[name])
+        ends = self._grid.log_taus[[0, -1]]
+        total[(theta[TAU] < ends[0] - TAU_STEP / 2) | (theta[TAU] > ends[1] + TAU_STEP / 2)] = -np.inf
         return total
 
     def _proposed(self, rng: np.random.Generator, theta: State) -> State:
         """Return a symmetric proposal. Its kind is random, so that a sequence of steps is reversible."""
-        count = len(theta[RATE])
-        rate_step, tau_step = (
-            np.exp(rng.uniform(*steps, count)) * rng.standard_normal(count) for steps in (_RATE_STEPS, _TAU_STEPS)
+        uniform = rng.random((4, len(theta[RATE])))
+        rate_step, tau_step = np.exp(_LOG_STEPS[:, :1] + np.diff(_LOG_STEPS) * uniform[:2]) * rng.normal(
+            size=uniform[:2].shape
         )
         if self._slab is not None and rng.random() < _SLAB_SHARE:
             return theta.replace(**{SLAB: theta[SLAB] + rate_step / 2})
-        moves_rate = (rng.random(count) < _RATE_SHARE) & (self._space.model_prior.rate_shapes is not None)
-        rate = theta[RATE] + rate_step * moves_rate
-        following = rng.uniform(*_COMPENSATIONS, count) * (log_expit(theta[RATE]) - log_expit(rate))
+        moves_rate = (uniform[2] < _RATE_SHARE) & (self._space.model_prior.rate_shapes is not None)
+        rate, (least, most) = theta[RATE] + rate_step * moves_rate, _COMPENSATIONS
+        following = (least + (most - least) * uniform[3]) * (log_expit(theta[RATE]) - log_expit(rate))
         shift = np.where(moves_rate, following + tau_step / 4, tau_step) * (self._tau is not None)
-        return theta.replace(**{RATE: rate, TAU: theta[TAU] + shift})
+        return theta.replace(**{RATE: rate, TAU: theta[TAU] + TAU_STEP * np.rint(shift / TAU_STEP)})

@@ -21,16 +21,16 @@ from chibhs.selection.search.informed.slots import Layout, lay_out
 from chibhs.selection.search.space import Space
 
 # A shortlist has at least this many terms. Below that a pass costs little more than its calls of NumPy.
-_LEAST_SHORTLIST = 96
+_LEAST_SHORTLIST = 48
 # It has this many for each term of a typical model, which leaves room for the neighbours that could replace it.
-_SHORTLIST_A_SLOT = 10
+_SHORTLIST_A_SLOT = 8
 # It is used if there are this many times as many terms.
-_LEAST_SAVING = 2.5
+_LEAST_SAVING = 4
 # A term is listed for its own probability, plus this times a likely term's times their correlation to the fourth. So
 # one that is correlated 0.5 with a sure term counts as much as one with a probability of 0.001.
 _CREDIT_FOR_LIKENESS = 0.02
 # Passes of the shortlist for each pass of all the terms. The most of them cost about as much as that one pass does.
-_SHORT_PASSES = (4, 16)
+_SHORT_PASSES = (4, 12)
 # This share of the shortlist is open in the pass of all the terms too, so that any two terms can be swapped.
 _SHARE_ALSO_OPEN = 0.15
 # The mean number of empty slots is this, or else this share of a typical model's, which lets the size move as fast.
@@ -51,16 +51,16 @@ class InformedChains(Sampler):
 
     # The arrays of a state that have a column for each term.
     by_term: ClassVar[tuple[str, ...]] = ("included", "held")
-    # The sweeps in a stage of warm-up, if each is one pass.
-    passes_a_stage: ClassVar[int]
-    least_work = 0.5
+    # The sweeps in a stage of warm-up. It has one more where there is no shortlist, and so a sweep is one pass.
+    sweeps_a_stage: ClassVar[int]
+    least_work = 0.3
     columns: Columns
 
     def __init__(self, rng: np.random.Generator, model: Model, space: Space) -> None:
         self.rng, self.model, self.space, self.tilt = rng, model, space, np.zeros(len(space.forced))
         self.seconds, self.sweeps_a_batch = 0.0, 8
         self._shortlist: Bools | None = None
-        self._empty_rate, self._short_passes, self._typical_slots = _LEAST_EMPTY_RATE, 1, 0.0
+        self._empty_rate, self._short_passes, self._typical_slots = _LEAST_EMPTY_RATE, _SHORT_PASSES[0], 0.0
         self._visited: list[Bools] = []
         self._slot_chances = np.zeros(len(space.forced))
 
@@ -156,7 +156,7 @@ class InformedChains(Sampler):
             self._refresh()
             self._pass_shortlist(self._shortlist)
         for stage in range(_STAGES):
-            for _ in range(-(-self.passes_a_stage // self._short_passes) + 1):
+            for _ in range(self.sweeps_a_stage + (self._shortlist is None)):
                 self()
                 chances = (chances + self._slot_chances) / 2
                 if not proceed(self.seconds):
@@ -167,6 +167,8 @@ class InformedChains(Sampler):
             if stage == _PAIR_STAGE:
                 self._offer_a_pair(chances)
             self._choose_shortlist(chances)
+        if self._shortlist is not None:
+            self._short_passes = int(np.clip(len(chances) // self._shortlist.sum(), *_SHORT_PASSES))
 
     def _offer_a_pair(self, chances: Floats) -> None:
         held = self.state["held"]
@@ -182,17 +184,16 @@ class InformedChains(Sampler):
     def _choose_shortlist(self, chances: Floats) -> None:
         """List the terms with the best `chances` of a slot, and those that are like them, if that would save work."""
         size, terms = max(_LEAST_SHORTLIST, int(_SHORTLIST_A_SLOT * self._typical_slots)), len(chances)
-        self._shortlist, self._short_passes = None, 1
+        self._shortlist = None
         if terms >= _LEAST_SAVING * size and not self.space.has_heredity:
             likely = np.argsort(-chances, kind="stable")[: size // 4]
             squares = np.maximum(self.columns.squared_lengths, np.finfo(float).tiny ** 0.5)
             likeness = (self.columns.rows(likely) ** 2 / (squares[likely, None] * squares)) ** 2
             scores = chances + _CREDIT_FOR_LIKENESS * chances[likely] @ likeness[:, :-1]
             self._shortlist = np.isin(np.arange(terms), np.argsort(-scores, kind="stable")[:size])
-            self._short_passes = int(np.clip(terms // size, *_SHORT_PASSES))
         self.sweeps_a_batch = 8 if self._shortlist is None else 2
 
 
 def chain_count(terms: int) -> int:
     """Return enough chains to hide the cost of calling NumPy, but few where their readings would fill the memory."""
-    return 64 if terms <= 2000 else 32 if terms <= 5000 else 16
+    return 128 if terms <= 128 else 64 if terms <= 2000 else 32 if terms <= 5000 else 16

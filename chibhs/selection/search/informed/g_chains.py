@@ -29,7 +29,7 @@ _ROUNDING = 1e-13
 class GChains(InformedChains):
     """The terms of every model are projected out of the others and of the response, so they may have many columns."""
 
-    passes_a_stage = 3
+    sweeps_a_stage = 1
 
     def __init__(self, rng: np.random.Generator, model: Model, space: Space, proceed: Proceed) -> None:
         super().__init__(rng, model, space)

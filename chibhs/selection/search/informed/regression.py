@@ -42,7 +42,7 @@ class Regression(ABC):
         """Return the likelihood's part of a state with no slopes."""
 
     def moved(self, state: State, change: Floats, terms: Ints, columns: Columns) -> State:
-        """Return the state with `fitted` and the like brought up to date, after this `change` in the `terms`' slopes."""
+        """Bring `fitted` and the like up to date, after this `change` in the slopes of the `terms`."""
         return state.replace(fitted=state["fitted"] + columns.fitted(change))
 
     def log_remainder(self, state: State) -> Floats:
@@ -50,7 +50,7 @@ class Regression(ABC):
 
     @abstractmethod
     def update(self, rng: np.random.Generator, state: State, variances: Floats) -> State:
-        """Move the intercept and the likelihood's parameters. `variances` are those of the slopes in slots, in order."""
+        """Move the intercept and the likelihood's parameters. `variances` are the slots' prior ones, in order."""
 
     def refitted(self, state: State) -> State:
         """Fit any expansion to the chains, which may replace `columns`, and return their state in its terms."""

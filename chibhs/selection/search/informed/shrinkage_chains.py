@@ -45,7 +45,7 @@ _MOST_COARSE = 0.02
 # Below this share of its first value, sigma^2 leaves the cross products too few digits.
 _LEAST_NOISE = 1e-9
 # Steps of the background for each pass of all the terms, where it is the cheaper. It is the slower to mix.
-_BACKGROUND_STEPS = 2
+_BACKGROUND_STEPS = 3
 
 
 class _Odds(NamedTuple):
@@ -62,10 +62,10 @@ class _Odds(NamedTuple):
 
 
 class ShrinkageChains(InformedChains):
-    """A state also has each term's `nodes` and `slopes`, the `term_count` of each model, theta, and a `Regression`'s part."""
+    """A state also has each term's `nodes` and `slopes`, the `term_count`, theta, and a `Regression`'s part."""
 
     by_term = (*InformedChains.by_term, "nodes", "slopes")
-    passes_a_stage = 5
+    sweeps_a_stage = 2
 
     def __init__(self, rng: np.random.Generator, model: Model, space: Space, proceed: Proceed) -> None:
         super().__init__(rng, model, space)
@@ -79,6 +79,10 @@ class ShrinkageChains(InformedChains):
         self._warm_up(chain_count(len(space.forced)), proceed)
         self._regression.freeze()
         self._accepted, self._coarse = [], []
+
+    @property
+    def reads_exactly(self) -> bool:
+        return self._regression.is_exact and not self._is_capped
 
     def _take_columns(self) -> None:
         self.columns = self._regression.columns
@@ -95,7 +99,6 @@ class ShrinkageChains(InformedChains):
     def _start(self, held: Bools) -> State:
         """Give the terms their ridge slopes. Under Cauchy tails q is spread over its range, with tau to match."""
         prior, space, count, error = self.model.prior, self.space, len(held), self._grid.standard_error
-        assert prior.global_scale is not None
         sizes, terms = held.sum(axis=1), held.shape[1]
         rate = (sizes + 0.5) / (terms + 1)
         if space.model_prior.rate_shapes is None:
@@ -103,10 +106,10 @@ class ShrinkageChains(InformedChains):
         elif prior.has_cauchy_local_scale and not self._is_capped:
             rate = self.rng.permutation((np.arange(count) + 0.5) / count)
         tau = _FIRST_SCALE * error * np.minimum(1, (sizes + 0.5) / (rate * terms)) * self.rng.uniform(0.1, 1, count)
-        theta = State({RATE: logit(rate), TAU: np.log(prior.global_scale.fixed or tau) + np.zeros(count)})
+        theta = State({RATE: logit(rate), TAU: self._grid.log_taus[self._grid.places(np.log(tau))]})
         theta[SLAB] = np.full(count, 0.0 if prior.slab is None else np.log(prior.slab.typical))
         mixture, state = self._background.mixture(theta), self._regression.start(count)
-        variances = np.broadcast_to(mixture.variances, mixture.weights.shape)[:, 1:]
+        variances = np.broadcast_to(mixture.variances, mixture.of_slots.shape)[:, 1:]
         node = np.abs(np.log(variances / (_FIRST_SCALE * error) ** 2)).argmin(axis=1)
         slopes, target = np.zeros(held.shape), self._regression.target(state)[0]
         for own, marks, variance in zip(slopes, held, variances[np.arange(count), node], strict=True):
@@ -140,19 +143,20 @@ class ShrinkageChains(InformedChains):
         rng, regression, state = self.rng, self._regression, self.state
         mixture = self._background.mixture(state)
         chains, terms = np.nonzero(state["nodes"] > 0)
-        places = (chains, state["nodes"][chains, terms].astype(np.intp))
-        shares, variances = (np.broadcast_to(each, mixture.weights.shape)[places] for each in mixture[2::-2])
-        is_large, held = rng.random(len(shares)) < shares, np.zeros(state.included.shape, dtype=bool)
+        nodes, small = state["nodes"][chains, terms], mixture.of_background.shape[1]
+        variances, large = mixture.variances[chains % len(mixture.variances), nodes], mixture.of_slots[chains, nodes]
+        total = large + mixture.of_background[chains, np.minimum(nodes, small - 1)] * (nodes < small)
+        is_large, held = rng.random(len(nodes)) * total < large, np.zeros(state.included.shape, dtype=bool)
         held[chains, terms] = is_large
         state = regression.update(rng, state.replace(held=held), variances[is_large])
         if state.noise_variance.min() < _LEAST_NOISE * self._first_noise:
             raise NumericalError("The chain lost its digits to a nearly exact fit. Leave out any copy of the response.")
         z = self._augmentation.observations(rng, state["slopes"], regression.target(state) - state["fitted"])
-        moved, chances, is_coarse, seconds = self._background(rng, state, z, self._augmentation.precision, tilt)
+        moved, chances, coarse, seconds = self._background(rng, state, z, self._augmentation.precision, tilt)
         moved = regression.moved(moved, moved["slopes"] - state["slopes"], np.arange(len(tilt)), self.columns)
         self.state = state = self._corrected(moved, state)
         self.seconds += seconds + 3 * self.count * regression.seconds
-        self._coarse.append(float(is_coarse.mean()))
+        self._coarse.append(coarse)
         self._odds = odds = self._prior_odds(state, tilt)
         if self._is_capped:
             chances = state.included + 0.0
@@ -228,16 +232,15 @@ class ShrinkageChains(InformedChains):
     def watched(self) -> list[tuple[str, Floats]]:
         parameters = self.model.likelihood_parameters
         own = zip((each.title for each in parameters), parameters.free(self.state).T, strict=True)
-        assert self.model.prior.global_scale is not None
-        return [*([] if self.model.prior.global_scale.fixed else [("tau", self.state[TAU])]), *own]
+        return [*[("tau", self.state[TAU])] * (len(self._grid.log_taus) > 1), *own]
 
     @property
     def faults(self) -> list[str]:
         faults = []
         if np.mean(self._accepted or 1.0) < _LEAST_ACCEPTANCE:
             faults.append(
-                "The likelihood is so far from a normal one in the slopes that the chains hardly moved, as happens with "
-                "rare events or separation. Use regularized_horseshoe, or a smaller scale for the prior."
+                "The likelihood is so far from a normal one in the slopes that the chains hardly moved, as happens "
+                "with rare events or separation. Use regularized_horseshoe, or a smaller scale for the prior."
             )
         if np.mean(self._coarse or 0.0) > _MOST_COARSE:
             faults.append(
