@@ -15,10 +15,12 @@ from chibhs.reporting.numbers import (
     bound_text,
     log_bound_text,
     log_text,
+    posterior_text,
     probability_with_error,
     to_spread,
     with_error,
 )
+from chibhs.results.credible_sets import CredibleSet
 from chibhs.results.records import Averaged, EffectSize, FamilyShare, Inclusion, ModelSummary, Row, Sample, ScalePoint
 from chibhs.sampling.posterior.check import Statistic
 from chibhs.sampling.posterior.summary import ParameterSummary
@@ -87,6 +89,13 @@ def _range(item: Statistic) -> float:
     return item.upper - item.lower or abs(item.observed)
 
 
+def _set_text(terms: tuple[str, ...]) -> str:
+    more = len(terms) - _MOST_OF_A_SET
+    return ", ".join(terms[:_MOST_OF_A_SET]) + (f" and {more:,} more" if more > 0 else "")
+
+
+# A credible set's cell names this many of its terms.
+_MOST_OF_A_SET = 20
 _FAMILY = (Column("prior", "prior", words=True), Column("likelihood", "likelihood", words=True))
 _DRAWS = Column("draws", "draws", "{:,}".format)
 _RHAT = Column("rhat", "R-hat", "{:.3f}".format)
@@ -155,6 +164,10 @@ COLUMNS: dict[type, tuple[Column, ...]] = {
         Column("prior_probability", "prior", "{:.3g}".format),
         *_bounded(_with_se("log_bayes_factor", "inclusion log BF", log_text)),
         Column("forced"),
+    ),
+    CredibleSet: (
+        Column("terms", "terms", _set_text, words=True),
+        Column("probability", "probability", lambda probability: posterior_text(probability, 0.0)),
     ),
     FamilyShare: (*_FAMILY, *_with_se("probability", "probability", probability_with_error, se="se")),
     Averaged: _COEFFICIENT,

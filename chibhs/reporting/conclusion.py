@@ -20,6 +20,7 @@ from chibhs.reporting.numbers import (
     with_error,
 )
 from chibhs.reporting.tables import clarity, wiggles, without_wiggles
+from chibhs.results.credible_sets import USUAL_LEVEL, shared_sets
 from chibhs.results.multiplicity import least_matched, supported_terms
 from chibhs.results.ranking import MARGIN_IN_SE, direction, evidence_ratio, grade, graded, strength
 from chibhs.results.records import (
@@ -37,6 +38,8 @@ from chibhs.sampling.posterior.summary import CORRELATIONS
 _LONGEST_FORMULA = 110
 _ALL_BUT_CERTAIN = 0.99
 # Three correlated effects have three correlations. More than that read better in the table.
+# A conclusion names this many credible sets, and this many terms of each.
+_MOST_SETS, _MOST_OF_A_SET = 3, 5
 _MOST_CORRELATIONS = 3
 
 
@@ -308,6 +311,12 @@ def _inclusion(record: SearchRecord) -> list[str]:
             f"The inclusion probability is above one half for {listed(likely)}."
             if likely
             else "No term that was free to leave has an inclusion probability above one half."
+        )
+    if shared := [listed(each.terms, _MOST_OF_A_SET, 40) for each in shared_sets(record)]:
+        more = f"; and likewise for {len(shared) - _MOST_SETS:,} more sets" if len(shared) > _MOST_SETS else ""
+        sentences.append(
+            f"Some terms stand in for each other. With a probability of {USUAL_LEVEL} or more, the model has at least "
+            f"one of {'; and one of '.join(shared[:_MOST_SETS])}{more}."
         )
     if forced := [item.term for item in record.inclusion if item.forced]:
         sentences.append(f"Every model includes {listed(forced)}.")

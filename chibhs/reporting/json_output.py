@@ -12,6 +12,7 @@ from chibhs.files.notes import Note
 from chibhs.reporting.columns import COLUMNS, public, values
 from chibhs.reporting.remedies import remedy
 from chibhs.reporting.ttest import finished_test
+from chibhs.results.credible_sets import credible_sets
 from chibhs.results.ranking import by_position
 from chibhs.results.records import (
     Averaged,
@@ -123,9 +124,11 @@ def _by_term(terms: Sequence[Inclusion], value: Callable[[int, str], object]) ->
 
 
 def _search(record: SearchRecord) -> Json:
+    sets = credible_sets(record)
     return {
         **_by_term(record.inclusion, lambda place, key: getattr(record.inclusion[place], key)),
         "always": [item.term for item in record.inclusion if item.forced],
+        "credible_sets": None if sets is None else tuple(sets),
         "median_model": record.median_model,
         "size": record.size_probabilities,
         "size_prior": record.size_prior_probabilities,

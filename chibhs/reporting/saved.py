@@ -41,7 +41,7 @@ from chibhs.sampling.posterior.prediction import Mixture
 from chibhs.sampling.posterior.summary import entries_of
 
 FORMAT = "chibhs-result"
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 _KINDS: dict[str, type[Any]] = {
     "evidence": EvidenceRecord,
     "compare": TableRecord,
@@ -185,6 +185,11 @@ def _faults(record: object) -> Iterator[str]:
     elif isinstance(record, SearchRecord):
         if len(record.size_probabilities) != len(record.size_prior_probabilities):
             yield "the posterior and prior of the size differ in length."
+        for group in record.stand_ins or ():
+            if not 0 < len(group.terms) == len(group.probabilities) or not all(
+                0 <= p <= 1 for p in group.probabilities
+            ):
+                yield "the terms of a credible set do not match their probabilities."
         if not record.table.interrupted:
             yield from _faults(record.table)
     elif isinstance(record, FitRecord):

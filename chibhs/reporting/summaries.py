@@ -162,6 +162,7 @@ def _search(record: SearchRecord, most: int | None) -> Summary:
         f"Model prior: {record.model_prior}",
         *_table_lines(table),
         tables.terms(record, most),
+        *tables.sets(record, most),
         _formula("Median-probability model", record.median_model, most),
         *caveats(record),
     ]

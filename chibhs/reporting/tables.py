@@ -20,6 +20,7 @@ from chibhs.reporting.labels import (
     model_labels,
 )
 from chibhs.reporting.numbers import error_text, log_bound_text, posterior_text, rounded, with_error
+from chibhs.results.credible_sets import USUAL_LEVEL, CredibleSet, credible_sets, shared_sets
 from chibhs.results.ranking import GRADES, bayes_factor, evidence_ratio, grade, strength
 from chibhs.results.records import (
     Averaged,
@@ -195,6 +196,19 @@ def terms(record: SearchRecord, most: int | None) -> Table:
         [[Flag.PRIOR_ONLY] if item.term in prior_only else [] for item in kept],
         left_out=left_out(len(kept), len(record.inclusion), "{} most probable", "terms"),
     )
+
+
+def sets(record: SearchRecord, most: int | None) -> list[Table]:
+    """The credible sets, if any has several terms. Otherwise the terms' own probabilities say it all."""
+    if not shared_sets(record):
+        return []
+    every = credible_sets(record) or []
+    kept = _strongest(every, lambda each: len(each.terms) > 1, most)
+    caption = (
+        "The terms of a set stand in for each other. The probability is that at least one of them is in the model."
+    )
+    title = f"{USUAL_LEVEL:.0%} credible sets{'' if record.table.reliable else ' (unreliable)'}"
+    return [Table(_cells(CredibleSet, kept), title, caption, left_out=left_out(len(kept), len(every), "{}", "sets"))]
 
 
 def _bounds_key(items: Sequence[Inclusion]) -> str:

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from chibhs.arrays import Floats
+from chibhs.arrays import Bools, Floats, blocks_of
 from chibhs.numerics.quadrature import log_sum_exp
 from chibhs.results.ranking import direction, strength
 from chibhs.results.records import Inclusion, SearchRecord
 
-# The log odds of the share of real terms. The steps are finer than its posterior sd with 1,000 terms, 0.06 or more.
+# The log odds of the share of real terms. The steps are finer than its posterior sd, unless 400 terms are real.
 _LOG_ODDS = np.arange(-20, 20.01, 0.05)
 # This stands in for the factor of a term that a chain always or never held: it then counts as surely real, or not.
 _DECISIVE = 30.0
@@ -52,7 +52,18 @@ def adjusted_log_odds(log_factors: Sequence[float]) -> Floats:
     """
     factors = np.array(log_factors, dtype=float)
     log_real, log_null = -np.logaddexp(0, -_LOG_ODDS), -np.logaddexp(0, _LOG_ODDS)
-    each = np.logaddexp(log_null, log_real + factors[:, None])
-    others = each.sum(axis=0) - each + log_real + log_null  # The last two are the Jacobian of the log odds.
-    odds: Floats = factors + log_sum_exp(others + log_real, axis=1) - log_sum_exp(others + log_null, axis=1)
+    blocks = blocks_of(len(factors), len(_LOG_ODDS))
+
+    def parts(terms: slice, places: Bools | slice) -> Floats:
+        logs: Floats = np.logaddexp(log_null[places], log_real[places] + factors[terms, None])
+        return logs
+
+    # The last two are the Jacobian of the log odds.
+    total = sum(parts(terms, slice(None)).sum(axis=0) for terms in blocks) + log_real + log_null
+    # One term's part changes by at most the grid's own range along it, so places further down have no weight.
+    is_near = total > total.max() - 2 * np.ptp(_LOG_ODDS)
+    odds = factors.copy()
+    for terms in blocks:
+        others = total[is_near] - parts(terms, is_near)
+        odds[terms] += log_sum_exp(others + log_real[is_near], axis=1) - log_sum_exp(others + log_null[is_near], axis=1)
     return odds

@@ -226,10 +226,19 @@ class FamilyShare:
 
 
 @dataclass(frozen=True)
+class StandIns:
+    """Terms that can replace each other. Entry k of `probabilities` is that of at least one of the first k + 1."""
+
+    terms: tuple[str, ...]
+    probabilities: tuple[float, ...]
+
+
+@dataclass(frozen=True)
 class SearchRecord:
     """`table` holds the best models, with probabilities out of the whole space, and the search's verdict.
 
     `strategy` is "enumeration" or "chain". Entry k of `size_probabilities` is for models of k terms.
+    `stand_ins` is None in a file from before there were credible sets.
     """
 
     formula: str
@@ -245,6 +254,7 @@ class SearchRecord:
     coefficients: tuple[Averaged, ...]
     families: tuple[FamilyShare, ...]
     is_anova: bool = False
+    stand_ins: tuple[StandIns, ...] | None = None
 
 
 @dataclass(frozen=True)

@@ -51,7 +51,8 @@ MEMBERS = {
     "Comparison": f"{RANKING} {PREDICT},draws,{SWITCHES})",
     "TTest": f"{RANKING} {PREDICT},draws,{SWITCHES}) bf10 bf01 effect_size by_scale plot_by_scale(ax)",
     "Search": f"""{RANKING} {PREDICT},{SWITCHES}) inclusion inclusion_se inclusion_bayes_factors terms median_model
-        size coefficients families strategy plot_models(ax) plot_size(ax) plot_coefficients(ax) plot_matched(ax)""",
+        size coefficients families strategy credible_sets(level)
+        plot_models(ax) plot_size(ax) plot_coefficients(ax) plot_matched(ax)""",
     "Fit": f"""{MODEL} {PREDICT},{SWITCHES}) draws names chains shrinkage summary(level) to_arviz(log_likelihood)
         plot_shrinkage(ax) group_effects(level) predictive_check() plot_predictive_check(ax)
         plot_group_effects(ax,term)""",
@@ -73,7 +74,7 @@ KEYS = {
     "search": f"""{VERDICT} models interrupted inclusion inclusion_se inclusion_prior
         inclusion_log_bayes_factor always median_model size size_prior coefficients families formula
         model_prior strategy log10_space_size models_visited inclusion_log_bayes_factor_se {MATCHED}
-        inclusion_log_bayes_factor_bound""",
+        inclusion_log_bayes_factor_bound credible_sets""",
     "fit": f"""{VERDICT} {SETTINGS} coefficients parameters shrinkage draws chains warmup thin sampler group_sds effects
         predictive_check predictive_advice""",
     "sensitivity": f"{VERDICT} multipliers winners winner_changes conclusion tables",

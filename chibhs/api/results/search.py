@@ -7,10 +7,13 @@ import numpy as np
 import pandas as pd
 
 from chibhs.api.results.comparison import Ranking
+from chibhs.errors import ModelError
 from chibhs.reporting.blocks import UNRELIABLE
 from chibhs.reporting.frames import frame_of
+from chibhs.results.credible_sets import USUAL_LEVEL, CredibleSet, credible_sets
 from chibhs.results.records import Averaged, FamilyShare, Inclusion, SearchRecord, first_shown
 from chibhs.sampling.posterior.prediction import Mixture
+from chibhs.sampling.posterior.summary import interval_probabilities
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,6 +52,26 @@ class Search(Ranking[SearchRecord]):
         """Posterior over prior odds of inclusion. NaN where a term is forced in or they are unbounded."""
         with np.errstate(over="ignore"):
             return self._named(self.terms["log_bayes_factor"].apply(np.exp), "inclusion_bayes_factor")
+
+    def credible_sets(self, level: float = USUAL_LEVEL) -> pd.DataFrame:
+        """Small sets of terms that stand in for each other, each with a term in the model at this `level` or more.
+
+        Among correlated terms the answer may be "one of these five", although none has a high probability alone.
+
+        Args:
+            level: the least posterior probability of a set. Sets of several terms that cannot reach 0.5 are not found.
+
+        Returns:
+            A row for each set, the smallest first: a tuple of its `terms`, and the `probability` that at least one of
+            them is in the model. No term is in two sets, and those that every model must have are in none.
+        """
+        interval_probabilities(level)
+        if (sets := credible_sets(self._record, level)) is None:
+            raise ModelError(
+                "This search was saved before format version 7, and so lacks the joint probabilities of its terms. "
+                f"For credible sets, run it again: {self._provenance.command}"
+            )
+        return self._flagged(frame_of(CredibleSet, sets))
 
     @property
     def median_model(self) -> str:

@@ -16,6 +16,8 @@ from chibhs.results.records import Inclusion, SearchRecord
 
 _MOST_MAPPED = 20
 _VISIBLE_PROBABILITY = 1e-3
+# Past this many sizes, neighbouring ones share a bar.
+_MOST_BARS = 200
 
 
 def _likeliest_terms(record: SearchRecord) -> tuple[list[Inclusion], str]:
@@ -110,14 +112,15 @@ def draw_model_size(record: SearchRecord, ax: Axes | None = None) -> Axes:
     posterior = np.array(record.size_probabilities)
     visible = np.flatnonzero(posterior >= _VISIBLE_PROBABILITY * posterior.max(initial=0))
     stop = min(len(posterior), max(16, int(visible.max(initial=0)) + 4))
-    bars = ax.bar(range(stop), posterior[:stop], width=0.8, color=canvas.SKY)
-    prior = record.size_prior_probabilities[:stop]
+    starts = np.arange(0, stop, width := -(-stop // _MOST_BARS))
+    sizes, prior = starts + (width - 1) / 2, np.add.reduceat(record.size_prior_probabilities[:stop], starts)
+    bars = ax.bar(sizes, np.add.reduceat(posterior[:stop], starts), width=0.8 * width, color=canvas.SKY)
     marker = "o" if stop <= 40 else ""
-    (line,) = ax.plot(prior, color=canvas.INK, linewidth=0.8, marker=marker, markersize=3.5, mfc="white")
+    (line,) = ax.plot(sizes, prior, color=canvas.INK, linewidth=0.8, marker=marker, markersize=3.5, mfc="white")
     ax.xaxis.set_major_locator(MaxNLocator(nbins=16, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
     ax.set_xlim(-0.6, stop - 0.4)
     canvas.label_axes(ax, "number of terms", "probability")
     canvas.legend_below(ax, [*bars[:1], line], ["posterior", "prior"], columns=2)
     remark = f"Sizes up to {stop - 1} of {len(posterior) - 1:,}" if stop < len(posterior) else ""
-    canvas.note(ax, remark, reliable=record.table.reliable)
+    canvas.note(ax, remark, f"Each bar is for {width:,} sizes" if width > 1 else "", reliable=record.table.reliable)
     return ax

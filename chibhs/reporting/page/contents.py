@@ -275,6 +275,7 @@ def _term_blocks(record: SearchRecord) -> list[Block]:
     return [
         *_matched_blocks(record),
         tables.terms(record, MOST_ROWS),
+        *tables.sets(record, MOST_ROWS),
         Plot(figures.draw_inclusion, record, "Inclusion probabilities", caption),
         Facts([("Median-probability model", record.median_model)]),
     ]

@@ -22,9 +22,10 @@ from chibhs.sampling.posterior.draws import Draws
 from chibhs.sampling.posterior.prediction import weighted_quantiles
 from chibhs.sampling.posterior.summary import intercept_name
 from chibhs.selection.averaging import mixture_doubts
-from chibhs.selection.search.family import Family, Listed, across_families, indices, quotient
+from chibhs.selection.search.family import Family, Listed, Sample, across_families, indices, quotient
 from chibhs.selection.search.options import SearchOptions
 from chibhs.selection.search.space import Space
+from chibhs.selection.search.stand_ins import find_stand_ins
 from chibhs.selection.table import build_table
 
 # With a larger error in the log odds the delta method is poor, so at most a bound on the Bayes factor is given.
@@ -95,7 +96,13 @@ class Joint:
             median_model=median.formula,
             coefficients=self._coefficients(),
             families=self._shares(),
+            stand_ins=find_stand_ins(self.design, self._sample(), self.inside, ~self.space.forced),
         )
+
+    def _sample(self) -> Sample:
+        samples = [family.sample for family in self.families]
+        weights = [weight * each.weights for weight, each in zip(self.weights, samples, strict=True)]
+        return Sample(np.concatenate([each.packed for each in samples]), np.concatenate(weights))
 
     def _log_odds_se(self, outside: Floats) -> Floats:
         """Return the error of each term's log odds of inclusion, by the delta method.

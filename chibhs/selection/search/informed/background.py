@@ -32,7 +32,7 @@ from chibhs.selection.search.space import Space
 RATE, TAU, SLAB, ABSENT = "log_odds", "log_tau", "log_slab", -1
 # Metropolis steps in theta for each z. Each costs a tenth of the rest, and more would find little new to do.
 _STEPS = 5
-# The sd of a step in logit q is log-uniform over the first range, and that in log tau over the other. Neither needs tuning.
+# The sds of steps in logit q and in log tau are log-uniform over these two ranges, so that neither needs tuning.
 _LOG_STEPS = np.log([[0.5, 3.0], [0.05, 1.0]])
 # tau follows a power of 1 / q in this range: 1 keeps the weight of Cauchy tails, and 1/2 the total variance.
 _COMPENSATIONS = (0.5, 1.1)
