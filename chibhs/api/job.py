@@ -168,7 +168,10 @@ class Job:
         """The least seconds and the planned ones. A table's runner plans its own, once it knows what is left to do."""
         options = self.run_options
         if self._call == "search":
-            is_whole = self.options["max_terms"] is None
+            from chibhs.selection.search.space import MOST_IN_A_SQUARE, require_few_terms
+
+            require_few_terms(terms)
+            is_whole = self.options["max_terms"] is None and terms <= MOST_IN_A_SQUARE
             least = Plan(model, options).cost().least if is_whole else planning.checking_seconds(model)
             return least, least + planning.search_seconds(model, options, terms, self.options["target_inclusion_se"])
         if self._call not in ("evidence", "fit"):

@@ -28,6 +28,8 @@ ALWAYS_ALLOWED_SECONDS = 3.0
 _USUAL_INCLUSION_SE = 0.005
 # Measured, for each cell of a wide design that is searched for an exact fit.
 _CHECKING_SECONDS_A_CELL = 2e-8
+# A search of more terms than this is planned for the informed chains.
+_FEW_TERMS = 1000
 # Measured, for each draw of a parameter that is summarised.
 _SUMMARY_SECONDS_A_VALUE = 6e-8
 # Measured, for each row of a replicate in the predictive check.
@@ -55,6 +57,9 @@ def checking_seconds(model: Model) -> float:
 def search_seconds(model: Model, options: RunOptions, terms: int, target_inclusion_se: float) -> float:
     """Return the time of a chain over the subsets of so many `terms`. It grows as 1 / `target_inclusion_se`^2."""
     a_term = 0.025 if model.r_squared_form is not None else 0.4
+    if terms > _FEW_TERMS:
+        # Only the informed chains take so many, and most of their time is a few passes over the design.
+        a_term *= (1 + model.design.n / 1000) / 60
     if not model.is_default_gaussian:
         a_term *= 1 + model.design.n / 600
     a_term += work_seconds(model, 0, (USUAL_WORK[0] * len(model.design.groups), 0))

@@ -87,7 +87,7 @@ def run_search(full_models: Sequence[Model], search: SearchOptions, options: Run
             for index, is_enumerated in enumerate(enumerates):
                 if not runner.cancellation.requested:
                     families.append(
-                        _search_family(runner, index, squares[index], is_enumerated, space, search, options)
+                        _search_family(runner, index, squares[index], is_enumerated, space, search, options, execution)
                     )
             runner.report(1.0)
         if not families:
@@ -144,6 +144,7 @@ def _search_family(
     space: Space,
     search: SearchOptions,
     options: RunOptions,
+    execution: Execution,
 ) -> Family:
     model, count = runner.models[index], len(runner.models)
     if is_enumerated and squares is not None:
@@ -164,7 +165,7 @@ def _search_family(
         allowance = planned_seconds(model, space, search, options.seed) if has_choice else math.inf
         if (family := enumerate_subsets(*arguments, allowance)) is not None:
             return family
-    return search_by_chain(*arguments)
+    return search_by_chain(*arguments, execution)
 
 
 def _checked_dependence(model: Model, space: Space) -> Dependence | None:

@@ -143,26 +143,28 @@ class Joint:
                 item = replace(item, log_bayes_factor_bound=_odds_bound(inside, outside, item.se, prior))
             found.append(item)
         matched = across_families([family.matched for family in self.families], self.log_totals)
+        bounds = self._matched_bounds(
+            np.array([_at_most(*pair) for pair in zip(outsides, (item.se for item in found), strict=True)])
+        )
         for term, (log_factor, se) in enumerate(np.transpose(matched).tolist()):
             if math.isfinite(log_factor):
                 found[term] = replace(found[term], matched_log_bayes_factor=log_factor, matched_log_bayes_factor_se=se)
-            elif may_bound and not found[term].forced:
-                bound = self._matched_bound(term, _at_most(outsides[term], found[term].se))
-                found[term] = replace(found[term], matched_log_bayes_factor_bound=bound)
+            elif may_bound and not found[term].forced and bounds[term] > 0:
+                found[term] = replace(found[term], matched_log_bayes_factor_bound=float(bounds[term]))
         return tuple(found)
 
-    def _matched_bound(self, term: int, outside: float) -> float | None:
-        """Return the least that the log factor can be, if that is above 0, for a term out with at most this chance.
+    def _matched_bounds(self, outside: Floats) -> Floats:
+        """Return the least that each log factor can be, or 0 if that is less, given the most chance of being `outside`.
 
         The factor's denominator is the posterior sum of the pairs' weights over some of the models without the term. So
         it is at most that chance times the largest weight. A family whose numerator is unresolved adds nothing to it.
         """
         numerators = [
-            family.matched.log_numerator[term] - _BOUND_IN_SE * math.sqrt(family.matched.numerator_variance[term])
+            family.matched.log_numerator - _BOUND_IN_SE * np.sqrt(family.matched.numerator_variance)
             for family in self.families
         ]
-        above, below = float(np.nansum(self.weights * np.exp(numerators))), outside * self.space.pair_weights[1].max()
-        return math.log(above / below) if above > below > 0 else None
+        above = np.nansum(self.weights[:, None] * np.exp(numerators), axis=0)
+        return np.log(np.maximum(quotient(above, outside * self.space.pair_weights[1].max()), 1.0))
 
     def _shares(self) -> tuple[FamilyShare, ...]:
         """Return each family's posterior probability, with its error by the delta method."""

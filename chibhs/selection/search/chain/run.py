@@ -8,16 +8,20 @@ S is the most visited models, and P(S | y) their share of the visits. If no mode
 probability model (Barbieri and Berger, 2004), and further runs that are tilted towards it estimate its probability.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from chibhs.arrays import Bools, Floats, Ints
 from chibhs.estimators.options import RunOptions
+from chibhs.model.build import check_terms
 from chibhs.model.model import Model
 from chibhs.numerics.budget import Budget, Cancellation
 from chibhs.numerics.quadrature import log_sum_exp
 from chibhs.sampling.environment import random_stream
 from chibhs.selection.running.planning import search_seconds
-from chibhs.selection.running.runner import Runner
+from chibhs.selection.running.runner import Execution, Runner
 from chibhs.selection.search.chain.chains import Chains
 from chibhs.selection.search.chain.choice import run_chains
 from chibhs.selection.search.chain.neighbours import Neighbours
@@ -36,6 +40,10 @@ _NEARLY_CERTAIN = 0.9
 _CHAIN_SHARE = 0.7
 # A wide search tries no model with more terms than this, unless its evidence has a closed form. Each takes minutes.
 _LARGEST_TRIED = 100
+_THINLY_SPREAD = (
+    "The posterior is spread so thinly that no model was visited often. The models listed are the best of those "
+    "tried, and others may be as good: rely on the inclusion probabilities and averages."
+)
 
 
 def planned_seconds(model: Model, space: Space, search: SearchOptions, seed: int) -> float:
@@ -52,6 +60,7 @@ def search_by_chain(
     search: SearchOptions,
     options: RunOptions,
     span: tuple[float, float],
+    execution: Execution,
 ) -> Family:
     """Search the subsets of the runner's model number `index`. `span` is the search's part of the progress bar."""
     model, middle = runner.models[index], span[0] + _CHAIN_SHARE * (span[1] - span[0])
@@ -64,46 +73,38 @@ def search_by_chain(
     matched = matched_factors(trace, budget, runner.cancellation)
 
     sample, places = trace.visits()
-    every, visits = np.arange(len(inclusion)), np.bincount(places.ravel())
-    sizes = np.bitwise_count(sample.packed).sum(axis=1, dtype=np.intp)
-    is_wide = len(every) > MOST_IN_A_SQUARE and model.r_squared_form is None
+    visits, sizes = np.bincount(places.ravel()), np.bitwise_count(sample.packed).sum(axis=1, dtype=np.intp)
+    is_wide = len(inclusion) > MOST_IN_A_SQUARE and model.r_squared_form is None
     largest = min(space.most, int(space.forced.sum()) + _LARGEST_TRIED) if is_wide else space.most
     popular = np.argsort(-visits * (sizes <= largest), kind="stable")[: 2 * search.top]
     popular = popular[(visits[popular] > 1) & (sizes[popular] <= largest)]
-    median = _median(space, inclusion, largest)
-    nested = _nested(space, inclusion, search.top, largest)
-    # The largest model has all the prior probability of its size, or much of it, so it often leads.
-    nested += [space.grown(inclusion, space.most)] * (len(every) <= MOST_IN_A_SQUARE)
-    models = _distinct(np.vstack([sample.holds(every, popular), median, *nested]))
+    median, nested = _median(space, inclusion, largest), _nested(space, inclusion, search.top, largest)
+    models = _distinct(np.vstack([sample.holds(np.arange(len(inclusion)), popular), median, *nested]))
     neighbours = None
     if len(popular) and visits[popular[0]] >= _LEAST_COUNTED_VISITS and not runner.cancellation.requested:
         with runner.cancellation.on_ctrl_c():
             neighbours = Neighbours.of(trace.chains, models[0], options, budget)
     if neighbours is not None:
-        popular = popular[~neighbours.covers(models[: len(popular)])]
-        models = models[~neighbours.covers(models)]
-    found = Evidences(runner, index, models, space.log_prior(models), options, (middle, span[1]))
-    found.estimate_roughly(np.arange(len(models)))
-    top = search.top if neighbours is None else neighbours.places_left(found, search.top)
-    found.settle_best(top)
-
-    # The evidence of the whole space is that of a few models over their share of the posterior.
-    counted = np.flatnonzero(visits[popular] >= _LEAST_COUNTED_VISITS)
-    counted = counted[np.isfinite(found.log_evidence[counted]) & ~found.is_provisional[counted]]
-    notes: tuple[str, ...] = ()
-    share: tuple[float, float] | None
-    if len(counted):
-        share = _counted_share(places, popular[counted])
+        is_alone = ~neighbours.covers(models)
+        popular, models = popular[is_alone[: len(popular)]], models[is_alone]
+    with _narrowed(runner, index, models, execution) as (own, family, terms):
+        found = Evidences(own, family, models[:, terms], space.log_prior(models), options, (middle, span[1]))
+        found.estimate_roughly(np.arange(len(models)))
+        top = search.top if neighbours is None else neighbours.places_left(found, search.top)
+        found.settle_best(top)
+        # The evidence of the whole space is that of a few models over their share of the posterior.
+        counted = np.flatnonzero(visits[popular] >= _LEAST_COUNTED_VISITS)
+        counted = counted[np.isfinite(found.log_evidence[counted]) & ~found.is_provisional[counted]]
+        if is_thin := not len(counted):
+            counted = np.flatnonzero((models == (median if neighbours is None else models[0])).all(axis=1))
+            found.estimate(counted[found.is_provisional[counted]])
+    found.models, notes = models, [*(() if own is runner else own.notes), *[_THINLY_SPREAD] * is_thin]
+    if is_thin:
+        share = _tilted_share(trace, models[counted[0]], runner, options.max_seconds)
     else:
-        counted = np.flatnonzero((models == median).all(axis=1))
-        found.estimate(counted[found.is_provisional[counted]])
-        share = _tilted_share(trace, median, runner, options.max_seconds)
-        notes = (
-            "The posterior is spread so thinly that no model was visited often. The models listed are the best "
-            "of those tried, and others may be as good: rely on the inclusion probabilities and averages.",
-        )
+        share = _counted_share(places, popular[counted])
     if sample.weights @ (sizes > largest) > search.target_inclusion_se:
-        notes += (f"Only models of up to {largest:,} terms were tried for the list, and larger ones may be better.",)
+        notes.append(f"Only models of up to {largest:,} terms were tried for the list, and larger ones may be better.")
     log_total, variance, influence = _total(found, counted, share)
 
     draws, means = trace.chains.draws(trace.states, sample)
@@ -127,6 +128,24 @@ def search_by_chain(
         warnings=(*faults, *warnings),
         notes=(*notes, *draws.notes),
     )
+
+
+@contextmanager
+def _narrowed(runner: Runner, index: int, models: Bools, execution: Execution) -> Iterator[tuple[Runner, int, Ints]]:
+    """Yield a runner for these `models`, the index there of their full model, and that model's terms.
+
+    For a wide search it has only the terms that they use, so that no plan or worker need read the whole design.
+    """
+    if models.shape[1] <= MOST_IN_A_SQUARE:
+        yield runner, index, np.arange(models.shape[1])
+        return
+    terms = np.flatnonzero(models.any(axis=0))
+    narrow = runner.models[index].subset(terms.tolist())
+    if narrow.design.p < narrow.design.n - 1:
+        check_terms(narrow)
+    with Runner([narrow.sharing_products()], execution) as own:
+        own.cancellation = runner.cancellation
+        yield own, 0, terms
 
 
 def _verdict(trace: Trace, target_se: float, budget: Budget, cancellation: Cancellation) -> tuple[list[str], list[str]]:
@@ -154,7 +173,9 @@ def _median(space: Space, inclusion: Floats, largest: int) -> Bools:
 def _nested(space: Space, inclusion: Floats, count: int, largest: int) -> list[Bools]:
     """Return nested models of the likeliest terms, which are good guesses where visits are too few to show the best."""
     sure = int(np.sum(inclusion > _NEARLY_CERTAIN))
-    return [space.grown(inclusion, min(size, largest)) for size in range(sure - 1, sure + count - 1)]
+    # The largest model has all the prior probability of its size, or much of it, so it often leads.
+    sizes = [*range(sure - 1, sure + count - 1), *[largest] * (len(inclusion) <= MOST_IN_A_SQUARE)]
+    return [space.grown(inclusion, min(size, largest)) for size in sizes]
 
 
 def _distinct(models: Bools) -> Bools:

@@ -194,7 +194,7 @@ def neighbour_odds(chains: Sampler, model: Bools, budget: Budget) -> tuple[Float
     mean exp(-c) times those odds. The result is None if the work ran out first. The chains end where they began.
     """
     start, chains.tilt[:] = chains.state, np.where(model, _HOLDING_PENALTY, -_HOLDING_PENALTY)
-    batches = []
+    batches: list[Floats] = []
     while len(batches) < _NEIGHBOUR_BATCHES and budget.fraction_used < 1:
         batches.append(np.mean([np.abs(chains()[0] - model) for _ in range(_sweeps_a_batch(chains))], axis=0))
         budget.spend(_sweeps_a_batch(chains) * chains.seconds)

@@ -66,7 +66,8 @@ class Augmentation:
             pull = columns.with_each(residuals - columns.fitted(noise) @ self._root) + np.sqrt(self.precision) * noise
         else:
             pull = columns.with_each(residuals) + noise @ self._root
-        return slopes + pull / self.precision
+        z: Floats = slopes + pull / self.precision
+        return z
 
 
 def choose(rng: np.random.Generator, weights: Floats) -> Ints:
@@ -127,7 +128,8 @@ class _GivenZ:
         within += without
         in_slots = np.log(np.vecdot(found.of_slots, mixture.of_slots[self.owners]))
         total: Floats = np.log(within, out=within).sum(axis=1) + np.bincount(self.owners, in_slots, len(within))
-        return total + self._counts * theta[RATE] + within.shape[1] * log_expit(-theta[RATE])
+        total += self._counts * theta[RATE] + within.shape[1] * log_expit(-theta[RATE])
+        return total
 
 
 class Background:

@@ -67,7 +67,7 @@ class Columns:
         stored = self._stored
         if self.count > _FEW_COLUMNS:
             if len(wanted := np.unique(terms)) > len(stored):
-                return self._computed(wanted)[np.searchsorted(wanted, terms)]
+                return self._computed(wanted).take(np.searchsorted(wanted, terms), axis=0)
             self._store(wanted)
         return stored[self._places[terms]]
 

@@ -4,6 +4,8 @@ The slopes, sigma and any g are all integrated out. A term that fills a slot low
 the others already span changes neither R^2 nor the rank, so exact copies are weighed as an enumeration weighs them.
 """
 
+from typing import Any
+
 import numpy as np
 
 from chibhs.arrays import Bools, Floats, Ints, centred
@@ -51,8 +53,8 @@ class GChains(InformedChains):
         self._warm_up(chain_count(len(space.forced)), proceed)
 
     def _start(self, held: Bools) -> State:
-        arrays = {"included": held, "held": held & ~self.space.forced, NOISE: np.ones(len(held))}
-        return State(arrays)  # type: ignore[arg-type]
+        arrays: dict[str, Any] = {"included": held, "held": held & ~self.space.forced, NOISE: np.ones(len(held))}
+        return State(arrays)
 
     def _response(self) -> Floats:
         return self._y

@@ -146,7 +146,7 @@ class ExpandedRegression(Regression):
         self.columns = Columns(matrix)
 
     def target(self, state: State) -> Floats:
-        return self._y[None]
+        return self._y.reshape(1, -1)
 
     def start(self, count: int) -> State:
         level, guesses = np.full(count, self._level), {name: at.repeat(count) for name, at in self._guess.items()}
@@ -158,7 +158,8 @@ class ExpandedRegression(Regression):
         return super().moved(state, change, terms, columns).replace(intercept=intercept)
 
     def _eta(self, state: State) -> Floats:
-        return state["fitted"] / self._roots + state["level"][:, None] + self._model.design.offset
+        eta: Floats = state["fitted"] / self._roots + state["level"][:, None] + self._model.design.offset
+        return eta
 
     def _log_density(self, state: State) -> Floats:
         """Return the log likelihood, with the intercept's log prior."""

@@ -10,7 +10,7 @@ plus the log of its prior odds of a slot against the background. The slope is th
 slots move along with it by their regression on it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit
@@ -94,7 +94,7 @@ class ShrinkageChains(InformedChains):
             self._take_columns()
 
     def _response(self) -> Floats:
-        return self._regression.target(self._regression.start(1))[0]
+        return self._regression.target(self._regression.start(1)).ravel()
 
     def _start(self, held: Bools) -> State:
         """Give the terms their ridge slopes. Under Cauchy tails q is spread over its range, with tau to match."""
@@ -116,9 +116,8 @@ class ShrinkageChains(InformedChains):
             matrix = self.columns.matrix[marks]
             own[marks] = np.linalg.solve(matrix @ matrix.T + np.eye(len(matrix)) / variance, matrix @ target)
         nodes = np.where(held, node[:, None] + 1, ABSENT).astype(np.int16)
-        state = State(
-            {**state, **theta, "included": held, "held": held, "nodes": nodes, "slopes": slopes, "term_count": sizes}
-        )  # type: ignore[dict-item]
+        of_terms: dict[str, Any] = {"included": held, "held": held, "nodes": nodes, "slopes": slopes}
+        state = State(state | theta | of_terms, term_count=sizes)
         return self._regression.moved(state, slopes, np.arange(terms), self.columns)
 
     def _corrected(self, moved: State, state: State) -> State:
@@ -134,7 +133,7 @@ class ShrinkageChains(InformedChains):
     def _refresh(self) -> Floats:
         tilt = np.where(self.space.forced, DECISIVE, self.tilt)
         steps = _BACKGROUND_STEPS if self._shortlist is None else 1
-        reading = sum(self._redraw(tilt) for _ in range(steps)) / np.array(steps)
+        reading: Floats = np.mean([self._redraw(tilt) for _ in range(steps)], axis=0)
         reading[1:, :, self.space.forced] = 0.0
         return reading
 
@@ -143,7 +142,7 @@ class ShrinkageChains(InformedChains):
         rng, regression, state = self.rng, self._regression, self.state
         mixture = self._background.mixture(state)
         chains, terms = np.nonzero(state["nodes"] > 0)
-        nodes, small = state["nodes"][chains, terms], mixture.of_background.shape[1]
+        nodes, small = state["nodes"][chains, terms].astype(np.intp), mixture.of_background.shape[1]
         variances, large = mixture.variances[chains % len(mixture.variances), nodes], mixture.of_slots[chains, nodes]
         total = large + mixture.of_background[chains, np.minimum(nodes, small - 1)] * (nodes < small)
         is_large, held = rng.random(len(nodes)) * total < large, np.zeros(state.included.shape, dtype=bool)
@@ -159,13 +158,13 @@ class ShrinkageChains(InformedChains):
         self._coarse.append(coarse)
         self._odds = odds = self._prior_odds(state, tilt)
         if self._is_capped:
-            chances = state.included + 0.0
+            chances = state.included.astype(np.float64)
         elif not regression.is_exact:
             # The data cannot tell an absent term from one at the node 0.
             unseen = expit((state[RATE] + np.log(odds.small_weights[:, 0]))[:, None] + tilt)
             chances = np.where(state["nodes"] > 0, 1.0, unseen)
         # A term in a slot counts here for as much as it would in the background, and for the rest in the passes.
-        inside, others = np.where(held, odds.in_background, chances), state["term_count"][:, None] - state.included
+        inside, others = np.where(held, odds.in_background, chances), state["term_count"].astype(np.intp)[:, None] - state.included
         above, below = self.space.pair_weights
         return np.array([inside, inside * above[1:].take(others), (1 - chances) * ~held * below.take(others)])
 
