@@ -192,7 +192,7 @@ def _tilted_share(trace: Trace, model: Bools, runner: Runner, max_seconds: float
     """Return the same for one model from tilted runs, or None if they were interrupted or ran out of time."""
     if not runner.cancellation.requested:
         with runner.cancellation.on_ctrl_c():
-            return log_probability(trace.chains, model, Budget(max_seconds))
+            return log_probability(trace, model, Budget(max_seconds))
     return None
 
 

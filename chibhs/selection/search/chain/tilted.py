@@ -55,6 +55,8 @@ _FIRST_SEARCH_STEP = -4.0
 _BATCHES_A_RUN = 128
 # However many the chains are, each needs some batches to follow a new penalty.
 _FEWEST_BATCHES = 3
+# Slow chains need this many times the sweeps in which they forget their number of terms.
+_FEWEST_CORRELATION_TIMES = 1.5
 # The penalty grows by a step that leaves neighbouring runs this much overlap, so that their ratio is easy.
 _LEAST_OVERLAP = 0.6
 # The search for that step starts here, and shortens it.
@@ -207,13 +209,16 @@ def neighbour_odds(chains: Sampler, model: Bools, budget: Budget) -> tuple[Float
     return np.log(means) + _HOLDING_PENALTY, standard_error(kept) / means
 
 
-def log_probability(chains: Sampler, model: Bools, budget: Budget) -> tuple[float, float] | None:
+def log_probability(trace: Trace, model: Bools, budget: Budget) -> tuple[float, float] | None:
     """Return the log posterior probability of `model` and its standard error, or None if the work ran out first.
 
     Each ratio is Meng and Wong's (1996) bridge between two runs. The chains are left near the model, and tilted.
     """
+    chains = trace.chains
+    length = chains.sweeps_a_batch * max(_BATCHES_A_RUN // chains.count, _FEWEST_BATCHES)
+    length = max(length, math.ceil(_FEWEST_CORRELATION_TIMES * trace.correlation_time))
     total, influence, penalty = 0.0, np.zeros(chains.count), 0.0
-    distances = _distances(chains, model, penalty, budget)
+    distances = _distances(chains, model, penalty, length, budget)
     for _ in range(_MOST_RUNS):
         if (share := np.mean(distances == 0)) >= _ENOUGH_VISITS:
             influence += np.mean(distances == 0, axis=0) / share
@@ -225,7 +230,7 @@ def log_probability(chains: Sampler, model: Bools, budget: Budget) -> tuple[floa
         while one_sided(-step * distances).overlap < _LEAST_OVERLAP:
             step *= 0.8
         penalty += step
-        nearer = _distances(chains, model, penalty, budget)
+        nearer = _distances(chains, model, penalty, length, budget)
         link = two_sided(-step * distances, -step * nearer, 1.0)
         assert link.upper is not None
         total, distances = total + link.log_value, nearer
@@ -233,10 +238,10 @@ def log_probability(chains: Sampler, model: Bools, budget: Budget) -> tuple[floa
     return None
 
 
-def _distances(chains: Sampler, model: Bools, penalty: float, budget: Budget) -> Floats:
-    """Run under this penalty, and return d for each kept sweep and each chain, as (sweeps, chains)."""
+def _distances(chains: Sampler, model: Bools, penalty: float, length: int, budget: Budget) -> Floats:
+    """Run under this penalty, and return d for each chain in the last `length` sweeps, as (sweeps, chains)."""
     chains.tilt[:] = np.where(model, penalty, -penalty)
-    length, distances = chains.sweeps_a_batch * max(_BATCHES_A_RUN // chains.count, _FEWEST_BATCHES), []
+    distances = []
     for _ in range(length + length // 2):
         chains()
         budget.spend(chains.seconds)

@@ -149,6 +149,12 @@ class Trace:
         """The number of subsets that a chain draws in a batch."""
         return self.batch_length * len(self.chains.visited)
 
+    @property
+    def correlation_time(self) -> float:
+        """The sweeps that one independent draw of the number of terms takes."""
+        sizes = np.array(_kept(self._scalars))[:, 0]
+        return len(sizes) * float(sizes.mean(axis=0).var(ddof=1) / sizes.var()) if sizes.var() else 1.0
+
     def visits(self) -> tuple[Sample, Ints]:
         """Return the distinct models with their shares, and the index of each draw's model as (draws, chains)."""
         distinct, places = distinct_packed(np.array(_kept(self._visited)))

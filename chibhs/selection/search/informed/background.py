@@ -33,11 +33,12 @@ RATE, TAU, SLAB, ABSENT = "log_odds", "log_tau", "log_slab", -1
 # Metropolis steps in theta for each z. Each costs a tenth of the rest, and more would find little new to do.
 _STEPS = 5
 # The sds of steps in logit q and in log tau are log-uniform over these two ranges, so that neither needs tuning.
-_LOG_STEPS = np.log([[0.5, 3.0], [0.05, 1.0]])
-# tau follows a power of 1 / q in this range: 1 keeps the weight of Cauchy tails, and 1/2 the total variance.
-_COMPENSATIONS = (0.5, 1.1)
+_LOG_STEPS = np.log([[0.7, 3.5], [0.1, 1.0]])
+# tau follows one of these powers of 1 / q. The power 1 keeps the weight of Cauchy tails, which is all that many terms
+# reveal; 1/2 keeps the total variance; and 0 suits a few large slopes, which fix tau.
+_POWERS_FOR_CAUCHY_TAILS, _OTHER_POWERS = (1.0, 1.0, 0.85, 0.7), (0.0, 0.25, 0.5, 0.5)
 # The share of the steps that move q, and of those that move a slab, which needs new densities of z.
-_RATE_SHARE, _SLAB_SHARE = 0.75, 0.2
+_RATE_SHARE, _SLAB_SHARE = 0.65, 0.2
 # No density of z is below this, so that a term which is held out of the model can still be weighed.
 _LEAST_DENSITY = 1e-150
 # If one node has more than this of a slope's probability, the grid is too coarse for it, by 0.001 or more.
@@ -138,6 +139,7 @@ class Background:
     def __init__(self, prior: Prior, space: Space, grid: ScaleGrid) -> None:
         assert prior.global_scale is not None
         self._space, self._grid, self._slab, self._forced = space, grid, prior.slab, int(space.forced.sum())
+        self._powers = np.array(_POWERS_FOR_CAUCHY_TAILS if prior.has_cauchy_local_scale else _OTHER_POWERS)
         self._tau = prior.global_scale.law if prior.global_scale.fixed is None else None
 
     def mixture(self, state: State) -> Mixture:
@@ -217,7 +219,7 @@ class Background:
         if self._slab is not None and rng.random() < _SLAB_SHARE:
             return theta.replace(**{SLAB: theta[SLAB] + rate_step / 2})
         moves_rate = (uniform[2] < _RATE_SHARE) & (self._space.model_prior.rate_shapes is not None)
-        rate, (least, most) = theta[RATE] + rate_step * moves_rate, _COMPENSATIONS
-        following = (least + (most - least) * uniform[3]) * (log_expit(theta[RATE]) - log_expit(rate))
-        shift = np.where(moves_rate, following + tau_step / 4, tau_step) * (self._tau is not None)
+        rate, powers = theta[RATE] + rate_step * moves_rate, self._powers[(uniform[3] * len(self._powers)).astype(int)]
+        following = powers * (log_expit(theta[RATE]) - log_expit(rate))
+        shift = np.where(moves_rate, following, tau_step) * (self._tau is not None)
         return theta.replace(**{RATE: rate, TAU: theta[TAU] + TAU_STEP * np.rint(shift / TAU_STEP)})

@@ -46,6 +46,8 @@ _MOST_COARSE = 0.02
 _LEAST_NOISE = 1e-9
 # Steps of the background for each pass of all the terms, where it is the cheaper. It is the slower to mix.
 _BACKGROUND_STEPS = 3
+# Where most slopes are in the background, it is what limits the chains, and the shortlist gets only this many passes.
+_PASSES_IF_DENSE = 2
 
 
 class _Odds(NamedTuple):
@@ -78,6 +80,8 @@ class ShrinkageChains(InformedChains):
         self._accepted, self._coarse = list[float](), list[float]()
         self._warm_up(chain_count(len(space.forced)), proceed)
         self._regression.freeze()
+        if np.count_nonzero(self.state["slopes"]) > 2 * np.count_nonzero(self.state["held"]):
+            self._short_passes, self.sweeps_a_batch = _PASSES_IF_DENSE, 8
         self._accepted, self._coarse = [], []
 
     @property
