@@ -31,7 +31,7 @@ from chibhs.selection.search.space import Space
 # The names in a state of logit q, log tau and the log of the slab; and the node of a term that is not in the model.
 RATE, TAU, SLAB, ABSENT = "log_odds", "log_tau", "log_slab", -1
 # Metropolis steps in theta for each z. Each costs a tenth of the rest, and more would find little new to do.
-_STEPS = 5
+_STEPS = 3
 # The sds of steps in logit q and in log tau are log-uniform over these two ranges, so that neither needs tuning.
 _LOG_STEPS = np.log([[0.7, 3.5], [0.1, 1.0]])
 # tau follows one of these powers of 1 / q. The power 1 keeps the weight of Cauchy tails, which is all that many terms
@@ -76,6 +76,13 @@ def choose(rng: np.random.Generator, weights: Floats) -> Ints:
     cumulative = np.cumsum(weights, axis=-1)
     chosen: Ints = (cumulative > rng.random((*weights.shape[:-1], 1)) * cumulative[..., -1:]).argmax(axis=-1)
     return chosen
+
+
+def _with_nodes(state: State, nodes: np.ndarray, slopes: Floats) -> State:
+    included = nodes != ABSENT
+    return state.replace(
+        nodes=nodes.astype(np.int16), slopes=slopes, included=included, term_count=included.sum(axis=1)
+    )
 
 
 class Redrawn(NamedTuple):
@@ -163,12 +170,52 @@ class Background:
         )
         weights = found.of_slots * mixture.of_slots[given.owners]
         nodes[held] = choose(rng, weights)
-        included = nodes != ABSENT
-        moved = state.replace(nodes=nodes, slopes=slopes, included=included, term_count=included.sum(axis=1), **theta)
+        moved = _with_nodes(state.replace(**theta), nodes, slopes)
         seconds = (3 + _STEPS) * CALL_SECONDS + _SECONDS_A_NODE * (found.of_background.size + found.of_slots.size)
         small = mixture.of_background.shape[1]
         weights[:, :small] += found.of_slots[:, :small] * mixture.of_background[given.owners]
         return Redrawn(moved, chances, self._coarse_slots(weights) / state.chains, seconds)
+
+    def carried(self, rng: np.random.Generator, state: State, tilt: Floats) -> tuple[State, Floats]:
+        """Propose a theta, carry the faintest terms along with it, and return the log ratio but for the likelihood.
+
+        Where X'X has a large eigenvalue, z resolves slopes that the data cannot, and they hold theta back. Here each
+        term that is absent or faint goes from its old prior p to its new one p' by a maximal coupling: it stays with
+        the probability min(1, p' / p), and is otherwise drawn from the excess of p' over p. So those priors cancel.
+        """
+        theta = State({name: state[name] for name in (RATE, TAU, SLAB)})
+        moved, faint = self._proposed(rng, theta, moves_slab=False), self._grid.faint
+        tilts, kinds = np.unique(tilt, return_inverse=True)
+        nodes, count = state["nodes"].astype(np.intp), len(theta[RATE])
+        chains, terms = np.nonzero(nodes >= faint)
+        is_held, kept = state["held"].astype(bool)[chains, terms], nodes[chains, terms]
+        carried = np.bincount(kinds) - np.bincount(
+            chains * len(tilts) + kinds[terms], None, count * len(tilts)
+        ).reshape(count, -1)
+
+        def prior(at: State) -> tuple[Floats, Floats]:
+            """Return the law of a faint term as (chains, tilts, absent and then nodes), and the rest of the log prior."""
+            _, small, large = self.mixture(at)
+            law = np.empty((count, len(tilts), faint + 1))
+            law[..., 0] = expit(-tilts)
+            law[..., 1:] = expit(tilts)[:, None] * (np.exp(at[RATE])[:, None] * small[:, :faint])[:, None]
+            weights = np.where(is_held, large[chains, kept], small[chains, np.minimum(kept, small.shape[1] - 1)])
+            total = self._log_prior(at) + len(tilt) * log_expit(-at[RATE]) + np.vecdot(carried, np.log(law.sum(axis=2)))
+            return law / law.sum(axis=2, keepdims=True), total + np.bincount(
+                chains, at[RATE][chains] + np.log(weights), count
+            )
+
+        (old, before), (new, after) = prior(theta), prior(moved)
+        leaving = np.zeros((count, len(tilts), faint + 2))
+        leaving[..., :-1] = 1 - np.divide(new, old, out=np.ones(old.shape), where=new < old)
+        places = np.minimum(nodes, faint) + (1 + (faint + 2) * (kinds + len(tilts) * np.arange(count)[:, None]))
+        chains, terms = np.nonzero(rng.random(nodes.shape) < leaving.take(places))
+        nodes[chains, terms] = drawn = choose(rng, np.maximum(new - old, 0)[chains, kinds[terms]]) - 1
+        variances, slopes = self.mixture(theta).variances, state["slopes"].copy()
+        slopes[chains, terms] = np.sqrt(variances[chains % len(variances), np.maximum(drawn, 0)]) * rng.normal(
+            size=len(drawn)
+        )
+        return _with_nodes(state.replace(**moved), nodes, slopes), after - before
 
     def _walk(self, rng: np.random.Generator, theta: State, given: _GivenZ) -> tuple[State, _Densities]:
         """Take Metropolis steps in theta given z, and return it with the densities at its nodes."""
@@ -210,13 +257,13 @@ class Background:
         total[(theta[TAU] < ends[0] - TAU_STEP / 2) | (theta[TAU] > ends[1] + TAU_STEP / 2)] = -np.inf
         return total
 
-    def _proposed(self, rng: np.random.Generator, theta: State) -> State:
+    def _proposed(self, rng: np.random.Generator, theta: State, moves_slab: bool = True) -> State:
         """Return a symmetric proposal. Its kind is random, so that a sequence of steps is reversible."""
         uniform = rng.random((4, len(theta[RATE])))
         rate_step, tau_step = np.exp(_LOG_STEPS[:, :1] + np.diff(_LOG_STEPS) * uniform[:2]) * rng.normal(
             size=uniform[:2].shape
         )
-        if self._slab is not None and rng.random() < _SLAB_SHARE:
+        if moves_slab and self._slab is not None and rng.random() < _SLAB_SHARE:
             return theta.replace(**{SLAB: theta[SLAB] + rate_step / 2})
         moves_rate = (uniform[2] < _RATE_SHARE) & (self._space.model_prior.rate_shapes is not None)
         rate, powers = theta[RATE] + rate_step * moves_rate, self._powers[(uniform[3] * len(self._powers)).astype(int)]

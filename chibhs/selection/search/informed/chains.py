@@ -139,13 +139,13 @@ class InformedChains(Sampler):
         odds[:, :-1] = np.where(is_open, log_odds, -np.inf)
         return odds
 
-    def _warm_up(self, count: int, proceed: Proceed) -> None:
-        """Start `count` chains far apart, and run them while the shortlist and the rate of empty slots adapt.
+    def _warm_up(self, proceed: Proceed) -> None:
+        """Start the chains far apart, and run them while the shortlist and the rate of empty slots adapt.
 
         Half of them are then given any pair of terms that matter only together, which no step of one slot would find.
         If it stays with them and never comes to the others, the chains disagree, and the search says so.
         """
-        space = self.space
+        space, count = self.space, chain_count(len(self.tilt))
         chances = self.columns.with_each(self._response()[None])[0] ** 2
         chances /= max(chances.sum(), np.finfo(float).tiny)
         self._choose_shortlist(chances)

@@ -17,7 +17,7 @@ from chibhs.sampling.posterior.draws import Draws
 from chibhs.sampling.warm_up import Proceed
 from chibhs.selection.search.family import Sample
 from chibhs.selection.search.g_enumeration import draw_over_sample
-from chibhs.selection.search.informed.chains import InformedChains, chain_count
+from chibhs.selection.search.informed.chains import InformedChains
 from chibhs.selection.search.informed.columns import Columns, in_few_rows
 from chibhs.selection.search.informed.slots import LEAST_LEFT, Layout, Slots, padded
 from chibhs.selection.search.space import Space
@@ -50,7 +50,7 @@ class GChains(InformedChains):
         self.log_factor, self.most_unexplained = form.scorer(design.n), float(response @ response)
         self._pull = self.columns.with_each(self._y[None])[0]
         self._checked: set[bytes] = set()
-        self._warm_up(chain_count(len(space.forced)), proceed)
+        self._warm_up(proceed)
 
     def _start(self, held: Bools) -> State:
         arrays: dict[str, Any] = {"included": held, "held": held & ~self.space.forced, NOISE: np.ones(len(held))}

@@ -45,6 +45,11 @@ class Regression(ABC):
         """Bring `fitted` and the like up to date, after this `change` in the slopes of the `terms`."""
         return state.replace(fitted=state["fitted"] + columns.fitted(change))
 
+    def log_likelihood(self, state: State) -> Floats:
+        """Return it as a function of the slopes, up to a constant, with any prior of the intercept."""
+        total: Floats = np.vecdot(state["fitted"], self.target(state) - state["fitted"] / 2)
+        return total
+
     def log_remainder(self, state: State) -> Floats:
         return np.zeros(state.chains)
 
@@ -161,19 +166,17 @@ class ExpandedRegression(Regression):
         eta: Floats = state["fitted"] / self._roots + state["level"][:, None] + self._model.design.offset
         return eta
 
-    def _log_density(self, state: State) -> Floats:
-        """Return the log likelihood, with the intercept's log prior."""
+    def log_likelihood(self, state: State) -> Floats:
         prior = self._model.intercept
         total: Floats = self._model.log_densities(self._eta(state), state).sum(axis=1)
         return total - prior.fixed_precision * (state["intercept"] - prior.centre) ** 2 / 2
 
     def log_remainder(self, state: State) -> Floats:
-        remainder: Floats = self._log_density(state) - np.vecdot(state["fitted"], self._y - state["fitted"] / 2)
-        return remainder
+        return self.log_likelihood(state) - super().log_likelihood(state)
 
     def update(self, rng: np.random.Generator, state: State, variances: Floats) -> State:
         parameters = self._parameters
-        current = self._log_density(state) + parameters.log_prior(parameters.free(state))
+        current = self.log_likelihood(state) + parameters.log_prior(parameters.free(state))
         for place, walk in enumerate(self._walks):
             step, free = walk.propose(rng, state.chains), parameters.free(state)
             if place:
@@ -181,7 +184,7 @@ class ExpandedRegression(Regression):
                 moved = parameters.at(state, free)
             else:
                 moved = state.replace(level=state["level"] + step, intercept=state["intercept"] + step)
-            proposed = self._log_density(moved) + parameters.log_prior(free)
+            proposed = self.log_likelihood(moved) + parameters.log_prior(free)
             accepted = accept(rng, walk.learn(proposed - current))
             state, current = moved.where(accepted, state), np.where(accepted, proposed, current)
         return state

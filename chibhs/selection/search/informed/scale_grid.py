@@ -31,6 +31,8 @@ _REACH_BELOW = 10.0
 # Between these scales, in standard errors, the chance of a slot rises from 0 to 1. The background mixes slowly above
 # them, and slots are dear.
 _SLOT_SCALES = (2.5, 7.5)
+# A slope whose scale is below this many standard errors is faint: a few such can often be redrawn from their prior.
+_FAINT = 2.1
 # The step in log tau, which is below its posterior sd even where 2,000 slopes are well determined.
 TAU_STEP = 1 / 64
 # The lattice reaches this far in log tau beyond both the standard error and the prior's own scale.
@@ -54,7 +56,8 @@ class ScaleGrid:
     """The mixture for a `prior`, where the best determined slope has this `standard_error`, in units of sigma.
 
     `column_variance` is the sample variance of every column, which a slab needs. A prior with no local scale has one
-    node beside 0, which is at tau. `log_taus` is the lattice, which is one point if tau is fixed.
+    node beside 0, which is at tau. `log_taus` is the lattice, which is one point if tau is fixed. The first `faint`
+    nodes have scales that the data hardly notice, and that do not move with tau.
     """
 
     def __init__(self, prior: Prior, standard_error: float, column_variance: float) -> None:
@@ -69,6 +72,7 @@ class ScaleGrid:
         log_scales, weights = self._at_tau(lowest) if self.law is None else self._on_grid(self.law, lowest)
         shares = np.interp(log_scales, np.log(np.multiply(_SLOT_SCALES, standard_error)), (0.0, 1.0))
         small = int((shares < 1).sum(axis=1).max())
+        self.faint = 0 if self.law is None else int(np.sum(log_scales < np.log(_FAINT * standard_error)))
         self._table = Mixture(
             np.exp(2 * log_scales),
             np.maximum(weights * (1 - shares), _LEAST_WEIGHT)[:, :small],

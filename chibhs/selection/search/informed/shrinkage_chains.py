@@ -19,13 +19,14 @@ from chibhs.arrays import Bools, Floats, Ints
 from chibhs.errors import NumericalError
 from chibhs.model.model import Model
 from chibhs.model.parameters import NOISE, State
+from chibhs.numerics.budget import CALL_SECONDS
 from chibhs.sampling.moves.base import accept
 from chibhs.sampling.posterior.draws import Draws
 from chibhs.sampling.warm_up import Proceed
 from chibhs.selection.search.chain.sampler import DECISIVE
 from chibhs.selection.search.family import Sample, chain_by_chain
 from chibhs.selection.search.informed.background import ABSENT, RATE, SLAB, TAU, Augmentation, Background, choose
-from chibhs.selection.search.informed.chains import InformedChains, chain_count
+from chibhs.selection.search.informed.chains import InformedChains
 from chibhs.selection.search.informed.columns import Columns
 from chibhs.selection.search.informed.regression import ExpandedRegression, GaussianRegression
 from chibhs.selection.search.informed.scale_grid import ScaleGrid
@@ -45,7 +46,11 @@ _MOST_COARSE = 0.02
 # Below this share of its first value, sigma^2 leaves the cross products too few digits.
 _LEAST_NOISE = 1e-9
 # Steps of the background for each pass of all the terms, where it is the cheaper. It is the slower to mix.
-_BACKGROUND_STEPS = 3
+_BACKGROUND_STEPS = 2
+# Each is preceded by this many moves that carry the faint terms along with theta, which together cost about as much.
+_CARRIES = 6
+# Measured: the nominal cost of carrying one term.
+_SECONDS_A_CARRY = 1.5e-8
 # Where most slopes are in the background, it is what limits the chains, and the shortlist gets only this many passes.
 _PASSES_IF_DENSE = 2
 
@@ -78,7 +83,7 @@ class ShrinkageChains(InformedChains):
         self._background, self._is_capped = Background(model.prior, space, self._grid), space.most < len(space.forced)
         self._is_corrected, self._first_noise = False, float(self._regression.start(1).noise_variance[0])
         self._accepted, self._coarse = list[float](), list[float]()
-        self._warm_up(chain_count(len(space.forced)), proceed)
+        self._warm_up(proceed)
         self._regression.freeze()
         if np.count_nonzero(self.state["slopes"]) > 2 * np.count_nonzero(self.state["held"]):
             self._short_passes, self.sweeps_a_batch = _PASSES_IF_DENSE, 8
@@ -141,9 +146,18 @@ class ShrinkageChains(InformedChains):
         reading[1:, :, self.space.forced] = 0.0
         return reading
 
+    def _carry(self, state: State, tilt: Floats) -> State:
+        regression, (moved, log_ratio) = self._regression, self._background.carried(self.rng, state, tilt)
+        moved = regression.moved(moved, moved["slopes"] - state["slopes"], np.arange(len(tilt)), self.columns)
+        log_ratio += regression.log_likelihood(moved) - regression.log_likelihood(state)
+        self.seconds += 2 * (CALL_SECONDS + self.count * regression.seconds) + _SECONDS_A_CARRY * moved.included.size
+        return moved.where(accept(self.rng, log_ratio) & (moved["term_count"] <= self.space.most), state)
+
     def _redraw(self, tilt: Floats) -> Floats:
         """Draw each term's role, move the likelihood's parameters and then the background, and return its reading."""
         rng, regression, state = self.rng, self._regression, self.state
+        for _ in range(_CARRIES if self._grid.faint and len(self._grid.log_taus) > 1 else 0):
+            state = self._carry(state, tilt)
         mixture = self._background.mixture(state)
         chains, terms = np.nonzero(state["nodes"] > 0)
         nodes, small = state["nodes"][chains, terms].astype(np.intp), mixture.of_background.shape[1]
@@ -168,7 +182,10 @@ class ShrinkageChains(InformedChains):
             unseen = expit((state[RATE] + np.log(odds.small_weights[:, 0]))[:, None] + tilt)
             chances = np.where(state["nodes"] > 0, 1.0, unseen)
         # A term in a slot counts here for as much as it would in the background, and for the rest in the passes.
-        inside, others = np.where(held, odds.in_background, chances), state["term_count"].astype(np.intp)[:, None] - state.included
+        inside, others = (
+            np.where(held, odds.in_background, chances),
+            state["term_count"].astype(np.intp)[:, None] - state.included,
+        )
         above, below = self.space.pair_weights
         return np.array([inside, inside * above[1:].take(others), (1 - chances) * ~held * below.take(others)])
 
