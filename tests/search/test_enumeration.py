@@ -63,10 +63,13 @@ def test_a_nearly_exact_fit_keeps_its_digits():
         )
 
 
-def test_more_columns_than_rows_need_max_terms_under_a_g_prior():
+def test_more_columns_than_rows_limit_the_terms_under_a_g_prior():
     data = simulate(10, np.append(4.0, np.zeros(14)))
     with pytest.raises(chibhs.ModelError, match="max_terms"):
-        chibhs.search("y ~ .", data, prior="g")
+        chibhs.search("y ~ .", data, prior="g", max_terms=12)
+    found = chibhs.search("y ~ .", data, prior="g")
+    assert len(found.size) == 5
+    assert "at most 4 terms. Set max_terms" in found.notes[0]
     assert chibhs.search("y ~ .", data, prior="g", max_terms=2).inclusion.idxmax() == "x0"
 
 

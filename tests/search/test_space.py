@@ -56,6 +56,15 @@ def test_a_forced_term_leaves_the_others_their_prior():
     assert found.inclusion["x2"] == 1
 
 
+def test_a_wide_space_is_counted_in_logs():
+    terms = model_of("y ~ . + x0:x1", simulate(8, np.zeros(1200)), check=False).design.terms
+    space = Space(terms, SearchOptions(model_prior="bernoulli(0.2)"))
+    assert (space.count, space.log_count) == (np.inf, pytest.approx(np.log(5) + 1198 * np.log(2)))
+    # The subsets of x0, x1 and x0:x1 have the weights 1, 1/4 twice, 1/16 and 1/64.
+    np.testing.assert_allclose(space.prior_inclusion[[0, 2, -1]], [21 / 101, 0.2, 1 / 101])
+    assert "needs" not in vars(space)
+
+
 def test_all_pairs_of_many_variables_are_counted():
     space = space_of("y ~ (.)**2", model_prior="uniform")
     assert space.count == pytest.approx(sum(comb(25, k) * 2.0 ** comb(k, 2) for k in range(26)), rel=1e-9)
@@ -81,7 +90,7 @@ def test_an_interaction_is_found_in_either_order_and_brings_its_main_effects():
         ("y ~ x0", {"model_prior": "bernoulli(1)"}, "between 0 and 1"),
         ("y ~ x0", {"method": "exact"}, "no exact evidence"),
         ("y ~ .", {"strategy": "enumeration"}, "strategy='chain'"),
-        ("y ~ x0 + x1 + I(2 * x1)", {"prior": "g", "strategy": "chain"}, "linearly dependent"),
+        ("y ~ bs(x0, df=4) + x1 + I(2 * x1)", {"prior": "g", "strategy": "chain"}, "linearly dependent"),
         ("y ~ x0 + copy", {}, "infinite"),
         ("y ~ 1", {}, "no terms"),
     ],
