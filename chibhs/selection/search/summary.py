@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from chibhs.arrays import Floats
+from chibhs.arrays import Floats, Ints, blocks_of
+from chibhs.data.design import Design
 from chibhs.numerics.quadrature import log_sum_exp
 from chibhs.results.records import (
     Averaged,
@@ -21,9 +22,10 @@ from chibhs.sampling.posterior.draws import Draws
 from chibhs.sampling.posterior.prediction import weighted_quantiles
 from chibhs.sampling.posterior.summary import intercept_name
 from chibhs.selection.averaging import mixture_doubts
-from chibhs.selection.search.family import Family, Listed, across_families, indices, quotient
+from chibhs.selection.search.family import Family, Listed, Sample, across_families, indices, quotient
 from chibhs.selection.search.options import SearchOptions
 from chibhs.selection.search.space import Space
+from chibhs.selection.search.stand_ins import find_stand_ins
 from chibhs.selection.table import build_table
 
 # With a larger error in the log odds the delta method is poor, so at most a bound on the Bayes factor is given.
@@ -34,6 +36,8 @@ _TARGET_SLACK = 1.1
 _BOUND_IN_SE = 3.0
 # No bound rests on a smaller probability, which could be the rounding of a sum.
 _LEAST_BOUND = 1e-15
+# The draws are summarised in blocks of about this many numbers, to bound the memory.
+_BLOCK_VALUES = 2_000_000
 _DOUBTFUL_AVERAGES = "Do not rely on the averaged coefficients or on predictions; fit the best models instead."
 _UNKNOWN_TOTAL = (
     "The search stopped before it had weighed the whole space. The models' probabilities are among those "
@@ -78,12 +82,12 @@ class Joint:
                 f"The inclusion probabilities have errors up to {largest:.2g}; the target is {target:g}.",
             ]
         is_likely = self.inside > 0.5
-        median = self.design.subset(indices(is_likely | self.space.needs[is_likely].any(axis=0)))
+        median = self.design.subset(indices(self.space.with_needs(is_likely)))
         return SearchRecord(
             formula=self.design.formula,
             model_prior=str(search.parsed_model_prior),
             strategy="chain" if self.has_chain else "enumeration",
-            log10_space_size=math.log10(self.space.count) + math.log10(len(self.families)),
+            log10_space_size=self.space.log_count / math.log(10) + math.log10(len(self.families)),
             models_visited=sum(family.visited for family in self.families),
             table=self._table(search.top, seed, notes, warnings),
             inclusion=inclusion,
@@ -92,7 +96,13 @@ class Joint:
             median_model=median.formula,
             coefficients=self._coefficients(),
             families=self._shares(),
+            stand_ins=find_stand_ins(self.design, self._sample(), self.inside, ~self.space.forced),
         )
+
+    def _sample(self) -> Sample:
+        samples = [family.sample for family in self.families]
+        weights = [weight * each.weights for weight, each in zip(self.weights, samples, strict=True)]
+        return Sample(np.concatenate([each.packed for each in samples]), np.concatenate(weights))
 
     def _log_odds_se(self, outside: Floats) -> Floats:
         """Return the error of each term's log odds of inclusion, by the delta method.
@@ -133,26 +143,28 @@ class Joint:
                 item = replace(item, log_bayes_factor_bound=_odds_bound(inside, outside, item.se, prior))
             found.append(item)
         matched = across_families([family.matched for family in self.families], self.log_totals)
+        bounds = self._matched_bounds(
+            np.array([_at_most(*pair) for pair in zip(outsides, (item.se for item in found), strict=True)])
+        )
         for term, (log_factor, se) in enumerate(np.transpose(matched).tolist()):
             if math.isfinite(log_factor):
                 found[term] = replace(found[term], matched_log_bayes_factor=log_factor, matched_log_bayes_factor_se=se)
-            elif may_bound and not found[term].forced:
-                bound = self._matched_bound(term, _at_most(outsides[term], found[term].se))
-                found[term] = replace(found[term], matched_log_bayes_factor_bound=bound)
+            elif may_bound and not found[term].forced and bounds[term] > 0:
+                found[term] = replace(found[term], matched_log_bayes_factor_bound=float(bounds[term]))
         return tuple(found)
 
-    def _matched_bound(self, term: int, outside: float) -> float | None:
-        """Return the least that the log factor can be, if that is above 0, for a term out with at most this chance.
+    def _matched_bounds(self, outside: Floats) -> Floats:
+        """Return the least that each log factor can be, or 0 if that is less, given the most chance of being `outside`.
 
         The factor's denominator is the posterior sum of the pairs' weights over some of the models without the term. So
         it is at most that chance times the largest weight. A family whose numerator is unresolved adds nothing to it.
         """
         numerators = [
-            family.matched.log_numerator[term] - _BOUND_IN_SE * math.sqrt(family.matched.numerator_variance[term])
+            family.matched.log_numerator - _BOUND_IN_SE * np.sqrt(family.matched.numerator_variance)
             for family in self.families
         ]
-        above, below = float(np.nansum(self.weights * np.exp(numerators))), outside * self.space.pair_weights[1].max()
-        return math.log(above / below) if above > below > 0 else None
+        above = np.nansum(self.weights[:, None] * np.exp(numerators), axis=0)
+        return np.log(np.maximum(quotient(above, outside * self.space.pair_weights[1].max()), 1.0))
 
     def _shares(self) -> tuple[FamilyShare, ...]:
         """Return each family's posterior probability, with its error by the delta method."""
@@ -208,22 +220,37 @@ class Joint:
 
         The mean is of the draws' conditional means where those are known, which has the smaller error.
         """
-        drawn, means, weights = [], [], []
+        names = (intercept_name(self.design.coefficient_names), *self.design.coefficient_names)
+        places, mean = {name: place for place, name in enumerate(names)}, np.zeros(len(names))
+        drawn, weights = [], []
         for family, weight in zip(self.families, self.weights, strict=True):
             if family.draws is None:
                 return ()
-            values = _in_data_units(family, family.draws.coefficients)
-            drawn.append(values)
-            means.append((values if family.means is None else _in_data_units(family, family.means)).mean(axis=0))
+            design = family.draws.model.design
+            own = np.array([0, *(places[name] for name in design.coefficient_names)])
+            values = _in_data_units(design, family.draws.coefficients)
+            mean[own] += weight * (values if family.means is None else _in_data_units(design, family.means)).mean(
+                axis=0
+            )
+            drawn.append((own, values))
             weights.append(np.full(len(values), weight / len(values)))
-        values, weight, mean = np.vstack(drawn), np.concatenate(weights), self.weights @ means
-        columns = (
-            mean,
-            np.sqrt(weight @ (values - mean) ** 2),
-            *weighted_quantiles(values, weight, (0.025, 0.975)),
+        weight, spread = np.concatenate(weights), np.zeros((3, len(names)))
+        used = np.unique(np.concatenate([own[values.any(axis=0)] for own, values in drawn]))
+        for block in blocks_of(len(used), len(weight), _BLOCK_VALUES):
+            columns = used[block]
+            values = np.vstack([_columns(values, own, columns) for own, values in drawn])
+            spread[0, columns] = np.sqrt(weight @ (values - mean[columns]) ** 2)
+            spread[1:, columns] = weighted_quantiles(values, weight, (0.025, 0.975))
+        return tuple(
+            Averaged(name, *row) for name, row in zip(names, np.vstack([mean, spread]).T.tolist(), strict=True)
         )
-        names = (intercept_name(self.design.coefficient_names), *self.design.coefficient_names)
-        return tuple(Averaged(name, *row) for name, row in zip(names, np.column_stack(columns).tolist(), strict=True))
+
+
+def _columns(values: Floats, own: Ints, wanted: Ints) -> Floats:
+    """Return the `wanted` columns of `values`, which has only the ascending columns `own`. Any other is 0."""
+    places = np.searchsorted(own, wanted).clip(max=len(own) - 1)
+    columns: Floats = values[:, places] * (own[places] == wanted) + 0.0
+    return columns
 
 
 def _at_most(probability: float, se: float) -> float:
@@ -242,8 +269,8 @@ def _odds_bound(inside: float, outside: float, se: float, prior: float) -> float
     return bound if sign * bound > 0 else None
 
 
-def _in_data_units(family: Family, coefficients: Floats) -> Floats:
-    return np.column_stack(family.model.design.to_data_units(coefficients[:, -1], coefficients[:, :-1]))
+def _in_data_units(design: Design, coefficients: Floats) -> Floats:
+    return np.column_stack(design.to_data_units(coefficients[:, -1], coefficients[:, :-1]))
 
 
 def _log_weight(item: Listed) -> float:
