@@ -16,6 +16,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 import scipy
+from scipy import signal
 
 import chibhs
 
@@ -75,6 +76,15 @@ def sparse_problem(n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
     for column in range(1, p):
         X[:, column] = 0.5 * X[:, column - 1] + np.sqrt(0.75) * X[:, column]
     return X, X[:, rng.choice(p, 5, replace=False)] @ [1.5, -1.2, 1.0, -0.8, 0.6] + rng.standard_normal(n)
+
+
+def linked_genotypes(n: int, p: int, signals: int, seed: int = 0) -> pd.DataFrame:
+    """Counts of alleles whose liabilities are correlated 0.9 with their neighbours'. Half of `y` is noise."""
+    rng = np.random.default_rng(seed)
+    liabilities = signal.lfilter([0.19**0.5], [1, -0.9], rng.standard_normal((2, n, p + 50)))[..., 50:]
+    X = (liabilities > rng.uniform(0, 1.2, p)).sum(axis=0).astype(float)
+    eta = X[:, rng.choice(p, signals, replace=False)] @ rng.choice([-1, 1], signals)
+    return frame(X, eta / eta.std() + rng.standard_normal(n))
 
 
 def simulated_response(likelihood: str, n: int, p: int) -> tuple[np.ndarray, np.ndarray]:

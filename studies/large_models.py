@@ -1,4 +1,4 @@
-"""How quick are many rows and many levels? CPU time and memory, beside an earlier release if one is named.
+"""How quick are many rows, levels and terms? CPU time and memory, beside an earlier release if one is named.
 
 `--against DIR` is a directory that holds that release's `chibhs` package, such as a worktree of its commit.
 """
@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import NOT_RUN, arguments, figure, frame, table, write_report
+from common import NOT_RUN, arguments, figure, frame, linked_genotypes, table, write_report
 
 import chibhs
 
@@ -53,6 +53,9 @@ def job(name: str, rows: int) -> tuple[pd.DataFrame, Callable[..., object], str,
         return from_lme4(name), chibhs.evidence, TICKS, {"likelihood": "poisson"}
     if name == "sites":
         return sites(), chibhs.search, "y ~ x0 + x1 + x2 + x3 + x4 + (1 | g)", {"likelihood": "negbin"}
+    if name.startswith("genotypes"):
+        _, prior, terms = name.split()
+        return linked_genotypes(rows, int(terms), 5), chibhs.search, "y ~ .", {"prior": prior}
     call, likelihood = name.split()
     return many_rows(likelihood, rows), getattr(chibhs, call), "y ~ .", {"likelihood": likelihood}
 
@@ -66,7 +69,9 @@ def measure(name: str, rows: int, seeds: int, traces: bool) -> dict[str, float]:
     for seed in range(seeds):
         start = time.process_time()
         result = call(formula, data, seed=seed, **options)
-        found.append([seconds := time.process_time() - start, se := getattr(result, "se", 0.0), seconds * se**2])
+        seconds = time.process_time() - start
+        se = float(result.inclusion_se.max()) if call is chibhs.search else getattr(result, "se", 0.0)
+        found.append([seconds, se, seconds * se**2])
     measured = dict(zip(["seconds", "se", "work"], np.median(found, axis=0).tolist(), strict=True))
     if traces:
         tracemalloc.start()
@@ -110,12 +115,16 @@ if __name__ == "__main__":
     if args.job:
         print(json.dumps(measure(*json.loads(args.job))))
         sys.exit()
-    n, seeds = (3000, 1) if args.quick else (100_000, 5)
+    n, seeds = (3000, 1) if args.quick else (100_000, 3)
     jobs = [(f"{name} evidence, {n:,} x 8", f"evidence {name}", n, "seconds") for name in ("logistic", "poisson")]
     jobs += [
         ("lme4's VerbAgg, crossed logistic", "VerbAgg", 0, "work"),
         ("lme4's grouseticks, three nested factors", "grouseticks", 0, "seconds"),
         ("search of five terms, negbin, 250 rows in 60 levels", "sites", 0, "seconds"),
+    ]
+    jobs += [
+        (f"search of {rows} x {terms} genotypes, {prior}", f"genotypes {prior} {terms}", rows, "seconds")
+        for prior, rows, terms in (("horseshoe", 200, 60), ("horseshoe", 200, 100), ("g", 500, 300))
     ]
     rows = [compared(*each, args.against, seeds) for each in jobs[: 1 if args.quick else None]]
     sizes = [] if args.quick else [("evidence", n), ("evidence", 10 * n), ("fit", n), ("fit", 10 * n), ("search", n)]
@@ -124,10 +133,10 @@ if __name__ == "__main__":
     ]
     write_report(
         args,
-        "Many rows and many levels",
+        "Many rows, levels and terms",
         f"Each time is the CPU time of one default call with `jobs=1`, and is the median over {seeds} seeds. The "
         f"earlier release, {args.against.name if args.against else 'if one is named'}, has one seed. The gain is its "
-        "figure over today's.",
+        "figure over today's. A search's error is the largest of its inclusion probabilities'.",
         table(["job", "measure", "now", "earlier release", "gain"], rows, 2),
         "These are logistic models of eight columns, as the rows grow. The memory is the peak of all that a call "
         "allocates, as a multiple of the table's own.",

@@ -4,6 +4,7 @@ Given sigma and tau, the evidence is a product of one 2-D integral a pair.
 """
 
 import numpy as np
+from scipy.special import log_expit, logsumexp
 
 from tests.oracles.priors import LOG_2PI, log_half_cauchy, scale_weights
 from tests.oracles.quadrature import Axis
@@ -78,6 +79,66 @@ def paired_log_evidence(X, y, prior="horseshoe", *, scale=1.0, tau=None, finenes
         unshrunk = max(0.5 * np.log(residual / spare), nodes[0])
         nodes = np.append(nodes, np.arange(unshrunk, np.log(np.std(y)), 0.2 / fineness))
     return float(Axis().integrate(given_sigmas, nodes[None])[0])
+
+
+def paired_search(X, y, prior, model=None, fineness=1.0):
+    """Each term's inclusion probability under beta_binomial(1, 1), and the probability of the subset `model`.
+
+    The prior may also be "ridge" or "g". Every column has a partner, and is not a copy of it. Given sigma, tau and the
+    rate of inclusion q, the pairs are independent, and each has four subsets.
+    """
+    X, y, (n, p) = X - X.mean(axis=0), y - np.mean(y), X.shape
+    pairs, residual = _split_into_pairs(X, y)
+    second = np.abs(np.triu(X.T @ X, 1)).argmax(axis=1)
+    first = np.flatnonzero(np.abs(np.triu(X.T @ X, 1)).max(axis=1) > 1e-5)
+    second, model = second[first], np.zeros(p, dtype=bool) if model is None else model
+    own = model[first] + 2 * model[second]
+
+    logits = np.arange(-np.log(p) - 12, np.log(p) + 12, 0.2 / fineness)
+    inside, outside = log_expit(logits), log_expit(-logits)
+    chances = np.exp([2 * outside, inside + outside, inside + outside, 2 * inside])
+    spread = (2 * n) ** -0.5
+    lowest = min(0.5 * np.log(residual / (n - 1 - p)), np.log(np.std(y))) - 0.2
+    log_sigmas = np.arange(lowest - 6 * spread, np.log(np.std(y)) + 6 * spread, spread / fineness)
+    log_masses, shares, log_models = [], [], []
+    for log_sigma in log_sigmas:
+        subsets, log_weights = _subset_likelihoods(pairs, log_sigma, prior, n, fineness)
+        log_weights = log_weights - (n - 1) * log_sigma - 0.5 * residual * np.exp(-2 * log_sigma)
+        factors = subsets @ chances
+        joint = np.log(factors).sum(axis=1) + log_weights[:, None] + inside + outside
+        log_masses.append(logsumexp(joint))
+        ratios = np.exp(joint - log_masses[-1])[:, None] / factors
+        shares.append(np.einsum("tjs,tjs->js", subsets, ratios @ chances.T))
+        of_model = np.log(subsets[:, np.arange(len(own)), own]).sum(axis=1) + log_weights
+        log_models.append(logsumexp(of_model) + logsumexp(np.log(chances[own]).sum(axis=0) + inside + outside))
+    log_total, inclusion = logsumexp(log_masses), np.empty(p)
+    share = np.tensordot(np.exp(log_masses - log_total), shares, 1)
+    inclusion[first], inclusion[second] = share[:, 1] + share[:, 3], share[:, 2] + share[:, 3]
+    return inclusion, float(np.exp(logsumexp(log_models) - log_total))
+
+
+def _subset_likelihoods(pairs, log_sigma, prior, n, fineness):
+    """As (taus, pairs, 4): those of neither column, the first, the second and both; and the log weight of each tau."""
+    if prior == "g":
+        cos, sin, z1, z2 = pairs
+        squares = z1**2 + z2**2
+        explained = np.column_stack([0 * z1, z1**2, (cos * z1 + sin * z2) ** 2, squares])
+        logs = (explained * n / (n + 1) - squares[:, None]) / (2 * np.exp(2 * log_sigma))
+        logs -= np.array([0, 1, 1, 2]) * np.log1p(n) / 2
+        peaks = logs.max(axis=1, keepdims=True)
+        return np.exp(np.maximum(logs - peaks, -230))[None], peaks.sum(keepdims=True)[0]
+    step = _STEPS.get(prior, 0.1) / fineness
+    u = np.arange(_LOWEST_LOG_SCALE, 14.0, step)
+    likelihood, log_peaks = _pair_likelihoods(pairs, u, log_sigma)
+    if prior == "ridge":
+        log_taus, weights = u, np.eye(len(u))
+    else:
+        log_taus = np.arange(_LOWEST_LOG_SCALE, 9.0, 0.1 / fineness)
+        weights = scale_weights(u, log_taus, step, prior)
+    both = np.einsum("jut,ut->jt", likelihood @ weights, weights)
+    neither = np.broadcast_to(likelihood[:, :1, 0], both.shape)
+    subsets = np.stack([neither, likelihood[:, :, 0] @ weights, likelihood[:, 0] @ weights, both], axis=-1)
+    return subsets.swapaxes(0, 1), log_peaks + log_half_cauchy(log_taus)
 
 
 def _split_into_pairs(X, y):

@@ -1,5 +1,6 @@
 """Which chains serve a family: the informed ones where they apply and mix well, and otherwise the general ones."""
 
+import logging
 import math
 
 import numpy as np
@@ -24,6 +25,8 @@ _WARM_UP_SHARE = 0.3
 # With fewer terms than this a shrinkage prior takes the general chains, which are quick enough there, and which also
 # survey the modes and resolve larger Bayes factors.
 FEWEST_INFORMED = 16
+
+_log = logging.getLogger("chibhs.estimators")
 
 
 def obstacle(model: Model, space: Space) -> str | None:
@@ -69,7 +72,10 @@ def run_chains(
             is_kept = trace.run(target_se, budget, patience)
         if not len(trace):
             cancellation.raise_if_requested()
-        return trace if is_kept else None
+        if not is_kept:
+            return None
+        _log.debug("%s searched the subsets of %s terms.", type(chains).__name__, terms)
+        return trace
 
     if obstacle(model, space) is None and (is_g or terms >= FEWEST_INFORMED):
         # The general chains need independent columns under a g-prior.
