@@ -9,6 +9,8 @@ from chibhs.selection.search.chain import choice, neighbours
 from chibhs.selection.search.informed import chains, columns, shrinkage_chains
 from chibhs.selection.search.informed.scale_grid import ScaleGrid
 from tests.genotypes import study, with_twins
+from tests.oracles.paired import paired_design, paired_search
+from tests.routes import estimators_used
 from tests.support import model_of, simulate
 
 DATA, TERMS = with_twins(), "x0 + x1 + x2 + x3 + x4"
@@ -70,6 +72,20 @@ def test_they_agree_with_enumeration(formula, options, is_short, informed):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("prior", "terms"), [("g", 200), ("horseshoe", 16)])
+def test_they_agree_with_quadrature_among_near_twins(prior, terms):
+    X, y = paired_design(terms + 100, terms, 0, correlation=0.999, signals=3)
+    with estimators_used() as routes:
+        found = chibhs.search(X, y, prior=prior, strategy="chain", **SETTINGS)
+    best = found.to_frame().iloc[0]
+    inclusion, probability = paired_search(X, y, prior, found.inclusion.index.isin(best["formula"].split()))
+    assert found.reliable
+    assert {"GChains", "ShrinkageChains"} & set(routes)
+    assert ((found.inclusion - inclusion).abs() < 4.5 * found.inclusion_se + 2e-5).all()
+    assert abs(best["probability"] - probability) < 4 * best["probability_se"]
+
+
+@pytest.mark.slow
 def test_a_wrong_move_would_be_seen(informed):
     right = shrinkage_chains._ScaleSlots._weigh
 
@@ -98,15 +114,19 @@ def test_the_grid_gives_a_terms_bayes_factor(prior, tau):
 
 
 @pytest.mark.slow
-def test_the_neighbours_of_a_large_model_have_their_own_evidences(informed):
+@pytest.mark.parametrize(("prior", "slope", "fewest"), [("horseshoe", 0.8, 2), ("ridge", 0.3, 2), ("ridge", 2.0, 0)])
+def test_the_neighbours_of_a_large_model_have_their_own_evidences(prior, slope, fewest, informed):
+    """Terms that never leave their slots must be estimated alone, or be right."""
+    found, of = [], neighbours.Neighbours.of
     informed.setattr(neighbours, "FEWEST_TERMS", 1)
-    data = simulate(60, [0.5, 0.5, 0.4, 0.4, 0.0, 0.1])
-    table = chibhs.search("y ~ .", data, prior="ridge", strategy="chain", **SETTINGS | {"top": 4}).to_frame()
-    assert (table["se"] > 0).sum() >= 2
-    for row in table.itertuples():
-        assert (
-            abs(row.log_evidence - chibhs.evidence(row.formula, data, prior="ridge").log_evidence) < 4 * row.se + 1e-4
-        )
+    informed.setattr(neighbours.Neighbours, "of", lambda *arguments: found.append(of(*arguments)) or found[0])
+    X, y = paired_design(60, 6, 0, correlation=0.5, signals=np.array([8, 8, 8, 4, 2]) * slope)
+    chibhs.search(X, y, prior=prior, strategy="chain", target_se=0.2, **SETTINGS)
+    centre, terms, log_odds, se, _ = found[0]
+    assert len(terms) >= fewest
+    for term, value, error in zip(terms, log_odds, se, strict=True):
+        one, two = (paired_search(X, y, prior, model)[1] for model in (centre ^ (np.arange(6) == term), centre))
+        assert abs(value - np.log(one / two)) < 4 * error + 2e-3
 
 
 @pytest.mark.slow
@@ -119,11 +139,12 @@ def test_two_terms_that_matter_only_together_are_found_among_many():
 
 
 @pytest.mark.slow
-def test_a_slope_that_the_grid_cannot_resolve_goes_to_the_general_chains_or_is_marked(informed):
-    data = simulate(400, [6.0, 0.0, 0.0])
-    assert largest_z(*both("y ~ .", data, prior="lasso(tau=0.2)")) < 4
+@pytest.mark.parametrize(("prior", "rows"), [("lasso(tau=0.2)", 400), ("ridge(tau=0.5)", 3000)])
+def test_a_slope_that_the_grid_cannot_resolve_goes_to_the_general_chains_or_is_marked(prior, rows, informed):
+    data = simulate(rows, [6.0, 0.0, 0.0])
+    assert largest_z(*both("y ~ .", data, prior=prior)) < 4
     informed.setattr(choice, "MOST_IN_A_SQUARE", 1)
-    found = chibhs.search("y ~ .", data, prior="lasso(tau=0.2)", strategy="chain", **SETTINGS)
+    found = chibhs.search("y ~ .", data, prior=prior, strategy="chain", **SETTINGS)
     assert not found.reliable
     assert "not integrated accurately" in found.warnings[0]
 

@@ -156,7 +156,7 @@ def _verdict(trace: Trace, target_se: float, budget: Budget, cancellation: Cance
             f"The chains, which began far apart, disagree about {subject}, so the inclusion probabilities may be "
             "further out than their errors say. Allow more time, or use fewer nearly identical predictors."
         )
-    if subject or trace.se.max() > target_se:
+    if (subject or trace.se.max() > target_se) and not trace.chains.faults:
         limit = "max_seconds; raise it" if budget.stopped_by_clock else "the cap on work"
         warnings.append(f"The chain stopped at {'Ctrl-C' if cancellation.requested else limit}.")
     return faults, warnings

@@ -194,11 +194,19 @@ def neighbour_odds(chains: Sampler, model: Bools, budget: Budget) -> tuple[Float
 
     Under the penalty c the chains stay in the model, and a term's conditional probability of differing from it has the
     mean exp(-c) times those odds. The result is None if the work ran out first. The chains end where they began.
+
+    A term's absence is read from the denominator of its matched factor. One less its inclusion reading has the same
+    mean, but owes part of that to states that this run never reaches.
     """
+
+    def differences() -> Floats:
+        inside, _, below = chains()
+        return np.where(model, below / chains.space.pair_weights[1, model.sum() - 1], inside)
+
     start, chains.tilt[:] = chains.state, np.where(model, _HOLDING_PENALTY, -_HOLDING_PENALTY)
     batches: list[Floats] = []
     while len(batches) < _NEIGHBOUR_BATCHES and budget.fraction_used < 1:
-        batches.append(np.mean([np.abs(chains()[0] - model) for _ in range(_sweeps_a_batch(chains))], axis=0))
+        batches.append(np.mean([differences() for _ in range(_sweeps_a_batch(chains))], axis=0))
         budget.spend(_sweeps_a_batch(chains) * chains.seconds)
     is_held = bool((chains.state.included == model).all())
     chains.state, chains.tilt[:] = start, 0.0
@@ -206,7 +214,8 @@ def neighbour_odds(chains: Sampler, model: Bools, budget: Budget) -> tuple[Float
         return None
     kept = np.array(batches[len(batches) // 3 :])
     means = np.maximum(kept.mean(axis=(0, 1)), np.finfo(float).tiny)
-    return np.log(means) + _HOLDING_PENALTY, standard_error(kept) / means
+    # A term with no reading at all has no error to show for it.
+    return np.log(means) + _HOLDING_PENALTY, np.where(kept.any(axis=(0, 1)), standard_error(kept) / means, np.inf)
 
 
 def log_probability(trace: Trace, model: Bools, budget: Budget) -> tuple[float, float] | None:

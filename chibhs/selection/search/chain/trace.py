@@ -93,8 +93,9 @@ class Trace:
                 self._add_batch(budget)
                 if budget.fraction_used >= 1 and len(self._batches) >= 2:
                     return True
-            if patience < math.inf and self.chains.faults:
-                break
+            if self.chains.faults:
+                # More sweeps would not mend a fault.
+                return patience == math.inf
             largest, is_settled = self.se.max(initial=0.0), self.disagreement(target_se) is None
             if largest <= target_se and is_settled and rounds > 1:
                 return True

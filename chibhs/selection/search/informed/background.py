@@ -41,6 +41,8 @@ _POWERS_FOR_CAUCHY_TAILS, _OTHER_POWERS = (1.0, 1.0, 0.85, 0.7), (0.0, 0.25, 0.5
 _RATE_SHARE, _SLAB_SHARE = 0.65, 0.2
 # No density of z is below this, so that a term which is held out of the model can still be weighed.
 _LEAST_DENSITY = 1e-150
+# A term's whole density below this may be made of such floors, which would make a far slope too likely.
+_LEAST_TRUSTED_DENSITY = 1e-120
 # If one node has more than this of a slope's probability, the grid is too coarse for it, by 0.001 or more.
 _MOST_AT_A_NODE = 0.6
 # The same if the highest node has this much, since as much again would lie above it.
@@ -88,7 +90,7 @@ def _with_nodes(state: State, nodes: np.ndarray, slopes: Floats) -> State:
 class Redrawn(NamedTuple):
     """The new `state`, and the probability given z that each term outside the slots is included.
 
-    `coarse` is the number of slots in a chain, on average, whose scales the grid fails to resolve.
+    `coarse` is the number of terms in a chain, on average, whose scales the grid fails to resolve.
     """
 
     state: State
@@ -174,7 +176,8 @@ class Background:
         seconds = (3 + _STEPS) * CALL_SECONDS + _SECONDS_A_NODE * (found.of_background.size + found.of_slots.size)
         small = mixture.of_background.shape[1]
         weights[:, :small] += found.of_slots[:, :small] * mixture.of_background[given.owners]
-        return Redrawn(moved, chances, self._coarse_slots(weights) / state.chains, seconds)
+        floored = sum(np.sum(each < _LEAST_TRUSTED_DENSITY) for each in (without + within, weights.sum(axis=1)))
+        return Redrawn(moved, chances, float(self._coarse_slots(weights) + floored) / state.chains, seconds)
 
     def carried(self, rng: np.random.Generator, state: State, tilt: Floats) -> tuple[State, Floats]:
         """Propose a theta, carry the faintest terms along with it, and return the log ratio but for the likelihood.
@@ -194,7 +197,7 @@ class Background:
         ).reshape(count, -1)
 
         def prior(at: State) -> tuple[Floats, Floats]:
-            """Return the law of a faint term as (chains, tilts, absent and then nodes), and the rest of the log prior."""
+            """Return the law of a faint term as (chains, tilts, absent and then nodes), and the other log priors."""
             _, small, large = self.mixture(at)
             law = np.empty((count, len(tilts), faint + 1))
             law[..., 0] = expit(-tilts)
