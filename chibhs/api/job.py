@@ -19,6 +19,7 @@ from chibhs.data.outline import Outline
 from chibhs.data.traps import coded_labels
 from chibhs.errors import ChibhsError, DataError
 from chibhs.estimators.estimate import Plan
+from chibhs.estimators.many_rows import ManyRows
 from chibhs.estimators.options import RunOptions
 from chibhs.model.build import build_model, noise_priors, require_known_formulas, require_known_terms
 from chibhs.model.model import Model
@@ -172,8 +173,12 @@ class Job:
 
             require_few_terms(terms)
             is_whole = self.options["max_terms"] is None and terms <= MOST_IN_A_SQUARE
-            least = Plan(model, options).cost().least if is_whole else planning.checking_seconds(model)
-            return least, least + planning.search_seconds(model, options, terms, self.options["target_inclusion_se"])
+            plan = Plan(model, options) if is_whole else None
+            least = planning.checking_seconds(model) if plan is None else plan.cost().least
+            seconds = planning.search_seconds(model, options, terms, self.options["target_inclusion_se"])
+            if plan is not None and plan.begins_with(ManyRows) and self.options["strategy"] != "chain":
+                seconds = min(seconds, planning.enumeration_seconds(plan.cost().usual, terms, self.options["top"]))
+            return least, least + seconds
         if self._call not in ("evidence", "fit"):
             return 0.0, 0.0
         require_memory(model, chains=1)

@@ -28,8 +28,10 @@ ALWAYS_ALLOWED_SECONDS = 3.0
 _USUAL_INCLUSION_SE = 0.005
 # Measured, for each cell of a wide design that is searched for an exact fit.
 _CHECKING_SECONDS_A_CELL = 2e-8
-# A search of more terms than this is planned for the informed chains.
+# A g-prior search of more terms than this is planned for the informed chains.
 _FEW_TERMS = 1000
+# Measured: a subset's maximum takes this share of the time of a whole evidence over many rows.
+_SHARE_FOR_A_MAXIMUM = 0.125
 # Measured, for each draw of a parameter that is summarised.
 _SUMMARY_SECONDS_A_VALUE = 6e-8
 # Measured, for each row of a replicate in the predictive check.
@@ -57,7 +59,7 @@ def checking_seconds(model: Model) -> float:
 def search_seconds(model: Model, options: RunOptions, terms: int, target_inclusion_se: float) -> float:
     """Return the time of a chain over the subsets of so many `terms`. It grows as 1 / `target_inclusion_se`^2."""
     a_term = 0.025 if model.r_squared_form is not None else 0.4
-    if terms > _FEW_TERMS:
+    if terms > _FEW_TERMS and model.r_squared_form is not None:
         # Only the informed chains take so many, and most of their time is a few passes over the design.
         a_term *= (1 + model.design.n / 1000) / 60
     if not model.is_default_gaussian:
@@ -66,6 +68,11 @@ def search_seconds(model: Model, options: RunOptions, terms: int, target_inclusi
     return within_limits(
         a_term * terms * (_USUAL_INCLUSION_SE / max(target_inclusion_se, 1e-6)) ** 2, options.max_seconds
     )
+
+
+def enumeration_seconds(an_evidence: float, terms: int, top: int) -> float:
+    """Return the time of an enumeration over many rows, from that of `an_evidence` by the surrogate."""
+    return an_evidence * (top + _SHARE_FOR_A_MAXIMUM * 2.0 ** min(terms, _FEW_TERMS))
 
 
 class FitStages(NamedTuple):

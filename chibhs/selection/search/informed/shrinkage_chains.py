@@ -47,7 +47,8 @@ _MOST_COARSE = 0.02
 _LEAST_NOISE = 1e-9
 # Steps of the background for each pass of all the terms, where it is the cheaper. It is the slower to mix.
 _BACKGROUND_STEPS = 2
-# Each is preceded by this many moves that carry the faint terms along with theta, which together cost about as much.
+# With a shortlist there is one, after this many moves that carry the faint terms along with theta. Without one, those
+# were measured to gain no more than they cost.
 _CARRIES = 6
 # Measured: the nominal cost of carrying one term.
 _SECONDS_A_CARRY = 1.5e-8
@@ -156,7 +157,8 @@ class ShrinkageChains(InformedChains):
     def _redraw(self, tilt: Floats) -> Floats:
         """Draw each term's role, move the likelihood's parameters and then the background, and return its reading."""
         rng, regression, state = self.rng, self._regression, self.state
-        for _ in range(_CARRIES if self._grid.faint and len(self._grid.log_taus) > 1 else 0):
+        can_carry = self._shortlist is not None and self._grid.faint and len(self._grid.log_taus) > 1
+        for _ in range(_CARRIES if can_carry else 0):
             state = self._carry(state, tilt)
         mixture = self._background.mixture(state)
         chains, terms = np.nonzero(state["nodes"] > 0)
