@@ -201,7 +201,8 @@ def neighbour_odds(chains: Sampler, model: Bools, budget: Budget) -> tuple[Float
 
     def differences() -> Floats:
         inside, _, below = chains()
-        return np.where(model, below / chains.space.pair_weights[1, model.sum() - 1], inside)
+        chances: Floats = np.where(model, below / chains.space.pair_weights[1, model.sum() - 1], inside)
+        return chances
 
     start, chains.tilt[:] = chains.state, np.where(model, _HOLDING_PENALTY, -_HOLDING_PENALTY)
     batches: list[Floats] = []

@@ -69,7 +69,8 @@ class Columns:
             if len(wanted := np.unique(terms)) > len(stored):
                 return self._computed(wanted).take(np.searchsorted(wanted, terms), axis=0)
             self._store(wanted)
-        return stored[self._places[terms]]
+        rows: Floats = stored[self._places[terms]]
+        return rows
 
     def _store(self, wanted: Ints) -> None:
         self._requests += 1

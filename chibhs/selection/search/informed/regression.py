@@ -151,7 +151,8 @@ class ExpandedRegression(Regression):
         self.columns = Columns(matrix)
 
     def target(self, state: State) -> Floats:
-        return self._y.reshape(1, -1)
+        target: Floats = self._y.reshape(1, -1)
+        return target
 
     def start(self, count: int) -> State:
         level, guesses = np.full(count, self._level), {name: at.repeat(count) for name, at in self._guess.items()}
