@@ -604,7 +604,7 @@ def largest_z_of_design(options):
     [
         ONE_GROUP | {"moves": "paper"},
         {"formula": "y ~ a + (a || g) + (1 | h)", "weights": WEIGHTS},
-        {"formula": "y ~ a + (0 + f | h) + (1 | g)", "groups": LIGHT, "only": scales.ScaleStep},
+        {"formula": "y ~ a + (0 + f || h) + (1 | g)", "groups": LIGHT, "only": scales.ScaleStep},
         {"formula": "y ~ a + (1 | g)", "prior": "ridge", "intercept": CAUCHY},
         SWAP,
         {"formula": "y ~ a + (1 | g) + (1 | h)", "likelihood": "student_t", "weights": WEIGHTS},
