@@ -14,8 +14,7 @@ class RegularizedHorseshoe(Horseshoe):
     """The horseshoe, with a Student-t slab that still shrinks the largest slopes.
 
     A column with the sample variance v has the prior precision (1 / (tau^2 lambda_j^2) + v / c^2) / sigma^2, where
-    c^2 ~ IG(`slab_df` / 2, `slab_df` `slab_scale`^2 / 2). So c bounds the effect of one sd of a column, in units of
-    sigma.
+    c^2 ~ IG(slab_df / 2, slab_df slab_scale^2 / 2). So c bounds the effect of one sd of a column, in units of sigma.
     """
 
     name = "regularized_horseshoe"
