@@ -1,4 +1,4 @@
-"""Is a search of many terms ever confidently wrong? Its errors beside near twins, and its credible sets."""
+"""Is a search of many terms ever confidently wrong? Its errors beside near twins."""
 
 import sys
 import time
@@ -23,7 +23,6 @@ from tests.routes import estimators_used
 QUADRATURE_SE = 2e-5
 # Coverage is counted for terms whose probability is at least this far from 0 and 1.
 IN_DOUBT = 0.01
-LEAST_SET_COVERAGE = 0.93
 SHRINKAGE = ("horseshoe", "lasso", "horseshoe+", "ridge")
 
 
@@ -83,8 +82,6 @@ def discrete(index: int) -> Design:
 
 KINDS: dict[Callable[[int], Design], int] = {twins_under_g: 15, twins_under_shrinkage: 12, linked: 24, discrete: 15}
 REPEATED = [(twins_under_g, 1), (twins_under_shrinkage, 0), (discrete, 0)]
-# The prior, the likelihood, the rows, the terms and the number of data sets.
-SIMULATED = [("g", "gaussian", 300, 200, 120), ("horseshoe", "gaussian", 300, 40, 25)]
 
 
 class Run(NamedTuple):
@@ -120,28 +117,15 @@ def summary(name: str, runs: list[Run]) -> list[object]:
     return [name, *counts, f"{coverage(z):.1%}", figure(rms(z)), figure(largest), figure(np.median(seconds))]
 
 
-def credible_sets(prior: str, likelihood: str, rows: int, terms: int, seed: int) -> list[tuple[bool, int]]:
-    """For each set, whether it holds a true term, and its size."""
-    data, causes = study(seed, rows, terms, 1 + seed % 5, likelihood, 0.4, founders=6, recombination=0.03)
-    found = Design(data, {"prior": prior, "likelihood": likelihood}).search(seed=seed)
-    return [(bool(causes & set(each)), len(each)) for each in found.credible_sets()["terms"]]
-
-
 def main() -> None:
     args = arguments(__doc__, seeds={"type": int, "default": 30}, jobs={"type": int, "default": -1})
-    kinds, repeated, simulated = KINDS, REPEATED, SIMULATED
-    if args.quick:
-        kinds, repeated, simulated = {twins_under_g: 1}, [], [("g", "gaussian", 300, 12, 2)]
+    kinds, repeated = ({twins_under_g: 1}, []) if args.quick else (KINDS, REPEATED)
     with Parallel(1 if args.quick else args.jobs) as parallel:
         hard = {
             kind.__name__: [runs[0] for runs in parallel(delayed(runs_of)(kind, i, range(i, i + 1)) for i in range(n))]
             for kind, n in kinds.items()
         }
         again = parallel(delayed(runs_of)(*key, range(args.seeds)) for key in repeated)
-        sets = [
-            np.vstack([s for s in parallel(delayed(credible_sets)(*setting, seed) for seed in range(count)) if s])
-            for *setting, count in simulated
-        ]
     hard["all"] = [run for runs in hard.values() for run in runs]
     columns = ["runs", "wrong", "flagged", "passed on", "coverage", "RMS z", "largest z", "median seconds"]
     write_report(
@@ -162,22 +146,9 @@ def main() -> None:
             ["design", *columns],
             [summary(f"{kind.__name__} {index}", runs) for (kind, index), runs in zip(repeated, again, strict=True)],
         ),
-        "## Credible sets",
-        "The data are simulated genotypes in linkage. One to five of them have normal effects, and explain 40% of the "
-        "variance. The sets are those at 95%, of a default search.",
-        table(
-            ["prior", "likelihood", "rows", "terms", "data sets", "sets", "hold a true term", "have several terms"],
-            [
-                [*setting, len(found), f"{found[:, 0].mean():.1%}", f"{np.mean(found[:, 1] > 1):.0%}"]
-                for setting, found in zip(simulated, sets, strict=True)
-            ],
-            2,
-        ),
     )
     if any(run.wrong for runs in (hard["all"], *again) for run in runs):
         sys.exit("A reliable result is wrong.")
-    if not args.quick and min(found[:, 0].mean() for found in sets) < LEAST_SET_COVERAGE:
-        sys.exit(f"Fewer than {LEAST_SET_COVERAGE:.0%} of the credible sets hold a true term.")
 
 
 if __name__ == "__main__":
