@@ -133,6 +133,14 @@ def test_a_fit(name):
         assert abs(row["sd"] / sd - 1) < 4 / np.sqrt(2 * row["ess"])
 
 
+def test_the_long_tail_of_a_size_on_its_bound_is_drawn():
+    """Some 7% of this posterior lies over 8 sds out, where too light a tail leaves weights that only look even."""
+    case, rng = design("at_a_bound", 2), np.random.default_rng(0)
+    surrogate = surrogate_of(rng, model_of(case.formula, case.data, **case.options), Budget())
+    remainders = surrogate.trial_remainders(rng, 2000)
+    assert remainders.max() - np.median(remainders) < 0.5
+
+
 def test_a_sample_of_the_rows_estimates_every_draws_likelihood():
     rng = np.random.default_rng(3)
     data = pd.DataFrame(rng.standard_normal((40_000, 3)), columns=list("abc"))
@@ -146,7 +154,7 @@ def test_a_sample_of_the_rows_estimates_every_draws_likelihood():
 
 @pytest.mark.parametrize(
     ("kind", "index"),
-    [("rare_events", 0), ("rare_level", 0), ("leverage", 0), ("near_separation", 2)],
+    [("rare_events", 0), ("rare_level", 0), ("leverage", 0), ("near_separation", 2), ("at_a_bound", 3)],
 )
 def test_what_no_expansion_can_follow_takes_the_long_way(kind, index):
     case = design(kind, index)

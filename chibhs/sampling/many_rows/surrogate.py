@@ -59,7 +59,8 @@ def surrogate_of(rng: np.random.Generator, model: Model, budget: Budget) -> "Sur
         return None
     if model.design.groups and _tie(likelihood, maximum) > _MOST_TIE:
         return None
-    return Surrogate(likelihood, maximum, budget)
+    law = ParameterLaw(likelihood, maximum.taylor, budget)
+    return Surrogate(likelihood, maximum, law) if law.is_sound else None
 
 
 def is_quadratic(likelihood: LogLikelihood, maximum: Maximum, budget: Budget) -> bool:
@@ -123,10 +124,10 @@ class Surrogate:
     Adding `log_constant` to its log evidence gives that of g, which is the true one but for the remainder.
     """
 
-    def __init__(self, likelihood: LogLikelihood, maximum: Maximum, budget: Budget) -> None:
+    def __init__(self, likelihood: LogLikelihood, maximum: Maximum, law: ParameterLaw) -> None:
         self.likelihood, self.maximum, taylor, true = likelihood, maximum, maximum.taylor, likelihood.model
         self.sigma = sigma = fitted_sigma(likelihood, taylor.point)
-        self._law = ParameterLaw(likelihood, taylor, budget)
+        self._law = law
         self._gaussian = without_parameters(taylor, likelihood.linear_size)
         eta, scores, curvatures = likelihood.by_row(taylor.point)
         weights = positive_weights(curvatures, scores**2)
