@@ -9,6 +9,7 @@ HARD = {
     "logistic, levels of two binary rows": ("tiny_binary_levels", 6),
     "poisson, a large group scale": ("large_scales", 1),
     "logistic, rare events in levels": ("rare_in_levels", 0),
+    "poisson, rare events in levels": ("rare_in_levels", 5),
     "poisson, 70 events in 3,000 rows": ("rare_events", 7),
     "weibull, a level of 30 rows in 3,000": ("rare_level", 5),
     "negbin, with the size near its bound": ("at_a_bound", 2),

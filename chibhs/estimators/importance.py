@@ -66,6 +66,11 @@ _PILOT_SHARE = 0.3
 _LEAST_SHARE = 0.25
 # No rule integrates out a second grouping factor. Its effects add a noise to the weights, but one with no long tail.
 _LEAST_SHARE_WITH_FACTORS = 0.15
+# With one factor, uneven weights come from a long tail, where the intercept falls as the scale grows. With rare events
+# it left estimates a whole error too low. So an estimate needs this share,
+_LEAST_SHARE_WITH_LEVELS = 0.6
+# from this many draws for each unit of the weights' variance, which are enough to show such a tail.
+_DRAWS_A_VARIANCE = 2500
 # With fewer than this share, a fit to those draws is too noisy to be the last, unless the rounds have run out.
 _FAIR_SHARE = 0.4
 # With more than this share, a further fit would gain little.
@@ -146,6 +151,14 @@ class _ProposalSampler(ImportanceSampler):
         self._draw((factor - 1) * len(self.log_weights))
         return True
 
+    @property
+    def _has_one_factor(self) -> bool:
+        problem = self._proposal.problem
+        return not problem.is_gaussian and len(by_grouping(problem.model.design)) == 1
+
+    def draws_for(self, variance: float) -> float:
+        return _DRAWS_A_VARIANCE * min(variance, 1 / _LEAST_SHARE_WITH_LEVELS - 1) * self._has_one_factor
+
     def standard_error(self, deviations: Floats) -> float:
         """Take the error from the means of the batches, since only they are independent."""
         means = deviations.mean(axis=1)
@@ -153,7 +166,8 @@ class _ProposalSampler(ImportanceSampler):
 
     @property
     def least_support(self) -> float:
-        return _least_share(self._proposal.problem) * max(self.log_weights.size, _FEWEST_BATCHES * self._like.chains)
+        share = _LEAST_SHARE_WITH_LEVELS if self._has_one_factor else _least_share(self._proposal.problem)
+        return share * max(self.log_weights.size, _FEWEST_BATCHES * self._like.chains)
 
 
 def _least_share(problem: Problem) -> float:

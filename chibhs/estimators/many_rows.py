@@ -19,7 +19,7 @@ from chibhs.estimators.runs import MarkovRun
 from chibhs.model.model import Model
 from chibhs.numerics.budget import SECONDS_A_NOMINAL, Budget
 from chibhs.numerics.diagnostics import unseen_variance
-from chibhs.numerics.importance import ImportanceSampler, Integral, one_sided
+from chibhs.numerics.importance import ImportanceSampler, Integral
 from chibhs.sampling.cost import likelihood_seconds
 from chibhs.sampling.many_rows.surrogate import Surrogate, has_many_rows, surrogate_of
 
@@ -31,10 +31,6 @@ _SLIGHT_VARIANCE = 0.005
 _DRAWS_FOR_A_TAIL = 256
 # and this many more for each unit of that variance.
 _DRAWS_A_VARIANCE = 1500
-# Their number grows by a factor in this range, so that it takes few rounds, and a first variance does not decide it.
-_GROWTH = (1.3, 12.0)
-# Weights with a larger variance than this are given up at once.
-_HOPELESS_VARIANCE = 3.0
 # With fewer effective draws than this share of all, the surrogate is too far from the posterior to be trusted.
 _LEAST_SHARE = 0.4
 # The remainder's share of the target error. The surrogate's run is cheap, but so are the draws that meet this.
@@ -121,17 +117,8 @@ class _Remainder(ImportanceSampler):
         self._draw((factor - 1) * self.log_weights.size)
         return True
 
-    def integral(self) -> Integral:
-        """Estimate the mean, once there are enough draws for the variance that they show.
-
-        It is judged only then, since giving up at the first large weight would leave the runs that are too low.
-        """
-        while True:
-            variance = self.log_weights.size / one_sided(self.log_weights).support - 1
-            needed = 0.0 if variance < _SLIGHT_VARIANCE else _DRAWS_FOR_A_TAIL + _DRAWS_A_VARIANCE * variance
-            factor = needed / self.log_weights.size
-            if factor <= 1 or variance > _HOPELESS_VARIANCE or not self.grow(np.clip(factor, *_GROWTH)):
-                return super().integral()
+    def draws_for(self, variance: float) -> float:
+        return 0.0 if variance < _SLIGHT_VARIANCE else _DRAWS_FOR_A_TAIL + _DRAWS_A_VARIANCE * variance
 
     def standard_error(self, deviations: Floats) -> float:
         """Take the larger of the errors from single draws and from whole chains, which allows for their memory."""

@@ -26,6 +26,10 @@ _HEAVIEST_TAIL = 0.7
 # The shape of a short tail says little, so it counts only once the largest weight, over their mean, is this many times
 # the root of their number.
 _LONG_TAIL = 0.5
+# Draws for a tail grow by a factor in this range, so that it takes few rounds, and a first variance does not decide it.
+_GROWTH = (1.3, 12.0)
+# Weights with a larger variance than this, over their mean's square, get no such draws, since they will be given up.
+_HOPELESS_VARIANCE = 3.0
 # Work is planned for this share of the target error, so that one round usually reaches it.
 MARGIN = 0.9
 # A lower bound is above log Z with a chance of at most exp(-14), which is under one in a million.
@@ -230,9 +234,21 @@ class ImportanceSampler(ABC):
     def least_support(self) -> float:
         """The fewest effective draws, (sum w)^2 / sum w^2, that show q to be close to p."""
 
+    def draws_for(self, variance: float) -> float:
+        """The fewest draws that would show the tail of weights with this variance, over their mean's square."""
+        return 0.0
+
     def integral(self) -> Integral:
-        """Estimate Z from the draws so far. It is in doubt if too few carry it, or the weights have a heavy tail."""
-        mean, count = one_sided(self.log_weights), self.log_weights.size
+        """Estimate Z, which is in doubt if too few draws carry it, or the weights have a heavy tail.
+
+        It is judged only once there are enough draws, since giving up at the first large weight would leave the runs
+        that are too low.
+        """
+        while True:
+            mean, count = one_sided(self.log_weights), self.log_weights.size
+            factor = self.draws_for(variance := count / mean.support - 1) / count
+            if not (factor > 1 and variance <= _HOPELESS_VARIANCE and self.grow(np.clip(factor, *_GROWTH))):
+                break
         is_heavy = (tail := mean.pareto_k) > _HEAVIEST_TAIL and mean.lower.max() > _LONG_TAIL * np.sqrt(count)
         doubt = _POOR_COVER if is_heavy or mean.support < self.least_support else ""
         diagnostics = Diagnostics(count, 1.0, mean.support, mean.overlap, tail)
