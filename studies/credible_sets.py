@@ -44,7 +44,7 @@ SETTINGS = [
     Setting("g", "gaussian", "loose", 200, 0.15, 100),
     Setting("g", "gaussian", "tight", 200, 0.4, 100),
     Setting("g", "gaussian", "tight", 200, 0.15, 100),
-    Setting("horseshoe", "gaussian", "tight", 60, 0.3, 30),
+    Setting("horseshoe", "gaussian", "tight", 60, 0.3, 100),
     Setting("horseshoe", "logistic", "tight", 60, 0.4, 15),
 ]
 
