@@ -13,6 +13,8 @@ from common import ROOT, arguments, figure, frame, in_new_process, linked_genoty
 import chibhs
 
 SIGNALS, STEPS = 10, 20_000
+# The default target would take a shrinkage prior many minutes at this size.
+ROUGHER = {"target_inclusion_se": 0.02, "max_seconds": 90}
 
 
 def genotypes(rows: int, terms: int, tempered: Path | None) -> pd.DataFrame:
@@ -25,7 +27,8 @@ def search(data: pd.DataFrame, prior: str, likelihood: str) -> tuple[np.ndarray,
     if likelihood == "logistic":
         data = data.assign(y=data["y"] > data["y"].median())
     start = time.process_time()
-    found = chibhs.search("y ~ .", data, prior=prior, likelihood=likelihood, seed=1, jobs=1, progress=False)
+    options = {"prior": prior, "likelihood": likelihood} | ({} if prior == "g" else ROUGHER)
+    found = chibhs.search("y ~ .", data, seed=1, jobs=1, progress=False, **options)
     cells = [found.reliable, f"{found.inclusion_se.max():.4f}", len(found.credible_sets())]
     return found.inclusion.to_numpy(), [*cells, figure(time.process_time() - start)]
 
@@ -67,8 +70,9 @@ def main() -> None:
         args,
         "Searches of thousands of terms",
         f"The data are simulated genotypes, correlated with their neighbours, of which {SIGNALS} explain half of the "
-        "variance. A binary response is that one cut at its median. Each time is the CPU time of a whole default "
-        "`search` with `jobs=1`, from the DataFrame on. Memory is the peak of the process, with the data.",
+        "variance. A binary response is that one cut at its median. Each time is the CPU time of a whole `search` "
+        "with `jobs=1`, from the DataFrame on. Its options are the defaults, except that the horseshoe has "
+        "`target_inclusion_se=0.02` and `max_seconds=90`. Memory is the peak of the process, with the data.",
         table(["size", "prior", "likelihood", "reliable", "largest se", "credible sets", "seconds", "MB"], rows, 4),
         "These samplers search the first table under the same priors, and give no errors or evidences. The gap is the "
         "largest difference of an inclusion probability from ours.",
