@@ -151,3 +151,10 @@ def test_a_wide_fit_forms_no_square_matrix():
 def test_too_many_draws_are_refused_with_their_size():
     with pytest.raises(chibhs.LimitError, match=r"about [\d,.]+ GB"):
         chibhs.fit("y ~ .", simulate(20, [1, 0]), draws=10**9)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_flat_term_beside_idle_ones_raises_no_warning():
+    """Their tau is so small that the switches run, and a flat term has no precision for those to divide by."""
+    options = {"likelihood": "logistic", "term_priors": {"arm": "flat"}, "draws": 1000, "seed": 1}
+    assert chibhs.fit("pancreatitis ~ arm + age + sex", chibhs.example("indomethacin"), **options).reliable

@@ -102,7 +102,7 @@ class Shortlist:
         squared_score = (mean * precision) ** 2
         factor = np.median(squared_score / self._squared_lengths, axis=1, keepdims=True) / _MEDIAN_SQUARED_NORMAL
         information = np.maximum(factor, 1e-100) * self._squared_lengths
-        squared_z = squared_score / information * (1 + information / precision) ** 2
+        squared_z = (mean * (precision + information)) ** 2 / information
         log_odds = self.problem.terms.by_term(squared_z - 1) / 2 - np.log(len(self._weights))
         self._updates += 1
         self._weights += (expit(log_odds).mean(axis=0) - self._weights) / self._updates
