@@ -67,7 +67,7 @@ class ParameterLaw:
                 logs = np.hstack([logs, self._log_density(axes[:, None] * further[:, None])])
             sides.append(logs)
         below, above = sides
-        knots = _SPACING * np.arange(-below.shape[1], above.shape[1] + 1)
+        knots: Floats = _SPACING * np.arange(-below.shape[1], above.shape[1] + 1.0)
         return knots, np.hstack([below[:, ::-1], self._log_density(0 * axes)[:, None], above])
 
     def _are_independent(self, knots: Floats, logs: Floats) -> bool:
